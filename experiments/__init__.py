@@ -1,0 +1,1 @@
+"""The command, its runner, and one module an experiment."""

@@ -1,0 +1,1 @@
+"""Smoothing and sampling for very large linear Gaussian space-time models."""

@@ -1,0 +1,1 @@
+"""Sparse algebra: covariances, evolutions, and the blocked kernels on hierarchical factors."""

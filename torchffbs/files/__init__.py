@@ -1,0 +1,1 @@
+"""Files and plots: reading data, writing results and drawing them."""

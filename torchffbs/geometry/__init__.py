@@ -1,0 +1,1 @@
+"""Locations: the hierarchy of knots, its block layout, and regular lattices."""

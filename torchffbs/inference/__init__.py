@@ -1,0 +1,1 @@
+"""Inference for a given model: filter, smoother and sampler."""

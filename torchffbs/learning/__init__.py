@@ -1,0 +1,1 @@
+"""Learning parameters: maximum likelihood, Gibbs sampling and torch modules."""
