@@ -1,0 +1,5 @@
+# @package _global_
+experiment:
+  target: torchffbs.experiments.fill.main
+  description: "The main job, and the default: fit, smooth and draw, and write posterior.nc"
+  reads_files: true

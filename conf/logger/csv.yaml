@@ -1,0 +1,4 @@
+# Writes logs/metrics.csv.
+target: lightning.fabric.loggers.CSVLogger
+name: logs
+version: ""

@@ -1,0 +1,2 @@
+# No log; metrics.json is still written.
+{}

@@ -1,0 +1,71 @@
+"""The `torchffbs` command."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from torchffbs.errors import InputError
+from torchffbs.experiments.runner.arguments import parse_arguments
+from torchffbs.experiments.runner.gather import TABLE, gather
+from torchffbs.experiments.runner.messages import one_line_warnings, report
+from torchffbs.experiments.runner.usage import usage
+
+# torch reads these once, as it loads. A value that the user has set wins.
+ENVIRONMENT = {
+    # Idle OpenMP threads spin, and starve another process on the same cores; let them sleep soon.
+    "OMP_WAIT_POLICY": "PASSIVE",
+    "GOMP_SPINCOUNT": "10000",
+    # Huge pages spare most of the page faults on large temporaries.
+    "THP_MEM_ALLOC_ENABLE": "1",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, by default the process's arguments, and return its exit status."""
+    for name, value in ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not fail a finished run.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # A scheduler's request to stop then cleans up as Ctrl-C does.
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with one_line_warnings():
+            _dispatch(sys.argv[1:] if argv is None else argv)
+    except (InputError, OSError, MemoryError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        report("error", _describe(error))
+        return 1
+    except KeyboardInterrupt:
+        report("interrupted", "earlier results are unchanged")
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, on_terminate)
+    return 0
+
+
+def _dispatch(argv: Sequence[str]) -> None:
+    arguments = parse_arguments(argv)
+    if arguments.help:
+        print(usage(arguments.config_dir), end="")
+    elif arguments.version:
+        print(f"torchffbs {version('torchffbs')}")
+    elif arguments.gather:
+        print(f"Gathered {gather(arguments.gather)} runs into {arguments.gather / TABLE}")
+    else:
+        # Hydra takes longer to import than all of the above takes to run.
+        from torchffbs.experiments.runner.launch import launch
+
+        launch(arguments)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; lower width or samples, or use dtype=float32"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error)

@@ -1,0 +1,132 @@
+"""Every key of the command, with its type, default, help and allowed values.
+
+A top-level key with an `example` is listed by `torchffbs --help`. A top-level key of type `str` or
+`str | None` reaches the job as the text that was typed.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+from torchffbs.experiments.runner.keys import Key
+
+T = TypeVar("T")
+
+METHODS = ("scalable", "low_rank", "standard", "exact")
+
+
+@dataclass
+class ExperimentConfig:
+    """What to run. Each file of `conf/experiment` fills this in."""
+
+    target: str = Key("dotted name of a function (config, run) -> metrics").default("")
+    description: str | None = Key("one line for --help").default(None)
+    reads_files: bool = Key("whether it takes FILE").default(False)
+    methods: list[str] = Key("the methods it runs, unless method= picks one", choices=METHODS).default([])
+
+
+@dataclass
+class ModelConfig:
+    """A simulated process on a square grid. The defaults are the paper's section 5.1."""
+
+    target: str = Key("dotted name of a function (config) -> StateSpaceModel").default(
+        "torchffbs.experiments.simulation.advection_diffusion_model"
+    )
+    grid: int = Key("cells along each side of a simulated grid", "68", at_least=2).default(34)
+    spacing: float = Key("distance between neighbouring cells", above=0).default(1 / 33)
+    advection: float = Key("the paper's beta").default(0.01)
+    diffusion: float = Key("the paper's alpha", at_least=0).default(4e-5)
+    damping: float = Key("the paper's c, which multiplies E", at_least=0, at_most=1).default(1.0)
+    scheme: str = Key("finite differences", choices=("centred", "stable")).default("centred")
+    smoothness: float = Key("of the Matérn covariances", choices=(0.5, 1.5, 2.5)).default(0.5)
+    lengthscale: float = Key("of the Matérn covariances", above=0).default(0.15)
+    initial_variance: float = Key("of x_0", above=0).default(1.0)
+    innovation_variance: float = Key("of each step's innovation", above=0).default(0.1)
+    noise_variance: float = Key("of each observation", above=0).default(0.05)
+
+
+@dataclass
+class DataConfig:
+    """How a simulated process is observed."""
+
+    steps: int = Key("time steps to simulate", "50", at_least=1).default(20)
+    observed: float = Key("share of the cells seen at each step", above=0, at_most=1).default(0.3)
+    gaps: str = Key("shape of what is not seen", choices=("random", "clouds")).default("random")
+
+
+@dataclass
+class GibbsConfig:
+    """Keys of `experiment=gibbs`."""
+
+    sweeps: int = Key("length of each Gibbs chain", "2000", at_least=4).default(500)
+    chains: int = Key("chains, run as one batch", at_least=1).default(1)
+    burn_in: float = Key("share of each chain left out of the summary", at_least=0, at_most=0.5).default(0.2)
+
+
+@dataclass
+class ScalingConfig:
+    """Keys of `experiment=scaling`: the values that each size takes while the other two stay fixed."""
+
+    grids: list[int] = Key("values of model.grid", at_least=2).default([64, 90, 128, 180, 256, 360])
+    widths: list[int] = Key("values of width", at_least=1).default([20, 35, 50, 80, 120])
+    steps: list[int] = Key("values of data.steps", at_least=1).default([5, 10, 20, 40])
+
+
+@dataclass
+class TpwConfig:
+    """Keys of `experiment=tpw`."""
+
+    fit_width: int = Key("width of the spatial fits", at_least=1).default(80)
+    fit_iterations: int = Key("most iterations of each spatial fit", at_least=1).default(20)
+
+
+@dataclass
+class Config:
+    """The whole configuration of a run. An experiment's file in `conf/experiment` may change a default."""
+
+    variable: str | None = Key("the variable to fill, if FILE has several", "SST").default(None)
+    mask: str | None = Key("a variable that is non-zero on the cells to model", "sea").default(None)
+    time: str | None = Key("the time axis or column; date+hour joins columns").default(None)
+    x: str | None = Key("the axis or column of longitude, or of projected x").default(None)
+    y: str | None = Key("the axis or column of latitude, or of projected y").default(None)
+    select: str | None = Key("one level, group of rows or sheet", "depth:10").default(None)
+    time_step: str | None = Key("the model's step; times within one are combined", "6h").default(None)
+    missing: str | None = Key("a value that means missing", "-999").default(None)
+    error_variance: str | None = Key("a variable with the variance of each measurement").default(None)
+    date_order: str | None = Key("how to read 01/02/03", choices=("dmy", "mdy", "ymd")).default(None)
+    decimal: str | None = Key("the decimal mark of a table", choices=("point", "comma")).default(None)
+    encoding: str | None = Key("the encoding of a text file").default(None)
+
+    width: int = Key("non-zeros in a row of the factor: accuracy against time", "80", at_least=1).default(50)
+    knots: str = Key("where the hierarchy puts its knots", choices=("cuts", "maxmin")).default("cuts")
+    samples: int = Key("joint posterior draws", "50", at_least=1).default(20)
+    holdout: float = Key("share of the data to hide and score", "0.01", at_least=0, below=1).default(0.0)
+    tolerance: float | None = Key(
+        "iterate to the exact posterior, to this residual", "1e-4", above=0, below=1
+    ).default(None)
+    method: str | None = Key("run only this one of " + ", ".join(METHODS), "exact", METHODS).default(None)
+    repetitions: int = Key("repeats of a timing or a simulation", "3", at_least=1).default(10)
+
+    seed: int = Key("the same seed gives the same numbers", "1", at_least=0, below=2**32).default(0)
+    device: str = Key("cpu, cuda, or cuda:1 for the second GPU", "cuda").default("cpu")
+    dtype: str = Key("float64 or float32", "float32", ("float64", "float32")).default("float64")
+    output_dir: str = Key("where results go; by default a new folder in outputs", "results").default(
+        "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}"
+    )
+
+    experiment: ExperimentConfig = field(default_factory=ExperimentConfig)
+    model: ModelConfig = field(default_factory=ModelConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    gibbs: GibbsConfig = field(default_factory=GibbsConfig)
+    scaling: ScalingConfig = field(default_factory=ScalingConfig)
+    tpw: TpwConfig = field(default_factory=TpwConfig)
+    logger: dict[str, Any] = Key("a Lightning logger's `target` and arguments").default({})
+    options: dict[str, Any] = Key("keys of a user's own experiment or model").default({})
+
+    @property
+    def methods(self) -> list[str]:
+        """The methods to run."""
+        return [self.method] if self.method else self.experiment.methods
+
+    def subset(self, options: type[T]) -> T:
+        """Return the dataclass `options`, such as `ReadOptions`, filled from the keys of the same names."""
+        return options(**{entry.name: getattr(self, entry.name) for entry in fields(options)})  # type: ignore[arg-type]

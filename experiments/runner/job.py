@@ -1,0 +1,116 @@
+"""Run one experiment, and store its metrics with all that is needed to repeat it."""
+
+import json
+import math
+import os
+import platform
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from lightning.fabric import Fabric
+from lightning.fabric.loggers import Logger
+from lightning.fabric.plugins.environments import LightningEnvironment
+
+from torchffbs.errors import InputError
+from torchffbs.experiments.config import Config
+from torchffbs.experiments.runner.keys import flatten, text_keys
+from torchffbs.experiments.runner.messages import one_line_warnings
+from torchffbs.experiments.runner.run import Run
+from torchffbs.experiments.runner.staging import staged
+from torchffbs.experiments.runner.targets import load_target
+
+_PACKAGES = ("torchffbs", "torch", "numpy", "scipy", "lightning", "hydra-core", "xarray", "netCDF4", "pandas")
+
+
+def run_job(config: Config, files: Sequence[Path] = ()) -> dict[str, Any]:
+    """Run the experiment that `config` names, write its folder, and return its metrics."""
+    experiment = load_target(config.experiment.target)
+    output_dir = Path(config.output_dir).expanduser().absolute()
+    with one_line_warnings(), staged(output_dir, [*files, *_files_named_by_keys(config)]) as stage:
+        metrics_path, record_path = stage.path("metrics.json"), stage.path("run.json")
+        resolved = yaml.safe_dump(asdict(config), allow_unicode=True, sort_keys=False)
+        stage.path("config.yaml").write_text(resolved, encoding="utf-8")
+
+        fabric = _fabric(config, stage.folder)
+        run = Run(fabric, getattr(torch, config.dtype), config.seed, files, stage)
+        start = time.perf_counter()
+        try:
+            metrics = _plain(experiment(config, run))
+            if not isinstance(metrics, dict):
+                raise InputError(f"{config.experiment.target} must return its metrics as a dict")
+            numbers = {name: v for name, v in flatten(metrics).items() if isinstance(v, int | float)}
+            run.log({"final": numbers}, step=0)
+        finally:
+            for logger in fabric.loggers:
+                logger.finalize("finished")
+        _write_json(metrics_path, metrics)
+        _write_json(record_path, _record(config, files, time.perf_counter() - start))
+    run.say("\n".join([*run.summary, f"Results are in {output_dir}"]))
+    return metrics
+
+
+def _fabric(config: Config, folder: Path) -> Fabric:
+    device = torch.device(config.device)
+    if device.type == "cuda" and not torch.cuda.is_available():
+        raise InputError(f"device={config.device}, but {platform.node()} has no GPU for this job")
+    fabric = Fabric(
+        accelerator=device.type,
+        devices=[device.index or 0] if device.type == "cuda" else 1,
+        precision="64-true" if config.dtype == "float64" else "32-true",
+        # A job is one process, also under Slurm, whose settings Fabric would take for a distributed run's.
+        plugins=LightningEnvironment(),
+        loggers=_loggers(config, folder),
+    )
+    fabric.seed_everything(config.seed, verbose=False)
+    return fabric
+
+
+def _loggers(config: Config, folder: Path) -> list[Logger]:
+    arguments = dict(config.logger)
+    if "target" not in arguments:
+        return []
+    logger = load_target(arguments.pop("target"))
+    try:
+        return [logger(root_dir=folder, **arguments)]
+    except ModuleNotFoundError as error:
+        package = error.name or "tensorboard"
+        raise InputError(f"this logger needs another package: pip install {package}") from error
+
+
+def _files_named_by_keys(config: Config) -> list[Path]:
+    values = [getattr(config, key) for key in text_keys(Config)]
+    return [Path(value) for value in values if value and os.path.isfile(value)]
+
+
+def _record(config: Config, files: Sequence[Path], seconds: float) -> dict[str, Any]:
+    return {
+        "files": [str(path) for path in files],
+        "seed": config.seed,
+        "seconds": seconds,
+        "threads": torch.get_num_threads(),
+        "platform": platform.platform(),
+        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Return `value` in the types of strict JSON, which has null but no NaN or infinity."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): _plain(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")

@@ -1,0 +1,125 @@
+"""Hand a command's jobs to Hydra, which runs one here or a sweep through its launcher."""
+
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torchffbs.errors import InputError
+from torchffbs.experiments.config import Config
+from torchffbs.experiments.runner.arguments import Arguments, quote
+from torchffbs.experiments.runner.composition import (
+    CONFIG_MODULE,
+    HYDRA_VERSION,
+    compose_jobs,
+    explained,
+    hydra_overrides,
+    typed_config,
+)
+from torchffbs.experiments.runner.staging import check_output_dir
+
+
+def launch(arguments: Arguments) -> None:
+    """Check every job of a command, then run them."""
+    configs, hydra_config = compose_jobs(arguments)
+    overrides = hydra_overrides(arguments)
+    if arguments.cfg:
+        _call_hydra(_task(arguments, None), ["--cfg", arguments.cfg, *overrides])
+        return
+
+    for config in configs:
+        check_output_dir(Path(config.output_dir).expanduser(), arguments.files)
+    launcher = hydra_config.runtime.choices["hydra/launcher"]
+    # A cluster's nodes may have GPUs that this machine lacks.
+    if launcher != "submitit_slurm":
+        for device in {config.device for config in configs} - {"cpu"}:
+            _check_gpu(device)
+
+    if arguments.multirun or hydra_config.mode == RunMode.MULTIRUN:
+        _sweep(arguments, configs, hydra_config, overrides)
+    elif launcher != "basic":
+        raise InputError(f"the launcher {launcher} runs only sweeps; add -m")
+    else:
+        _run_one(_task(arguments, None), overrides)
+
+
+def _run_one(task: Callable[[DictConfig], None], overrides: list[str]) -> None:
+    """Run a single job, and raise its error past Hydra, which would add a line of its own."""
+    errors = []
+
+    def guarded(composed: DictConfig) -> None:
+        try:
+            task(composed)
+        except Exception as error:
+            errors.append(error)
+
+    _call_hydra(guarded, overrides)
+    if errors:
+        raise errors[0]
+
+
+def _sweep(
+    arguments: Arguments, configs: list[Config], hydra_config: DictConfig, overrides: list[str]
+) -> None:
+    folder = Path(configs[0].output_dir).expanduser().absolute()
+    settings = []
+    # Hydra and submitit would expand these in the folder of their own records, which then stays in outputs.
+    if "${" not in str(folder) and "%" not in str(folder):
+        settings.append(f"hydra.sweep.dir={quote(str(folder))}")
+    if hydra_config.runtime.choices["hydra/launcher"] == "joblib":
+        from joblib import effective_n_jobs
+
+        # joblib divides the threads among its workers, so a worker without a job would waste its share.
+        workers = min(effective_n_jobs(hydra_config.launcher.n_jobs), max(len(configs), 2))
+        settings.append(f"hydra.launcher.n_jobs={workers}")
+    _call_hydra(_task(arguments, folder), ["--multirun", *overrides, *settings])
+    print(f"For one table of all jobs: torchffbs --gather {shlex.quote(str(folder))}")
+
+
+def _task(arguments: Arguments, sweep_folder: Path | None) -> Callable[[DictConfig], None]:
+    """Return the function that Hydra calls for each job.
+
+    A launcher pickles it with the files that it closes over, so their names never meet Hydra's grammar.
+    """
+
+    def task(composed: DictConfig) -> None:
+        config = typed_config(composed, has_files=bool(arguments.files))
+        if sweep_folder is not None:
+            config.output_dir = str(sweep_folder / str(HydraConfig.get().sweep.subdir))
+        if arguments.config_dir is not None and str(arguments.config_dir) not in sys.path:
+            sys.path.append(str(arguments.config_dir))
+
+        # Importing Lightning takes seconds, which only the process that does the work should spend.
+        from torchffbs.experiments.runner.job import run_job
+
+        run_job(config, arguments.files)
+
+    return task
+
+
+def _call_hydra(task: Callable[[DictConfig], None], words: list[str]) -> None:
+    """Run `task` as a Hydra application, which takes its arguments from `sys.argv` alone."""
+    application = hydra.main(f"pkg://{CONFIG_MODULE}", "config", HYDRA_VERSION)(task)
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
+    # Without this variable Hydra prints a traceback and exits, where we want the exception.
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchffbs", *words], "1"
+    try:
+        with explained():
+            application()
+    finally:
+        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, full_error
+
+
+def _check_gpu(device: str) -> None:
+    import torch
+
+    count = torch.cuda.device_count()
+    if (torch.device(device).index or 0) >= count:
+        found = f"only {count}" if count else "no"
+        raise InputError(f"device={device}, but torch {torch.__version__} finds {found} GPU; use device=cpu")

@@ -1,0 +1,71 @@
+"""What an experiment gets besides its config."""
+
+import sys
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.fabric import Fabric
+from torch import Tensor
+from tqdm import tqdm
+
+from torchffbs.experiments.runner.keys import flatten
+from torchffbs.experiments.runner.staging import Stage
+
+
+class Run:
+    """One run's device, inputs, randomness, outputs and reporting.
+
+    Attributes:
+        fabric: Holds the device, the precision and the logger.
+        device: Where to compute.
+        dtype: The floating-point type to compute in.
+        files: The FILE arguments as absolute paths, in the order given.
+        generator: A CPU generator seeded with `seed`.
+        output_dir: Where the outputs will be once the run has succeeded. Write them to `path(name)`.
+        summary: Lines to print when the run has succeeded.
+    """
+
+    def __init__(
+        self, fabric: Fabric, dtype: torch.dtype, seed: int, files: Sequence[Path], stage: Stage
+    ) -> None:
+        self.fabric = fabric
+        self.device = fabric.device
+        self.dtype = dtype
+        self.files = list(files)
+        self.generator = torch.Generator().manual_seed(seed)
+        self.output_dir = stage.destination
+        self.summary: list[str] = []
+        self._seed = seed
+        self._stage = stage
+
+    def path(self, name: str) -> Path:
+        """Return where to write the output `name`. Ask early: this raises if it would replace an input."""
+        return self._stage.path(name)
+
+    def to(self, values: Tensor) -> Tensor:
+        """Return floating-point `values` on the run's device and in its dtype."""
+        return values.to(self.device, self.dtype)
+
+    def generator_for(self, purpose: str) -> torch.Generator:
+        """Return a new generator that depends on the seed and `purpose`, and not on what else has run."""
+        sequence = np.random.SeedSequence([self._seed, zlib.crc32(purpose.encode())])
+        return torch.Generator().manual_seed(int(sequence.generate_state(1)[0]))
+
+    def log(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        """Send numbers to the logger. Nested mappings get dotted names."""
+        self.fabric.log_dict(flatten(metrics), step)
+
+    def progress(self, description: str, total: int | None = None) -> tqdm:
+        """Return a progress bar, to use in a `with` block and `update()`."""
+        # A redirected bar, as in a cluster's log, adds a line at each refresh.
+        interval = 0.1 if sys.stderr.isatty() else 10.0
+        return tqdm(desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True)
+
+    def say(self, line: str) -> None:
+        """Print a line now, above any progress bar."""
+        tqdm.write(line)
+        sys.stdout.flush()

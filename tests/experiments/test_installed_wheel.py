@@ -1,0 +1,62 @@
+"""The wheel is complete, and sweeps run from it with each launcher."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+FOLDERS = {"torchffbs": "torchffbs", "conf": "torchffbs/conf", "experiments": "torchffbs/experiments"}
+
+
+def call(*words, **options) -> None:
+    done = subprocess.run(words, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory) -> Path:
+    """A folder with the wheel installed, and none of its dependencies."""
+    folder = tmp_path_factory.mktemp("wheel")
+    source = folder / "source"
+    for name in FOLDERS:
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, source, cwd=folder)
+    (wheel,) = folder.glob("*.whl")
+    call(
+        sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", folder / "site", wheel
+    )
+    return folder / "site"
+
+
+def test_the_wheel_holds_every_source_file(site):
+    expected = [
+        site / installed / path.relative_to(ROOT / name)
+        for name, installed in FOLDERS.items()
+        for path in (ROOT / name).rglob("*")
+        if path.suffix in (".py", ".yaml", ".typed")
+    ]
+    assert site / "torchffbs/py.typed" in expected
+    assert [path for path in expected if not path.exists()] == []
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+def test_a_two_job_sweep_runs_from_another_folder(site, probe, tmp_path, launcher):
+    name, results = "données (1), a=${b}.nc", "résultats (1), it's"
+    (tmp_path / name).write_text("values")
+    environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    words = ["-m", name, *probe, "variable=a b,${c}", f"output_dir={results}", f"hydra/launcher={launcher}"]
+    call(site / "bin/torchffbs", *words, cwd=tmp_path, env={**environment, "PYTHONPATH": str(site)})
+
+    jobs = [json.loads((tmp_path / results / job / "metrics.json").read_text()) for job in "01"]
+    assert [(job["files"], job["variable"]) for job in jobs] == [(["values"], "a b"), (["values"], "${c}")]
+    assert all(Path(job["source"]).is_relative_to(site) for job in jobs)
+    assert {path.name for path in tmp_path.iterdir()} == {name, results}
+    if launcher == "joblib":
+        assert sum(job["threads"] for job in jobs) <= max(2, os.cpu_count())
