@@ -1,0 +1,284 @@
+"""A user's data as plain arrays: evenly spaced steps by distinct locations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from torchffbs.errors import InputError
+from torchffbs.files.layout import Layout
+from torchffbs.files.memory import require_memory
+from torchffbs.files.options import ReadOptions
+from torchffbs.files.places import Grid, embed, first_coincident
+from torchffbs.files.results import ResultLayout
+from torchffbs.files.source import Source
+from torchffbs.files.tables import check_variance
+from torchffbs.files.targets import At, Targets, read_targets
+from torchffbs.files.timeline import calendar_position, stamp_labels
+from torchffbs.files.validity import load_values, screen_values
+
+__all__ = ["Field", "Grid", "problem_size"]
+
+
+def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tuple[int, int]:
+    """Returns the field's (T, n) without loading values; n is an upper bound with ``mask=observed`` or ``at``."""
+    layout = Layout.build(source)
+    cells = np.unique(layout.places.twin[layout.places.place[layout.wanted_cells(source.mask)]])
+    targets = _targets(layout, at)
+    return layout.timeline.num_steps + forecast, len(cells) + (targets.x.size if targets else 0)
+
+
+@dataclass(frozen=True)
+class Field:
+    """Data on evenly spaced steps and distinct locations, in an order that no file layout affects.
+
+    Attributes:
+        name: The variable's name.
+        units: Its units, or an empty string.
+        values: ``(T, n)`` with NaN for missing. Places asked for with ``at`` are the last columns, and
+            forecast steps the last rows.
+        precision: ``(T, n)``, the relative precision of each value, 1 where it is missing; None if all are 1.
+        error_variance: The stated variance of a value of precision 1, if the input states variances.
+        locations: ``(n, 3)`` Cartesian kilometres on the sphere, or ``(n, 2)`` in the input's own x and y.
+        distance_units: The units of ``locations``.
+        plane_locations: ``(n, 2)`` on an exact lattice, for a regular grid that is regional or projected.
+        year_fraction: ``(T,)`` phase in the year, or None without a calendar.
+        days: ``(T,)`` days since the first step, or None without a calendar.
+        grid: The lattice, or None for stations and when ``at`` adds places beside it.
+        notes: What to tell the user.
+        results: How arrays of shape ``(T, n)`` go back onto the input's coordinates.
+    """
+
+    name: str
+    units: str
+    values: np.ndarray
+    precision: np.ndarray | None
+    error_variance: float | None
+    locations: np.ndarray
+    distance_units: str
+    plane_locations: np.ndarray | None
+    year_fraction: np.ndarray | None
+    days: np.ndarray | None
+    grid: Grid | None
+    notes: list[str]
+    results: ResultLayout
+
+    @classmethod
+    def from_xarray(
+        cls,
+        data: xr.DataArray,
+        mask: xr.DataArray | np.ndarray | str | None = None,
+        *,
+        at: At | None = None,
+        forecast: int = 0,
+        error_variance: xr.DataArray | None = None,
+        options: ReadOptions | None = None,
+    ) -> "Field":
+        """Arranges any ``DataArray``, which is left unchanged.
+
+        Args:
+            data: A grid or station series, with NaN for missing.
+            mask: Non-zero on the cells to model, or the name of such a coordinate, or ``"observed"``.
+            at: Other places for results: ``grid:50``, ``spacing:0.1``, a table's path, or ``(m, 2)`` numbers.
+            forecast: The number of steps to add after the last.
+            error_variance: The variance of each value, broadcast against ``data``.
+            options: Its ``time``, ``x``, ``y``, ``select``, ``time_step`` and ``missing`` apply.
+        """
+        options = options or ReadOptions()
+        source = Source(data, options.mask if mask is None else mask, options, error_variance=error_variance)
+        return cls.from_source(source, at, forecast)
+
+    @classmethod
+    def from_source(cls, source: Source, at: At | None = None, forecast: int = 0) -> "Field":
+        """Loads what ``open_data`` opened; see ``from_xarray`` for the arguments."""
+        if not isinstance(forecast, int | np.integer) or forecast < 0:
+            raise InputError(f"forecast={forecast} is not a number of steps; give 0 or more.")
+        layout, notes = Layout.build(source), list(source.notes)
+        data, places, timeline = layout.data, layout.places, layout.timeline
+        if forecast and layout.axes.time is None:
+            raise InputError("A forecast needs a time axis; name it with time=, or leave out forecast=.")
+        wanted, targets = layout.wanted_cells(source.mask), _targets(layout, at)
+        steps = timeline.num_steps + forecast
+        width = int(wanted.sum()) + (targets.x.size if targets else 0)
+        require_memory(
+            40 * data.size + 24 * steps * width,
+            f"that is for {steps:,} steps of {width:,} cells; cut the data down, or give a longer time_step=",
+        )
+        raw = layout.flatten(load_values(data, source.options, notes))
+        wanted = _apply_mask(raw, wanted, source, str(data.name), notes)
+        raw = raw if wanted.all() else raw[:, wanted]
+        screen_values(raw, str(data.name), source.options, notes)
+        if isinstance(source.mask, str) and source.mask == "observed":
+            seen = ~np.isnan(raw).all(axis=0)
+            wanted[wanted], raw = seen, raw[:, seen]
+        _require_variation(raw, str(data.name))
+
+        cells, column = np.unique(places.twin[places.place[wanted]], return_inverse=True)
+        locations, target_columns = _append_targets(places.locations(cells), targets, places.spherical)
+        weights, error_variance = _weights(source, layout, raw, wanted)
+        values, precision = _combine(raw, weights, layout, column, (steps, len(locations)), source.is_table)
+        notes += _remarks(values[: timeline.num_steps, : len(cells)], layout, source)
+        on_lattice = len(locations) == len(cells)
+        if places.x.ndim == 2 and not on_lattice:
+            notes.append("With at=, the cells of the grid are modelled as scattered places.")
+
+        # Masked cells stay empty in the results even if they coincide with a modelled one.
+        columns = np.full(len(wanted), -1)
+        columns[wanted] = column
+        stamps = timeline.step_stamps(forecast)
+        return cls(
+            str(data.name),
+            str(data.attrs.get("units", "")),
+            values,
+            precision,
+            error_variance,
+            locations,
+            "km" if places.spherical else str(data[layout.axes.x].attrs.get("units", "coordinate units")),
+            places.plane_locations(cells) if on_lattice else None,
+            *calendar_position(stamps),
+            places.grid(cells) if on_lattice else None,
+            notes,
+            ResultLayout(layout, stamps, cells, columns, targets, target_columns),
+        )
+
+    def describe(self) -> str:
+        """Returns one line on what was read."""
+        layout, count = self.results.layout, len(self.results.cells)
+        steps, shape = layout.timeline.num_steps, layout.places.x.shape
+        where = (
+            f"{count:,} cells of a {shape[0]} x {shape[1]} grid" if len(shape) == 2 else f"{count:,} stations"
+        )
+        when = "1 step"
+        if steps > 1:
+            first, last = stamp_labels(self.results.stamps[[0, steps - 1]])
+            when = f"{steps:,} steps of {layout.timeline.describe_step()} from {first} to {last}"
+        missing = np.isnan(self.values[:steps, :count]).mean()
+        return (
+            f"{self.name}{f' ({self.units})' if self.units else ''}: {when}, {where}, {missing:.0%} missing"
+        )
+
+    def to_dataset(
+        self,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        samples: np.ndarray | None = None,
+        attributes: Mapping[str, object] | None = None,
+    ) -> xr.Dataset:
+        """Puts ``(T, n)`` results and ``(S, T, n)`` draws on the input's own coordinates."""
+        return self.results.to_dataset(mean, sd, samples, attributes or {})
+
+
+def _targets(layout: Layout, at: At | None) -> Targets | None:
+    if at is None:
+        return None
+    return read_targets(at, layout.places, layout.data[layout.axes.x], layout.data[layout.axes.y])
+
+
+def _apply_mask(
+    raw: np.ndarray, wanted: np.ndarray, source: Source, name: str, notes: list[str]
+) -> np.ndarray:
+    present = np.isfinite(raw).sum(axis=0)
+    lost = int(present[~wanted].sum())
+    if lost and lost == present.sum():
+        raise InputError(
+            f"The mask leaves out every value of {name}; it must be non-zero on the cells to model, "
+            "so invert it, or give mask=observed."
+        )
+    if lost:
+        where = "have no coordinates" if source.mask is None else "lie outside the mask"
+        notes.append(f"{lost:,} values {where}, and are left out.")
+    return wanted.copy()
+
+
+def _require_variation(raw: np.ndarray, name: str) -> None:
+    if np.isnan(raw).all():
+        raise InputError(f"{name} is missing everywhere; choose another with variable=, or check missing=.")
+    if np.nanmin(raw) == np.nanmax(raw):
+        raise InputError(f"{name} is constant, at {np.nanmin(raw):g}; choose another with variable=.")
+
+
+def _append_targets(
+    locations: np.ndarray, targets: Targets | None, spherical: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the locations with the new targets after them, and each target's column."""
+    if targets is None:
+        return locations, np.zeros(0, int)
+    points = np.concatenate([locations, embed(targets.x.ravel(), targets.y.ravel(), spherical)])
+    first = first_coincident(points, spherical)
+    first[: len(locations)] = np.arange(len(locations))
+    kept, columns = np.unique(first, return_inverse=True)
+    return points[kept], columns[len(locations) :]
+
+
+def _weights(
+    source: Source, layout: Layout, raw: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, float | None]:
+    """Returns each value's relative precision, 0 where it is missing, and the variance at precision 1."""
+    present = ~np.isnan(raw)
+    if source.error_variance is None:
+        return present * (
+            1.0 if source.counts is None else layout.flatten(source.counts.values)[:, wanted]
+        ), None
+    aligned = layout.align(source.error_variance, "error_variance")
+    stated = xr.Variable(aligned.dims, load_values(aligned, source.options, [])).set_dims(layout.data.sizes)
+    variance = check_variance(layout.flatten(stated.values)[:, wanted], raw, aligned.name or "error_variance")
+    typical = float(np.median(variance[present]))
+    return present * (typical / variance), typical
+
+
+def _combine(
+    raw: np.ndarray,
+    weights: np.ndarray,
+    layout: Layout,
+    column: np.ndarray,
+    shape: tuple[int, int],
+    is_table: bool,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Averages the values that share a step and a column, by precision."""
+    step, stamps = layout.timeline.index, layout.timeline.stamps
+    order = np.argsort(stamps, kind="stable")
+    for position in np.flatnonzero(stamps[order[1:]] == stamps[order[:-1]]):
+        earlier, later = order[position : position + 2]
+        weights[later, raw[later] == raw[earlier]] = 0  # Files that overlap hold one measurement twice.
+    if not is_table and len(layout.space_dims) == 2 and len(column) > column.max() + 1:
+        # A repeated end column or a row at a pole holds copies, which add no precision.
+        shared = np.flatnonzero(np.bincount(column)[column] > 1)
+        group = np.unique(column[shared], return_inverse=True)[1]
+        copies = np.zeros((len(raw), group.max() + 1))
+        np.add.at(copies, (slice(None), group), weights[:, shared] > 0)
+        weights[:, shared] /= np.maximum(copies, 1)[:, group]
+    used = weights > 0
+    slot, weight = (step[:, None] * shape[1] + column)[used], weights[used]
+    total = np.bincount(slot, weight, shape[0] * shape[1])
+    values = np.bincount(slot, weight / total[slot] * raw[used], len(total))
+    values[total == 0], total[total == 0] = np.nan, 1
+    return values.reshape(shape), None if np.abs(total - 1).max() < 1e-9 else total.reshape(shape)
+
+
+def _remarks(values: np.ndarray, layout: Layout, source: Source) -> list[str]:
+    timeline, axes, notes = layout.timeline, layout.axes, []
+    never = int(np.isnan(values).all(axis=0).sum())
+    unmasked = source.mask is None or values.shape[1] == layout.places.x.size
+    if never > 0.02 * values.shape[1] and unmasked and layout.places.x.ndim == 2:
+        notes.append(f"{never:,} cells are never observed: they may be land; mask=observed leaves them out.")
+    held = len(np.unique(timeline.index))
+    if skipped := timeline.num_steps - held:
+        notes.append(
+            f"The times skip {skipped:,} of the steps of {timeline.describe_step()}; those count as gaps."
+        )
+    if held < len(timeline.index):
+        notes.append(
+            f"{len(timeline.index) - held:,} times share a step with another, and are combined with it."
+        )
+    if timeline.uneven:
+        notes.append(
+            f"Uneven times are taken as steps of {timeline.describe_step()}; time_step= sets another."
+        )
+    if axes.x not in layout.data.coords or axes.y not in layout.data.coords:
+        notes.append(f"{axes.x} and {axes.y} have no coordinates, so distance is counted in cells.")
+    elif not axes.spherical and "units" not in layout.data[axes.x].attrs:
+        notes.append(
+            f"{axes.x} and {axes.y} are taken as plane coordinates; if degrees, call them lon and lat."
+        )
+    return notes

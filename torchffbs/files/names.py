@@ -1,0 +1,96 @@
+"""What the name of an axis or a column says about its role."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+
+from torchffbs.errors import InputError
+from torchffbs.files.options import listing
+
+# For each role: the whole names that have it, and the words that give it to a longer name.
+_ROLES = {
+    "longitude": (
+        "lon long lng longitude longitud longitudine lons xlong xlon tlong tlon geolon glamt lange",
+        "lon long lng longitude longitud",
+    ),
+    "latitude": (
+        "lat latitude latitud latitudine lats xlat tlat geolat gphit breite",
+        "lat latitude latitud",
+    ),
+    "x": ("x easting eastings east xc rlon xcoord utmx rechtswert westeast", "x easting"),
+    "y": ("y northing northings north yc rlat ycoord utmy hochwert southnorth", "y northing"),
+    "time": (
+        "time t times date dates datetime timestamp datum zeit fecha temps validtime xtime timestep",
+        "time date datetime timestamp datum fecha",
+    ),
+    "year": ("year yr yyyy jahr annee ano anno", ""),
+    "month": ("month mon mo monat mois mes mese", ""),
+    "day": ("day dy dd tag jour dia giorno", ""),
+    "day_of_year": ("doy yday dayofyear jday julianday", ""),
+    "hour": ("hour hr hh stunde heure hora uhrzeit", ""),
+    "minute": ("minute minutes min", ""),
+    "second": ("second seconds sec", ""),
+    "station": ("station site id name code index stn location", "station site id index stn"),
+    "mask": ("mask landmask seamask landseamask lsm land", "mask"),
+    "layer": (
+        "depth level lev height altitude parameter variable pollutant species element unit units member",
+        "depth level parameter variable pollutant",
+    ),
+}
+
+
+def split_units(label: str) -> tuple[str, str]:
+    """Splits a heading such as ``Ozone (ppb)`` into its name and its units."""
+    found = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", label)
+    return (found[1], found[2].strip()) if found else (label, "")
+
+
+def words(name: Hashable) -> list[str]:
+    """Splits a name at punctuation and capitals, into plain lower-case words."""
+    plain = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
+    return re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
+
+
+def fit(name: Hashable, role: str) -> int:
+    """Returns 2 if the name is a usual one for the role, 1 if it holds such a word, and 0 otherwise."""
+    whole, parts = _ROLES[role]
+    found = words(split_units(str(name))[0])
+    return 2 if "".join(found) in whole.split() else int(bool(set(found) & set(parts.split())))
+
+
+def best_fits(names: Iterable[str], role: str) -> list[str]:
+    """Returns the names that fit the role best, if any fits."""
+    scores = {name: fit(name, role) for name in names}
+    return [name for name, score in scores.items() if score and score == max(scores.values())]
+
+
+def matches(wanted: str, names: Iterable[Hashable]) -> list[str]:
+    """Returns the names equal to ``wanted``, or failing that, equal but for letter case and units."""
+    labels = [str(name) for name in names]
+    if wanted in labels:
+        return [wanted]
+    folded = unicodedata.normalize("NFC", wanted).casefold()
+    plain = {label: unicodedata.normalize("NFC", label).casefold() for label in labels}
+    return [label for label in labels if folded in (plain[label], split_units(plain[label])[0])]
+
+
+def resolve(key: str, wanted: str, names: Iterable[Hashable]) -> str:
+    """Returns the one name that the user's ``key=wanted`` means."""
+    labels = list(names)
+    found = matches(wanted, labels)
+    if len(found) != 1:
+        raise InputError(f"{key}={wanted} names nothing in the data; choose from {listing(labels, 30)}.")
+    return found[0]
+
+
+def only(names: list[str], what: str, key: str) -> str | None:
+    """Returns the single candidate, if there is one; several are the user's to choose from."""
+    if len(names) > 1:
+        raise InputError(f"Several could be {what}: {listing(names, 30)}; choose one with {key}=NAME.")
+    return names[0] if names else None
+
+
+def netcdf_name(name: Hashable) -> str:
+    """Changes a name as little as NetCDF requires."""
+    text = re.sub(r"[/\x00-\x1f\x7f]", "_", unicodedata.normalize("NFC", str(name))).strip()
+    return text if re.match(r"\w|[^\x00-\x7f]", text) else f"_{text}"

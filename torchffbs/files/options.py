@@ -1,0 +1,81 @@
+"""The keys that settle what a file leaves open."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torchffbs.errors import InputError
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file. Every field may be left out when the file is unambiguous.
+
+    Attributes:
+        variable: The variable or column to model.
+        mask: A variable or column that is non-zero on the cells to model, or ``observed``.
+        time: The time axis or column; ``date+hour`` joins columns, and ``none`` means that there is none.
+        x: The axis or column of longitude, or of projected x.
+        y: The axis or column of latitude, or of projected y.
+        select: One level, group of rows or sheet, as ``depth:10`` or ``sheet:2020/species:O3``.
+        time_step: The model's step, as ``6h``, ``1d`` or ``1month``. Times in one step are combined.
+        missing: Values that mean missing, as ``-999`` or ``-999|M``; ``none`` takes every number for data.
+        error_variance: A variable or column with the variance of each measurement.
+        date_order: ``dmy``, ``mdy`` or ``ymd``.
+        decimal: ``point`` or ``comma``.
+        encoding: The encoding of a text file, as ``cp1250``.
+    """
+
+    variable: str | None = None
+    mask: str | None = None
+    time: str | None = None
+    x: str | None = None
+    y: str | None = None
+    select: str | None = None
+    time_step: str | float | None = None
+    missing: str | float | None = None
+    error_variance: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        # A command line hands over variable=2020 as a number.
+        for key in ("variable", "mask", "time", "x", "y", "select", "error_variance", "encoding"):
+            if getattr(self, key) is not None:
+                object.__setattr__(self, key, str(getattr(self, key)))
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise InputError(f"date_order={self.date_order} is not known; use dmy, mdy or ymd.")
+        if self.decimal not in (None, "point", "comma"):
+            raise InputError(f"decimal={self.decimal} is not known; use point or comma.")
+        self.selection()
+
+    def selection(self) -> dict[str, str]:
+        """Returns ``select`` as a mapping from names to values."""
+        if self.select is None:
+            return {}
+        parts = [part.partition(":") for part in re.split(r"/(?=[^/:]+:)", self.select)]
+        if not all(name and value for name, _, value in parts):
+            raise InputError(f"select={self.select} is not NAME:VALUE; write it as select=depth:10.")
+        return {name.strip(): value.strip() for name, _, value in parts}
+
+    @property
+    def trusts_numbers(self) -> bool:
+        """Whether ``missing`` says that suspicious numbers are data."""
+        return "none" in self.missing_words()
+
+    def missing_words(self) -> list[str]:
+        """Returns the entries of ``missing``, in lower case."""
+        return [] if self.missing is None else [word.strip() for word in str(self.missing).lower().split("|")]
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Joins names for a one-line message."""
+    words = [" ".join(str(name).split())[:40] for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "") or "none"
+
+
+def first_line(error: BaseException) -> str:
+    """Shortens another library's error, to be quoted in a one-line message."""
+    text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+    return text.splitlines()[0][:120].rstrip(".")
