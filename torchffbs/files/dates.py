@@ -13,7 +13,10 @@ from torchffbs.files.options import first_line
 
 _COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _THREE_NUMBERS = r"^(\d{1,4})[-/. ] ?(\d{1,2})[-/. ] ?(\d{1,4})\.?(?:(?:T|_|,? +)(.*))?$"
-_MONTH_NAME = r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+MONTH_NAME = (
+    r"(?<![a-z])(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)(?![a-z])"
+)
 CLOCK = r"(?i)^(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?$"
 
 
@@ -67,7 +70,9 @@ def parse_dates(text: pd.Series, date_order: str | None) -> np.ndarray:
         written[numeric] = (days + " " + parts.loc[numeric, 3].fillna("")).str.strip()
     dates = pd.to_datetime(written, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
     # The lenient parser invents whatever is not written, so it only gets dates with a year and a month.
-    named = written.str.contains(_MONTH_NAME) & written.str.contains(r"\d{4}|^\d\d?[- ]?[^\W\d]+\.?[- ]?\d\d")
+    named = written.str.contains(MONTH_NAME, case=False) & written.str.contains(
+        r"\d{4}|^\d\d?[- ]?[^\W\d]+\.?[- ]?\d\d"
+    )
     lenient = dates.isna() & (numeric | named)
     if lenient.any():
         with warnings.catch_warnings():

@@ -22,7 +22,7 @@ __all__ = ["Field", "Grid", "problem_size"]
 
 
 def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tuple[int, int]:
-    """Returns the field's (T, n) without loading values; n is an upper bound with ``mask=observed`` or ``at``."""
+    """Returns (T, n) without loading values; n is an upper bound with ``mask=observed`` or ``at``."""
     layout = Layout.build(source)
     cells = np.unique(layout.places.twin[layout.places.place[layout.wanted_cells(source.mask)]])
     targets = _targets(layout, at)

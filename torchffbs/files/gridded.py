@@ -102,14 +102,18 @@ def _coordinate_names(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
     """Returns the variables that are coordinates although the file does not say so."""
     keys = (options.time, options.x, options.y)
     names = [name for key in keys if key for name in matches(key, dataset.data_vars)]
+    for role in ("longitude", "latitude", "time", "x", "y"):
+        is_angle = role in ("longitude", "latitude")
+        fitting = [name for name in dataset.variables if is_angle or dataset[name].ndim <= 1]
+        scores = {str(name): evidence(name, dataset[name], role) for name in fitting}
+        # A word in a longer name, as in nav_lon, counts only if nothing fits better.
+        least = 1 if is_angle and max(scores.values(), default=0) == 1 else 2
+        names += [name for name, score in scores.items() if score >= least]
     for name, variable in dataset.data_vars.items():
-        small = variable.ndim <= 1
-        roles = ("longitude", "latitude", "time", "x", "y") if small else ("longitude", "latitude")
-        label = "cf_role" in variable.attrs or (small and variable.dtype.kind in "OSU")
-        is_axis = any(evidence(name, variable, role) >= 2 for role in roles)
-        if (label or is_axis or "grid_mapping_name" in variable.attrs) and name != options.variable:
+        is_label = variable.ndim <= 1 and variable.dtype.kind in "OSU"
+        if is_label or {"cf_role", "grid_mapping_name"} & set(variable.attrs):
             names.append(str(name))
-    return names
+    return [name for name in names if name != options.variable]
 
 
 def _with_file_time(dataset: xr.Dataset) -> xr.Dataset:

@@ -120,7 +120,7 @@ def _fixed_coordinate(coordinate: xr.DataArray, time_dims: tuple, options: ReadO
     for dim in set(time_dims) & set(variable.dims):
         if not variable.broadcast_equals(variable.isel({dim: 0})):
             raise InputError(
-                f"{coordinate.name} changes with time; export the data as a table with a row for each measurement."
+                f"{coordinate.name} changes with time; export the data as a table, a measurement a row."
             )
         variable = variable.isel({dim: 0})
     values = variable.values.astype(variable.dtype if variable.dtype.kind == "f" else float)

@@ -67,7 +67,7 @@ def parse_numbers(cells: pd.Series, options: ReadOptions, marks: set[str], small
     missing = is_missing(written, options)
     text = written.mask(missing, "nan")
     if re.search(r"[^-+\d.,eEna\n]", "\n".join(text)):
-        text = text.str.replace("[\u2212\u2013]", "-", regex=True)
+        text = text.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
         text = text.str.replace(r"^'|(?<=\d)['\u2019\s](?=\d{3}(?!\d))", "", regex=True)
         text = text.str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
     if small:

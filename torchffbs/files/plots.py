@@ -59,7 +59,7 @@ def plot_maps(
 
 
 def choose_steps(field: Field) -> list[int]:
-    """Returns the step nearest half observed in each third of the record, and the last forecast step."""
+    """Returns a partly observed step from each third of the record, and the last forecast step."""
     recorded = field.results.layout.timeline.num_steps
     counts = np.isfinite(field.values[:recorded]).sum(axis=1)
     held = np.flatnonzero(counts)
@@ -112,7 +112,7 @@ def _scale(arrays: list[np.ndarray], from_zero: bool) -> ScalarMappable:
     values = np.concatenate([array[np.isfinite(array)] for array in arrays] or [np.zeros(0)])
     low, high = np.percentile(values, [0.5, 99.5]) if values.size else (0.0, 1.0)
     colours = colormaps["magma_r" if from_zero else "viridis"]
-    return ScalarMappable(Normalize(0 if from_zero else low, high), colours)
+    return ScalarMappable(Normalize(0, 1.15 * high) if from_zero else Normalize(low, high), colours)
 
 
 def _draw_maps(

@@ -11,7 +11,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable
-from itertools import compress
+from itertools import compress, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +112,8 @@ def _text_rows(text: str, path: Path, options: ReadOptions) -> tuple[list[list[s
             rows = _split(text, delimiter)
             if delimiter == " " and max(map(len, sample[header:])) > len(_heading(sample[header])):
                 rows = _split(re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text), delimiter)
+            if len(rows) < text.count("\n"):
+                _require_closed_quotes(rows, len(rows[header]), delimiter, path)
             if not text.endswith("\n") and len(rows) > header + 2 and 1 < len(rows[-1]) < len(rows[-2]):
                 raise InputError(
                     f"{path.name} ends in the middle of a row, so it is truncated; fetch it again."
@@ -120,6 +122,13 @@ def _text_rows(text: str, path: Path, options: ReadOptions) -> tuple[list[list[s
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table ({first_line(error)}); check its quotes.") from error
     raise _no_header(path, max(samples.values(), key=lambda rows: np.median([0, *map(len, rows)])))
+
+
+def _require_closed_quotes(rows: list[list[str]], width: int, delimiter: str, path: Path) -> None:
+    """Raises if a cell that spans lines holds whole rows, as it does after a stray quote."""
+    for number, row in enumerate(rows, 1):
+        if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
+            raise InputError(f"A quote in row {number} of {path.name} is not closed; remove or close it.")
 
 
 def _workbook_rows(raw: bytes, path: Path, options: ReadOptions) -> list[list[str]]:
@@ -134,7 +143,7 @@ def _workbook_rows(raw: bytes, path: Path, options: ReadOptions) -> list[list[st
                     ["" if cell is None else str(cell) for cell in row] for row in sheet.values
                 ]
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, ValueError, SyntaxError) as error:
-        raise InputError(f"{path.name} is not a whole xlsx workbook; unpack it, or save it again.") from error
+        raise InputError(f"{path.name} is not a whole xlsx workbook; unpack or save it again.") from error
     if wanted := options.selection().get("sheet"):
         name = resolve("select", wanted, sheets)
         sheets = {name: sheets[name]}
@@ -186,12 +195,11 @@ def _to_frame(
     if delimiter == " " and names[0] in ("#", ""):
         names = names[1:]
     lengths = np.fromiter(map(len, body), int, len(body))
-    frame = pd.DataFrame(
-        list(compress(body, lengths)), index=np.flatnonzero(lengths) + header + 2, dtype=object
-    )
-    for column in frame:
-        codes, unique = pd.factorize(frame[column])
-        frame[column] = pd.Series(np.array([*map(str.strip, unique), ""], object)[codes], frame.index, object)
+    columns = {}
+    for column, cells in enumerate(zip_longest(*compress(body, lengths), fillvalue="")):
+        codes, unique = pd.factorize(np.array(cells, object))
+        columns[column] = np.array([*map(str.strip, unique)], object)[codes]
+    frame = pd.DataFrame(columns, index=np.flatnonzero(lengths) + header + 2, dtype=object)
     filled = (frame != "").sum(axis=1)
     first = pd.Series(frame[0].to_numpy().astype("U2"), frame.index)
     comment = first.isin(["#", "# ", "##"]) | (first.str.startswith("#") & (filled < len(names) - 1))
@@ -201,14 +209,9 @@ def _to_frame(
     repeated = frame.iloc[:, :2].eq([cell.strip() for cell in rows[header][:2]]).all(axis=1)
     frame = frame[(filled > 1) & ~comment & ~repeated]
     lengths = lengths[frame.index - header - 2]
-    if (
-        len(frame)
-        and (lengths == len(names) + 1).all()
-        and frame[0].str.isdigit().all()
-        and frame[0].is_unique
-    ):
-        if (frame[len(names)] != "").any() and delimiter != ",":
-            names = ["", *names]  # R writes row numbers without a heading.
+    one_more = delimiter not in ("", ",") and len(frame) and (lengths == len(names) + 1).all()
+    if one_more and frame[0].str.isdigit().all() and frame[0].is_unique and (frame[len(names)] != "").any():
+        names = ["", *names]  # R writes row numbers without a heading.
     wrong = (frame.iloc[:, len(names) :] != "").any(axis=1).to_numpy() & bool(delimiter)
     if delimiter == " ":
         wrong = wrong | (lengths != len(names))

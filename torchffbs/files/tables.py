@@ -173,7 +173,13 @@ def _choose_value(frame: pd.DataFrame, options: ReadOptions, taken: set[str | No
         return resolve("variable", options.variable, free)
     numeric = [name for name in free if looks_numeric(frame[name], options)]
     labels = ("station", "mask", "year", "month", "day", "day_of_year", "hour", "x", "y")
-    likely = [name for name in numeric if not any(fit(name, role) for role in labels)]
+
+    def is_label(name: str) -> bool:
+        """A word in a longer name is not enough: s.index is a label, and heat_index is not."""
+        score = max(fit(name, role) for role in labels)
+        return score == 2 or (score == 1 and all(map(str.isdigit, frame[name].unique())))
+
+    likely = [name for name in numeric if not is_label(name)]
     name = only(likely, "the variable", "variable")
     if name is None:
         raise InputError(f"No column among {listing(frame)} holds measurements; name one with variable=.")

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.dates import CLOCK, compact_dates, parse_clock, parse_dates
+from torchffbs.files.dates import CLOCK, MONTH_NAME, compact_dates, parse_clock, parse_dates
 from torchffbs.files.names import best_fits, fit, matches, only, resolve, words
 from torchffbs.files.numbers import decimal_marks, is_missing, looks_numeric, parse_numbers
 from torchffbs.files.options import ReadOptions, listing
 
 _PARTS = ("year", "month", "day", "day_of_year", "hour", "minute", "second")
-_DATE = r"(?i)\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{4}-\d\d$|.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d{4}"
+_DATE = rf"(?i)\d{{1,4}}[-/.]\d\d?[-/.]\d|\d{{4}}[-/]\d\d$|\d\d/\d{{4}}$|[\w ,.-]*?{MONTH_NAME}[\d ,.-]*\d\d"
 
 
 def find_time_columns(frame: pd.DataFrame, options: ReadOptions) -> dict[str, str]:
@@ -96,8 +96,8 @@ def parse_time(frame: pd.DataFrame, parts: dict[str, str], options: ReadOptions)
         wrong = np.isnat(stamps) | (year < 1000) | (year % 1 != 0) | (day < 1) | (day > 366)
         if wrong.any():
             raise InputError(
-                f"{listing(frame[list(parts.values())].iloc[wrong.argmax()])} in {listing(parts.values())} is "
-                "not a date with a four-digit year; mend it, or name the time columns with time=."
+                f"{listing(frame[list(parts.values())].iloc[wrong.argmax()])} in {listing(parts.values())} "
+                "is not a date with a four-digit year; mend it, or name the time columns with time=."
             )
         stamps = stamps + _seconds(86400 * (day - 1) * ordinal)
     elif (

@@ -13,7 +13,7 @@ from torchffbs.files.options import ReadOptions, first_line
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 RANGES = ("valid_range", "valid_min", "valid_max")
 _SENTINEL = re.compile(
-    r"-?99+(\.9+)?|-9(\.9+)?|-(777+|888+)(\.[78]+)?|-?3276[678]|-?327\.6[78]|6553[45]|-214748.*"
+    r"-?99+(\.9+)?|-9(\.9+)?|-(777+|888+)(\.[78]+)?|-?3276[678]|-?327\.6[78]|255|6553[45]|-214748.*"
 )
 
 
