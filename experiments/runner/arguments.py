@@ -1,6 +1,7 @@
 """Split a command line into files, flags and Hydra overrides, keeping text as text."""
 
 import argparse
+import glob
 import os
 import re
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import NoReturn
 from torchffbs.errors import InputError
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.keys import text_keys
+from torchffbs.experiments.runner.staging import is_zarr_store
 
 _OVERRIDE = re.compile(r"\+{0,2}[A-Za-z_][\w./@-]*=.*|~[A-Za-z_][\w.@]*(=.*)?", re.DOTALL | re.ASCII)
 _QUOTED = r"'[^']*'|\"[^\"]*\""
@@ -52,11 +54,14 @@ def parse_arguments(argv: Sequence[str]) -> Arguments:
     files: list[Path] = []
     overrides: list[str] = []
     for word in flags.pop("words"):
-        leading_file = not overrides and (os.path.isfile(word) or _is_store(word))
+        leading_file = not overrides and (os.path.isfile(word) or is_zarr_store(Path(word)))
         if _OVERRIDE.fullmatch(word) and not leading_file:
             overrides.append(_keep_text(word, sweep=flags["multirun"]))
         elif os.path.exists(word):
             files.append(Path(word).absolute())
+        elif matches := sorted(glob.glob(os.path.expanduser(word), recursive=True)):
+            # Not every shell expands a pattern, and a long list of files may not fit on a command line.
+            files += [Path(match).absolute() for match in matches]
         elif not flags["help"]:
             raise InputError(f"there is no file {word!r}; an argument is a FILE or a key=value")
     return Arguments(tuple(files), tuple(overrides), **flags)
@@ -85,10 +90,6 @@ def _text_value(value: str) -> str:
     if value == "null":
         return value
     return quote(value[1:-1] if re.fullmatch(_QUOTED, value) else value)
-
-
-def _is_store(word: str) -> bool:
-    return Path(word).suffix == ".zarr" and os.path.isdir(word)
 
 
 def _existing_folder(word: str) -> Path:

@@ -45,8 +45,9 @@ def gather(folder: Path) -> int:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     # Excel takes a file for UTF-8 only if it has a byte-order mark.
     with staged(folder) as stage, stage.path(TABLE).open("w", newline="", encoding="utf-8-sig") as file:
-        table = [columns, *([row.get(name) for name in columns] for row in rows)]
-        csv.writer(file).writerows([_cell(value) for value in line] for line in table)
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, columns))
+        writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
     return len(rows)
 
 

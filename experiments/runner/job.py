@@ -46,6 +46,11 @@ def run_job(config: Config, files: Sequence[Path] = ()) -> dict[str, Any]:
                 raise InputError(f"{config.experiment.target} must return its metrics as a dict")
             numbers = {name: v for name, v in flatten(metrics).items() if isinstance(v, int | float)}
             run.log({"final": numbers}, step=0)
+        except RuntimeError as error:
+            # On the CPU, torch has no class of its own for this.
+            if isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
+                raise MemoryError from error
+            raise
         finally:
             for logger in fabric.loggers:
                 logger.finalize("finished")

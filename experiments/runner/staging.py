@@ -70,8 +70,13 @@ def check_output_dir(folder: Path, inputs: Sequence[Path]) -> None:
     if not os.access(existing, os.W_OK):
         raise InputError(f"there is no permission to write in {existing}; choose another output_dir")
     for path in inputs:
-        if folder.is_relative_to(path.resolve()):
+        if is_zarr_store(path) and folder.is_relative_to(path.resolve()):
             raise InputError(f"output_dir lies inside the input {path}; choose another")
+
+
+def is_zarr_store(path: Path) -> bool:
+    """Return whether `path` is a folder that is one data set, and no place for other files."""
+    return any(os.path.isfile(path / marker) for marker in ("zarr.json", ".zgroup"))
 
 
 @contextmanager

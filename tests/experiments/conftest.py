@@ -26,6 +26,8 @@ def main(config, run):
             raise OSError(errno.ENOSPC, "No space left on device")
         case "SIGINT" | "SIGTERM" as name:
             signal.raise_signal(getattr(signal, name))
+        case "exhaust":
+            torch.empty(2**57)
         case "warn":
             warnings.warn("needed jitter", NumericalWarning)
     return {

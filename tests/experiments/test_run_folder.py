@@ -39,7 +39,13 @@ def test_the_seed_decides_the_numbers_and_each_run_gets_a_folder(command, probe)
 
 @pytest.mark.parametrize(
     ("failure", "expected"),
-    [("refuse", "try another"), ("fill_disk", "No space"), ("SIGINT", "interrupt"), ("SIGTERM", "interrupt")],
+    [
+        ("refuse", "try another"),
+        ("fill_disk", "No space"),
+        ("exhaust", "out of memory"),
+        ("SIGINT", "interrupt"),
+        ("SIGTERM", "interrupt"),
+    ],
 )
 def test_a_failed_run_harms_no_earlier_result(command, probe, failure, expected):
     assert command(*probe, "output_dir=out").status == 0

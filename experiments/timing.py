@@ -1,0 +1,41 @@
+"""The paper's Table 1: the time of one posterior draw from scratch."""
+
+from pathlib import Path
+from statistics import fmean, pstdev
+from typing import Any
+
+from torchffbs.experiments.charts import COLOURS, new_figure
+from torchffbs.experiments.config import Config
+from torchffbs.experiments.methods import time_one_draw, warm_up
+from torchffbs.experiments.runner.run import Run
+from torchffbs.experiments.simulation import build_model, simulate_data
+
+
+def main(config: Config, run: Run) -> dict[str, Any]:
+    """Time each method `repetitions` times on one simulated data set."""
+    _, y = simulate_data(build_model(config), config.data, run.generator)
+    y = run.to(y)
+    times: dict[str, list[float]] = {method: [] for method in config.methods}
+    with run.progress("timing", len(times) * config.repetitions) as bar:
+        for method, seconds in times.items():
+            warm_up(method, config)
+            for repetition in range(config.repetitions):
+                seconds.append(time_one_draw(method, build_model(config), y, config, run.generator))
+                run.log({"seconds": {method: seconds[-1]}}, repetition)
+                bar.update()
+
+    means = {method: fmean(seconds) for method, seconds in times.items()}
+    title = f"One draw of {y.shape[1]:,} cells and {y.shape[0]} steps, mean of {config.repetitions}"
+    _plot(run.path("timing.png"), means, title)
+    run.summary += [f"{title}:", *(f"  {method:9} {mean:.3g} s" for method, mean in means.items())]
+    return {"seconds": means, "seconds_sd": {method: pstdev(seconds) for method, seconds in times.items()}}
+
+
+def _plot(path: Path, means: dict[str, float], title: str) -> None:
+    figure = new_figure(height=3.0)
+    axes = figure.subplots()
+    bars = axes.barh(list(means), list(means.values()), color=[COLOURS[method] for method in means])
+    axes.bar_label(bars, fmt="%.3g s", padding=3)
+    axes.set(xlabel="seconds", title=title, xlim=(0, 1.15 * max(means.values())))
+    axes.invert_yaxis()
+    figure.savefig(path)

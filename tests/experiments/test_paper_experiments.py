@@ -1,0 +1,130 @@
+"""Each experiment, run small."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from scipy import stats
+
+from torchffbs.experiments.config import METHODS, Config, DataConfig, ModelConfig
+from torchffbs.experiments.gibbs import PRIOR_SCALE, PRIOR_SHAPE, integrate_posterior
+from torchffbs.experiments.scaling import exponent
+from torchffbs.experiments.simulation import build_model, simulate_data
+
+EXAMPLE = ("--config-dir", str(Path(__file__).parents[2] / "examples" / "own_experiment"))
+SMALL = ("model.grid=12", "model.spacing=0.09", "data.steps=4", "width=12", "output_dir=out")
+
+
+def figures() -> set[str]:
+    return {path.name for path in Path("out").glob("*.png") if path.read_bytes().startswith(b"\x89PNG")}
+
+
+@pytest.mark.parametrize(("gaps", "low", "high"), [("random", 0.35, 0.5), ("clouds", 0.0, 0.15)])
+def test_simulated_gaps_have_the_share_and_shape_asked_for(gaps, low, high):
+    model = build_model(Config(model=ModelConfig(grid=30)))
+    x, y = simulate_data(model, DataConfig(3, 0.3, gaps), torch.Generator().manual_seed(0))
+    seen = y.isfinite()
+    assert seen.sum(1).tolist() == [270] * 3
+    assert (y - x)[seen].var().item() == pytest.approx(0.05, rel=0.2)
+    assert low < (seen[:, 1:] != seen[:, :-1]).double().mean() < high
+
+
+def test_timing_times_every_method(command):
+    seconds = command("experiment=timing", *SMALL, "repetitions=2", "dtype=float32").metrics()["seconds"]
+    assert list(seconds) == list(METHODS)
+    assert min(seconds.values()) > 0
+    assert figures() == {"timing.png"}
+
+
+def test_crps_ranks_the_methods_and_one_method_repeats_its_numbers(command):
+    words = ("experiment=crps", *SMALL, "repetitions=2", "model.lengthscale=0.3", "data.observed=0.5")
+    metrics = command(*words).metrics()
+    ratio = metrics["crps_ratio"]
+    assert ratio["standard"] == 1
+    assert ratio["exact"] == pytest.approx(1, abs=0.03)
+    assert ratio["scalable"] < ratio["low_rank"]
+    assert len(metrics["crps_ratio_by_time"]["scalable"]) == 4
+    assert figures() == {"crps.png"}
+    alone = command(*words, "method=low_rank").metrics()["crps_ratio"]
+    assert alone == pytest.approx({"low_rank": ratio["low_rank"], "standard": 1}, rel=1e-9)
+
+
+def test_gibbs_with_exact_draws_finds_the_reference(command):
+    words = ("gibbs.sweeps=60", "gibbs.chains=2", "data.observed=0.9", "model.grid=8")
+    metrics = command("experiment=gibbs", *SMALL, *words).metrics()
+    assert set(metrics["posterior_mean"]) == set(metrics["posterior_sd"]) == {"scalable", "low_rank", "exact"}
+    assert abs(metrics["posterior_mean"]["exact"] - metrics["reference_mean"]) < metrics["reference_sd"]
+    assert figures() == {"gibbs.png"}
+
+
+@pytest.mark.parametrize(("count", "guess"), [(30, 0.1), (5000, 0.1), (5000, 0.5)])
+def test_the_reference_posterior_equals_a_conjugate_one(count, guess):
+    squares = 0.095 * count
+    posterior = stats.invgamma(PRIOR_SHAPE + count / 2, scale=PRIOR_SCALE + squares / 2)
+    found = integrate_posterior(
+        lambda variance: -(count * math.log(variance) + squares / variance) / 2, guess
+    )
+    assert found == pytest.approx((posterior.mean(), posterior.std()), rel=2e-3)
+
+
+def test_scaling_measures_the_memory_of_each_case(command):
+    sizes = ("model.grid=40", "scaling.grids=[40,120]", "scaling.widths=[30]", "scaling.steps=[4]")
+    metrics = command("experiment=scaling", *SMALL, *sizes, "width=30", "repetitions=1").metrics()
+    cases = metrics["cases"]["n"]
+    assert cases["sizes"] == [1600, 14400]
+    factors_megabytes = 4 * 14400 * 20 * 8 / 1e6
+    assert cases["megabytes"][1] > max(factors_megabytes, 2 * cases["megabytes"][0])
+    assert metrics["exponent_n"] == pytest.approx(exponent(cases["sizes"], cases["seconds"]))
+    assert metrics["exponent_width"] is None
+    assert figures() == {"scaling.png"}
+
+
+def test_the_exponent_of_a_power_law():
+    assert exponent([10, 20, 80], [3 * size**1.5 for size in (10, 20, 80)]) == pytest.approx(1.5)
+
+
+def test_tpw_says_that_it_simulates_and_beats_low_rank(command):
+    words = ("model.grid=24", "model.spacing=0.5", "data.steps=2", "data.observed=0.8", "holdout=0.1")
+    outcome = command("experiment=tpw", *words, "width=20", "tpw.fit_width=20", "output_dir=out")
+    metrics = outcome.metrics()
+    assert "simulated" in outcome.out
+    assert metrics["crps_ratio"] < 0.9
+    assert metrics["parameters"]["lengthscale"] == pytest.approx(1.732, rel=0.5)
+    assert figures() == {"maps.png", "crps.png"}
+
+
+def test_tpw_reads_a_file_with_land_and_an_empty_step(command):
+    rng = np.random.default_rng(0)
+    lat, lon = np.linspace(35, 38, 16), np.linspace(-5, 0, 20)
+    values = 15 + np.sin(2 * lon) * np.cos(2 * lat)[:, None] + 0.05 * rng.standard_normal((3, 16, 20))
+    values[rng.random(values.shape) < 0.2] = np.nan
+    values[1] = np.nan
+    sea = np.broadcast_to(lon < -0.7, (16, 20)).astype("int8")
+    xr.Dataset(
+        {"T $1": (("time", "lat", "lon"), values), "sea": (("lat", "lon"), sea)},
+        {"time": xr.date_range("2020-01-01", periods=3), "lat": lat, "lon": lon},
+    ).to_netcdf("é (1).nc")
+    words = ("variable=T $1", "mask=sea", "width=15", "tpw.fit_width=15", "holdout=0.1", "output_dir=out")
+    metrics = command("é (1).nc", "experiment=tpw", *words).metrics()
+    assert metrics["cells"] == sea.sum()
+    assert [ratio is None for ratio in metrics["crps_ratio_by_time"]] == [False, True, False]
+    assert metrics["crps_ratio"] < 1
+    assert figures() == {"maps.png", "crps.png"}
+
+
+def test_pictures(command):
+    assert len(command("experiment=pictures", *SMALL).metrics()["field_sd_by_time"]) == 4
+    assert figures() == {"hierarchy.png", "realisation.png"}
+
+
+def test_the_example_adds_an_experiment(command):
+    metrics = command(*EXAMPLE, "experiment=smoothing_gain", "options.shift=5", "output_dir=out").metrics()
+    assert metrics["smoother_rmse"] < metrics["filter_rmse"]
+
+
+def test_the_example_model_runs_in_a_shipped_experiment(command):
+    words = ("experiment=crps", "model=ring", "method=scalable", "repetitions=1", "output_dir=out")
+    assert command(*EXAMPLE, *words).metrics()["crps_ratio"]["scalable"] == pytest.approx(1, abs=0.05)
