@@ -46,10 +46,12 @@ def test_results_keep_the_order_of_the_input():
     assert (result.temp_samples.dims, result.temp_sd.units) == (("sample", *data.dims), "K")
 
 
-@pytest.mark.parametrize("case", ["grid", "calendar", "no time", "stations"])
+@pytest.mark.parametrize("case", ["grid", "calendar", "no time", "sample axis", "stations"])
 def test_file_equals_dataset(case, stations, tmp_path):
     if case == "stations":
         field = read(stations, at="grid:5", forecast=1)
+    elif case == "sample axis":
+        field = Field.from_xarray(small_grid().stack(sample=["lat", "lon"]))
     elif case == "no time":
         field = Field.from_xarray(small_grid()[0].drop_vars("time"), at=np.array([[0.03, 40.0]]))
     else:
@@ -65,6 +67,7 @@ def test_file_equals_dataset(case, stations, tmp_path):
     write_posterior(path, field, mean, mean / 2, iter([draws[:2], draws[2:]]), 3, attributes)
     result = xr.load_dataset(path)
     xr.testing.assert_identical(result, field.to_dataset(mean, mean / 2, draws, attributes))
+    assert {"lon", "lat"} <= set(result.coords)
     assert all(variable.encoding["zlib"] for variable in result.data_vars.values())
     assert attributes.items() <= read_attributes(path).items()
 

@@ -44,6 +44,7 @@ FORMS = {
     "windows lines": text(lineterminator="\r\n"),
     "degrees west": text(TABLE.assign(lon=-TABLE.lon).rename(columns={"lon": "Longitude (°W)"})),
     "date parts": text(parts(Year="%Y", Month="%m", Day="%d")),
+    "a month in a name": text(parts(year="%Y", month="%m", day="%d", site="Cape May 01")),
     "month names": text(parts(year="%Y", month="%b", day="%d", hour="0")),
     "day of year": text(parts(year="%Y", doy="%j")),
     "date and clock": text(parts(Date="%F", Time_UTC="%H:%M")),
@@ -106,6 +107,7 @@ UNCLEAR = {
     "shifted cells": (text(sep=" "), "Line .* 3 cells under 4", None),
     "stray quote": (text().replace("\n2006-07-15", '\n"2006-07-15', 1), "quote in row 82", None),
     "an index is data": (text(TABLE.assign(heat_index=1.5)), "temp, heat_index", {"variable": "temp"}),
+    "T beside a day": (text(parts(day="%d").assign(T=TABLE.lat)), "T, day.*time=", None),
     "swapped": (text(TABLE.assign(lat=TABLE.lat + 100)), "not a latitude", None),
     "bad date": (text().replace("2006-07-12", "2006-07-32"), "2006-07-32", None),
 }

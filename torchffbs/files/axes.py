@@ -10,7 +10,7 @@ from torchffbs.errors import InputError
 from torchffbs.files.names import fit, only, resolve, words
 from torchffbs.files.options import ReadOptions, listing
 
-_MARKS = {
+_MARKS: dict[str, dict[str, tuple[str, ...]]] = {
     "longitude": {"standard_name": ("longitude",), "_CoordinateAxisType": ("lon",)},
     "latitude": {"standard_name": ("latitude",), "_CoordinateAxisType": ("lat",)},
     "x": {"standard_name": ("projection_x_coordinate", "grid_longitude"), "axis": ("x",)},

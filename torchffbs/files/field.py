@@ -127,6 +127,7 @@ class Field:
         columns = np.full(len(wanted), -1)
         columns[wanted] = column
         stamps = timeline.step_stamps(forecast)
+        year_fraction, days = calendar_position(stamps)
         return cls(
             str(data.name),
             str(data.attrs.get("units", "")),
@@ -136,7 +137,8 @@ class Field:
             locations,
             "km" if places.spherical else str(data[layout.axes.x].attrs.get("units", "coordinate units")),
             places.plane_locations(cells) if on_lattice else None,
-            *calendar_position(stamps),
+            year_fraction,
+            days,
             places.grid(cells) if on_lattice else None,
             notes,
             ResultLayout(layout, stamps, cells, columns, targets, target_columns),
@@ -147,7 +149,9 @@ class Field:
         layout, count = self.results.layout, len(self.results.cells)
         steps, shape = layout.timeline.num_steps, layout.places.x.shape
         where = (
-            f"{count:,} cells of a {shape[0]} x {shape[1]} grid" if len(shape) == 2 else f"{count:,} stations"
+            f"{count:,} cells of a {shape[0]} x {shape[1]} grid"
+            if len(shape) == 2
+            else f"{count:,} station{'s' * (count > 1)}"
         )
         when = "1 step"
         if steps > 1:
@@ -246,7 +250,7 @@ def _combine(
         shared = np.flatnonzero(np.bincount(column)[column] > 1)
         group = np.unique(column[shared], return_inverse=True)[1]
         copies = np.zeros((len(raw), group.max() + 1))
-        np.add.at(copies, (slice(None), group), weights[:, shared] > 0)
+        np.add.at(copies.T, group, weights[:, shared].T > 0)
         weights[:, shared] /= np.maximum(copies, 1)[:, group]
     used = weights > 0
     slot, weight = (step[:, None] * shape[1] + column)[used], weights[used]
@@ -264,9 +268,7 @@ def _remarks(values: np.ndarray, layout: Layout, source: Source) -> list[str]:
         notes.append(f"{never:,} cells are never observed: they may be land; mask=observed leaves them out.")
     held = len(np.unique(timeline.index))
     if skipped := timeline.num_steps - held:
-        notes.append(
-            f"The times skip {skipped:,} of the steps of {timeline.describe_step()}; those count as gaps."
-        )
+        notes.append(f"The times skip {skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")
     if held < len(timeline.index):
         notes.append(
             f"{len(timeline.index) - held:,} times share a step with another, and are combined with it."

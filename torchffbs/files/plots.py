@@ -34,7 +34,8 @@ def plot_posterior(
     with_series = field.results.layout.places.x.ndim == 1 and len(mean) > 1
     figure = Figure(figsize=(width, height + 2.6 * with_series), layout="constrained")
     if with_series:
-        top, bottom = figure.subfigures(2, 1, height_ratios=[height, 2.6])
+        parts = figure.add_gridspec(2, 1, height_ratios=[height, 2.6])
+        top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
         _draw_maps(top, field, panels, steps, [_SPREAD])
         _draw_series(bottom, field, np.asarray(mean), np.asarray(sd))
     else:
@@ -145,7 +146,7 @@ def _draw_maps(
             bar.ax.locator_params(nbins=2 + 2 * len(run))
     aspect = _geometry(field)[0]
     for axes in grid.flat:
-        axes.set_aspect(aspect)
+        axes.set_aspect(aspect, anchor="C")  # A colour bar moves the anchor of the maps above it.
         axes.tick_params(labelsize=8, length=2)
     if layout.axes.time is not None:
         for axes, step, label in zip(grid[:, 0], steps, labels, strict=True):

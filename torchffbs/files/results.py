@@ -15,6 +15,7 @@ from torchffbs.files.validity import PACKING, RANGES, unpack
 
 FORMAT_VERSION = 1
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
+_DRAW = "/draw"  # No file can give a dimension this name.
 _MEANINGS = {
     "mean": "posterior mean",
     "sd": "posterior standard deviation",
@@ -64,6 +65,7 @@ class ResultLayout:
         """Returns the ``mean``, ``sd`` or ``samples`` on the input's cells, and at any targets."""
         layout, data, array = self.layout, self.layout.data, np.asarray(array)
         lead = ("sample",) if kind == "samples" else ()
+        unnamed = (_DRAW,) * len(lead)
         shape = (len(self.stamps), max(len(self.cells), self.target_columns.max(initial=-1) + 1))
         if array.shape[len(lead) :] != shape:
             raise InputError(f"The {kind} array has shape {array.shape}; its last axes must be {shape}.")
@@ -77,9 +79,9 @@ class ResultLayout:
             values = values.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
             values[..., columns < 0] = np.nan
             extent = (*values.shape[: len(lead) + len(time)], *sizes.values())
-            return xr.Variable((*lead, *time, *sizes), values.reshape(extent))
+            return xr.Variable((*unnamed, *time, *sizes), values.reshape(extent))
 
-        order = (*lead, *(dim for dim in time if dim not in data.dims), *data.dims)
+        order = (*unnamed, *(dim for dim in time if dim not in data.dims), *data.dims)
         found = {
             kind: spread(self.columns, {dim: data.sizes[dim] for dim in layout.space_dims}).set_dims(order)
         }
@@ -88,7 +90,7 @@ class ResultLayout:
             found[f"at_{kind}"] = spread(self.target_columns, sizes)
         return {
             netcdf_name(f"{data.name}_{suffix}"): xr.Variable(
-                [netcdf_name(dim) for dim in variable.dims], variable.data, self._attributes(kind)
+                [*lead, *map(_result_name, variable.dims[len(lead) :])], variable.data, self._attributes(kind)
             )
             for suffix, variable in found.items()
         }
@@ -99,7 +101,9 @@ class ResultLayout:
 
     def _attributes(self, kind: str) -> dict[str, object]:
         data = self.layout.data
-        attributes = {"long_name": f"{_MEANINGS[kind]} of {data.attrs.get('long_name', data.name)}"}
+        attributes: dict[str, object] = {
+            "long_name": f"{_MEANINGS[kind]} of {data.attrs.get('long_name', data.name)}"
+        }
         attributes["units"] = data.attrs.get("units")
         if "standard_name" in data.attrs and " " not in data.attrs["standard_name"]:
             attributes["standard_name"] = data.attrs["standard_name"] + (
@@ -113,7 +117,7 @@ class ResultLayout:
         future = self.stamps[layout.timeline.num_steps :]
         coords = {}
         for name, coordinate in layout.data.coords.items():
-            if name in coordinate.indexes and coordinate.indexes[name].nlevels > 1:
+            if coordinate.dims == (name,) and coordinate.to_index().nlevels > 1:
                 continue  # NetCDF cannot hold a stacked index; its levels are coordinates too.
             coordinate = unpack(coordinate)
             dims, values, attributes = coordinate.dims, coordinate.values, dict(coordinate.attrs)
@@ -141,11 +145,16 @@ class ResultLayout:
             coords[name] = xr.Variable(dims, values, _storable(kept))
         coords.update(self.targets.coords.items() if self.targets else ())
         return {
-            netcdf_name(name): xr.Variable(
-                [netcdf_name(dim) for dim in value.dims], value.values, value.attrs
+            _result_name(name): xr.Variable(
+                [_result_name(dim) for dim in value.dims], value.values, value.attrs
             )
             for name, value in coords.items()
         }
+
+
+def _result_name(name: Hashable) -> str:
+    """The name ``sample`` is kept for the draws."""
+    return "input_sample" if name == "sample" else netcdf_name(name)
 
 
 def _storable(attributes: Mapping[str, object]) -> dict[str, object]:

@@ -138,12 +138,12 @@ def _workbook_rows(raw: bytes, path: Path, options: ReadOptions) -> list[list[st
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheets = {}
             for sheet in book.worksheets:
-                sheet.reset_dimensions()  # Some programs state a wrong extent, which would cut the rows short.
+                sheet.reset_dimensions()  # A wrongly stated extent would cut the rows short.
                 sheets[sheet.title] = [
                     ["" if cell is None else str(cell) for cell in row] for row in sheet.values
                 ]
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, ValueError, SyntaxError) as error:
-        raise InputError(f"{path.name} is not a whole xlsx workbook; unpack or save it again.") from error
+        raise InputError(f"{path.name} is not a whole xlsx workbook; save it again.") from error
     if wanted := options.selection().get("sheet"):
         name = resolve("select", wanted, sheets)
         sheets = {name: sheets[name]}

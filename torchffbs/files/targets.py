@@ -50,7 +50,8 @@ def read_targets(at: At, places: Places, x: xr.DataArray, y: xr.DataArray) -> Ta
         if places.spherical and float(x.min()) >= 0 and axes[0].mean() < 0:
             axes[0] += 360  # The user's own convention.
         coords = {name: xr.Variable(name, *rest) for name, *rest in zip(names, axes, attributes, strict=True)}
-        targets = Targets(*np.meshgrid(*axes), dims=names[::-1], coords=coords)
+        across, up = np.meshgrid(*axes)
+        targets = Targets(across, up, names[::-1], coords)
     else:
         columns = _table_columns(Path(at), places, x, y) if isinstance(at, str | Path) else _array_columns(at)
         labels = [*names, *(f"at_{name}" for name in list(columns)[2:])]

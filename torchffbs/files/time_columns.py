@@ -19,7 +19,8 @@ def find_time_columns(frame: pd.DataFrame, options: ReadOptions) -> dict[str, st
     """Returns the column for each part of the time: ``date``, or ``year`` and so on; and ``hour``."""
     if options.time == "none":
         return {}
-    names = list(frame)
+    claimed = [key for key in (options.variable, options.mask, options.error_variance) if key]
+    names = [name for name in frame if not any(name in matches(key, frame) for key in claimed)]
     if options.time is not None:
         wanted = [options.time] if matches(options.time, names) else options.time.split("+")
         names = [resolve("time", name, names) for name in wanted]
@@ -42,7 +43,11 @@ def find_time_columns(frame: pd.DataFrame, options: ReadOptions) -> dict[str, st
     if "hour" not in parts:  # Without hours, "min" is more likely a minimum.
         parts = {part: name for part, name in parts.items() if part not in ("minute", "second")}
     whole_parts = "year" in parts and ("month" in parts or "day" in parts or "day_of_year" in parts)
-    dates = best_fits(dated, "time") or dated or ([] if whole_parts else best_fits(named, "time"))
+    dates = best_fits(dated, "time") or ([] if whole_parts else dated or best_fits(named, "time"))
+    if len(dates) == 1 and not dated and not {"date", "datum"} & set(words(dates[0])):
+        dates += [
+            parts[part] for part in _PARTS[:4] if part in parts
+        ]  # Beside a day, T may be a temperature.
     if len(dates) == 2 and sorted(map(words, dates)) == [["date"], ["time"]]:
         dates = [name for name in dates if words(name) == (["time"] if dated else ["date"])]
     if date := only(dates, "the time", "time"):

@@ -73,7 +73,7 @@ def screen_values(values: np.ndarray, name: str, options: ReadOptions, notes: li
 
 def _sentinels(values: np.ndarray) -> list[float]:
     """Peels off the extremes that are usual codes, and returns those that stand well apart from the rest."""
-    peeled = []
+    peeled: list[float] = []
     while values.size and len(peeled) < 6:
         ends = {float(values.min()), float(values.max())}
         codes = [end for end in ends if abs(end) >= 1e20 or _SENTINEL.fullmatch(f"{end:.7g}")]
