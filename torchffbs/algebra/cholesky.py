@@ -1,0 +1,132 @@
+"""The hierarchical Cholesky factorisation (Algorithm 4) and its update by data (Claim 1), in place.
+
+`v` stands for a node's knots, `A` for its ancestors' and `P = (A, v)` for its path. Triangular solves are
+several times slower than products at these sizes, so the inverse of each path's factor is carried down.
+Neither kernel reads a value back to the host: each returns a flag that says whether a block failed.
+"""
+
+import torch
+from torch import Tensor
+
+from torchffbs.algebra.products import diagonal, sum_siblings
+from torchffbs.geometry.layout import Layout, Piece
+
+
+def _inverse(lower: Tensor) -> Tensor:
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    return torch.linalg.solve_triangular(lower, identity, upper=False)
+
+
+def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | None = None) -> Tensor:
+    """Overwrite the covariance `S` with its factor `L`. States of zero variance get rows of zeros.
+
+    Args:
+        layout: Where the blocks lie.
+        s: The lower triangle of `S` on the pattern.
+        jitter: The share by which each variance is raised.
+        inverse: If given, it receives `L^-1`.
+
+    Returns:
+        Whether a block was not positive definite.
+    """
+    variances = diagonal(layout, s)
+    certain = variances == 0
+    s.view(-1).index_copy_(0, layout.diagonal, variances * (1 + jitter) + certain)
+    failures = []
+
+    def visit(piece: Piece, path: Tensor) -> None:  # path is L[A, A]^-T
+        stacked = torch.bmm(piece.stacked(s), path)
+        left = piece.by_node(stacked)
+        own, info = torch.linalg.cholesky_ex(torch.baddbmm(piece.own(s), left, left.mT, alpha=-1))
+        failures.append(info)
+        piece.left(s).copy_(left)
+        piece.own(s).copy_(own)
+        if not piece.children and inverse is None:
+            return
+        own_inverse = _inverse(own)
+        left_inverse = torch.bmm(-own_inverse, piece.by_node(torch.bmm(stacked, path.mT)))
+        if inverse is not None:
+            piece.left(inverse).copy_(left_inverse)
+            piece.own(inverse).copy_(own_inverse)
+        if piece.children:
+            path = piece.extend(path, None, own_inverse.mT, left_inverse)
+            for nodes, child in piece.children:
+                visit(child, path[nodes])
+
+    for root in layout.roots:
+        visit(root, s.new_empty(root.parents, 0, 0))
+    pivots = diagonal(layout, s).masked_fill_(certain, 0)
+    s.view(-1).index_copy_(0, layout.diagonal, pivots)
+    return torch.cat(failures).any() | ~pivots.sum().isfinite()
+
+
+def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tensor) -> Tensor:
+    """Overwrite `L` with `L V^-1`, the factor of `((L L')^-1 + D)^-1`, where `V' V = I + L' D L`.
+
+    Going up, each node eliminates its own block of `V` and hands the rest of `L' D L` to its parent. That
+    leaves `L[v, A] - L[v, v] V[v, v]^-1 V[v, A]` in `factor`, which going down is multiplied by `V[A, A]^-1`.
+
+    Args:
+        layout: Where the blocks lie.
+        factor: `L`.
+        precision: The `(rows,)` diagonal of `D`.
+        scratch: A matrix on the pattern, overwritten.
+
+    Returns:
+        Whether a block was not positive definite.
+    """
+    failures = []
+
+    def inverse_root(block: Tensor) -> Tensor:
+        """`V^-1` for the lower-triangular `V` with `V' V = I + block`: a Cholesky with both axes flipped."""
+        flipped = block.flip(1, 2)
+        flipped.diagonal(0, 1, 2).add_(1)
+        root, info = torch.linalg.cholesky_ex(flipped)
+        failures.append(info)
+        return _inverse(root).mT.flip(1, 2)
+
+    def up_from_leaves(piece: Piece, handed_up: Tensor) -> None:
+        # With nothing from below, the elimination is one small matrix applied to the rows.
+        d, own = piece.entries(precision), piece.own(factor)
+        posterior = torch.bmm(own, inverse_root(torch.bmm(own.mT, d * own)))
+        unexplained = torch.bmm(posterior, (posterior * -d).mT)
+        unexplained.diagonal(0, 1, 2).add_(1)
+        left = torch.bmm(unexplained, piece.left(factor))
+        torch.bmm(piece.stacked(factor).mT, piece.by_parent(d * left), out=handed_up)
+        piece.left(factor).copy_(left)
+        own.copy_(posterior)
+
+    def up(piece: Piece, handed_up: Tensor) -> None:
+        if not piece.children:
+            return up_from_leaves(piece, handed_up)
+        a = piece.above
+        below = factor.new_empty(piece.nodes, a + piece.knots, a + piece.knots)
+        for nodes, child in piece.children:
+            up(child, below[nodes])
+        own, weighted = piece.own(factor), piece.entries(precision) * piece.rows(factor)
+        rows = torch.baddbmm(below[:, a:], own.mT, weighted)
+        own_inverse = inverse_root(rows[..., a:])
+        left = torch.bmm(own_inverse.mT, rows[..., :a])  # V[v, A]
+        sum_siblings(piece, below, handed_up)
+        handed_up.baddbmm_(piece.stacked(factor).mT, piece.by_parent(weighted[..., :a]))
+        handed_up.baddbmm_(piece.by_parent(left).mT, piece.by_parent(left), alpha=-1)
+        left = torch.bmm(-own_inverse, left)
+        piece.left(factor).add_(torch.bmm(own, left))
+        own.copy_(torch.bmm(own, own_inverse))
+        piece.left(scratch).copy_(left)
+        piece.own(scratch).copy_(own_inverse)
+
+    def down(piece: Piece, path: Tensor) -> None:  # path is V[A, A]^-1
+        stacked = piece.stacked(factor)
+        stacked.copy_(torch.bmm(stacked, path))
+        if piece.children:
+            path = piece.extend(
+                path, piece.by_node(torch.bmm(piece.stacked(scratch), path)), piece.own(scratch)
+            )
+            for nodes, child in piece.children:
+                down(child, path[nodes])
+
+    for root in layout.roots:
+        up(root, factor.new_empty(root.parents, 0, 0))
+        down(root, factor.new_empty(root.parents, 0, 0))
+    return torch.cat(failures).any()

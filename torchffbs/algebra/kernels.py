@@ -1,0 +1,183 @@
+"""Covariance functions."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchffbs.arrays import ArrayLike, as_locations, as_real, broadcast_batches, require_positive
+from torchffbs.errors import InputError
+
+
+class Kernel(ABC):
+    """A covariance function. Subclass it and write `evaluate`. Kernels add, and scale by numbers or tensors.
+
+    Attributes:
+        stationary: Set it to true if the covariance depends only on `a - b`; on a grid, `tolerance` then
+            uses FFTs.
+    """
+
+    stationary: bool = False
+    __array_ufunc__ = None  # so that `array * kernel` reaches `__rmul__`
+
+    @abstractmethod
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        """The covariance `(*batch, m)` of `a[i]` with `b[i]`, for float64 points `(m, d)`."""
+
+    def matrix(self, locations: ArrayLike) -> Tensor:
+        """The dense float64 covariance `(*batch, n, n)`."""
+        self._check()
+        points = as_locations(locations).double()
+        return torch.cat(
+            [self._block(rows, points) for rows in points.split(max(1, 2**18 // len(points)))], -2
+        )
+
+    def _block(self, a: Tensor, b: Tensor) -> Tensor:
+        """The covariance `(*batch, p, q)` of `(p, d)` with `(q, d)` points."""
+        # With coordinates first in memory, sums over them vectorise.
+        left, right = torch.broadcast_tensors(a.mT[:, :, None], b.mT[:, None, :])
+        pairs = self.evaluate(left.contiguous().flatten(1).mT, right.contiguous().flatten(1).mT)
+        return pairs.unflatten(-1, (len(a), len(b)))
+
+    def _check(self) -> None:
+        """Raise if a parameter, which may have been changed in place, is out of range."""
+        for value in vars(self).values():
+            if isinstance(value, Kernel):
+                value._check()
+
+    def _snapshot(self) -> "Kernel":
+        """A copy that later changes to the parameters do not reach. Gradients flow through it."""
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor | Kernel):
+                vars(twin)[name] = value.clone() if isinstance(value, Tensor) else value._snapshot()
+        return twin
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __radd__(self, other: int) -> "Kernel":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for the built-in sum
+
+    def __mul__(self, scale: ArrayLike) -> "Kernel":
+        return NotImplemented if isinstance(scale, Kernel) else Scaled(self, scale)
+
+    __rmul__ = __mul__
+
+
+class Radial(Kernel):
+    """A variance times a function of the distance in units of the lengthscale."""
+
+    stationary = True
+
+    def __init__(self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0) -> None:
+        self.variance = as_real(variance, "variance")
+        self.lengthscale = as_real(lengthscale, "lengthscale")
+        self._check()
+
+    @abstractmethod
+    def _correlation(self, squared: Tensor) -> Tensor:
+        """The correlation at these squared, scaled distances."""
+
+    def _check(self) -> None:
+        require_positive(self.variance, "variance", or_zero=True)
+        require_positive(self.lengthscale, "lengthscale")
+        broadcast_batches({"variance": self.variance.shape, "lengthscale": self.lengthscale.shape[:-1]})
+
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        weights = torch.atleast_1d(self.lengthscale.to(a)) ** -2
+        squares = (a - b).square().mT
+        if weights.shape[-1] == 1:
+            squared = squares.sum(0) * weights
+        elif weights.shape[-1] == len(squares):
+            squared = weights @ squares
+        else:
+            raise InputError(
+                f"lengthscale has shape {tuple(weights.shape)}; its last axis must be 1 or d = {len(squares)}. "
+                "For a batch of lengthscales use the shape (*batch, 1)."
+            )
+        return self.variance.to(a)[..., None] * self._correlation(squared)
+
+    def __repr__(self) -> str:
+        shown = {
+            name: value
+            if not isinstance(value, Tensor)
+            else value.tolist()
+            if value.numel() <= 4
+            else value.shape
+            for name, value in vars(self).items()
+        }
+        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+class Matern(Radial):
+    """The Matérn kernel, with distance scaled by `sqrt(2 * smoothness) / lengthscale`.
+
+    Args:
+        variance: A number or `(*batch,)`.
+        lengthscale: A number or `(*batch, 1 or d)`.
+        smoothness: 0.5 (the exponential kernel), 1.5 or 2.5.
+    """
+
+    def __init__(
+        self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0, smoothness: float = 0.5
+    ) -> None:
+        super().__init__(variance, lengthscale)
+        if smoothness not in (0.5, 1.5, 2.5):
+            raise InputError(f"smoothness is {smoothness!r}; it must be 0.5, 1.5 or 2.5.")
+        self.smoothness = float(smoothness)
+
+    def _correlation(self, squared: Tensor) -> Tensor:
+        # The floor keeps the gradient of the root finite at distance zero.
+        exponent = squared.clamp_min(1e-200).sqrt() * -math.sqrt(2 * self.smoothness)
+        if self.smoothness == 0.5:
+            return exponent.exp()
+        if self.smoothness == 1.5:
+            return (1 - exponent) * exponent.exp()
+        return (1 - exponent + squared * (5 / 3)) * exponent.exp()
+
+
+class SquaredExponential(Radial):
+    """`variance * exp(-(distance / lengthscale)^2 / 2)`; the arguments are as for `Matern`."""
+
+    def _correlation(self, squared: Tensor) -> Tensor:
+        return torch.exp(-0.5 * squared)
+
+
+class Sum(Kernel):
+    """The sum of two kernels."""
+
+    def __init__(self, first: Kernel, second: Kernel) -> None:
+        self.first, self.second = first, second
+        self.stationary = first.stationary and second.stationary
+
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        first, second = self.first.evaluate(a, b), self.second.evaluate(a, b)
+        broadcast_batches({"the first kernel of a sum": first.shape[:-1], "the second": second.shape[:-1]})
+        return first + second
+
+    def __repr__(self) -> str:
+        return f"({self.first!r} + {self.second!r})"
+
+
+class Scaled(Kernel):
+    """A kernel times a number or `(*batch,)` tensor."""
+
+    def __init__(self, kernel: Kernel, scale: ArrayLike) -> None:
+        self.kernel, self.scale = kernel, as_real(scale, "A kernel's scale")
+        self.stationary = kernel.stationary
+        self._check()
+
+    def _check(self) -> None:
+        require_positive(self.scale, "A kernel's scale", or_zero=True)
+        super()._check()
+
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        values = self.kernel.evaluate(a, b)
+        broadcast_batches({"a kernel's scale": self.scale.shape, "the kernel": values.shape[:-1]})
+        return self.scale.to(a)[..., None] * values
+
+    def __repr__(self) -> str:
+        return f"{self.scale.tolist()} * {self.kernel!r}"

@@ -1,0 +1,39 @@
+"""Allocation of the large buffers."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchffbs.geometry.layout import Layout
+
+_HUGE = 2**22  # bytes from which NumPy asks the system for huge pages
+_CACHE_LINE = 64
+
+
+def allocate(like: Tensor, *shape: int) -> Tensor:
+    """An uninitialised tensor with the dtype and device of `like`.
+
+    Large host buffers come from NumPy, which gets them in huge pages. First touching the small pages of
+    torch's own allocator costs as much as a matrix product that fills them.
+    """
+    size = math.prod(shape) * like.element_size()
+    if like.device.type != "cpu" or size < _HUGE:
+        return like.new_empty(shape)
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    dtype = np.float64 if like.dtype == torch.float64 else np.float32
+    return torch.from_numpy(raw[skip : skip + size].view(dtype).reshape(shape))
+
+
+def new_matrix(layout: Layout, like: Tensor) -> Tensor:
+    """A matrix on the pattern, uninitialised but for the zeros that follow each row's path."""
+    matrix = allocate(like, layout.rows, layout.width)
+    matrix[: layout.levels[-1].start].zero_()
+    return matrix
+
+
+def copy_of(matrix: Tensor) -> Tensor:
+    """A contiguous copy, outside autograd."""
+    return allocate(matrix, *matrix.shape).copy_(matrix.detach())

@@ -1,0 +1,85 @@
+"""What is done when a floating-point type is not enough."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchffbs.errors import InputError, NotPositiveDefiniteError, NumericalWarning
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_JITTERS = (1e-12, 1e-9, 1e-6)
+# The update's rounding error is about eps * variance / noise. These keep it under 1e-4.
+LARGEST_SIGNAL_TO_NOISE = {torch.float32: 1e3, torch.float64: 1e11}
+
+
+class PrecisionError(InputError):
+    """The noise is too small beside the variance for this floating-point type."""
+
+
+def result_dtype(tensor: Tensor) -> torch.dtype:
+    """float64 stays; everything shorter becomes float32."""
+    return torch.float64 if tensor.dtype == torch.float64 else torch.float32
+
+
+def _float32_is_whole(device: torch.device) -> bool:
+    """Whether float32 products keep all their bits: users may have allowed TF32 or bfloat16."""
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    mode = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    return torch.get_float32_matmul_precision() == "highest" if mode is None else mode in ("ieee", "none")
+
+
+def with_fallbacks(attempt: Callable[[Tensor, float], Result], like: Tensor) -> Result:
+    """Call `attempt(like, jitter)` as it is, then in float64, then with more and more jitter and a warning."""
+    if like.dtype == torch.float32 and _float32_is_whole(like.device):
+        try:
+            return attempt(like, 0.0)
+        except (NotPositiveDefiniteError, PrecisionError):
+            pass
+    for jitter in (0.0, *_JITTERS):
+        try:
+            result = attempt(like.double(), jitter)
+        except NotPositiveDefiniteError:
+            if jitter == _JITTERS[-1]:
+                raise
+            continue
+        if jitter:
+            warnings.warn(
+                f"A covariance was singular to rounding, so its variances were raised by {jitter:g} of their "
+                "size. A rougher kernel, a shorter lengthscale or merging very close locations avoids this.",
+                NumericalWarning,
+                stacklevel=4,
+            )
+        break
+    return result
+
+
+def first_order(backward: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate a hand-written adjoint, which records no graph, so that nobody gets a detached gradient."""
+
+    @functools.wraps(backward)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.is_grad_enabled():
+            raise RuntimeError("Second derivatives are not available; leave create_graph=True out.")
+        return backward(*args, **kwargs)
+
+    return without_autocast(wrapper)
+
+
+def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate an entry point, so that autocast does not lower the precision inside it."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return wrapper(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return wrapper

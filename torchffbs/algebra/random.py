@@ -1,0 +1,35 @@
+"""Random numbers from a generator on any device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def _uniform(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+    """Float64 draws from [0, 1) on the device of `like`."""
+    device = like.device if generator is None else generator.device
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device=device).to(like.device)
+
+
+def normal(like: Tensor, *shape: int, generator: torch.Generator | None) -> Tensor:
+    """Standard normal draws with the dtype and device of `like`; a seed gives the same ones in any dtype.
+
+    The Box-Muller transform in whole-tensor operations is faster than torch's float64 sampler, a scalar loop.
+    """
+    count = math.prod(shape)
+    radius, angle = _uniform(like, (2, (count + 1) // 2), generator)
+    radius, angle = radius.neg_().add_(1).log_().mul_(-2).sqrt_().to(like), angle.mul_(2 * math.pi).to(like)
+    out = like.new_empty(2, len(radius))
+    torch.cos(angle, out=out[0])
+    torch.sin(angle, out=out[1])
+    return out.mul_(radius).view(-1)[:count].view(shape)
+
+
+def gamma(concentration: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Gamma draws of unit scale, by inverting the distribution function: torch's own take no generator."""
+    from scipy.special import gammaincinv  # slow to load, and only the Gibbs sampler needs it
+
+    uniform = _uniform(concentration, tuple(concentration.shape), generator).clamp_min(2**-54)
+    draws = gammaincinv(concentration.cpu().numpy(), uniform.cpu().numpy())
+    return torch.as_tensor(draws, dtype=concentration.dtype, device=concentration.device)

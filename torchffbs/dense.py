@@ -1,0 +1,183 @@
+"""The exact Kalman filter, smoother and sampler (Algorithms 1 to 3), in O(n^3) time and O(n^2) memory a step.
+
+They take the same models as the hierarchical ones, compute in float64, and are differentiable. A sparse
+evolution stays sparse, only observed rows are factored, and series and draws share the covariances.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchffbs.algebra.covariance import Covariance
+from torchffbs.algebra.exact import Dense
+from torchffbs.algebra.precision import without_autocast
+from torchffbs.arrays import ArrayLike, require_count, wants_gradient
+from torchffbs.errors import NotPositiveDefiniteError
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.model import StateSpaceModel
+from torchffbs.inference.prior import Prior, stack_fields
+from torchffbs.inference.problem import Inputs, Problem, read_call
+
+__all__ = ["Filtered", "Posterior", "ffbs", "kalman_filter", "kalman_smoother"]
+
+_BLOCK = 512
+
+
+class _Gain(NamedTuple):
+    """A step's update, for each tree. `m` is the most values that any tree observes at that step."""
+
+    seen: Tensor  # (trees, m, 1): the observed locations, then padding
+    real: Tensor  # (trees, m, 1): which of those are not padding
+    root: Tensor  # (trees, m, m): the Cholesky factor of H P H' + R
+    whitened: Tensor  # (trees, m, n): root^-1 H P
+    covariance: Tensor  # (trees, n, n): after the update
+
+
+def _problem(model: StateSpaceModel, y: ArrayLike) -> tuple[Problem, Tensor]:
+    # With one node, the rows of a forest are the states in the user's order, tree by tree.
+    terms, data, tree, like = read_call(model, y, Hierarchy.full(model.locations))
+    return Problem(terms, data.clone(), tree, like.double()), like
+
+
+def _whole(covariance: Covariance) -> Dense:
+    return Dense(covariance.to_dense(), covariance.name)
+
+
+def _downdate(covariance: Tensor, whitened: Tensor) -> Tensor:
+    """`P - W' W`, with half the arithmetic of a general product unless a gradient is wanted."""
+    if wants_gradient(covariance, whitened):
+        return torch.baddbmm(covariance, whitened.mT, whitened, alpha=-1)
+    for low in range(0, covariance.shape[-1], _BLOCK):
+        high = low + _BLOCK
+        covariance[:, low:high, :high].baddbmm_(whitened[..., low:high].mT, whitened[..., :high], alpha=-1)
+        covariance[:, :low, low:high] = covariance[:, low:high, :low].mT
+    return covariance
+
+
+def _gains(problem: Problem, form: Callable[[Covariance], Dense]) -> Iterator[_Gain]:
+    """The covariances of Algorithm 1."""
+    terms, trees, n = problem.terms, problem.layout.trees, problem.layout.size
+
+    def on_trees(matrix: Tensor) -> Tensor:
+        return matrix.to(problem.like).expand(*problem.tree_batch, n, n).reshape(trees, n, n)
+
+    covariance = on_trees(form(terms.initial).matrix)
+    for t in range(problem.steps):
+        if t == 0 or terms.innovation[t] is not terms.innovation[t - 1]:
+            innovation = on_trees(form(terms.innovation[t]).matrix)
+        half = problem.evolution(t).apply(covariance.reshape(-1, n)).view(trees, n, n)
+        covariance = problem.evolution(t).apply(half.mT.reshape(-1, n)).view(trees, n, n)
+        covariance = (
+            covariance + innovation if wants_gradient(covariance, innovation) else covariance.add_(innovation)
+        )
+
+        precision = problem.precision(t).view(trees, n, 1)
+        seen = (precision == 0).argsort(dim=1, stable=True)[:, : int((precision > 0).sum(1).max())]
+        precision = precision.gather(1, seen)
+        real = precision > 0
+        rows = covariance.gather(1, seen.expand(-1, -1, n)) * real
+        noise = torch.where(real, precision, 1).reciprocal()[..., 0].diag_embed()
+        root, info = torch.linalg.cholesky_ex(rows.gather(2, seen.mT.expand_as(noise)) * real.mT + noise)
+        if info.any():
+            raise NotPositiveDefiniteError(
+                f"The covariance of the data at step {t + 1} is not positive definite. Check the covariances, "
+                "and that noise_variance is not negligible beside them."
+            )
+        whitened = torch.linalg.solve_triangular(root, rows, upper=False)
+        covariance = _downdate(covariance, whitened)
+        yield _Gain(seen, real, root, whitened, covariance)
+
+
+def _update(problem: Problem, t: int, gain: _Gain, mean: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
+    """The next `(rows, c)` mean, and the `(trees, m, c)` whitened forecast error."""
+    forecast = problem.evolution(t).apply(mean) + inputs.forcing(t)
+    error = (inputs.data(t) - forecast).unflatten(0, (problem.layout.trees, -1))
+    error = error.gather(1, gain.seen.expand(-1, -1, error.shape[-1])) * gain.real
+    error = torch.linalg.solve_triangular(gain.root, error, upper=False)
+    return forecast + (gain.whitened.mT @ error).flatten(0, 1), error
+
+
+def _log_density(problem: Problem, gain: _Gain, error: Tensor) -> Tensor:
+    """A step's `(*batch,)` share of the log-likelihood."""
+    constant = gain.root.diagonal(0, 1, 2)[..., None].log() + gain.real.to(error) * math.log(2 * math.pi) / 2
+    total = -(error.square() / 2 + constant).sum(1)
+    return problem.fields(total.repeat_interleave(problem.layout.size, 0))[0, ..., 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """The filtering `mean` and `variance`, `(*batch, T, n)`, and the `(*batch,)` `log_likelihood`."""
+
+    mean: Tensor
+    variance: Tensor
+    log_likelihood: Tensor
+
+
+@without_autocast
+def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
+    """Algorithm 1."""
+    problem, like = _problem(model, y)
+    inputs = problem.inputs()
+    means, variances, densities = [inputs.start], [], []
+    for t, gain in enumerate(_gains(problem, _whole)):
+        mean, error = _update(problem, t, gain, means[-1], inputs)
+        means.append(mean)
+        variances.append(gain.covariance.diagonal(0, 1, 2).clone().view(-1, 1).expand_as(mean))
+        densities.append(_log_density(problem, gain, error))
+    mean, variance = (stack_fields(problem, path, like)[0] for path in (means[1:], variances))
+    return Filtered(mean, variance, torch.stack(densities).sum(0).to(like))
+
+
+class Posterior:
+    """The smoothing `mean`, `(*batch, T, n)`, the `(*batch,)` `log_likelihood`, and joint draws."""
+
+    def __init__(self, model: StateSpaceModel, y: ArrayLike) -> None:
+        self._problem, self._like = _problem(model, y)
+        self._forms = functools.cache(_whole)
+        self._gains = list(_gains(self._problem, self._forms))
+        mean, errors = self._smooth(self._problem.inputs())
+        densities = [_log_density(self._problem, *step) for step in zip(self._gains, errors, strict=True)]
+        self.mean, self.log_likelihood = mean[0], torch.stack(densities).sum(0).to(self._like)
+
+    def _smooth(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
+        """Algorithm 2, in the form that inverts no forecast covariance."""
+        problem, means, errors = self._problem, [inputs.start], []
+        for t, gain in enumerate(self._gains):
+            mean, error = _update(problem, t, gain, means[-1], inputs)
+            means.append(mean)
+            errors.append(error)
+        g = torch.zeros_like(inputs.start).unflatten(0, (problem.layout.trees, -1))
+        for t, gain in reversed(list(enumerate(self._gains))):
+            means[t + 1] = means[t + 1] + (gain.covariance @ g).flatten(0, 1)
+            a = torch.linalg.solve_triangular(gain.root.mT, errors[t] - gain.whitened @ g, upper=True)
+            g = g.scatter_add(1, gain.seen.expand_as(a), a * gain.real)
+            g = problem.evolution(t).apply(g.flatten(0, 1), transposed=True).view_as(g)
+        return stack_fields(problem, means[1:], self._like), errors
+
+    @without_autocast
+    def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
+        """`(num_samples, *batch, T, n)` joint draws (Algorithm 3)."""
+        problem, count = self._problem, require_count(num_samples, "num_samples")
+        return self._smooth(
+            Prior(problem, None, self._forms).perturb(
+                count, generator, lambda t: problem.precision(t)[:, None]
+            )
+        )[0]
+
+
+@without_autocast
+def kalman_smoother(model: StateSpaceModel, y: ArrayLike) -> Posterior:
+    """Algorithm 2."""
+    return Posterior(model, y)
+
+
+def ffbs(
+    model: StateSpaceModel, y: ArrayLike, num_samples: int = 1, generator: torch.Generator | None = None
+) -> Tensor:
+    """`(num_samples, *batch, T, n)` joint posterior draws (Algorithm 3)."""
+    return kalman_smoother(model, y).sample(num_samples, generator=generator)

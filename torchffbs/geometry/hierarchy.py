@@ -1,0 +1,159 @@
+"""The hierarchy of knots that fixes a factor's sparsity pattern."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchffbs.arrays import ArrayLike, as_locations, require_count
+from torchffbs.errors import InputError
+from torchffbs.geometry.layout import Layout
+from torchffbs.geometry.partition import partition
+from torchffbs.geometry.shapes import TreeShape, default_shape, tree_shape
+
+KnotRule = Literal["cuts", "maxmin"]
+_KEPT_LAYOUTS = 4
+
+
+class Hierarchy:
+    """A tree of regions with knots. A location is conditioned on the knots of the regions that hold it.
+
+    Make one with `build`, `from_levels`, `low_rank` or `full`, and reuse it: it keeps the index lists of the
+    evolutions that it has met.
+    """
+
+    def __init__(self, shape: TreeShape, members: np.ndarray, locations: Tensor) -> None:
+        self._shape, self._members, self._locations = shape, members, locations
+        self._device = locations.device
+        self._layouts: dict[tuple[int, torch.device], Layout] = {}
+
+    @classmethod
+    def build(cls, locations: ArrayLike, width: int = 50, knots: KnotRule = "cuts") -> "Hierarchy":
+        """Halve regions until the leaves are small.
+
+        Args:
+            locations: `(n, d)`, in any order.
+            width: The most non-zeros in a row of the pattern. Time grows as its square.
+            knots: `"cuts"` puts knots where they screen one half from the other; `"maxmin"` spreads them.
+        """
+        points = as_locations(locations)
+        return cls._grow(points, default_shape(len(points), require_count(width, "width")), knots)
+
+    @classmethod
+    def from_levels(
+        cls,
+        locations: ArrayLike,
+        knots_per_level: Sequence[int],
+        branching: int = 2,
+        knots: KnotRule = "maxmin",
+    ) -> "Hierarchy":
+        """The paper's construction: `knots_per_level` are its r_0, r_1, ..., and `branching` its J.
+
+        The regions below the last listed level keep all the locations that are left.
+        """
+        points = as_locations(locations)
+        counts = [require_count(count, "An entry of knots_per_level", 0) for count in knots_per_level]
+        return cls._grow(
+            points, tree_shape(len(points), counts, require_count(branching, "branching", 2)), knots
+        )
+
+    @classmethod
+    def low_rank(cls, locations: ArrayLike, width: int = 50) -> "Hierarchy":
+        """The paper's baseline: `width - 1` maxmin knots, given which all else is independent."""
+        points = as_locations(locations)
+        rank = require_count(width, "width") - 1
+        return cls._grow(points, tree_shape(len(points), [rank], max(len(points) - rank, 1)), "maxmin")
+
+    @classmethod
+    def full(cls, locations: ArrayLike) -> "Hierarchy":
+        """No approximation: one dense block, in the user's order."""
+        points = as_locations(locations)
+        return cls(((1, len(points)),), np.arange(len(points)), points.detach().clone())
+
+    @classmethod
+    def _grow(cls, locations: Tensor, shape: TreeShape, knots: str) -> "Hierarchy":
+        if knots not in ("cuts", "maxmin"):
+            raise InputError(f"knots is {knots!r}; it must be 'cuts' or 'maxmin'.")
+        points = locations.detach().cpu().double().numpy()
+        _require_distinct(points)
+        return cls(shape, partition(points, shape, at_cuts=knots == "cuts"), locations.detach().clone())
+
+    @property
+    def width(self) -> int:
+        """The most non-zeros in a row of the pattern, the diagonal included."""
+        return int((self._members[self._layout().leaf_paths] >= 0).sum(1).max())
+
+    @property
+    def order(self) -> Tensor:
+        """`(n,)` indices; `locations[order]` is in the factor's order."""
+        return self._tensor(self._members[self._members >= 0])
+
+    @property
+    def levels(self) -> Tensor:
+        """`(n,)`: the level at which each location is a knot, 0 being the root."""
+        layout = self._layout()
+        return self._tensor(layout.depth_of_row[layout.row_of_state[0]])
+
+    def regions(self, level: int) -> Tensor:
+        """`(n,)`: the region of `level` that holds each location, or -1 for knots of coarser levels."""
+        layout = self._layout()
+        if require_count(level, "level", 0) >= len(layout.levels):
+            raise InputError(f"level is {level}; this hierarchy has levels 0 to {len(layout.levels) - 1}.")
+        region = layout.leaf_of_row // (layout.leaves // layout.levels[level].nodes)
+        return self._tensor(np.where(layout.depth_of_row >= level, region, -1)[layout.row_of_state[0]])
+
+    def pattern(self) -> Tensor:
+        """The lower-triangular `(n, n)` sparse COO pattern of ones, in `order`."""
+        indices = self._tensor(self._entries()[0])
+        ones = torch.ones(indices.shape[1], dtype=torch.float64, device=self._device)
+        size = (len(self), len(self))
+        return torch.sparse_coo_tensor(
+            indices, ones, size, device=self._device, is_coalesced=True, check_invariants=False
+        )
+
+    def __len__(self) -> int:
+        return self._layout().size
+
+    def __repr__(self) -> str:
+        return f"Hierarchy(n={len(self)}, width={self.width}, levels={len(self._shape)})"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_layouts": {}}
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array.astype(np.int64)).to(self._device)
+
+    def _layout(self, trees: int = 1, device: torch.device | None = None) -> Layout:
+        key = (trees, device or self._device)
+        layout = self._layouts.pop(key, None) or Layout(self._shape, self._members, *key)
+        self._layouts[key] = layout
+        if len(self._layouts) > _KEPT_LAYOUTS:
+            del self._layouts[next(iter(self._layouts))]
+        return layout
+
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pattern's `(2, nnz)` indices in `order`, and their flat positions in one tree's matrix."""
+        layout = self._layout()
+        real = self._members >= 0
+        columns = layout.leaf_paths[layout.leaf_of_row]
+        kept = real[:, None] & real[columns] & (np.arange(layout.width) <= layout.column_of_row[:, None])
+        positions = np.flatnonzero(kept)
+        rank = real.cumsum() - 1
+        return np.stack([rank[positions // layout.width], rank[columns[kept]]]), positions
+
+    def _same_as(self, other: "Hierarchy") -> bool:
+        return self._shape == other._shape and np.array_equal(self._members, other._members)
+
+
+def _require_distinct(points: np.ndarray) -> None:
+    order = np.lexsort(points.T)
+    ranked = points[order]
+    equal = np.flatnonzero((ranked[1:] == ranked[:-1]).all(1))
+    if len(equal):
+        first, second = order[equal[0] : equal[0] + 2]
+        raise InputError(
+            f"locations {first} and {second} are equal; keep one of them, "
+            "and combine their data with observations_from_records."
+        )

@@ -1,0 +1,57 @@
+"""How far the approximate smoother is from the exact one."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchffbs.algebra.exact import OutOfReachError
+from torchffbs.arrays import ArrayLike, require_count
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.model import StateSpaceModel
+from torchffbs.inference.smoother import Posterior, hvs
+
+
+class ApproximationError(NamedTuple):
+    """The approximate mean minus the exact one, in posterior standard deviations."""
+
+    rms: Tensor  # (*batch,): over all times and locations
+    errors: Tensor  # (*batch, T, n)
+
+
+def _variance(posterior: Posterior, num_samples: int, generator: torch.Generator) -> Tensor:
+    chunks = posterior.sample_chunks(num_samples, generator=generator)
+    squares = torch.zeros_like(posterior.mean)
+    for draws in chunks:
+        squares += (draws - posterior.mean).square().sum(0)
+    return squares / (num_samples - 2)  # so that its inverse, which the errors are scaled by, has no bias
+
+
+@torch.no_grad()
+def approximation_error(
+    model: StateSpaceModel,
+    y: ArrayLike,
+    hierarchy: Hierarchy | None = None,
+    *,
+    tolerance: float = 1e-4,
+    num_samples: int = 16,
+    generator: torch.Generator | None = None,
+) -> ApproximationError:
+    """Measure a hierarchy's error on these data, to choose a width.
+
+    An `rms` of `e` raises the mean squared error against the truth by about the share `e^2`. The standard
+    deviations come from `num_samples` exact draws, or from approximate ones where exact ones are out of reach.
+    """
+    require_count(num_samples, "num_samples", 5)
+    hierarchy = Hierarchy.build(model.locations) if hierarchy is None else hierarchy
+    generator = torch.Generator().manual_seed(0) if generator is None else generator
+    approximate = hvs(model, y, hierarchy).mean
+    exact = hvs(model, y, hierarchy, tolerance)
+    difference = approximate - exact.mean
+    try:
+        variance = _variance(exact, num_samples, generator)
+    except OutOfReachError:
+        del exact
+        variance = _variance(hvs(model, y, hierarchy), num_samples, generator)
+    errors = torch.where(variance > 0, difference / variance.sqrt(), 0)
+    return ApproximationError(errors.square().mean((-2, -1)).sqrt(), errors)

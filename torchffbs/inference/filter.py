@@ -1,0 +1,95 @@
+"""The hierarchical Vecchia filter (Algorithm 5)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchffbs.algebra.factor import Factor, row_squares
+from torchffbs.algebra.precision import with_fallbacks, without_autocast
+from torchffbs.arrays import ArrayLike
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.factors import factor_steps
+from torchffbs.inference.means import Filter
+from torchffbs.inference.model import StateSpaceModel
+from torchffbs.inference.problem import Problem, read_call
+from torchffbs.inference.state import FilterState
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """The distribution of each `x_t` given `y_1` to `y_t`.
+
+    Attributes:
+        mean: `(*batch, T, n)`.
+        variance: `(*batch, T, n)`.
+        log_likelihood: `(*batch,)`, with all constants. After a `state`, it includes the earlier data.
+        state: The last step, to continue or forecast from.
+        forecast_factors: With `keep_factors`, each step's factor before its data. Batch axes along which
+            series share a factor have size 1.
+        filter_factors: The same, after its data.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    log_likelihood: Tensor
+    state: FilterState
+    forecast_factors: list[Factor] | None = None
+    filter_factors: list[Factor] | None = None
+
+
+@without_autocast
+def hvf(
+    model: StateSpaceModel,
+    y: ArrayLike,
+    hierarchy: Hierarchy | None = None,
+    *,
+    state: FilterState | None = None,
+    keep_factors: bool = False,
+) -> Filtered:
+    """Filter the data (Algorithm 5). Results have the dtype and device of `y`, and are differentiable.
+
+    Args:
+        model: The model.
+        y: `(*batch, T, n)`, with NaN or masked entries for gaps.
+        hierarchy: The pattern; by default `Hierarchy.build(model.locations)`.
+        state: Continue from here, in place of the model's initial mean and covariance. The model's
+            time-varying terms then cover the new steps only.
+        keep_factors: Whether to return every step's factors.
+    """
+    terms, data, tree, like = read_call(model, y, hierarchy, state)
+
+    def attempt(working: Tensor, jitter: float) -> Filtered:
+        problem = Problem(terms, data, tree, working, state)
+        run = Filter(problem, like)
+        means, variances, forecasts, factors = [], [], [], []
+        steps = factor_steps(
+            problem, problem.initial_factor(), jitter, overwrite=not keep_factors, keep_forecast=keep_factors
+        )
+        for step, update in run.run(steps):
+            means.append(problem.fields(update.mean)[0].to(like))
+            variances.append(problem.to_user_order(row_squares(step.factor))[..., 0].to(like))
+            if step.forecast is not None:
+                forecasts.append(problem.factor(step.forecast.to(like)))
+                factors.append(problem.factor(step.factor.to(like)))
+        mean = torch.stack(means, -2)
+        variance = torch.stack(variances, -2).expand_as(mean).contiguous()
+        total = run.state.log_likelihood.to(like)
+        return Filtered(mean, variance, total, run.state, forecasts or None, factors or None)
+
+    return with_fallbacks(attempt, like)
+
+
+@without_autocast
+def log_likelihood(model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None = None) -> Tensor:
+    """The filter's `(*batch,)` log-likelihood alone. Without gradients, its memory does not grow with `T`."""
+    terms, data, tree, like = read_call(model, y, hierarchy)
+
+    def attempt(working: Tensor, jitter: float) -> Tensor:
+        problem = Problem(terms, data, tree, working)
+        run = Filter(problem, like)
+        for _ in run.run(factor_steps(problem, problem.initial_factor(), jitter, overwrite=True)):
+            pass
+        return run.state.log_likelihood.to(like)
+
+    return with_fallbacks(attempt, like)

@@ -1,0 +1,95 @@
+"""The model run forward without data: simulation from its start, and forecasts from a filter's state."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchffbs.algebra.precision import result_dtype, without_autocast
+from torchffbs.algebra.random import normal
+from torchffbs.arrays import as_locations, require_count, require_finite
+from torchffbs.errors import InputError
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.filter import hvf
+from torchffbs.inference.model import StateSpaceModel
+from torchffbs.inference.prior import Prior, chunk_sizes, propagate, stack_fields
+from torchffbs.inference.problem import Problem, read_call
+from torchffbs.inference.state import FilterState
+
+
+class Simulation(NamedTuple):
+    """The states and their noisy observations, each `(*batch, T, n)`."""
+
+    x: Tensor
+    y: Tensor
+
+
+def _no_data(like: Tensor, num_steps: int, n: int) -> Tensor:
+    return like.new_full((), math.nan, dtype=result_dtype(like)).expand(
+        require_count(num_steps, "num_steps"), n
+    )
+
+
+def _draw_paths(
+    prior: Prior, problem: Problem, count: int, generator: torch.Generator | None, like: Tensor
+) -> Tensor:
+    inputs = prior.perturb(count, generator)
+    return stack_fields(problem, propagate(problem, inputs.start, inputs.forcing), like)
+
+
+@without_autocast
+def simulate(
+    model: StateSpaceModel,
+    num_steps: int,
+    *,
+    hierarchy: Hierarchy | None = None,
+    generator: torch.Generator | None = None,
+) -> Simulation:
+    """Draw `x_1` to `x_T` and observe them everywhere. Results have the dtype and device of the locations.
+
+    The draws are exact, which takes at most 10,000 locations or a regular grid. With a `hierarchy` they go
+    through its factors instead, at any size.
+    """
+    locations = as_locations(model.locations)
+    # Exact draws need no pattern; the diagonal one is the cheapest way to apply the evolution.
+    pattern = Hierarchy.build(locations, width=1) if hierarchy is None else hierarchy
+    terms, data, tree, like = read_call(model, _no_data(locations, num_steps, len(locations)), pattern)
+    require_finite(terms.noise, "noise_variance")
+    problem = Problem(terms, data, tree, like.double())
+    x = _draw_paths(
+        Prior(problem, None if hierarchy is None else problem.initial_factor()), problem, 1, generator, like
+    )[0]
+    return Simulation(x, x + terms.noise.to(x).sqrt() * normal(x, *x.shape, generator=generator))
+
+
+class Forecast:
+    """The distribution of the field after the last data.
+
+    Attributes:
+        mean: `(*batch, num_steps, n)`.
+        variance: The same shape; of the field, without noise.
+    """
+
+    def __init__(self, model: StateSpaceModel, state: FilterState, num_steps: int) -> None:
+        terms, data, tree, self._like = read_call(
+            model, _no_data(state.mean, num_steps, state.mean.shape[-1]), None, state
+        )
+        filtered = hvf(model, data, state=state)
+        self.mean, self.variance = filtered.mean, filtered.variance
+        self._problem = Problem(terms, data, tree, self._like, state)
+
+    @without_autocast
+    def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
+        """`(num_samples, *batch, num_steps, n)` joint draws."""
+        problem = self._problem
+        prior = Prior(problem, problem.initial_factor())
+        counts = chunk_sizes(problem, require_count(num_samples, "num_samples"))
+        return torch.cat([_draw_paths(prior, problem, count, generator, self._like) for count in counts])
+
+
+def forecast(model: StateSpaceModel, state: FilterState, num_steps: int) -> Forecast:
+    """Forecast `num_steps` beyond the `state` of a result. The model's time-varying terms cover those steps."""
+    if not isinstance(state, FilterState):
+        raise InputError(f"state is a {type(state).__name__}; pass the .state of an earlier result.")
+    return Forecast(model, state, num_steps)

@@ -1,0 +1,181 @@
+"""A state-space model as a torch module with constrained parameters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchffbs.algebra.kernels import Matern
+from torchffbs.algebra.matrices import as_tensor
+from torchffbs.algebra.precision import without_autocast
+from torchffbs.arrays import ArrayLike, as_locations, as_real
+from torchffbs.errors import InputError
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.filter import log_likelihood
+from torchffbs.inference.model import StateSpaceModel
+from torchffbs.inference.smoother import Posterior, hvs
+from torchffbs.learning.constraints import Interval, Positive, Real
+
+
+class StateSpaceModule(nn.Module):
+    """A Matérn field that relaxes to its mean: `x_t - mean = persistence * transport (x_{t-1} - mean) + w_t`.
+
+    Each keyword but `smoothness` is the starting value of a learnt parameter, read back under the same name
+    and stored unconstrained as `raw_<name>`. `mean` may be `(n,)` and `lengthscale` `(d,)`. For other models,
+    build a `StateSpaceModel` from your own parameters inside `forward`.
+
+    Args:
+        locations: `(n, d)`. They are kept in float64 whatever the module's dtype, and are not in `state_dict`.
+        hierarchy: By default `Hierarchy.build(locations)`.
+    """
+
+    _version = 1  # of the layout of state_dict, in whose metadata torch stores it
+
+    def __init__(
+        self,
+        locations: ArrayLike,
+        hierarchy: Hierarchy | None = None,
+        *,
+        lengthscale: ArrayLike = 1.0,
+        initial_variance: ArrayLike = 1.0,
+        innovation_variance: ArrayLike = 0.1,
+        noise_variance: ArrayLike = 0.1,
+        persistence: ArrayLike = 0.9,
+        mean: ArrayLike = 0.0,
+        smoothness: float = 0.5,
+    ) -> None:
+        super().__init__()
+        self.locations = as_locations(locations).detach().to(torch.float64, copy=True)
+        self.hierarchy = Hierarchy.build(self.locations) if hierarchy is None else hierarchy
+        self.smoothness = Matern(smoothness=smoothness).smoothness
+        self._constraints = {
+            "lengthscale": Positive(lengthscale),
+            "initial_variance": Positive(initial_variance),
+            "innovation_variance": Positive(innovation_variance),
+            "noise_variance": Positive(noise_variance),
+            "persistence": Interval(persistence, -1, 1),
+            "mean": Real(mean),
+        }
+        for name, constraint in self._constraints.items():
+            self.register_parameter(
+                f"raw_{name}", nn.Parameter(constraint._unconstrained().to(torch.get_default_dtype()))
+            )
+
+    @classmethod
+    def from_data(
+        cls,
+        locations: ArrayLike,
+        y: ArrayLike,
+        hierarchy: Hierarchy | None = None,
+        *,
+        smoothness: float = 0.5,
+    ) -> "StateSpaceModule":
+        """A module that starts from the moments of `(*batch, T, n)` data, with their dtype and device."""
+        from torchffbs.learning.moments import moments  # loads scipy.spatial
+
+        points, data = as_locations(locations), as_real(y, "y")
+        if data.ndim < 2 or data.shape[-1] != len(points) or not data.isfinite().any() or data.isinf().any():
+            raise InputError(f"y must be (*batch, T, {len(points)}), with some values and no inf.")
+        guess = moments(*(tensor.detach().cpu().double().numpy() for tensor in (points, data)))
+        module = cls(
+            points,
+            hierarchy,
+            lengthscale=guess.lengthscale,
+            initial_variance=guess.variance,
+            innovation_variance=guess.variance * (1 - guess.persistence**2),
+            noise_variance=guess.noise_variance,
+            persistence=guess.persistence,
+            mean=guess.mean,
+            smoothness=smoothness,
+        )
+        return module.to(data)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("_constraints", ()):
+            return self._constraints[name]._constrain(getattr(self, f"raw_{name}").double())
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_constraints", ()):
+            raise AttributeError(
+                f"{name} is derived from raw_{name}; change that, or pass {name} to the constructor."
+            )
+        super().__setattr__(name, value)
+
+    @without_autocast
+    def model(self, transport: Any = None) -> StateSpaceModel:
+        """The model at the present parameters.
+
+        Args:
+            transport: A dense or sparse `(*batch, n, n)` matrix, such as one from `advection_diffusion`, or a
+                list with one for each step. By default the identity.
+        """
+        return self._model(self._values(), transport)
+
+    def _values(self, detached: bool = False) -> dict[str, Tensor]:
+        values = {name: getattr(self, name) for name in self._constraints}
+        return {name: value.detach() for name, value in values.items()} if detached else values
+
+    def _model(self, values: dict[str, Tensor], transport: Any) -> StateSpaceModel:
+        mean, persistence = values["mean"].expand(len(self.locations)), values["persistence"]
+        evolution: Tensor | list[Tensor]
+        if transport is None:
+            evolution, forcing = persistence, (1 - persistence) * mean
+        elif isinstance(transport, list | tuple):
+            steps = [_relaxation(entry, persistence, mean) for entry in transport]
+            evolution = [matrix for matrix, _ in steps]
+            forcing = torch.cat(torch.broadcast_tensors(*(push for _, push in steps)), -2)
+        else:
+            evolution, forcing = _relaxation(transport, persistence, mean)
+        return StateSpaceModel(
+            self.locations.to(mean.device),
+            evolution=evolution,
+            initial_covariance=Matern(values["initial_variance"], values["lengthscale"], self.smoothness),
+            innovation_covariance=Matern(
+                values["innovation_variance"], values["lengthscale"], self.smoothness
+            ),
+            noise_variance=values["noise_variance"],
+            initial_mean=mean,
+            forcing=forcing,
+        )
+
+    def _starting_values(self) -> dict[str, Real]:
+        """The parameters that require gradients, for `fit`."""
+        values = self._values(detached=True)
+        start = {name: self._constraints[name]._starting_at(value) for name, value in values.items()}
+        start["mean"] = Real(values["mean"], scale=float(values["initial_variance"].mean().sqrt()))
+        return {name: value for name, value in start.items() if getattr(self, f"raw_{name}").requires_grad}
+
+    @torch.no_grad()
+    def _assign(self, values: dict[str, Tensor]) -> None:
+        for name, value in values.items():
+            getattr(self, f"raw_{name}").copy_(self._constraints[name]._starting_at(value)._unconstrained())
+
+    def forward(self, y: ArrayLike, transport: Any = None) -> Tensor:
+        """The `(*batch,)` log-likelihood of `(*batch, T, n)` data."""
+        return log_likelihood(self.model(transport), y, self.hierarchy)
+
+    def smooth(self, y: ArrayLike, transport: Any = None) -> Posterior:
+        """The posterior, whose mean and draws are differentiable."""
+        return hvs(self.model(transport), y, self.hierarchy)
+
+    def extra_repr(self) -> str:
+        return f"{self.hierarchy}, smoothness={self.smoothness}"
+
+
+def _relaxation(transport: Any, persistence: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """A step's evolution, and the `(*batch, 1, n)` forcing that keeps the mean in place."""
+    matrix = as_tensor(transport, "transport").to(mean)
+    if matrix.shape[-2:] != (len(mean), len(mean)):
+        raise InputError(
+            f"transport has shape {tuple(matrix.shape)}; it must be (*batch, n, n), n = {len(mean)}."
+        )
+    if matrix.layout == torch.strided:
+        return persistence * matrix, (mean - persistence * matrix @ mean).unsqueeze(-2)
+    matrix = matrix.to_sparse_coo().coalesce()
+    indices, values = matrix.indices(), persistence * matrix.values()
+    moved = mean.new_zeros(matrix.shape[:-1]).index_put(tuple(indices[:-1]), values * mean[indices[-1]], True)
+    scaled = torch.sparse_coo_tensor(
+        indices, values, matrix.shape, device=mean.device, is_coalesced=True, check_invariants=False
+    )
+    return scaled, (mean - moved).unsqueeze(-2)

@@ -1,0 +1,132 @@
+"""One sweep of the Gibbs sampler: a draw of the path, and what the variances' conditionals need of it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchffbs.algebra import products
+from torchffbs.algebra.conjugate import checked_residual, conjugate_gradients, dot
+from torchffbs.algebra.covariance import Covariance, ScaledCovariance
+from torchffbs.algebra.exact import Dense, exact_form
+from torchffbs.algebra.factor import factorize, times
+from torchffbs.algebra.precision import with_fallbacks
+from torchffbs.errors import NotPositiveDefiniteError
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.exact import ExactSmoother
+from torchffbs.inference.factors import FactorHistory
+from torchffbs.inference.means import smooth
+from torchffbs.inference.model import Series, Terms
+from torchffbs.inference.prior import Prior
+from torchffbs.inference.problem import Problem
+
+_MAX_ITERATIONS = 1000
+_STALE = 0.2  # how far the logarithm of a scale may drift before the preconditioner is factored again
+
+
+class Residuals(NamedTuple):
+    """A draw `(*batch, T, n)`, and its `(2, *batch)` sums of squares, for the innovations and the noise."""
+
+    path: Tensor
+    squares: Tensor
+
+
+class Sweeper:
+    """Draws paths for a model whose innovation and noise covariances are scaled by `(2, *batch)` factors.
+
+    Attributes:
+        factored_at: The scales that the preconditioner is, or is to be, factored at.
+    """
+
+    def __init__(self, terms: Terms, y: Tensor, hierarchy: Hierarchy, tolerance: float | None) -> None:
+        self._terms, self._y, self._hierarchy, self._tolerance = terms, y, hierarchy, tolerance
+        self._like = y.new_empty(0, dtype=torch.float64)
+        self.factored_at: Tensor | None = None
+        self._factors: FactorHistory | None = None
+        self._roots: dict[Covariance, Tensor] = {}
+
+    def _problem(self, scales: Tensor) -> Problem:
+        given = self._terms.innovation
+        scaled: dict[Covariance, Covariance] = {
+            entry: ScaledCovariance(entry, scales[0]) for entry in given.entries
+        }
+        innovation = Series(given.name, [scaled[entry] for entry in given.entries], given.varies)
+        noise = self._terms.noise * scales[1, ..., None, None]
+        terms = dataclasses.replace(self._terms, innovation=innovation, noise=noise)
+        return Problem(terms, self._y, self._hierarchy, self._like)
+
+    def _factor(self, problem: Problem) -> FactorHistory:
+        def attempt(_: Tensor, jitter: float) -> FactorHistory:
+            factors = FactorHistory(problem, jitter)
+            for _step in factors.record():
+                pass
+            return factors
+
+        return with_fallbacks(attempt, self._like)
+
+    def draw(self, scales: Tensor, generator: torch.Generator | None) -> Residuals:
+        """A path given the scales. Its sums of squares are weighted by the model's own, unscaled covariances."""
+        problem = self._problem(scales)
+        if self._tolerance is None:
+            factors = self._factor(problem)
+            inputs = Prior(problem, factors.initial).perturb(1, generator, factors.precision)
+            smoothed = smooth(problem, factors, inputs)
+            pull = products.rmatvec(problem.layout, factors.initial, smoothed.start_pull)
+            start, path = (
+                inputs.start + times(problem.layout, factors.initial, pull),
+                torch.stack(smoothed.means),
+            )
+        else:
+            if self.factored_at is None or float((scales / self.factored_at).log().abs().max()) > _STALE:
+                self.factored_at, self._factors = scales, None
+            self._factors = self._factors or self._factor(self._problem(self.factored_at))
+            exact = ExactSmoother(problem, self._factors, self._tolerance, _MAX_ITERATIONS)
+            start, path, *_ = exact.solve(
+                Prior(problem, None).perturb(1, generator, exact.precision.__getitem__)
+            )
+
+        forcing = problem.inputs().forcing
+        steps = enumerate(zip([start, *path[:-1]], path, strict=True))
+        innovations = torch.cat(
+            [x - problem.evolution(t).apply(before) - forcing(t) for t, (before, x) in steps], 1
+        )
+        given = self._terms.innovation
+        parts = zip(given.entries, innovations.split(1, 1) if given.varies else [innovations], strict=True)
+        of_innovations = torch.stack([self._weighted_squares(problem, *part) for part in parts]).sum(0)
+        fields = problem.fields(path[..., 0].mT.contiguous()).movedim(0, -2)
+        of_noise = ((self._y - fields).square() / self._terms.noise).nansum((-2, -1))
+        return Residuals(fields, torch.stack([of_innovations, of_noise]))
+
+    def _weighted_squares(self, problem: Problem, covariance: Covariance, w: Tensor) -> Tensor:
+        """The `(*batch,)` sum of `w' Q^-1 w` over the columns of `w`, with the true `Q`."""
+        form, layout = exact_form(covariance), problem.layout
+        if isinstance(form, Dense):
+            if covariance not in self._roots:
+                self._roots[covariance], info = torch.linalg.cholesky_ex(form.matrix)
+                if info.any():
+                    raise NotPositiveDefiniteError(
+                        f"{covariance.name} is singular, so a path says nothing of its scale; use a rougher kernel."
+                    )
+            rows = problem.to_user_order(w).mT
+            root = self._roots[covariance]
+            stacked = rows.reshape(-1, layout.size) if root.ndim == 2 else rows  # one solve if Q is shared
+            white = torch.linalg.solve_triangular(root.mT, stacked, upper=True, left=False)
+            return white.reshape(rows.shape).square().sum((-2, -1))
+
+        if covariance not in self._roots:
+            self._roots[covariance] = factorize(
+                covariance, self._hierarchy, problem.tree_batch, w, inverse=True
+            )
+        inverse, real = self._roots[covariance], layout.real[:, None]
+
+        def apply(x: Tensor) -> Tensor:
+            return (problem.from_user_order(form.apply(problem.to_user_order(x[0]))) * real)[None]
+
+        def precondition(x: Tensor) -> Tensor:
+            return products.rmatvec(layout, inverse, products.matvec(layout, inverse, x[0]))[None]
+
+        b, tolerance = (w * real)[None], min(self._tolerance or 1e-4, 1e-4) / 10
+        solution, iterations = conjugate_gradients(layout, apply, precondition, b, tolerance, _MAX_ITERATIONS)
+        checked_residual(layout, b, apply(solution), tolerance, iterations)
+        return dot(layout, b, solution).sum(-1).view(problem.tree_batch)

@@ -1,0 +1,82 @@
+"""Training through the likelihood with Lightning, on one process or many."""
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchffbs.arrays import ArrayLike, as_real, require_count
+from torchffbs.errors import InputError
+
+__all__ = ["LikelihoodTraining", "SeriesDataModule"]
+
+
+class LikelihoodTraining(lightning.LightningModule):
+    """Minimises the negative log-likelihood per value with Adam, and logs it as `train_loss` and `val_loss`.
+
+    Args:
+        module: `module(y, *covariates)` gives the `(batch,)` log-likelihoods, as `StateSpaceModule` does.
+        learning_rate: Adam's.
+    """
+
+    def __init__(self, module: nn.Module, learning_rate: float = 0.05) -> None:
+        super().__init__()
+        self.module, self.learning_rate = module, learning_rate
+        self.save_hyperparameters(ignore=["module"])
+
+    def forward(self, y: Tensor, *covariates: Tensor) -> Tensor:
+        return self.module(y, *covariates)
+
+    def _loss(self, batch: list[Tensor], name: str) -> Tensor:
+        # Missing values count in the divisor, so that averaging over processes gives the batch's own gradient.
+        loss = -self(*batch).sum() / batch[0].numel()
+        self.log(name, loss, batch_size=len(batch[0]), prog_bar=True, sync_dist=not self.training)
+        return loss
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        return self._loss(batch, "train_loss")
+
+    def validation_step(self, batch: list[Tensor]) -> Tensor:
+        return self._loss(batch, "val_loss")
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=self.learning_rate)
+
+
+class SeriesDataModule(lightning.LightningDataModule):
+    """Batches of whole series.
+
+    Args:
+        y: `(series, T, n)`.
+        covariates: Arrays with one entry for each series, passed to the module after `y`.
+        batch_size: Series in a batch, on each process.
+        num_validation: How many of the last series are for validation.
+    """
+
+    def __init__(
+        self, y: ArrayLike, *covariates: ArrayLike, batch_size: int = 8, num_validation: int = 0
+    ) -> None:
+        super().__init__()
+        tensors = [
+            as_real(y, "y"),
+            *(c if isinstance(c, Tensor) else as_real(c, "A covariate") for c in covariates),
+        ]
+        if tensors[0].ndim != 3 or any(tensor.shape[:1] != tensors[0].shape[:1] for tensor in tensors):
+            shapes = [tuple(tensor.shape) for tensor in tensors]
+            raise InputError(
+                f"y must be (series, T, n), and covariates (series, ...); their shapes are {shapes}."
+            )
+        split = len(tensors[0]) - require_count(num_validation, "num_validation", 0)
+        if split < 1:
+            raise InputError(
+                f"num_validation is {num_validation}; it must be less than the {len(tensors[0])} series."
+            )
+        self.batch_size = require_count(batch_size, "batch_size")
+        self._training = TensorDataset(*(tensor[:split] for tensor in tensors))
+        self._validation = TensorDataset(*(tensor[split:] for tensor in tensors))
+
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader(self._training, self.batch_size, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        return DataLoader(self._validation, self.batch_size) if len(self._validation) else []
