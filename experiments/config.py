@@ -57,9 +57,9 @@ class DataConfig:
 class GibbsConfig:
     """Keys of `experiment=gibbs`."""
 
-    sweeps: int = Key("length of each Gibbs chain", "2000", at_least=4).default(500)
+    sweeps: int = Key("length of each Gibbs chain", "2000", at_least=4).default(400)
     chains: int = Key("chains, run as one batch", at_least=1).default(1)
-    burn_in: float = Key("share of each chain left out of the summary", at_least=0, at_most=0.5).default(0.2)
+    burn_in: float = Key("share of each chain left out of the summary", at_least=0, at_most=0.5).default(0.25)
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """The paper's section 5.4: Gibbs sampling of the innovation variance."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,8 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from torchffbs import dense, gibbs
+from torchffbs import StateSpaceModel, dense, gibbs
+from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.experiments.charts import COLOURS, new_figure, plain_log_ticks
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.methods import method_hierarchy, method_tolerance
@@ -31,20 +33,14 @@ def main(config: Config, run: Run) -> dict[str, Any]:
 
     chains = {}
     for method in config.methods:
-        with run.progress(method, config.gibbs.sweeps) as bar:
-            chains[method] = gibbs(
-                model,
-                run.to(y),
-                method_hierarchy(method, model.locations, config),
-                num_sweeps=config.gibbs.sweeps,
-                num_chains=config.gibbs.chains,
-                learn=("innovation_variance",),
-                prior=(PRIOR_SHAPE, PRIOR_SCALE),
-                start={"innovation_variance": run.to(start)},
-                tolerance=method_tolerance(method, config),
-                generator=run.generator_for(method),
-                callback=lambda _: bar.update(),
-            ).innovation_variance.cpu()
+        try:
+            chains[method] = _run_chains(method, model, run.to(y), run.to(start), config, run)
+        except InputError as error:
+            # A biased sampler can run away until the filter refuses; the other methods' results still count.
+            if method not in ("scalable", "low_rank") or len(config.methods) == 1:
+                raise
+            warnings.warn(f"the {method} chain broke down: {error}", NumericalWarning, stacklevel=1)
+            chains[method] = torch.full((config.gibbs.chains, config.gibbs.sweeps), math.nan)
     for sweep in range(config.gibbs.sweeps):
         run.log({method: chain[:, sweep].mean() for method, chain in chains.items()}, sweep)
 
@@ -74,6 +70,26 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         "reference_sd": reference_sd,
         "error_in_reference_sd": errors,
     }
+
+
+def _run_chains(
+    method: str, model: StateSpaceModel, y: Tensor, start: Tensor, config: Config, run: Run
+) -> Tensor:
+    """Return the draws of the innovation variance, `(chains, sweeps)`."""
+    with run.progress(method, config.gibbs.sweeps) as bar:
+        return gibbs(
+            model,
+            y,
+            method_hierarchy(method, model.locations, config),
+            num_sweeps=config.gibbs.sweeps,
+            num_chains=config.gibbs.chains,
+            learn=("innovation_variance",),
+            prior=(PRIOR_SHAPE, PRIOR_SCALE),
+            start={"innovation_variance": start},
+            tolerance=method_tolerance(method, config),
+            generator=run.generator_for(method),
+            callback=lambda _: bar.update(),
+        ).innovation_variance.cpu()
 
 
 def integrate_posterior(log_likelihood: Callable[[float], float], guess: float) -> tuple[float, float]:

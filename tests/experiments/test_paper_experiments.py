@@ -9,6 +9,7 @@ import torch
 import xarray as xr
 from scipy import stats
 
+from torchffbs import InputError, gibbs
 from torchffbs.experiments.config import METHODS, Config, DataConfig, ModelConfig
 from torchffbs.experiments.gibbs import PRIOR_SCALE, PRIOR_SHAPE, integrate_posterior
 from torchffbs.experiments.scaling import exponent
@@ -58,6 +59,20 @@ def test_gibbs_with_exact_draws_finds_the_reference(command):
     assert set(metrics["posterior_mean"]) == set(metrics["posterior_sd"]) == {"scalable", "low_rank", "exact"}
     assert abs(metrics["posterior_mean"]["exact"] - metrics["reference_mean"]) < metrics["reference_sd"]
     assert figures() == {"gibbs.png"}
+
+
+def test_gibbs_keeps_the_other_methods_when_a_chain_breaks_down(command, monkeypatch):
+    def runs_away_if_approximate(*arguments, tolerance, **options):
+        if tolerance is None:
+            raise InputError("the variance is too large")
+        return gibbs(*arguments, tolerance=tolerance, **options)
+
+    monkeypatch.setattr("torchffbs.experiments.gibbs.gibbs", runs_away_if_approximate)
+    outcome = command("experiment=gibbs", *SMALL, "gibbs.sweeps=4")
+    means = outcome.metrics()["posterior_mean"]
+    assert means["low_rank"] is None
+    assert means["exact"] > 0
+    assert "the low_rank chain broke down" in outcome.err
 
 
 @pytest.mark.parametrize(("count", "guess"), [(30, 0.1), (5000, 0.1), (5000, 0.5)])
