@@ -27,7 +27,7 @@ def as_real(value: object, name: str) -> Tensor:
         raise InputError(f"{name} is a {type(value).__name__} of {array.dtype}; it must hold real numbers.")
     dtype = np.float32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else np.float64
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(dtype).filled(np.nan)
+        array = np.ma.filled(array.astype(dtype), np.nan)
     # torch wraps only native, writable memory with forward strides.
     return torch.from_numpy(np.require(array, dtype, ["C", "W", "E"]))
 

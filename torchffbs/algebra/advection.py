@@ -44,7 +44,7 @@ class _Grid:
         self._numbers = torch.full_like(self._wet, -1, dtype=torch.long).masked_scatter(
             self._wet, self.states
         )
-        self._whole = (*batch, *self.shape)
+        self._whole, self.entries_in_batch = (*batch, *self.shape), len(self._wet)
 
     def sample(self, field: Tensor) -> Tensor:
         """A field's value at each state."""
@@ -168,15 +168,19 @@ def _centred(grid: _Grid, moves: list[Tensor], rates: list[Tensor]) -> _Entries:
 
 def _diffuse(grid: _Grid, rates: list[Tensor]) -> _Entries:
     """Explicit sub-steps with closed edges, composed by squaring."""
-    exchanged = 2 * float(torch.stack(rates).detach().sum(0).max())
-    halvings = math.ceil(math.log2(max(exchanged / _MOST_EXCHANGED, 1)))
+    exchanged = 2 * torch.stack(rates).detach().sum(0).view(grid.entries_in_batch, -1)
+    halvings = (exchanged.amax(1, keepdim=True) / _MOST_EXCHANGED).clamp_min(1).log2().ceil()
+    halvings = halvings.expand_as(exchanged).flatten()  # each batch entry's own
     stencil = []
     for (axis, rate), side in itertools.product(enumerate(rates), (-1, 1)):
         neighbours = grid.neighbours(axis, side)
         stencil.append((neighbours, rate / 2**halvings * (neighbours >= 0)))
     step = grid.entries([*stencil, (grid.states, 1 - torch.stack([share for _, share in stencil]).sum(0))])
-    for _ in range(halvings):
-        step = _compose(step, step, len(grid.states))
+    for done in range(int(halvings.max())):
+        going, resting = halvings[step.rows] > done, grid.states[halvings <= done]
+        identity = (resting, resting, torch.ones_like(resting, dtype=torch.float64))
+        again = _Entries(*(torch.cat([part[going], rest]) for part, rest in zip(step, identity, strict=True)))
+        step = _compose(step, again, len(grid.states))
     return step
 
 
@@ -189,10 +193,10 @@ def _advect(grid: _Grid, moves: list[Tensor]) -> _Entries:
         move.fmod(size) if wraps else move
         for move, size, wraps in zip(moves, grid.shape, grid.periodic, strict=True)
     ]
-    count = math.floor(float(torch.stack(moves).detach().abs().max())) + 1
+    counts = torch.stack(moves).detach().abs().amax(0).floor() + 1
     origin, nearest = [index.double() for index in grid.cells], list(grid.cells)
-    for _, (axis, move) in itertools.product(range(count), enumerate(moves)):
-        moved = origin[axis] - move / count
+    for done, (axis, move) in itertools.product(range(int(counts.max())), enumerate(moves)):
+        moved = origin[axis] - move / counts * (done < counts)
         cell = (moved + 0.5).floor().long()
         is_open = grid.state_at([*nearest[:axis], cell, *nearest[axis + 1 :]]) >= 0
         origin[axis] = torch.where(is_open, moved, nearest[axis].double())

@@ -168,7 +168,9 @@ class Layout:
     @cached_property
     def leaf_of_row(self) -> np.ndarray:
         """The first leaf under each row's node."""
-        firsts = [np.arange(0, self.leaves, self.leaves // level.nodes, np.int32) for level in self.levels]
+        firsts = [
+            np.arange(0, self.leaves, self.leaves // level.nodes, dtype=np.int32) for level in self.levels
+        ]
         return np.concatenate([np.repeat(f, lv.knots) for f, lv in zip(firsts, self.levels, strict=True)])
 
     @cached_property

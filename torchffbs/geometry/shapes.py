@@ -8,8 +8,8 @@ import numpy as np
 
 TreeShape = tuple[tuple[int, int], ...]  # (siblings, knots) for each level
 
-_LEAF_SHARE = 0.35  # the most of the width that a leaf takes
-_GROWTH = 1.1  # a level's knots over those of the next, finer one
+_LEAF_SHARE = 0.42  # the most of the width that a leaf takes
+_GROWTH = 1.0  # a level's knots over those of the next, finer one
 _LAST_SPLITS = 1
 
 

@@ -18,8 +18,9 @@ def factor_steps(
 ) -> Iterator[Step]:
     """Every step from the initial `factor`. The checks come once, when the iterator is exhausted.
 
-    With `overwrite`, each factor lasts only until the next is asked for.
+    With `overwrite`, each factor lasts only until the next is asked for, unless a gradient needs it.
     """
+    overwrite = overwrite and not problem.records_graph
     workspace = Workspace(problem.layout, problem.like)
     health = problem.like.new_empty(problem.steps, 3)
     for t in range(problem.steps):

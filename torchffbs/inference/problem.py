@@ -15,7 +15,7 @@ from torchffbs.algebra.covariance import Covariance
 from torchffbs.algebra.evolution import Evolution, evolution_on
 from torchffbs.algebra.factor import Factor, factorize
 from torchffbs.algebra.precision import result_dtype
-from torchffbs.arrays import ArrayLike, as_real, broadcast_batches
+from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, wants_gradient
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.model import StateSpaceModel, Terms
@@ -75,6 +75,8 @@ class Problem:
     ) -> None:
         self.terms, self.hierarchy, self.like, self.state = terms, hierarchy, like, state
         self.steps = y.shape[-2]
+        carried = () if state is None else (state.mean, state.factor._values)
+        self.records_graph = wants_gradient(y, *carried) or (torch.is_grad_enabled() and terms.requires_grad)
         of_factors, of_means = terms.factor_batches(), terms.mean_batches() | {"y": tuple(y.shape[:-2])}
         if state is not None:
             of_factors["initial_covariance"] = state.factor.batch_shape

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchffbs.algebra.conjugate import check_tolerance
 from torchffbs.algebra.precision import with_fallbacks, without_autocast
-from torchffbs.arrays import ArrayLike, require_count, wants_gradient
+from torchffbs.arrays import ArrayLike, require_count
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.exact import ExactSmoother
@@ -107,17 +107,15 @@ def _posterior(
     check_tolerance(tolerance)
     require_count(max_iterations, "max_iterations")
     terms, data, tree, like = read_call(model, y, hierarchy)
-    if (tolerance is not None or low_memory) and (
-        wants_gradient(data) or (torch.is_grad_enabled() and terms.requires_grad)
-    ):
-        raise InputError(
-            f"Gradients are not available with {'low_memory' if low_memory else 'tolerance'}; "
-            "leave it out, or call under torch.no_grad()."
-        )
     data = data.clone()  # draws are made later, when the caller may have changed theirs
 
     def attempt(working: Tensor, jitter: float) -> Posterior:
         problem = Problem(terms, data, tree, working)
+        if problem.records_graph and (tolerance is not None or low_memory):
+            raise InputError(
+                f"Gradients are not available with {'low_memory' if low_memory else 'tolerance'}; "
+                "leave it out, or call under torch.no_grad()."
+            )
         return Posterior(problem, jitter, like, tolerance, max_iterations, low_memory, with_mean)
 
     return with_fallbacks(attempt, like if tolerance is None else like.double())
