@@ -1,54 +1,21 @@
 """Smoothing and sampling for very large linear Gaussian space-time models."""
 
-from torchffbs import dense, scores
-from torchffbs.algebra.advection import advection_diffusion
-from torchffbs.algebra.factor import Factor, hcf
-from torchffbs.algebra.kernels import Kernel, Matern, SquaredExponential
-from torchffbs.errors import InputError, NumericalWarning
-from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.geometry.lattice import grid_locations
-from torchffbs.inference.accuracy import approximation_error
-from torchffbs.inference.filter import Filtered, hvf, log_likelihood
-from torchffbs.inference.model import StateSpaceModel
-from torchffbs.inference.observations import observations_from_matrices, observations_from_records
-from torchffbs.inference.simulation import forecast, simulate
-from torchffbs.inference.smoother import Posterior, ffbs, hvs
-from torchffbs.inference.state import FilterState
-from torchffbs.learning.constraints import Interval, Positive, Real
-from torchffbs.learning.fit import fit
-from torchffbs.learning.gibbs import gibbs
-from torchffbs.learning.module import StateSpaceModule
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "Factor",
-    "FilterState",
-    "Filtered",
-    "Hierarchy",
-    "InputError",
-    "Interval",
-    "Kernel",
-    "Matern",
-    "NumericalWarning",
-    "Positive",
-    "Posterior",
-    "Real",
-    "SquaredExponential",
-    "StateSpaceModel",
-    "StateSpaceModule",
-    "advection_diffusion",
-    "approximation_error",
-    "dense",
-    "ffbs",
-    "fit",
-    "forecast",
-    "gibbs",
-    "grid_locations",
-    "hcf",
-    "hvf",
-    "hvs",
-    "log_likelihood",
-    "observations_from_matrices",
-    "observations_from_records",
-    "scores",
-    "simulate",
-]
+# The names load on first use: the command sets torch's environment, and answers --help, before torch loads.
+if TYPE_CHECKING:
+    from torchffbs.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name.isidentifier() and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        api = import_module(f"{__name__}.api")
+        if name not in ("__all__", *api.__all__):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(api, name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *__getattr__("__all__")]

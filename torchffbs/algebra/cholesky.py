@@ -5,6 +5,8 @@ several times slower than products at these sizes, so the inverse of each path's
 Neither kernel reads a value back to the host: each returns a flag that says whether a block failed.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,12 +14,24 @@ from torchffbs.algebra.products import diagonal, sum_siblings
 from torchffbs.geometry.layout import Layout, Piece
 
 
-def _inverse(lower: Tensor) -> Tensor:
-    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-    return torch.linalg.solve_triangular(lower, identity, upper=False)
+class Factored(NamedTuple):
+    """What a factorisation saw on its way."""
+
+    failed: Tensor  # whether a block was not positive definite
+    variances: Tensor  # (rows,): the diagonal of S
+    pivots: Tensor  # (rows,): the diagonal of L
 
 
-def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | None = None) -> Tensor:
+def _identities(layout: Layout, like: Tensor) -> dict[int, Tensor]:
+    sizes = {level.knots for level in layout.levels}
+    return {size: like.new_ones(size).diag() for size in sizes}
+
+
+def _solve(lower: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, right, upper=False)
+
+
+def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | None = None) -> Factored:
     """Overwrite the covariance `S` with its factor `L`. States of zero variance get rows of zeros.
 
     Args:
@@ -25,14 +39,11 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
         s: The lower triangle of `S` on the pattern.
         jitter: The share by which each variance is raised.
         inverse: If given, it receives `L^-1`.
-
-    Returns:
-        Whether a block was not positive definite.
     """
     variances = diagonal(layout, s)
     certain = variances == 0
     s.view(-1).index_copy_(0, layout.diagonal, variances * (1 + jitter) + certain)
-    failures = []
+    identity, failures = _identities(layout, s), []
 
     def visit(piece: Piece, path: Tensor) -> None:  # path is L[A, A]^-T
         stacked = torch.bmm(piece.stacked(s), path)
@@ -43,7 +54,7 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
         piece.own(s).copy_(own)
         if not piece.children and inverse is None:
             return
-        own_inverse = _inverse(own)
+        own_inverse = _solve(own, identity[piece.knots])
         left_inverse = torch.bmm(-own_inverse, piece.by_node(torch.bmm(stacked, path.mT)))
         if inverse is not None:
             piece.left(inverse).copy_(left_inverse)
@@ -57,7 +68,7 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
         visit(root, s.new_empty(root.parents, 0, 0))
     pivots = diagonal(layout, s).masked_fill_(certain, 0)
     s.view(-1).index_copy_(0, layout.diagonal, pivots)
-    return torch.cat(failures).any() | ~pivots.sum().isfinite()
+    return Factored(torch.cat(failures).any() | ~pivots.sum().isfinite(), variances, pivots)
 
 
 def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tensor) -> Tensor:
@@ -75,26 +86,23 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
     Returns:
         Whether a block was not positive definite.
     """
-    failures = []
+    identity, failures = _identities(layout, factor), []
 
-    def inverse_root(block: Tensor) -> Tensor:
-        """`V^-1` for the lower-triangular `V` with `V' V = I + block`: a Cholesky with both axes flipped."""
-        flipped = block.flip(1, 2)
-        flipped.diagonal(0, 1, 2).add_(1)
+    def flipped_root(flipped: Tensor) -> Tensor:
+        """With both axes reversed, `V' V = M` becomes an ordinary Cholesky factorisation, and gives `V'`."""
         root, info = torch.linalg.cholesky_ex(flipped)
         failures.append(info)
-        return _inverse(root).mT.flip(1, 2)
+        return root
 
     def up_from_leaves(piece: Piece, handed_up: Tensor) -> None:
         # With nothing from below, the elimination is one small matrix applied to the rows.
-        d, own = piece.entries(precision), piece.own(factor)
-        posterior = torch.bmm(own, inverse_root(torch.bmm(own.mT, d * own)))
-        unexplained = torch.bmm(posterior, (posterior * -d).mT)
-        unexplained.diagonal(0, 1, 2).add_(1)
+        d, own, one = piece.entries(precision), piece.own(factor).flip(2), identity[piece.knots]
+        posterior = _solve(flipped_root(torch.baddbmm(one, own.mT, d * own)), own.mT).mT
+        unexplained = torch.baddbmm(one, posterior, (d * posterior).mT, alpha=-1)
         left = torch.bmm(unexplained, piece.left(factor))
         torch.bmm(piece.stacked(factor).mT, piece.by_parent(d * left), out=handed_up)
         piece.left(factor).copy_(left)
-        own.copy_(posterior)
+        piece.own(factor).copy_(posterior.flip(2))
 
     def up(piece: Piece, handed_up: Tensor) -> None:
         if not piece.children:
@@ -105,7 +113,8 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
             up(child, below[nodes])
         own, weighted = piece.own(factor), piece.entries(precision) * piece.rows(factor)
         rows = torch.baddbmm(below[:, a:], own.mT, weighted)
-        own_inverse = inverse_root(rows[..., a:])
+        one = identity[piece.knots]
+        own_inverse = _solve(flipped_root(rows[..., a:].flip(1, 2).add_(one)), one).mT.flip(1, 2)
         left = torch.bmm(own_inverse.mT, rows[..., :a])  # V[v, A]
         sum_siblings(piece, below, handed_up)
         handed_up.baddbmm_(piece.stacked(factor).mT, piece.by_parent(weighted[..., :a]))

@@ -103,7 +103,7 @@ class SparseEvolution(Evolution):
         for level, matrix in zip(self._foreign, self._foreign_matrices, strict=True):
             assert upper is not None
             blocks = product(matrix, factor[:, level.columns])
-            own.view(-1).index_add_(0, level.positions, blocks.view(-1), alpha=-1)
+            own.view(-1).scatter_add_(0, level.positions, -blocks.view(-1))
             upper.view(-1).index_copy_(
                 0, level.upper_targets, blocks.view(-1).index_select(0, level.upper_sources)
             )
@@ -111,7 +111,7 @@ class SparseEvolution(Evolution):
         multiply(self.layout, own, lower=upper, upper=own, plus=innovation, out=out)
         for level, blocks in zip(self._foreign, foreign, strict=True):
             for pairs in level.pairs:
-                out.view(-1).index_add_(
+                out.view(-1).scatter_add_(
                     0, pairs.targets, pairs.structure.sampled(blocks[pairs.blocks], blocks)
                 )
         return own, upper, foreign

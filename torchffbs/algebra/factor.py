@@ -114,7 +114,7 @@ def factorize(
             factor, failed = _Cholesky.apply(entries, layout, jitter)
         else:
             factor = copy_of(entries) if at_hand else entries.contiguous()
-            failed = cholesky_(layout, factor, jitter, inverted)
+            failed = cholesky_(layout, factor, jitter, inverted).failed
         if failed:
             raise NotPositiveDefiniteError(
                 f"{covariance.name} is not positive definite; it must be a covariance."
@@ -130,7 +130,7 @@ class _Cholesky(torch.autograd.Function):
         ctx.save_for_backward(entries)
         ctx.layout, ctx.jitter = layout, jitter
         factor = copy_of(entries)
-        return factor, cholesky_(layout, factor, jitter)
+        return factor, cholesky_(layout, factor, jitter).failed
 
     @staticmethod
     @first_order

@@ -11,6 +11,10 @@ from torchffbs.geometry.layout import Layout
 _HUGE = 2**22  # bytes from which NumPy asks the system for huge pages
 _CACHE_LINE = 64
 
+# glibc hands freed memory back to the system, to be faulted in again, once twice the largest block that it has
+# freed lies idle. Freeing one untouched block, of the largest size that counts, keeps the temporaries at hand.
+np.empty(2**25 - 2**16, np.uint8)
+
 
 def allocate(like: Tensor, *shape: int) -> Tensor:
     """An uninitialised tensor with the dtype and device of `like`.

@@ -144,14 +144,14 @@ def _list_blocks(
             Pairs(
                 slice(low, high),
                 Structure(local, others, len(rows), device),
-                index_tensor(targets, size, device),
+                constant(targets, device),
             )
         )
     return ForeignBlocks(
         columns=slice(level.above, level.path),
         structure=structure,
         entries=index_tensor(entries, size, device),
-        positions=index_tensor(((rows * width + level.above)[:, None] + knots).ravel(), size, device),
+        positions=constant(((rows * width + level.above)[:, None] + knots).ravel(), device),
         upper_sources=index_tensor((upper[:, None] * level.knots + knots).ravel(), size, device),
         upper_targets=constant((upper_rows * width + column[upper, None]).ravel(), device),
         pairs=pairs,

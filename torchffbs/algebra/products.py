@@ -88,9 +88,16 @@ def sum_siblings(piece: Piece, paths: Tensor, out: Tensor) -> Tensor:
     """The sum of `M[A, A]` over each parent's children, from their `M[P, P]`."""
     a = piece.above
     corners = paths.unflatten(0, (piece.parents, -1))[:, :, :a, :a]
-    if corners.shape[1] == 2:  # several times faster than a reduction
-        return torch.add(corners[:, 0], corners[:, 1], out=out)
-    return torch.sum(corners, 1, out=out)
+    if corners.shape[1] == 1:
+        return out.copy_(corners[:, 0])
+    return _add_up(corners[:, 2:], torch.add(corners[:, 0], corners[:, 1], out=out))
+
+
+def _add_up(siblings: Tensor, out: Tensor) -> Tensor:
+    """Add the sum over axis 1 to `out`. For a few siblings, additions are much faster than a reduction."""
+    for part in siblings.unbind(1) if siblings.shape[1] <= 8 else (siblings.sum(1),):
+        out.add_(part)
+    return out
 
 
 def blocks(layout: Layout, x: Tensor, level: Level) -> Tensor:
@@ -100,18 +107,29 @@ def blocks(layout: Layout, x: Tensor, level: Level) -> Tensor:
     return x.as_strided(size, (level.knots * layout.width, layout.width, 1), offset)
 
 
+def _columns(vectors: Tensor, nodes: int, length: int, step: int, start: int) -> Tensor:
+    """`nodes` runs of `length` rows, `step` apart. A single column gets the strides that BLAS is fastest on."""
+    c = vectors.shape[1]
+    strides = (step * c, c, 1 if c > 1 else length)
+    return vectors.as_strided((nodes, length, c), strides, vectors.storage_offset() + start * c)
+
+
+def _times(matrices: Tensor, columns: Tensor, out: Tensor) -> Tensor:
+    """`matrices @ columns`. For a single column the transposed product is several times faster."""
+    if columns.shape[2] > 1:
+        return torch.bmm(matrices, columns, out=out)
+    torch.bmm(columns.mT, matrices.mT, out=out.view(len(out), 1, -1))
+    return out
+
+
 def _on_knots(vectors: Tensor, level: Level) -> Tensor:
     """`x[v]` for the nodes of a level."""
-    c = vectors.shape[1]
-    offset = vectors.storage_offset() + level.start * c
-    return vectors.as_strided((level.nodes, level.knots, c), (level.knots * c, c, 1), offset)
+    return _columns(vectors, level.nodes, level.knots, level.knots, level.start)
 
 
 def _on_path(layout: Layout, along_leaves: Tensor, level: Level) -> Tensor:
     """`x[P]` for the nodes of a level: the start of the path of each node's first leaf."""
-    c = along_leaves.shape[1]
-    step = layout.leaves // level.nodes * layout.width * c
-    return along_leaves.as_strided((level.nodes, level.path, c), (step, c, 1))
+    return _columns(along_leaves, level.nodes, level.path, layout.leaves // level.nodes * layout.width, 0)
 
 
 def _along_leaves(layout: Layout, vectors: Tensor) -> Tensor:
@@ -128,7 +146,7 @@ def matvec(layout: Layout, x: Tensor, vectors: Tensor) -> Tensor:
     along_leaves = _along_leaves(layout, vectors)
     out = allocate(vectors, *vectors.shape)
     for level in layout.levels:
-        torch.bmm(blocks(layout, x, level), _on_path(layout, along_leaves, level), out=_on_knots(out, level))
+        _times(blocks(layout, x, level), _on_path(layout, along_leaves, level), _on_knots(out, level))
     return out
 
 
@@ -136,16 +154,14 @@ def rmatvec(layout: Layout, x: Tensor, vectors: Tensor) -> Tensor:
     """`X' vectors`."""
     vectors = vectors.contiguous()
     out = allocate(vectors, *vectors.shape)
-    sums = None
+    below = None
     for level in reversed(layout.levels):
-        rows, own = blocks(layout, x, level).mT, _on_knots(vectors, level)
-        if sums is None:
-            sums = torch.bmm(rows, own, out=allocate(vectors, level.nodes, level.path, vectors.shape[1]))
-        else:
-            children = sums.unflatten(0, (level.nodes, -1))[:, :, : level.path]
-            sums = children[:, 0] + children[:, 1] if children.shape[1] == 2 else children.sum(1)
-            sums.baddbmm_(rows, own)
+        sums = allocate(vectors, level.nodes, level.path, vectors.shape[1])
+        _times(blocks(layout, x, level).mT, _on_knots(vectors, level), sums)
+        if below is not None:
+            _add_up(below.view(level.nodes, -1, *below.shape[1:])[:, :, : level.path], sums)
         _on_knots(out, level).copy_(sums[:, level.above :])
+        below = sums
     return out
 
 

@@ -44,9 +44,8 @@ def advance(
     layout = evolution.layout
     out = factor if overwrite else new_matrix(layout, factor)
     evolution.forecast(factor, innovation, out, workspace)
-    variances = diagonal(layout, out)
-    failed = cholesky_(layout, out, jitter)
-    pivots, forecast = diagonal(layout, out), copy_of(out) if keep_forecast else None
+    failed, variances, pivots = cholesky_(layout, out, jitter)
+    forecast = copy_of(out) if keep_forecast else None
     failed_too = condition_(layout, out, precision, workspace.scratch)
     log_gain = torch.where(pivots > 0, pivots / diagonal(layout, out), 1).log_()
     health = (failed | failed_too, (variances * precision).max(), ((variances == 0) & layout.real).any())

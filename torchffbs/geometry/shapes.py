@@ -8,9 +8,10 @@ import numpy as np
 
 TreeShape = tuple[tuple[int, int], ...]  # (siblings, knots) for each level
 
-_LEAF_SHARE = 0.42  # the most of the width that a leaf takes
-_GROWTH = 1.0  # a level's knots over those of the next, finer one
-_LAST_SPLITS = 1
+_LEAF_SHARE = 0.36  # the most of the width that a leaf takes
+# The last parents are most of the parents, and each costs a path matrix. In a deep tree they have 4 or 8
+# leaves and the knots of the levels that they replace: for the same error, that takes the least time.
+_DEPTH_FOR_FOUR, _DEPTH_FOR_EIGHT = 7, 11
 
 
 def default_shape(n: int, width: int) -> TreeShape:
@@ -29,13 +30,12 @@ def default_shape(n: int, width: int) -> TreeShape:
 
 
 def _share_out(total: int, depth: int) -> list[int]:
-    """`total` knots over `depth` levels; coarse levels have longer cuts to screen, and get more."""
-    weights = _GROWTH ** -np.arange(depth, dtype=float)
-    if depth > _LAST_SPLITS + 4:
-        for _ in range(_LAST_SPLITS - 1):
-            last = np.flatnonzero(weights)[-1]
-            weights[last - 1] += weights[last]
-            weights[last] = 0
+    """`total` knots over `depth` levels of halving, evenly."""
+    weights = np.ones(depth)
+    if depth >= _DEPTH_FOR_EIGHT:
+        weights[-3:] = 4, 0, 0
+    elif depth >= _DEPTH_FOR_FOUR:
+        weights[-2:] = 2.4, 0
     reached = np.ceil(total * weights.cumsum() / weights.sum() - 0.5 - 1e-9).astype(int)
     return np.diff(reached, prepend=0).tolist()
 

@@ -99,8 +99,11 @@ class Sweeper:
         return Residuals(fields, torch.stack([of_innovations, of_noise]))
 
     def _weighted_squares(self, problem: Problem, covariance: Covariance, w: Tensor) -> Tensor:
-        """The `(*batch,)` sum of `w' Q^-1 w` over the columns of `w`, with the true `Q`."""
-        form, layout = exact_form(covariance), problem.layout
+        """The `(*batch,)` sum of `w' Q^-1 w` over the columns of `w`, with the `Q` that it was drawn from.
+
+        That is the true one, unless there is no tolerance: approximate draws weighed by the true `Q` diverge.
+        """
+        form, layout = None if self._tolerance is None else exact_form(covariance), problem.layout
         if isinstance(form, Dense):
             if covariance not in self._roots:
                 self._roots[covariance], info = torch.linalg.cholesky_ex(form.matrix)
@@ -119,6 +122,10 @@ class Sweeper:
                 covariance, self._hierarchy, problem.tree_batch, w, inverse=True
             )
         inverse, real = self._roots[covariance], layout.real[:, None]
+
+        if form is None:
+            white = (products.matvec(layout, inverse, w * real) * real)[None]
+            return dot(layout, white, white).sum(-1).view(problem.tree_batch)
 
         def apply(x: Tensor) -> Tensor:
             return (problem.from_user_order(form.apply(problem.to_user_order(x[0]))) * real)[None]

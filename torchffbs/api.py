@@ -1,0 +1,54 @@
+"""Smoothing and sampling for very large linear Gaussian space-time models."""
+
+from torchffbs import dense, scores
+from torchffbs.algebra.advection import advection_diffusion
+from torchffbs.algebra.factor import Factor, hcf
+from torchffbs.algebra.kernels import Kernel, Matern, SquaredExponential
+from torchffbs.errors import InputError, NumericalWarning
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.geometry.lattice import grid_locations
+from torchffbs.inference.accuracy import approximation_error
+from torchffbs.inference.filter import Filtered, hvf, log_likelihood
+from torchffbs.inference.model import StateSpaceModel
+from torchffbs.inference.observations import observations_from_matrices, observations_from_records
+from torchffbs.inference.simulation import forecast, simulate
+from torchffbs.inference.smoother import Posterior, ffbs, hvs
+from torchffbs.inference.state import FilterState
+from torchffbs.learning.constraints import Interval, Positive, Real
+from torchffbs.learning.fit import fit
+from torchffbs.learning.gibbs import gibbs
+from torchffbs.learning.module import StateSpaceModule
+
+__all__ = [
+    "Factor",
+    "FilterState",
+    "Filtered",
+    "Hierarchy",
+    "InputError",
+    "Interval",
+    "Kernel",
+    "Matern",
+    "NumericalWarning",
+    "Positive",
+    "Posterior",
+    "Real",
+    "SquaredExponential",
+    "StateSpaceModel",
+    "StateSpaceModule",
+    "advection_diffusion",
+    "approximation_error",
+    "dense",
+    "ffbs",
+    "fit",
+    "forecast",
+    "gibbs",
+    "grid_locations",
+    "hcf",
+    "hvf",
+    "hvs",
+    "log_likelihood",
+    "observations_from_matrices",
+    "observations_from_records",
+    "scores",
+    "simulate",
+]
