@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.products import diagonal, sum_siblings
+from torchffbs.algebra.products import diagonal, sum_siblings, traverse
 from torchffbs.geometry.layout import Layout, Piece
 
 
@@ -64,8 +64,7 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
             for nodes, child in piece.children:
                 visit(child, path[nodes])
 
-    for root in layout.roots:
-        visit(root, s.new_empty(root.parents, 0, 0))
+    traverse(layout, s, visit)
     pivots = diagonal(layout, s).masked_fill_(certain, 0)
     s.view(-1).index_copy_(0, layout.diagonal, pivots)
     return Factored(torch.cat(failures).any() | ~pivots.sum().isfinite(), variances, pivots)
@@ -135,7 +134,5 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
             for nodes, child in piece.children:
                 down(child, path[nodes])
 
-    for root in layout.roots:
-        up(root, factor.new_empty(root.parents, 0, 0))
-        down(root, factor.new_empty(root.parents, 0, 0))
+    traverse(layout, factor, up, down)
     return torch.cat(failures).any()

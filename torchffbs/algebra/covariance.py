@@ -57,12 +57,11 @@ class Covariance(ABC):
 
     def _chunks(self, tree: Layout, dtype: torch.dtype) -> Iterator[Tensor]:
         """Runs of rows `(*batch, rows, path)`, in order; spare rows and columns are zero."""
-        members = constant(tree.members, tree.device)
         for level in tree.levels:
-            paths = tree.paths.view(level.nodes, -1)[:, : level.path]
+            paths = tree.leaf_paths[:: tree.leaves // level.nodes, : level.path]
             step = max(1, _ENTRIES_PER_CHUNK // (level.knots * level.path * math.prod(self.batch_shape)))
-            for part in paths.split(step):
-                columns = members[part]
+            for first in range(0, level.nodes, step):
+                columns = constant(tree.members[paths[first : first + step]], tree.device)
                 rows = columns[:, level.above :]
                 real = (rows >= 0)[:, :, None] & (columns >= 0)[:, None, :]
                 yield (self.blocks(rows.clamp_min(0), columns.clamp_min(0)).to(dtype) * real).flatten(-3, -2)

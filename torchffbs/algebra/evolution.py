@@ -11,8 +11,9 @@ from torch import Tensor
 from torchffbs.algebra.memory import allocate, new_matrix
 from torchffbs.algebra.plan import ForeignBlocks, Plan, plan_for
 from torchffbs.algebra.precision import first_order
-from torchffbs.algebra.products import gram, matvec, multiply, outer, own_blocks, rmatvec
+from torchffbs.algebra.products import gram, multiply, own_blocks
 from torchffbs.algebra.sparse import product
+from torchffbs.algebra.vectors import matvec, outer, rmatvec
 from torchffbs.arrays import constant, wants_gradient
 from torchffbs.geometry.layout import Layout
 

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchffbs.algebra import products
 from torchffbs.algebra.adjoints import cholesky_adjoint, whitened_gradient
 from torchffbs.algebra.cholesky import cholesky_
 from torchffbs.algebra.covariance import Covariance, CovarianceLike, MatrixCovariance, as_covariance
 from torchffbs.algebra.memory import copy_of, new_matrix
 from torchffbs.algebra.precision import first_order, result_dtype, with_fallbacks, without_autocast
+from torchffbs.algebra.products import diagonal
+from torchffbs.algebra.vectors import matvec, outer, rmatvec
 from torchffbs.arrays import Shape, constant, wants_gradient
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
@@ -107,7 +108,7 @@ def factorize(
         )
         inverted = new_matrix(layout, working) if inverse else None
         if wants_gradient(entries):
-            if ((products.diagonal(layout, entries) == 0) & layout.real).any():
+            if ((diagonal(layout, entries) == 0) & layout.real).any():
                 raise InputError(
                     f"{covariance.name} has a variance of zero, and no gradient there; detach it."
                 )
@@ -154,14 +155,14 @@ def times(layout: Layout, factor: Tensor, vectors: Tensor) -> Tensor:
     """`L vectors`; differentiable."""
     if wants_gradient(factor, vectors):
         return _Product.apply(factor, vectors, layout, False)
-    return products.matvec(layout, factor, vectors)
+    return matvec(layout, factor, vectors)
 
 
 def covariance_times(layout: Layout, factor: Tensor, vectors: Tensor) -> Tensor:
     """`L L' vectors`; differentiable."""
     if wants_gradient(factor, vectors):
         return _Product.apply(factor, vectors, layout, True)
-    return products.matvec(layout, factor, products.rmatvec(layout, factor, vectors))
+    return matvec(layout, factor, rmatvec(layout, factor, vectors))
 
 
 class _Product(torch.autograd.Function):
@@ -169,22 +170,22 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, factor: Tensor, vectors: Tensor, layout: Layout, both: bool) -> Tensor:
-        inner = products.rmatvec(layout, factor, vectors) if both else vectors
+        inner = rmatvec(layout, factor, vectors) if both else vectors
         ctx.save_for_backward(factor, vectors, inner)
         ctx.layout, ctx.both = layout, both
-        return products.matvec(layout, factor, inner)
+        return matvec(layout, factor, inner)
 
     @staticmethod
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         layout, (factor, vectors, inner) = ctx.layout, ctx.saved_tensors
         left, right = gradient, inner
-        of_vectors = products.rmatvec(layout, factor, gradient)
+        of_vectors = rmatvec(layout, factor, gradient)
         if ctx.both:
             left, right = torch.cat([gradient, vectors], 1), torch.cat([inner, of_vectors], 1)
-            of_vectors = products.matvec(layout, factor, of_vectors)
+            of_vectors = matvec(layout, factor, of_vectors)
         return (
-            products.outer(layout, left, right) if ctx.needs_input_grad[0] else None,
+            outer(layout, left, right) if ctx.needs_input_grad[0] else None,
             of_vectors,
             None,
             None,

@@ -18,7 +18,8 @@ def normal(like: Tensor, *shape: int, generator: torch.Generator | None) -> Tens
     The Box-Muller transform in whole-tensor operations is faster than torch's float64 sampler, a scalar loop.
     """
     count = math.prod(shape)
-    radius, angle = _uniform(like, (2, (count + 1) // 2), generator)
+    radius = _uniform(like, ((count + 1) // 2,), generator)
+    angle = (radius * 2**29).frac_()  # the last 24 of the 53 random bits, which the radius hardly feels
     radius, angle = radius.neg_().add_(1).log_().mul_(-2).sqrt_().to(like), angle.mul_(2 * math.pi).to(like)
     out = like.new_empty(2, len(radius))
     torch.cos(angle, out=out[0])

@@ -11,6 +11,11 @@ from torch import Tensor
 from torchffbs.algebra.memory import allocate
 from torchffbs.arrays import constant
 
+# torch says once that CSR tensors are in beta. Users made none, so let it say so here, unheard.
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
 
 def index_tensor(index: np.ndarray, bound: int, device: torch.device) -> Tensor:
     """Indices below `bound`, in 32 bits where they fit."""
@@ -33,11 +38,9 @@ class Structure:
 
     def matrix(self, values: Tensor) -> Tensor:
         """The CSR tensor with these values."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            return torch.sparse_csr_tensor(
-                self._starts, self._columns, values, self.shape, device=values.device, check_invariants=False
-            )
+        return torch.sparse_csr_tensor(
+            self._starts, self._columns, values, self.shape, device=values.device, check_invariants=False
+        )
 
     @cached_property
     def _transposed(self) -> tuple["Structure", Tensor]:

@@ -139,6 +139,14 @@ class Layout:
         """The top pieces; following their children visits every node, a subtree at a time."""
         return tuple(piece for _, piece in self._pieces(0, 0, self.trees))
 
+    @cached_property
+    def whole_levels(self) -> tuple[Piece, ...]:
+        """Each level as one piece, without its children."""
+        return tuple(
+            Piece(v.start, v.nodes // v.siblings, v.nodes, v.knots, v.above, self.width, ())
+            for v in self.levels
+        )
+
     def _pieces(self, depth: int, first: int, parents: int) -> tuple[tuple[slice, Piece], ...]:
         if depth == len(self.levels):
             return ()
@@ -207,9 +215,10 @@ class Layout:
         return constant(np.arange(self.rows) * self.width + self.column_of_row, self.device)
 
     @cached_property
-    def paths(self) -> Tensor:
-        """`leaf_paths`, flat."""
-        return constant(self.leaf_paths.ravel(), self.device)
+    def parent_paths(self) -> Tensor:
+        """The rows on the path of each parent of leaves, flat."""
+        leaves = self.levels[-1]
+        return constant(self.leaf_paths[:: leaves.siblings, : leaves.above].ravel(), self.device)
 
     @cached_property
     def real(self) -> Tensor:

@@ -11,7 +11,7 @@ TreeShape = tuple[tuple[int, int], ...]  # (siblings, knots) for each level
 _LEAF_SHARE = 0.36  # the most of the width that a leaf takes
 # The last parents are most of the parents, and each costs a path matrix. In a deep tree they have 4 or 8
 # leaves and the knots of the levels that they replace: for the same error, that takes the least time.
-_DEPTH_FOR_FOUR, _DEPTH_FOR_EIGHT = 7, 11
+_DEPTH_FOR_FOUR, _DEPTH_FOR_EIGHT = 6, 11
 
 
 def default_shape(n: int, width: int) -> TreeShape:
@@ -35,7 +35,7 @@ def _share_out(total: int, depth: int) -> list[int]:
     if depth >= _DEPTH_FOR_EIGHT:
         weights[-3:] = 4, 0, 0
     elif depth >= _DEPTH_FOR_FOUR:
-        weights[-2:] = 2.4, 0
+        weights[-2:] = 2, 0
     reached = np.ceil(total * weights.cumsum() / weights.sum() - 0.5 - 1e-9).astype(int)
     return np.diff(reached, prepend=0).tolist()
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra import products
 from torchffbs.algebra.conjugate import checked_residual, conjugate_gradients, dot
 from torchffbs.algebra.covariance import Covariance, ScaledCovariance
 from torchffbs.algebra.exact import Dense, exact_form
 from torchffbs.algebra.factor import factorize, times
 from torchffbs.algebra.precision import with_fallbacks
+from torchffbs.algebra.vectors import matvec, rmatvec
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.exact import ExactSmoother
@@ -72,7 +72,7 @@ class Sweeper:
             factors = self._factor(problem)
             inputs = Prior(problem, factors.initial).perturb(1, generator, factors.precision)
             smoothed = smooth(problem, factors, inputs)
-            pull = products.rmatvec(problem.layout, factors.initial, smoothed.start_pull)
+            pull = rmatvec(problem.layout, factors.initial, smoothed.start_pull)
             start, path = (
                 inputs.start + times(problem.layout, factors.initial, pull),
                 torch.stack(smoothed.means),
@@ -124,14 +124,14 @@ class Sweeper:
         inverse, real = self._roots[covariance], layout.real[:, None]
 
         if form is None:
-            white = (products.matvec(layout, inverse, w * real) * real)[None]
+            white = (matvec(layout, inverse, w * real) * real)[None]
             return dot(layout, white, white).sum(-1).view(problem.tree_batch)
 
         def apply(x: Tensor) -> Tensor:
             return (problem.from_user_order(form.apply(problem.to_user_order(x[0]))) * real)[None]
 
         def precondition(x: Tensor) -> Tensor:
-            return products.rmatvec(layout, inverse, products.matvec(layout, inverse, x[0]))[None]
+            return rmatvec(layout, inverse, matvec(layout, inverse, x[0]))[None]
 
         b, tolerance = (w * real)[None], min(self._tolerance or 1e-4, 1e-4) / 10
         solution, iterations = conjugate_gradients(layout, apply, precondition, b, tolerance, _MAX_ITERATIONS)
