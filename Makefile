@@ -4,13 +4,16 @@ VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 TYPED := .mypy_cache/source
 
-.PHONY: run test lint
+.PHONY: run test lint benchmark
 
 run: $(VENV)/installed-run
 	"$(BIN)/torchffbs" $(ARGS)
 
 test: $(VENV)/installed-test
 	"$(BIN)/python" -m pytest $(ARGS)
+
+benchmark: $(VENV)/installed-benchmark
+	"$(BIN)/torchffbs" experiment=benchmark $(ARGS)
 
 # mypy cannot follow the package-dir mapping, so it checks a copy that is laid out as the wheel is.
 lint: $(VENV)/installed-lint
@@ -21,6 +24,7 @@ lint: $(VENV)/installed-lint
 	cd $(TYPED) && "$(BIN)/mypy" --config-file ../../pyproject.toml --cache-dir .. torchffbs
 
 $(VENV)/installed-test: EXTRAS := [test]
+$(VENV)/installed-benchmark: EXTRAS := [benchmark]
 $(VENV)/installed-lint: EXTRAS := [lint]
 $(VENV)/installed-%: pyproject.toml constraints.txt
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)

@@ -12,6 +12,7 @@ from torchffbs.experiments.runner.keys import Key
 T = TypeVar("T")
 
 METHODS = ("scalable", "low_rank", "standard", "exact")
+CASES = ("paper", "step", "large_step", "gradient", "memory", "large_memory", "two_jobs", "widths")
 
 
 @dataclass
@@ -54,6 +55,23 @@ class DataConfig:
 
 
 @dataclass
+class FixedConfig:
+    """Parameters of the main job that are not to be fitted."""
+
+    lengthscale: float | None = Key("fix a parameter of the main job", "50", above=0).default(None)
+    smoothness: float | None = Key("of the Matérn kernel", choices=(0.5, 1.5, 2.5)).default(None)
+    persistence: float | None = Key("what is left after a step", at_least=-1, at_most=1).default(None)
+    innovation_variance: float | None = Key("of what each step adds", above=0).default(None)
+    initial_variance: float | None = Key("of the field before the first step", above=0).default(None)
+    level_variance: float | None = Key("of each step's shift of the whole field", at_least=0).default(None)
+    noise_variance: float | None = Key("of a measurement", above=0).default(None)
+    diffusion: float | None = Key("squared distance a step", at_least=0).default(None)
+    velocity_y: float | None = Key("distance a step, northward").default(None)
+    velocity_x: float | None = Key("distance a step, eastward").default(None)
+    cell_means: int | None = Key("whether each cell has a mean of its own", choices=(0, 1)).default(None)
+
+
+@dataclass
 class GibbsConfig:
     """Keys of `experiment=gibbs`."""
 
@@ -69,6 +87,18 @@ class ScalingConfig:
     grids: list[int] = Key("values of model.grid", at_least=2).default([64, 90, 128, 180, 256, 360])
     widths: list[int] = Key("values of width", at_least=1).default([20, 35, 50, 80, 120])
     steps: list[int] = Key("values of data.steps", at_least=1).default([5, 10, 20, 40])
+
+
+@dataclass
+class BenchmarkConfig:
+    """Keys of `experiment=benchmark`. The sizes are cells along a side; the targets are for their defaults."""
+
+    cases: list[str] = Key("what to measure", choices=CASES).default(list(CASES))
+    medium: int = Key("of step and memory", at_least=8).default(300)
+    large: int = Key("of large_step and large_memory", at_least=8).default(1000)
+    gradient: int = Key("of gradient", at_least=8).default(127)
+    dense: int = Key("of widths, which also runs the dense smoother", at_least=8).default(68)
+    widths: list[int] = Key("the widths of that case", at_least=1).default([15, 30, 50, 80, 120, 200])
 
 
 @dataclass
@@ -98,7 +128,11 @@ class Config:
 
     width: int = Key("non-zeros in a row of the factor: accuracy against time", "80", at_least=1).default(50)
     knots: str = Key("where the hierarchy puts its knots", choices=("cuts", "maxmin")).default("cuts")
-    samples: int = Key("joint posterior draws", "50", at_least=1).default(20)
+    samples: int = Key("joint posterior draws", "50", at_least=0).default(20)
+    fit_width: int = Key("the width that parameters are fitted at", at_least=1).default(30)
+    forecast: int = Key("steps to forecast after the last", "3", at_least=0).default(0)
+    at: str | None = Key("other places for results: grid, or a table of them", "grid").default(None)
+    reuse: str | None = Key("an earlier posterior.nc to take the parameters from", "old.nc").default(None)
     holdout: float = Key("share of the data to hide and score", "0.01", at_least=0, below=1).default(0.0)
     tolerance: float | None = Key(
         "iterate to the exact posterior, to this residual", "1e-4", above=0, below=1
@@ -114,10 +148,12 @@ class Config:
     )
 
     experiment: ExperimentConfig = field(default_factory=ExperimentConfig)
+    fixed: FixedConfig = field(default_factory=FixedConfig)
     model: ModelConfig = field(default_factory=ModelConfig)
     data: DataConfig = field(default_factory=DataConfig)
     gibbs: GibbsConfig = field(default_factory=GibbsConfig)
     scaling: ScalingConfig = field(default_factory=ScalingConfig)
+    benchmark: BenchmarkConfig = field(default_factory=BenchmarkConfig)
     tpw: TpwConfig = field(default_factory=TpwConfig)
     logger: dict[str, Any] = Key("a Lightning logger's `target` and arguments").default({})
     options: dict[str, Any] = Key("keys of a user's own experiment or model").default({})
@@ -127,6 +163,6 @@ class Config:
         """The methods to run."""
         return [self.method] if self.method else self.experiment.methods
 
-    def subset(self, options: type[T]) -> T:
+    def subset(self, options: type[T], **others: Any) -> T:
         """Return the dataclass `options`, such as `ReadOptions`, filled from the keys of the same names."""
-        return options(**{entry.name: getattr(self, entry.name) for entry in fields(options)})  # type: ignore[arg-type]
+        return options(**{entry.name: getattr(self, entry.name) for entry in fields(options)} | others)  # type: ignore[arg-type]

@@ -43,9 +43,9 @@ def time_one_draw(
     method: str, model: StateSpaceModel, y: Tensor, config: Config, generator: torch.Generator
 ) -> float:
     """Return the seconds that one draw takes. Pass a new model each time, so that nothing is reused."""
-    start = _clock(y.device)
+    start = clock(y.device)
     draw(method, model, y, config, 1, generator)
-    return _clock(y.device) - start
+    return clock(y.device) - start
 
 
 def warm_up(method: str, config: Config) -> None:
@@ -56,8 +56,8 @@ def warm_up(method: str, config: Config) -> None:
     draw(method, model, y.to(config.device, getattr(torch, config.dtype)), tiny, 1, generator)
 
 
-def _clock(device: torch.device) -> float:
-    # CUDA calls return before their work is done.
+def clock(device: torch.device) -> float:
+    """Return the time once `device` is idle: CUDA calls return before their work is done."""
     if device.type == "cuda":
         torch.cuda.synchronize(device)
     return time.perf_counter()

@@ -9,10 +9,11 @@ import numpy as np
 
 from torchffbs import Hierarchy
 from torchffbs.errors import InputError
+from torchffbs.experiments.apart import call_apart
 from torchffbs.experiments.charts import COLOURS, new_figure, plain_log_ticks
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
-from torchffbs.experiments.scaling_case import Cost, measure_apart
+from torchffbs.experiments.scaling_case import Cost, measure
 from torchffbs.experiments.simulation import build_model, simulate_data
 
 _LABELS = {"n": "cells", "width": "width", "steps": "time steps"}
@@ -71,7 +72,7 @@ def _cost(config: Config, run: Run, grid: int, width: int, steps: int) -> Cost:
     model = build_model(case)
     # Approximate states serve for a timing, and are cheap at any size.
     rough = Hierarchy.build(model.locations, width=_SIMULATION_WIDTH)
-    return measure_apart(case, simulate_data(model, case.data, run.generator, rough)[1])
+    return call_apart(measure, case, simulate_data(model, case.data, run.generator, rough)[1])
 
 
 def _plot(path: Path, measured: dict[str, Series], colour: str) -> None:

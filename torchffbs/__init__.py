@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING
 
 # The names load on first use: the command sets torch's environment, and answers --help, before torch loads.
 if TYPE_CHECKING:
+    from torchffbs.analysis.fill import fill as fill
     from torchffbs.api import *  # noqa: F403
 else:
 
     def __getattr__(name: str) -> object:
         if name.isidentifier() and find_spec(f"{__name__}.{name}"):
             return import_module(f"{__name__}.{name}")
+        if name == "fill":  # apart from the rest, since it loads xarray
+            return import_module(f"{__name__}.analysis.fill").fill
         api = import_module(f"{__name__}.api")
         if name not in ("__all__", *api.__all__):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(api, name)
 
     def __dir__() -> list[str]:
-        return [*globals(), *__getattr__("__all__")]
+        return [*globals(), "fill", *__getattr__("__all__")]

@@ -3,3 +3,5 @@ experiment:
   target: torchffbs.experiments.fill.main
   description: "The main job, and the default: fit, smooth and draw, and write posterior.nc"
   reads_files: true
+
+width: 100

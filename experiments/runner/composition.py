@@ -59,6 +59,8 @@ def typed_config(composed: DictConfig, *, has_files: bool) -> Config:
         raise InputError("this experiment simulates its data and reads no FILE; leave FILE out")
     if config.method and not config.experiment.methods:
         raise InputError("this experiment does not compare methods; leave method= out")
+    if config.samples == 0 and config.experiment.methods:
+        raise InputError("samples is 0, but this experiment needs at least 1")
     if "exact" in config.methods and config.tolerance is None:
         raise InputError("the method exact needs a tolerance, such as tolerance=1e-4")
     return config

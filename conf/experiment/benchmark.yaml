@@ -1,0 +1,4 @@
+# @package _global_
+experiment:
+  target: torchffbs.experiments.benchmark.report.main
+  description: "Speed and memory against their targets, and error against time"

@@ -1,0 +1,1 @@
+"""The speed and memory figures of the docs, and error against time."""

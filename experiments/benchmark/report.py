@@ -1,0 +1,37 @@
+"""Run the benchmark's cases and print their table. Nothing else should be running."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchffbs.experiments.apart import call_apart
+from torchffbs.experiments.benchmark import frontier, memory, sharing, small, steps
+from torchffbs.experiments.benchmark.setting import Figure
+from torchffbs.experiments.config import Config
+from torchffbs.experiments.runner.run import Run
+
+_CASES: dict[str, Callable[[Config], list[Figure]]] = {
+    "paper": small.paper_setting,
+    "step": steps.medium_step,
+    "large_step": lambda config: call_apart(steps.large_step, config),
+    "gradient": memory.gradient,
+    "memory": memory.medium_memory,
+    "large_memory": memory.large_memory,
+    "two_jobs": sharing.two_jobs,
+}
+
+
+def main(config: Config, run: Run) -> dict[str, Any]:
+    """Measure each of `benchmark.cases`."""
+    metrics: dict[str, Any] = {}
+    with run.progress("benchmark", len(config.benchmark.cases)) as bar:
+        for case in config.benchmark.cases:
+            if case == "widths":
+                metrics[case] = frontier.error_against_time(config)
+                frontier.plot(run.path("error_against_time.png"), metrics[case])
+                run.say("\n".join(frontier.describe(metrics[case])))
+            else:
+                figures = _CASES[case](config)
+                metrics[case] = [figure._asdict() for figure in figures]
+                run.say("\n".join(map(str, figures)))
+            bar.update()
+    return metrics

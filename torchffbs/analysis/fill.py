@@ -1,0 +1,83 @@
+"""The main job from Python."""
+
+import os
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+import xarray as xr
+
+from torchffbs.analysis.job import Analysis, Options, plan_memory
+from torchffbs.errors import InputError
+from torchffbs.files.field import Field, problem_size
+from torchffbs.files.options import ReadOptions
+from torchffbs.files.source import Source
+from torchffbs.files.targets import At
+from torchffbs.geometry.hierarchy import KnotRule
+
+
+def fill(
+    data: xr.DataArray,
+    mask: xr.DataArray | np.ndarray | str | None = None,
+    *,
+    width: int = Options.width,
+    fit_width: int = Options.fit_width,
+    knots: KnotRule = Options.knots,
+    samples: int = Options.samples,
+    holdout: float = Options.holdout,
+    tolerance: float | None = None,
+    forecast: int = 0,
+    at: At | None = None,
+    fixed: Mapping[str, float] | None = None,
+    reuse: str | os.PathLike[str] | None = None,
+    error_variance: xr.DataArray | None = None,
+    seed: int = Options.seed,
+    device: str | torch.device = Options.device,
+    dtype: str | torch.dtype = Options.dtype,
+    time: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    time_step: str | float | None = None,
+    missing: str | float | None = None,
+) -> xr.Dataset:
+    """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
+
+    Args:
+        data: A grid or station series, with NaN for gaps.
+        mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
+        width: Of the pattern to smooth with.
+        fit_width: Of the pattern to fit with.
+        knots: As for `Hierarchy.build`.
+        samples: How many joint draws to return.
+        holdout: The share of the values to hide and score; the scores become attributes.
+        tolerance: As for `hvs`.
+        forecast: Steps to add after the last.
+        at: Other places for results: `"grid"`, `"spacing:0.1"`, a table's path or `(m, 2)` coordinates.
+        fixed: Parameters, by name, that are not to be fitted.
+        reuse: An earlier `posterior.nc` to take the parameters from.
+        error_variance: The variance of each value.
+        seed: The same seed gives the same numbers.
+        device: Where to compute.
+        dtype: float64 or float32.
+        time: The time axis, if it is not found.
+        x: The same for longitude or x.
+        y: The same for latitude or y.
+        time_step: The model's step, such as `"6h"`.
+        missing: Numbers that mean missing.
+
+    Returns:
+        `<name>_mean`, `<name>_sd` and `<name>_samples` on the coordinates of `data`, with the parameters as
+        attributes. Remarks on the data are in the attribute `comment`.
+    """
+    if not isinstance(data, xr.DataArray):
+        raise InputError(
+            f"data is a {type(data).__name__}; pass one xarray.DataArray, such as dataset['sst']."
+        )
+    options = Options(width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype)
+    reading = ReadOptions(time=time, x=x, y=y, time_step=time_step, missing=missing)
+    source = Source(data, mask, reading, error_variance=error_variance)
+    low_memory = plan_memory(*problem_size(source, at, forecast), options, kept_draws=samples)
+    field = Field.from_source(source, at, forecast)
+    analysis = Analysis(field, options, low_memory)
+    draws = np.concatenate([*analysis.draws(samples)]) if samples else None
+    return field.to_dataset(analysis.mean, analysis.sd, draws, analysis.attributes)

@@ -1,0 +1,168 @@
+"""The mean of the main job's model: cycles, a drifting level, and a part for each cell."""
+
+import numpy as np
+import torch
+
+from torchffbs.algebra.kernels import Matern
+from torchffbs.algebra.random import normal
+from torchffbs.analysis.drift import Drift
+from torchffbs.arrays import ArrayLike
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.filter import hvf
+from torchffbs.inference.model import StateSpaceModel
+from torchffbs.inference.smoother import Posterior, hvs
+from torchffbs.learning.moments import moments
+
+_STEPS_PER_TERM = 4  # steps with data for each coefficient of a cell
+_BACKFITS = 3
+_REFINEMENTS, _REFINING_WIDTH = 3, 20
+
+
+def cycles(year_fraction: np.ndarray | None, days: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    """`(T, K)`: a constant, and two harmonics of the year and of the day where the record covers two of them."""
+    columns = [np.ones(len(values))]
+    seen = ~np.isnan(values).all(1)
+    if year_fraction is not None and days is not None and len(days) > 1:
+        step = days[1] - days[0]
+        for harmonic in (1, 2):
+            for phase, period in ((year_fraction, 365.0), (days, 1.0)):
+                angle = 2 * np.pi * harmonic * phase
+                waves = [np.cos(angle), np.sin(angle)]
+                is_long = np.ptp(days[seen]) + step >= 1.95 * period
+                is_ample = seen.sum() >= _STEPS_PER_TERM * (len(columns) + 2)
+                # Summers alone, or one reading a day, cannot tell a wave from the other terms.
+                design = np.stack([*columns, *waves], 1)[seen]
+                if is_long and is_ample and 3 * harmonic * step <= period and np.linalg.cond(design) < 10:
+                    columns += waves
+    return np.stack(columns, 1)
+
+
+def _regress(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`(K, n)`: each cell's least-squares coefficients. A slight ridge settles waves that it never saw."""
+    terms = basis.shape[1]
+    products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    gram = (products.T @ ~np.isnan(values)).T.reshape(-1, terms, terms)
+    gram += np.diag([1e-9] + [0.25] * (terms - 1))
+    return np.linalg.solve(gram, (np.nan_to_num(values).T @ basis)[..., None])[..., 0].T
+
+
+def _step_means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's mean, and a weight that discounts steps with few values."""
+    counts = (~np.isnan(values)).sum(1)
+    return np.nansum(values, 1) / np.maximum(counts, 1), np.sqrt(counts / counts.max())
+
+
+def pattern_skill(basis: np.ndarray, values: np.ndarray) -> float:
+    """The share of the spatial variance in each half of the record that the other half's cell means explain."""
+    departures = values - _step_means(values)[0][:, None]
+    counts = (~np.isnan(values)).sum(1).cumsum()
+    early = counts <= counts[-1] / 2
+    errors = total = 0.0
+    for half in (early, ~early):
+        if half.all() or not half.any():
+            return 0.0
+        terms = basis if half.sum() >= _STEPS_PER_TERM * basis.shape[1] else basis[:, :1]
+        errors += np.nansum((departures[~half] - terms[~half] @ _regress(terms[half], departures[half])) ** 2)
+        total += np.nansum(departures[~half] ** 2)
+    return float(1 - errors / total) if total else 0.0
+
+
+class Mean:
+    """A mean estimated from `(T, n)` values, which the model then treats as known where there are data.
+
+    Args:
+        basis: `(T, K)` from `cycles`.
+        locations: `(n, d)`.
+        values: With NaN for gaps.
+        cell_means: Whether each cell has coefficients of its own. Those of cells with few values are kriged.
+
+    Attributes:
+        field: `(T, n)`, perhaps a broadcast view.
+    """
+
+    def __init__(
+        self, basis: np.ndarray, locations: np.ndarray, values: np.ndarray, cell_means: bool
+    ) -> None:
+        self._basis = basis
+        counts = (~np.isnan(values)).sum(0)
+        known = counts >= max(basis.shape[1] + 1, np.median(counts[counts > 0]) / 4)
+        cell_means = cell_means and known.sum() > 1
+        used = values[:, known] if cell_means else values
+        own = np.zeros((len(values), 1))
+        for _ in range(_BACKFITS if cell_means else 1):
+            means, weights = _step_means(used - own)
+            shared = basis @ np.linalg.lstsq(basis * weights[:, None], means * weights, rcond=None)[0]
+            self._drift = Drift(means - shared, weights)
+            shared = (shared + self._drift.level)[:, None]
+            if cell_means:
+                coefficients = _regress(basis, used - shared)
+                own = basis @ coefficients
+        if cell_means:
+            coefficients = _refine(basis, locations[known], used - shared, coefficients)
+        self._unknown = np.flatnonzero(~known) if cell_means else np.zeros(0, int)
+        self._kriged: Posterior | None = None
+        if cell_means:
+            everywhere = np.full((basis.shape[1], len(known)), np.nan)
+            everywhere[:, known] = coefficients
+            if len(self._unknown):
+                self._kriged = _krige(locations, everywhere)
+                everywhere[:, self._unknown] = self._kriged.mean[:, 0, self._unknown].numpy()
+            own = basis @ everywhere
+        self.field = np.broadcast_to(shared + own, values.shape)
+
+    def add_errors_(self, draws: np.ndarray, generator: torch.Generator) -> np.ndarray:
+        """Add draws of the mean's own error, at steps and cells that had no data to `(count, T, n)` draws."""
+        white = normal(torch.empty(0, dtype=torch.float64), *draws.shape[:2], generator=generator)
+        draws += self._drift.errors(white.numpy())[..., None]
+        if self._kriged is not None:
+            errors = self._kriged.sample(len(draws), generator=generator) - self._kriged.mean
+            draws[..., self._unknown] += self._basis @ errors[:, :, 0, self._unknown].numpy()
+        return draws
+
+
+def _refine(
+    basis: np.ndarray, locations: np.ndarray, values: np.ndarray, coefficients: np.ndarray
+) -> np.ndarray:
+    """Regress again with the gaps filled from their neighbours.
+
+    Cells seen on different days have different weather in their raw means, which would pass for a rough pattern.
+    """
+    seen = ~np.isnan(values).all(1)
+    basis, values = basis[seen], values[seen]
+    if not np.isnan(values).any():
+        return coefficients
+    hierarchy = Hierarchy.build(locations, _REFINING_WIDTH)
+    for _ in range(_REFINEMENTS):
+        departures = values - basis @ coefficients
+        guess = moments(locations, departures)
+        model = _independent_maps(
+            locations, Matern(guess.variance, guess.lengthscale), guess.noise_variance, 0.0
+        )
+        # As a batch of single images, which need no history of factors; a few at a time.
+        for images in np.array_split(departures, min(len(departures), 1 + departures.size // 2**18)):
+            filled = hvf(model, images[:, None], hierarchy).mean[:, 0].numpy()
+            np.copyto(images, filled, where=np.isnan(images))
+        coefficients = coefficients + _regress(basis, departures)
+    return coefficients
+
+
+def _independent_maps(
+    locations: np.ndarray, kernel: Matern, noise: ArrayLike, mean: ArrayLike
+) -> StateSpaceModel:
+    return StateSpaceModel(
+        locations,
+        evolution=0.0,
+        initial_covariance=kernel,
+        innovation_covariance=kernel,
+        noise_variance=noise,
+        forcing=mean,
+    )
+
+
+def _krige(locations: np.ndarray, coefficients: np.ndarray) -> Posterior:
+    """The posterior of `(K, n)` maps with gaps, each with an exponential kernel from its own moments."""
+    guesses = [moments(locations, row[None]) for row in coefficients]
+    mean, variance, lengthscale = np.array([(g.mean, g.variance, g.lengthscale) for g in guesses]).T
+    kernel = Matern(variance, lengthscale[:, None])
+    model = _independent_maps(locations, kernel, 1e-6 * variance[:, None, None], mean[:, None, None])
+    return hvs(model, coefficients[:, None])
