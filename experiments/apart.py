@@ -25,9 +25,7 @@ def call_apart(function: Callable[..., Result], *arguments: object) -> Result:
         "OMP_NUM_THREADS": str(torch.get_num_threads()),
     }
     command = [sys.executable, "-P", "-m", __name__]
-    child = subprocess.run(
-        command, input=pickle.dumps((function, arguments)), env=environment, capture_output=True
-    )
+    child = subprocess.run(command, input=pickle.dumps((function, arguments)), env=environment, capture_output=True)
     if child.returncode:
         lines = child.stderr.decode(errors="replace").strip().splitlines()
         cause = lines[-1] if lines else "it was killed, most likely for lack of memory"

@@ -134,9 +134,9 @@ class Config:
     at: str | None = Key("other places for results: grid, or a table of them", "grid").default(None)
     reuse: str | None = Key("an earlier posterior.nc to take the parameters from", "old.nc").default(None)
     holdout: float = Key("share of the data to hide and score", "0.01", at_least=0, below=1).default(0.0)
-    tolerance: float | None = Key(
-        "iterate to the exact posterior, to this residual", "1e-4", above=0, below=1
-    ).default(None)
+    tolerance: float | None = Key("iterate to the exact posterior, to this residual", "1e-4", above=0, below=1).default(
+        None
+    )
     method: str | None = Key("run only this one of " + ", ".join(METHODS), "exact", METHODS).default(None)
     repetitions: int = Key("repeats of a timing or a simulation", "3", at_least=1).default(10)
 

@@ -43,9 +43,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         chunks = analysis.draws(config.samples)
         first = next(chunks, None)
         draws = chunks if first is None else itertools.chain([first], chunks)
-        write_posterior(
-            posterior_path, field, analysis.mean, analysis.sd, draws, config.samples, analysis.attributes
-        )
+        write_posterior(posterior_path, field, analysis.mean, analysis.sd, draws, config.samples, analysis.attributes)
     for path in table_path:
         write_table(path, field.to_dataset(analysis.mean, analysis.sd))
     shown = dataclasses.replace(field, values=analysis.values)

@@ -72,9 +72,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     }
 
 
-def _run_chains(
-    method: str, model: StateSpaceModel, y: Tensor, start: Tensor, config: Config, run: Run
-) -> Tensor:
+def _run_chains(method: str, model: StateSpaceModel, y: Tensor, start: Tensor, config: Config, run: Run) -> Tensor:
     """Return the draws of the innovation variance, `(chains, sweeps)`."""
     with run.progress(method, config.gibbs.sweeps) as bar:
         return gibbs(

@@ -39,9 +39,7 @@ def draw(
     return ffbs(model, y, hierarchy, num_samples=count, generator=generator, tolerance=tolerance)
 
 
-def time_one_draw(
-    method: str, model: StateSpaceModel, y: Tensor, config: Config, generator: torch.Generator
-) -> float:
+def time_one_draw(method: str, model: StateSpaceModel, y: Tensor, config: Config, generator: torch.Generator) -> float:
     """Return the seconds that one draw takes. Pass a new model each time, so that nothing is reused."""
     start = clock(y.device)
     draw(method, model, y, config, 1, generator)

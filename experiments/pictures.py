@@ -26,9 +26,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     # Irregular, as the method allows, but never so close that two dots overlap.
     locations = grid_locations((_POINTS_ACROSS, _POINTS_ACROSS))
     locations = locations + 0.6 * torch.rand(locations.shape, generator=run.generator)
-    hierarchy = Hierarchy.from_levels(
-        locations, knots_per_level=_KNOTS_PER_LEVEL, branching=2, knots="maxmin"
-    )
+    hierarchy = Hierarchy.from_levels(locations, knots_per_level=_KNOTS_PER_LEVEL, branching=2, knots="maxmin")
     _plot_hierarchy(run.path("hierarchy.png"), locations, hierarchy)
     run.summary.append("Drew hierarchy.png and realisation.png")
     return {"field_sd_by_time": x.std(1)}

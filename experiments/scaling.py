@@ -37,9 +37,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     with run.progress("scaling", len(distinct)) as bar:
         for index, case in enumerate(distinct):
             costs[case] = _cost(config, run, *case)
-            run.log(
-                {**dict(zip(("grid", "width", "steps"), case, strict=True)), **costs[case]._asdict()}, index
-            )
+            run.log({**dict(zip(("grid", "width", "steps"), case, strict=True)), **costs[case]._asdict()}, index)
             bar.update()
 
     metrics: dict[str, Any] = {}
@@ -66,9 +64,7 @@ def exponent(sizes: list[float], costs: list[float]) -> float:
 
 
 def _cost(config: Config, run: Run, grid: int, width: int, steps: int) -> Cost:
-    case = replace(
-        config, width=width, model=replace(config.model, grid=grid), data=replace(config.data, steps=steps)
-    )
+    case = replace(config, width=width, model=replace(config.model, grid=grid), data=replace(config.data, steps=steps))
     model = build_model(case)
     # Approximate states serve for a timing, and are cheap at any size.
     rough = Hierarchy.build(model.locations, width=_SIMULATION_WIDTH)
@@ -84,9 +80,7 @@ def _plot(path: Path, measured: dict[str, Series], colour: str) -> None:
                 axes.set_axis_off()
                 continue
             axes.loglog(sizes, series[cost], "o-", color=colour)
-            axes.set(
-                xlabel=_LABELS[name], ylabel=label, title=f"exponent {exponent(sizes, series[cost]):.2f}"
-            )
+            axes.set(xlabel=_LABELS[name], ylabel=label, title=f"exponent {exponent(sizes, series[cost]):.2f}")
             axes.set_xticks(sizes, [f"{size:,}" for size in sizes], fontsize="small")
             plain_log_ticks(axes)
     figure.savefig(path)

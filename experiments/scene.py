@@ -52,7 +52,5 @@ def simulate_scene(generator: torch.Generator) -> tuple[xr.DataArray, xr.DataArr
         "lon": ("lon", -40 + _DEGREES * columns[0], {"units": "degrees_east"}),
     }
     attributes = {"units": "degC", "long_name": "simulated sea surface temperature"}
-    truth, seen = (
-        xr.DataArray(values, coordinates, list(coordinates), "sst", attributes) for values in fields
-    )
+    truth, seen = (xr.DataArray(values, coordinates, list(coordinates), "sst", attributes) for values in fields)
     return seen, truth, truth.isel(time=0, drop=True).notnull()

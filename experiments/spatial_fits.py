@@ -23,9 +23,7 @@ def average_spatial_fits(locations: Tensor, y: Tensor, config: Config, run: Run)
     seen = y.isfinite()
     steps = [t for t in range(len(y)) if len(y[t, seen[t]].unique()) > 1 and seen[t].sum() >= _FEWEST_VALUES]
     if not steps:
-        raise InputError(
-            f"tpw needs a time step with at least {_FEWEST_VALUES} values that are not all equal"
-        )
+        raise InputError(f"tpw needs a time step with at least {_FEWEST_VALUES} values that are not all equal")
     variance = y[seen].square().mean().item()
     extent = (locations.amax(0) - locations.amin(0)).norm().item()
     # Each fit starts here, not from the last one, which an odd step could have left far off.

@@ -72,9 +72,7 @@ def _gains(problem: Problem, form: Callable[[Covariance], Dense]) -> Iterator[_G
             innovation = on_trees(form(terms.innovation[t]).matrix)
         half = problem.evolution(t).apply(covariance.reshape(-1, n)).view(trees, n, n)
         covariance = problem.evolution(t).apply(half.mT.reshape(-1, n)).view(trees, n, n)
-        covariance = (
-            covariance + innovation if wants_gradient(covariance, innovation) else covariance.add_(innovation)
-        )
+        covariance = covariance + innovation if wants_gradient(covariance, innovation) else covariance.add_(innovation)
 
         precision = problem.precision(t).view(trees, n, 1)
         seen = (precision == 0).argsort(dim=1, stable=True)[:, : int((precision > 0).sum(1).max())]
@@ -164,9 +162,7 @@ class Posterior:
         """`(num_samples, *batch, T, n)` joint draws (Algorithm 3)."""
         problem, count = self._problem, require_count(num_samples, "num_samples")
         return self._smooth(
-            Prior(problem, None, self._forms).perturb(
-                count, generator, lambda t: problem.precision(t)[:, None]
-            )
+            Prior(problem, None, self._forms).perturb(count, generator, lambda t: problem.precision(t)[:, None])
         )[0]
 
 

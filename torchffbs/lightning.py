@@ -53,9 +53,7 @@ class SeriesDataModule(lightning.LightningDataModule):
         num_validation: How many of the last series are for validation.
     """
 
-    def __init__(
-        self, y: ArrayLike, *covariates: ArrayLike, batch_size: int = 8, num_validation: int = 0
-    ) -> None:
+    def __init__(self, y: ArrayLike, *covariates: ArrayLike, batch_size: int = 8, num_validation: int = 0) -> None:
         super().__init__()
         tensors = [
             as_real(y, "y"),
@@ -63,14 +61,10 @@ class SeriesDataModule(lightning.LightningDataModule):
         ]
         if tensors[0].ndim != 3 or any(tensor.shape[:1] != tensors[0].shape[:1] for tensor in tensors):
             shapes = [tuple(tensor.shape) for tensor in tensors]
-            raise InputError(
-                f"y must be (series, T, n), and covariates (series, ...); their shapes are {shapes}."
-            )
+            raise InputError(f"y must be (series, T, n), and covariates (series, ...); their shapes are {shapes}.")
         split = len(tensors[0]) - require_count(num_validation, "num_validation", 0)
         if split < 1:
-            raise InputError(
-                f"num_validation is {num_validation}; it must be less than the {len(tensors[0])} series."
-            )
+            raise InputError(f"num_validation is {num_validation}; it must be less than the {len(tensors[0])} series.")
         self.batch_size = require_count(batch_size, "batch_size")
         self._training = TensorDataset(*(tensor[:split] for tensor in tensors))
         self._validation = TensorDataset(*(tensor[split:] for tensor in tensors))

@@ -45,6 +45,4 @@ def load(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
         try:
             return torch.load(file, map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError):
-            raise InputError(
-                f"{os.fspath(path)} is damaged, or not a torchffbs {kind}; check the path."
-            ) from None
+            raise InputError(f"{os.fspath(path)} is damaged, or not a torchffbs {kind}; check the path.") from None

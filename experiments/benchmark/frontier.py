@@ -30,8 +30,7 @@ def error_against_time(config: Config) -> Curves:
     keys = config.benchmark
     model = build_model(replace(config, model=replace(config.model, grid=keys.dense)))
     x, y = (
-        part.to(config.device)
-        for part in simulate_data(model, config.data, torch.Generator().manual_seed(config.seed))
+        part.to(config.device) for part in simulate_data(model, config.data, torch.Generator().manual_seed(config.seed))
     )
 
     def measure(smooth: Callable[[], Tensor], repeats: int) -> tuple[float, float]:
@@ -51,8 +50,7 @@ def error_against_time(config: Config) -> Curves:
 def describe(curves: Curves) -> list[str]:
     """Return a line for each method."""
     return ["Width: seconds, RMSE over the dense smoother's"] + [
-        f"  {name:14}"
-        + "  ".join(f"{p['width']}: {p['seconds']:.2f} s, {p['rmse_ratio']:.3f}" for p in points)
+        f"  {name:14}" + "  ".join(f"{p['width']}: {p['seconds']:.2f} s, {p['rmse_ratio']:.3f}" for p in points)
         for name, points in curves.items()
     ]
 

@@ -61,9 +61,7 @@ def _gradient(config: Config) -> tuple[float, float]:
         )
         return log_likelihood(changed, y, hierarchy)
 
-    return median_ratio(lambda: likelihood().backward(), torch.no_grad()(likelihood), y.device, 7), _peak(
-        config
-    )
+    return median_ratio(lambda: likelihood().backward(), torch.no_grad()(likelihood), y.device, 7), _peak(config)
 
 
 def _exact(config: Config) -> tuple[float, float, int, float]:
@@ -112,10 +110,7 @@ def large_memory(config: Config) -> list[Figure]:
     return [
         Figure(f"Smoother and 4 draws, n = {config.benchmark.large**2:,}, width 80, T = 10", peak, "GB", 12),
         Figure("  time, from the locations on", time, "s"),
-        *(
-            Figure(f"  likelihood only, T = {t}", call_apart(_likelihood, config, t), "GB", 5)
-            for t in (5, 20)
-        ),
+        *(Figure(f"  likelihood only, T = {t}", call_apart(_likelihood, config, t), "GB", 5) for t in (5, 20)),
     ]
 
 

@@ -50,8 +50,6 @@ def seconds(work: Callable[[], object], device: torch.device) -> float:
     return clock(device) - start
 
 
-def median_ratio(
-    first: Callable[[], object], second: Callable[[], object], device: torch.device, count: int
-) -> float:
+def median_ratio(first: Callable[[], object], second: Callable[[], object], device: torch.device, count: int) -> float:
     """Return the time of `first` over that of `second`, run in turn so that a noisy machine slows both."""
     return statistics.median(seconds(first, device) / seconds(second, device) for _ in range(count))

@@ -21,9 +21,7 @@ def statsmodels_draw(model: StateSpaceModel, y: Tensor) -> np.ndarray:
     try:
         from statsmodels.tsa.statespace.simulation_smoother import SIMULATION_STATE, SimulationSmoother
     except ImportError:
-        raise InputError(
-            "the benchmark needs statsmodels; install torchffbs with its extra [benchmark]"
-        ) from None
+        raise InputError("the benchmark needs statsmodels; install torchffbs with its extra [benchmark]") from None
     terms, identity = Terms.of(model), np.eye(y.shape[1])
     parts = (terms.evolution[0], terms.innovation[0], terms.initial)
     evolution, innovation, initial = (part.to_dense().numpy() for part in parts)

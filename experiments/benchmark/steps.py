@@ -18,9 +18,7 @@ from torchffbs.inference.problem import Problem, read_call
 
 def _stepper(problem: Problem) -> Iterator[object]:
     """Return a filter that has taken its first step, which also evaluates Q. Each `next` is one more."""
-    steps = Filter(problem, problem.like).run(
-        factor_steps(problem, problem.initial_factor(), 0.0, overwrite=True)
-    )
+    steps = Filter(problem, problem.like).run(factor_steps(problem, problem.initial_factor(), 0.0, overwrite=True))
     next(steps)
     return steps
 
@@ -41,9 +39,7 @@ def _in_yardsticks(problem: Problem, width: int) -> tuple[float, float]:
         )
         for _ in range(problem.steps - 1)
     ]
-    return statistics.median(step / unit for step, unit in times), statistics.median(
-        step for step, _ in times
-    )
+    return statistics.median(step / unit for step, unit in times), statistics.median(step for step, _ in times)
 
 
 def medium_step(config: Config) -> list[Figure]:

@@ -64,9 +64,7 @@ def _run_one(task: Callable[[DictConfig], None], overrides: list[str]) -> None:
         raise errors[0]
 
 
-def _sweep(
-    arguments: Arguments, configs: list[Config], hydra_config: DictConfig, overrides: list[str]
-) -> None:
+def _sweep(arguments: Arguments, configs: list[Config], hydra_config: DictConfig, overrides: list[str]) -> None:
     folder = Path(configs[0].output_dir).expanduser().absolute()
     settings = []
     # Hydra and submitit would expand these in the folder of their own records, which then stays in outputs.

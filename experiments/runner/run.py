@@ -29,9 +29,7 @@ class Run:
         summary: Lines to print when the run has succeeded.
     """
 
-    def __init__(
-        self, fabric: Fabric, dtype: torch.dtype, seed: int, files: Sequence[Path], stage: Stage
-    ) -> None:
+    def __init__(self, fabric: Fabric, dtype: torch.dtype, seed: int, files: Sequence[Path], stage: Stage) -> None:
         self.fabric = fabric
         self.device = fabric.device
         self.dtype = dtype

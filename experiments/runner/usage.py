@@ -46,9 +46,7 @@ def usage(config_dir: Path | None = None) -> str:
         for name, text in _group("experiment", config_dir).items()
     }
     keys = {f"{name}={key.example}": key.help for name, key, _ in declared(Config()) if key.example}
-    groups = {
-        f"{group}=": ", ".join(_group(group, config_dir)) for group in ("model", "data", "logger", "launcher")
-    }
+    groups = {f"{group}=": ", ".join(_group(group, config_dir)) for group in ("model", "data", "logger", "launcher")}
     return _TEXT.format(experiments=_columns(experiments), keys=_columns(keys), groups=_columns(groups))
 
 

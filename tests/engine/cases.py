@@ -12,9 +12,7 @@ def seeded(seed=0):
 
 
 def close(actual, expected, tolerance=1e-9):
-    actual, expected = (
-        x.detach().numpy() if torch.is_tensor(x) else np.asarray(x) for x in (actual, expected)
-    )
+    actual, expected = (x.detach().numpy() if torch.is_tensor(x) else np.asarray(x) for x in (actual, expected))
     assert actual.shape == expected.shape
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
 

@@ -85,9 +85,7 @@ def joint_prior(model):
         means.append(mean)
         responses.append(response)
     response = np.vstack(responses)
-    return np.concatenate(means), response @ scipy.linalg.block_diag(
-        model.initial, *model.innovations
-    ) @ response.T
+    return np.concatenate(means), response @ scipy.linalg.block_diag(model.initial, *model.innovations) @ response.T
 
 
 def joint_posterior(model, upto=None):
@@ -100,9 +98,7 @@ def joint_posterior(model, upto=None):
         return mean, covariance, 0.0
     of_data = covariance[np.ix_(seen, seen)] + np.diag(model.noise.ravel()[seen])
     gain, error = np.linalg.solve(of_data, covariance[seen]).T, y.ravel()[seen] - mean[seen]
-    log_likelihood = (
-        -(error @ np.linalg.solve(of_data, error) + np.linalg.slogdet(2 * np.pi * of_data)[1]) / 2
-    )
+    log_likelihood = -(error @ np.linalg.solve(of_data, error) + np.linalg.slogdet(2 * np.pi * of_data)[1]) / 2
     return mean + gain @ error, covariance - gain @ covariance[seen], log_likelihood
 
 

@@ -22,15 +22,11 @@ def test_the_centred_scheme_is_the_papers():
 def test_the_stable_scheme_averages_at_any_speed(speed, periodic):
     velocity = speed * torch.randn(2, 3, 9, 8, generator=seeded(), dtype=torch.float64)
     mask = torch.rand(9, 8, generator=seeded(1)) < 0.8
-    matrix = advection_diffusion(
-        (9, 8), velocity=velocity, diffusion=min(speed, 3), mask=mask, periodic=periodic
-    )
+    matrix = advection_diffusion((9, 8), velocity=velocity, diffusion=min(speed, 3), mask=mask, periodic=periodic)
     matrix = matrix.to_dense()
     assert matrix.min() >= 0
     close(matrix.sum(-1), np.ones((3, int(mask.sum()))))
-    single = advection_diffusion(
-        (9, 8), velocity=velocity[:, 1], diffusion=min(speed, 3), mask=mask, periodic=periodic
-    )
+    single = advection_diffusion((9, 8), velocity=velocity[:, 1], diffusion=min(speed, 3), mask=mask, periodic=periodic)
     close(single.to_dense(), matrix[1])
 
 

@@ -37,9 +37,7 @@ EVOLUTIONS = {
     "zero": lambda x, rng: np.zeros((len(x), len(x))),
     "diagonal": lambda x, rng: np.diag(rng.uniform(-1, 1, len(x))),
     "permutation": lambda x, rng: rng.permutation(np.eye(len(x))),
-    "far, with empty rows": lambda x, rng: (
-        rng.normal(0, 0.4, (len(x),) * 2) * (rng.uniform(size=(len(x),) * 2) < 0.02)
-    ),
+    "far, with empty rows": lambda x, rng: rng.normal(0, 0.4, (len(x),) * 2) * (rng.uniform(size=(len(x),) * 2) < 0.02),
     "dense": lambda x, rng: rng.normal(0, len(x) ** -0.5, (len(x),) * 2),
 }
 
@@ -111,9 +109,7 @@ def test_awkward_locations(name):
 def test_exact_methods_equal_the_joint_gaussian(empty, method):
     arrays, model = awkward(n=11)
     arrays.y[empty] = np.nan
-    arguments = (
-        (model, arrays.y) if method == "dense" else (model, arrays.y, Hierarchy.full(arrays.locations))
-    )
+    arguments = (model, arrays.y) if method == "dense" else (model, arrays.y, Hierarchy.full(arrays.locations))
     filtered = (dense.kalman_filter if method == "dense" else hvf)(*arguments)
     posterior = (dense.kalman_smoother if method == "dense" else hvs)(*arguments)
     for t in range(4):
@@ -152,9 +148,7 @@ def test_approximate_draws_have_the_law_of_algorithm_7():
     rest = np.eye(36) - gain
     covariance = rest @ joint_prior(simulated)[1] @ rest.T + gain * arrays.noise.ravel() @ gain.T
     posterior = hvs(model, arrays.y, hierarchy)
-    assert_gaussian(
-        posterior.sample(40_000, generator=seeded()), posterior.mean.flatten().numpy(), covariance
-    )
+    assert_gaussian(posterior.sample(40_000, generator=seeded()), posterior.mean.flatten().numpy(), covariance)
 
 
 @pytest.mark.parametrize("through_factors", [False, True])
@@ -191,9 +185,7 @@ def test_hcf_of_every_kind_of_covariance(name):
     }[name]
     hierarchy = Hierarchy.build(x, 15)
     order, factor = hierarchy.order.numpy(), hcf(covariance, hierarchy)
-    close(
-        factor.to_dense(), literal_hcf(hierarchy.pattern().to_dense().numpy(), matrix[np.ix_(order, order)])
-    )
+    close(factor.to_dense(), literal_hcf(hierarchy.pattern().to_dense().numpy(), matrix[np.ix_(order, order)]))
     close(factor.variance, matrix.diagonal())
     assert torch.equal(factor.to_sparse().indices(), hierarchy.pattern().indices())
 
@@ -205,6 +197,4 @@ def test_low_memory_gives_the_same_results(steps):
     kept, recomputed = (hvs(model, arrays.y, hierarchy, low_memory=flag) for flag in (False, True))
     close(recomputed.mean, kept.mean, 1e-12)
     close(recomputed.sample(3, generator=seeded()), kept.sample(3, generator=seeded()), 1e-12)
-    assert (
-        len(recomputed._factors._kept) + len(recomputed._factors._recomputed) <= 2 * np.ceil(steps**0.5) + 1
-    )
+    assert len(recomputed._factors._kept) + len(recomputed._factors._recomputed) <= 2 * np.ceil(steps**0.5) + 1

@@ -18,9 +18,7 @@ def test_axes_broadcast(method, own_gaps):
     rng = np.random.default_rng(1)
     hierarchy = Hierarchy.build(arrays.locations, 9)
     # Axis 0 has the evolutions and lengthscales, axis 1 the data and means, axis 2 the variances and noise.
-    evolutions = np.stack(
-        [local_evolution(arrays.locations, rng) * (rng.uniform(size=(40, 40)) < 0.8) for _ in "ab"]
-    )
+    evolutions = np.stack([local_evolution(arrays.locations, rng) * (rng.uniform(size=(40, 40)) < 0.8) for _ in "ab"])
     scales, variances, noise = np.array([[0.2, 0.3], [0.5, 0.1]]), np.array([0.3, 1.0]), np.array([0.1, 0.4])
     y, means = arrays.y + rng.normal(size=(3, 3, 40)), rng.normal(size=(3, 40))
     if own_gaps:

@@ -90,9 +90,7 @@ def test_no_step_reads_back_to_the_host(job, monkeypatch):
         with monkeypatch.context() as patch, mode:
             for name in ("tolist", "numpy", "cpu"):  # these do not pass the dispatcher on a CPU
                 original = getattr(torch.Tensor, name)
-                patch.setattr(
-                    torch.Tensor, name, lambda x, f=original, n=name: mode.counts.update([n]) or f(x)
-                )
+                patch.setattr(torch.Tensor, name, lambda x, f=original, n=name: mode.counts.update([n]) or f(x))
             if job == "gradient":
                 log_likelihood(model, y, hierarchy).backward()
             else:

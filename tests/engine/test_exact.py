@@ -59,9 +59,7 @@ def test_the_law_test_rejects_approximate_draws():
         assert_gaussian(draws, *joint_posterior(arrays)[:2])
 
 
-@pytest.mark.parametrize(
-    ("shape", "spacing"), [((40,), 0.1), ((9, 14), (0.1, 0.03)), ((4, 6, 5), 0.2), ((1, 9), 0.1)]
-)
+@pytest.mark.parametrize(("shape", "spacing"), [((40,), 0.1), ((9, 14), (0.1, 0.03)), ((4, 6, 5), 0.2), ((1, 9), 0.1)])
 def test_fft_products_equal_dense_ones(shape, spacing, always_fft):
     locations = masked_grid(shape, spacing)
     scales = np.linspace(0.2, 0.5, len(shape))
@@ -134,9 +132,7 @@ def test_approximation_error_is_in_posterior_standard_deviations():
     arrays, model = awkward(n=50)
     hierarchy = Hierarchy.build(arrays.locations, 4)
     mean, covariance, _ = joint_posterior(arrays)
-    expected = (hvs(model, arrays.y, hierarchy).mean.flatten().numpy() - mean) / np.sqrt(
-        covariance.diagonal()
-    )
+    expected = (hvs(model, arrays.y, hierarchy).mean.flatten().numpy() - mean) / np.sqrt(covariance.diagonal())
     error = approximation_error(model, arrays.y, hierarchy, num_samples=400)
     assert float(error.rms) == pytest.approx(np.sqrt(np.mean(expected**2)), rel=0.05)
     assert approximation_error(model, arrays.y, Hierarchy.full(arrays.locations)).rms < 1e-6

@@ -83,9 +83,7 @@ def test_a_fit_that_stops_early_says_so():
 def test_the_module_relaxes_to_its_mean(form):
     mean = torch.linspace(1, 2, 16, dtype=torch.float64)
     module = StateSpaceModule(grid_locations((4, 4)), mean=mean).double()
-    matrix = advection_diffusion(
-        (4, 4), velocity=torch.tensor([0.3, -0.2]).view(1, 2, 1, 1).expand(2, -1, -1, -1)
-    )
+    matrix = advection_diffusion((4, 4), velocity=torch.tensor([0.3, -0.2]).view(1, 2, 1, 1).expand(2, -1, -1, -1))
     transport = {
         "none": None,
         "sparse": matrix,
@@ -112,9 +110,7 @@ def test_the_module_behaves_as_torch_modules_do():
         copy.deepcopy(module).double().float(),
     ):
         assert torch.equal(twin(y), expected)
-    assert {parameter.dtype for parameter in copy.deepcopy(module).to(torch.float64).parameters()} == {
-        torch.float64
-    }
+    assert {parameter.dtype for parameter in copy.deepcopy(module).to(torch.float64).parameters()} == {torch.float64}
 
     plain = torch.autograd.grad(module(y.float()), [*module.parameters()])
     with torch.autocast("cpu", torch.bfloat16):

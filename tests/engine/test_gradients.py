@@ -92,18 +92,14 @@ def test_gradcheck_with_a_dense_evolution(name, low_rank):
     values = inputs()
     hierarchy = (Hierarchy.low_rank if low_rank else Hierarchy.build)(ARRAYS.locations, 7)
     function = lambda x: results(values | {name: x}, hierarchy, dense_evolution=True)  # noqa: E731
-    assert torch.autograd.gradcheck(
-        function, values[name].requires_grad_(), fast_mode=True, atol=1e-6, rtol=1e-5
-    )
+    assert torch.autograd.gradcheck(function, values[name].requires_grad_(), fast_mode=True, atol=1e-6, rtol=1e-5)
 
 
 def test_full_hierarchy_has_the_dense_gradients():
     values = {name: value.requires_grad_() for name, value in inputs().items()}
     ours = log_likelihood(model_of(values), values["y"], Hierarchy.full(ARRAYS.locations)).sum()
     exact = dense.kalman_filter(model_of(values), values["y"]).log_likelihood.sum()
-    for got, expected in zip(
-        *(torch.autograd.grad(total, [*values.values()]) for total in (ours, exact)), strict=True
-    ):
+    for got, expected in zip(*(torch.autograd.grad(total, [*values.values()]) for total in (ours, exact)), strict=True):
         close(got, expected)
 
 

@@ -68,9 +68,7 @@ def test_the_pattern_ignores_order_origin_and_unit():
 
 def test_pickles_without_its_caches():
     hierarchy = Hierarchy.build(grid_locations((9, 9)), 10)
-    assert torch.equal(
-        pickle.loads(pickle.dumps(hierarchy)).pattern().indices(), hierarchy.pattern().indices()
-    )
+    assert torch.equal(pickle.loads(pickle.dumps(hierarchy)).pattern().indices(), hierarchy.pattern().indices())
 
 
 @pytest.mark.parametrize(

@@ -30,9 +30,7 @@ from torchffbs.inference import factors
 
 def test_import_loads_nothing_heavy():
     heavy = "{'hydra', 'lightning', 'xarray', 'pandas', 'matplotlib'}"
-    subprocess.run(
-        [sys.executable, "-c", f"import sys, torchffbs; assert not {heavy} & set(sys.modules)"], check=True
-    )
+    subprocess.run([sys.executable, "-c", f"import sys, torchffbs; assert not {heavy} & set(sys.modules)"], check=True)
 
 
 def test_masked_means_missing_and_inputs_stay_as_they_are():
@@ -61,9 +59,7 @@ def test_utm_coordinates_in_float32():
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
-@pytest.mark.parametrize(
-    ("dtype", "tolerance"), [(torch.float64, None), (torch.float32, None), (torch.float64, 1e-9)]
-)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, None), (torch.float32, None), (torch.float64, 1e-9)])
 def test_results_scale_with_the_values(scale, dtype, tolerance):
     model, y, _ = on_grid(12, 4)
     scaled = model.replace(

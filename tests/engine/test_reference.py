@@ -17,9 +17,7 @@ needs_reference = pytest.mark.skipif(not REFERENCE.is_dir(), reason="the referen
 def load(name):
     stored = np.load(REFERENCE / f"{name}.npz")
     n = len(stored["locations"])
-    return stored, scipy.sparse.coo_array(
-        (stored["evolution_values"], tuple(stored["evolution_indices"])), (n, n)
-    )
+    return stored, scipy.sparse.coo_array((stored["evolution_values"], tuple(stored["evolution_indices"])), (n, n))
 
 
 @needs_reference

@@ -44,9 +44,7 @@ def test_repeated_and_scaled_observations_give_the_papers_posterior():
     locations = np.arange(4.0)[:, None]
     h = np.array([[1.0, 0, 0, 0], [0, 0, 2, 0], [1, 0, 0, 0]])
     y, r = np.array([0.5, -1.0, 1.5]), np.array([0.1, 0.2, 0.4])
-    data = observations_from_matrices(
-        [scipy.sparse.csr_array(h), np.zeros((0, 4))], [y, []], [np.diag(r), 1.0]
-    )
+    data = observations_from_matrices([scipy.sparse.csr_array(h), np.zeros((0, 4))], [y, []], [np.diag(r), 1.0])
     model = StateSpaceModel(
         locations,
         evolution=0.0,
@@ -55,9 +53,7 @@ def test_repeated_and_scaled_observations_give_the_papers_posterior():
         noise_variance=data.noise_variance,
     )
     prior = matern(locations, 1.0, 1.0)
-    close(
-        hvs(model, data.y).mean, [prior @ h.T @ np.linalg.solve(h @ prior @ h.T + np.diag(r), y), np.zeros(4)]
-    )
+    close(hvs(model, data.y).mean, [prior @ h.T @ np.linalg.solve(h @ prior @ h.T + np.diag(r), y), np.zeros(4)])
     with pytest.raises(ValueError, match="one non-zero"):
         observations_from_matrices([np.ones((3, 4))], [y], [1.0])
     with pytest.raises(ValueError, match="diagonal"):

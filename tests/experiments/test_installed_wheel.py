@@ -29,9 +29,7 @@ def site(tmp_path_factory) -> Path:
         shutil.copy(ROOT / name, source)
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, source, cwd=folder)
     (wheel,) = folder.glob("*.whl")
-    call(
-        sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", folder / "site", wheel
-    )
+    call(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", folder / "site", wheel)
     return folder / "site"
 
 

@@ -79,9 +79,7 @@ def test_gibbs_keeps_the_other_methods_when_a_chain_breaks_down(command, monkeyp
 def test_the_reference_posterior_equals_a_conjugate_one(count, guess):
     squares = 0.095 * count
     posterior = stats.invgamma(PRIOR_SHAPE + count / 2, scale=PRIOR_SCALE + squares / 2)
-    found = integrate_posterior(
-        lambda variance: -(count * math.log(variance) + squares / variance) / 2, guess
-    )
+    found = integrate_posterior(lambda variance: -(count * math.log(variance) + squares / variance) / 2, guess)
     assert found == pytest.approx((posterior.mean(), posterior.std()), rel=2e-3)
 
 

@@ -51,9 +51,7 @@ def test_a_failed_run_harms_no_earlier_result(command, probe, failure, expected)
     assert command(*probe, "output_dir=out").status == 0
     before = contents(".")
     for folder in ("out", "new/out"):
-        assert (
-            expected in command(*probe, "seed=1", f"options.then={failure}", f"output_dir={folder}").refusal()
-        )
+        assert expected in command(*probe, "seed=1", f"options.then={failure}", f"output_dir={folder}").refusal()
         assert contents(".") == before
 
 

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from torchffbs.analysis.job import Analysis, Options
+from torchffbs.analysis.parameters import NAMES
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
 from torchffbs.files.reading import ReadOptions, open_data
@@ -37,8 +39,17 @@ def saved(data, folder, name="data.nc", **keys):
     return folder / name
 
 
+def posterior_mean(field):
+    """The main job's, at fixed parameters that use the distances, the weights and the grid."""
+    extent = float(np.ptp(field.locations, axis=0).max())
+    speed = 0.0 if field.grid is None else extent / 10
+    fixed = dict.fromkeys(NAMES, 0.5) | {"lengthscale": extent, "cell_means": 0, "diffusion": 0}
+    options = Options(fixed=fixed | {"velocity_x": speed, "velocity_y": -speed})
+    return Analysis(field, options, low_memory=False).mean
+
+
 def assert_same_result(field, expected=None):
-    """Asserts that two forms of a data set, by default the small grid, give the same model input."""
+    """Asserts that two forms of a data set, by default the small grid, give the same input and posterior."""
     expected = expected or Field.from_xarray(small_grid())
     for name in ("values", "precision", "locations", "plane_locations", "days", "year_fraction"):
         ours, theirs = getattr(field, name), getattr(expected, name)
@@ -50,6 +61,7 @@ def assert_same_result(field, expected=None):
         assert (field.grid.shape, field.grid.periodic) == (expected.grid.shape, expected.grid.periodic)
         np.testing.assert_array_equal(field.grid.cells, expected.grid.cells)
         np.testing.assert_allclose(field.grid.spacing, expected.grid.spacing, rtol=1e-6)
+    np.testing.assert_allclose(posterior_mean(field), posterior_mean(expected), rtol=1e-5)
 
 
 def refused(pattern):

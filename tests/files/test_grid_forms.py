@@ -74,9 +74,7 @@ def test_forms_agree(form, tmp_path):
 @pytest.mark.parametrize("unlimited", [[], ["time"]])
 @pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA", "NETCDF4"])
 def test_formats_are_read_unless_truncated(kind, unlimited, tmp_path):
-    path = saved(
-        small_grid(), tmp_path, "é, a=${b} [1].nc", format=kind, engine="netcdf4", unlimited_dims=unlimited
-    )
+    path = saved(small_grid(), tmp_path, "é, a=${b} [1].nc", format=kind, engine="netcdf4", unlimited_dims=unlimited)
     assert_same_result(read(path))
     for size in (-4, 30):
         (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:size])
@@ -179,9 +177,7 @@ def test_globe_with_poles_and_a_repeated_column():
     assert (field.grid.periodic, field.precision, field.plane_locations) == ((False, True), None, None)
     repeated = data.isel(lon=[0, 1, 2, 3, 4, 5, 0]).assign_coords(lon=np.arange(0, 361, 60.0))
     assert_same_result(Field.from_xarray(repeated), field)
-    np.testing.assert_allclose(
-        Field.from_xarray(repeated).to_dataset(field.values, field.values).value_mean, repeated
-    )
+    np.testing.assert_allclose(Field.from_xarray(repeated).to_dataset(field.values, field.values).value_mean, repeated)
 
 
 def test_curvilinear_grid_in_any_orientation():
@@ -193,9 +189,7 @@ def test_curvilinear_grid_in_any_orientation():
 
 def test_projected_grid_keeps_its_units():
     x = xr.Variable("x", (5e5 + 30.1 * np.arange(5)).astype("f4"), {"units": "m"})
-    field = Field.from_xarray(
-        small_grid().rename(lon="x", lat="y").assign_coords(x=x, y=5e6 + 30.0 * np.arange(4))
-    )
+    field = Field.from_xarray(small_grid().rename(lon="x", lat="y").assign_coords(x=x, y=5e6 + 30.0 * np.arange(4)))
     assert field.distance_units == "m"
     assert np.ptp(np.diff(field.plane_locations[:5, 0])) < 1e-8
     np.testing.assert_array_equal(field.plane_locations, field.locations)

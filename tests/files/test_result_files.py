@@ -21,9 +21,7 @@ from torchffbs.files.writing import (
     write_table,
 )
 
-STATIONS = (
-    "site,date,lon,lat,=$a/b^$\n=1+1,2020-01-01,179,5,1\né,2020-01-01,-179,6,2\né,2020-01-02,-179,6,3\n"
-)
+STATIONS = "site,date,lon,lat,=$a/b^$\n=1+1,2020-01-01,179,5,1\né,2020-01-01,-179,6,2\né,2020-01-02,-179,6,3\n"
 
 
 @pytest.fixture

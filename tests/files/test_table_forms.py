@@ -15,9 +15,7 @@ def text(table=TABLE, **keys):
 
 
 def parts(**columns):
-    return TABLE.assign(**{name: TABLE.time.dt.strftime(form) for name, form in columns.items()}).drop(
-        columns="time"
-    )
+    return TABLE.assign(**{name: TABLE.time.dt.strftime(form) for name, form in columns.items()}).drop(columns="time")
 
 
 def written(folder, content, name="data.csv"):

@@ -41,18 +41,12 @@ class _Grid:
         self._wet = mask.expand(*batch, *self.shape).reshape(-1, *self.shape)
         self._entry, *self.cells = self._wet.nonzero().unbind(1)
         self.states = torch.arange(len(self._entry), device=mask.device)
-        self._numbers = torch.full_like(self._wet, -1, dtype=torch.long).masked_scatter(
-            self._wet, self.states
-        )
+        self._numbers = torch.full_like(self._wet, -1, dtype=torch.long).masked_scatter(self._wet, self.states)
         self._whole, self.entries_in_batch = (*batch, *self.shape), len(self._wet)
 
     def sample(self, field: Tensor) -> Tensor:
         """A field's value at each state."""
-        return (
-            field.to(self.states.device, torch.float64)
-            .expand(self._whole)
-            .reshape(self._wet.shape)[self._wet]
-        )
+        return field.to(self.states.device, torch.float64).expand(self._whole).reshape(self._wet.shape)[self._wet]
 
     def state_at(self, cells: Sequence[Tensor]) -> Tensor:
         """The state in each of these cells, or -1 beyond the edge and in masked cells."""
@@ -117,14 +111,8 @@ def advection_diffusion(
     wet = as_real(wet, "mask").nan_to_num(0.0) != 0
     if wet.shape != sizes or whole[len(batch) :] != sizes or not wet.any():
         raise InputError(f"mask and the coefficients must fit the shape {sizes}, and mask must keep a cell.")
-    device = max(
-        (tensor.device for tensor in (wet, *fields.values())), key=lambda device: device.type != "cpu"
-    )
-    wraps = (
-        [bool(periodic)] * len(sizes)
-        if isinstance(periodic, bool | np.bool_)
-        else [bool(w) for w in periodic]
-    )
+    device = max((tensor.device for tensor in (wet, *fields.values())), key=lambda device: device.type != "cpu")
+    wraps = [bool(periodic)] * len(sizes) if isinstance(periodic, bool | np.bool_) else [bool(w) for w in periodic]
     if len(wraps) != len(sizes):
         raise InputError(f"periodic has {len(wraps)} entries; it must be a bool, or {len(sizes)} of them.")
 
@@ -143,9 +131,7 @@ def advection_diffusion(
     n = len(grid.states) // math.prod(batch)
     entry = torch.unravel_index(rows // n, batch) if batch else ()
     indices = torch.stack([*entry, rows % n, columns % n])
-    return torch.sparse_coo_tensor(
-        indices, values, (*batch, n, n), device=device, check_invariants=False
-    ).coalesce()
+    return torch.sparse_coo_tensor(indices, values, (*batch, n, n), device=device, check_invariants=False).coalesce()
 
 
 def _per_axis(value: PerAxis, name: str, axes: int) -> list[Tensor]:
@@ -153,9 +139,7 @@ def _per_axis(value: PerAxis, name: str, axes: int) -> list[Tensor]:
     if isinstance(parts, Tensor) and parts.ndim == 0:
         return [parts] * axes
     if len(parts) != axes:
-        raise InputError(
-            f"{name} has {len(parts)} entries; it must be a number, or have one for each of {axes} axes."
-        )
+        raise InputError(f"{name} has {len(parts)} entries; it must be a number, or have one for each of {axes} axes.")
     return [as_real(part, name) for part in parts]
 
 
@@ -190,8 +174,7 @@ def _advect(grid: _Grid, moves: list[Tensor]) -> _Entries:
     limits = [math.inf if wraps else size for size, wraps in zip(grid.shape, grid.periodic, strict=True)]
     moves = [move.clamp(-limit, limit) for move, limit in zip(moves, limits, strict=True)]
     moves = [
-        move.fmod(size) if wraps else move
-        for move, size, wraps in zip(moves, grid.shape, grid.periodic, strict=True)
+        move.fmod(size) if wraps else move for move, size, wraps in zip(moves, grid.shape, grid.periodic, strict=True)
     ]
     counts = torch.stack(moves).detach().abs().amax(0).floor() + 1
     origin, nearest = [index.double() for index in grid.cells], list(grid.cells)
@@ -207,16 +190,12 @@ def _advect(grid: _Grid, moves: list[Tensor]) -> _Entries:
     reached: dict[tuple[int, ...], Tensor] = {}
     stencil = []
     for corner in itertools.product((0, 1), repeat=len(moves)):
-        states = grid.state_at(
-            [cell + far * side for cell, far, side in zip(nearest, corner, sides, strict=True)]
-        )
+        states = grid.state_at([cell + far * side for cell, far, side in zip(nearest, corner, sides, strict=True)])
         # A corner counts only if open cells join it to the nearest one, so nothing slips through a diagonal wall.
         ways = [reached[(*corner[:axis], 0, *corner[axis + 1 :])] for axis, far in enumerate(corner) if far]
         reached[corner] = (states >= 0) & (torch.stack(ways).any(0) if ways else True)
         shares = [o * s if far else 1 - o * s for o, s, far in zip(offsets, sides, corner, strict=True)]
-        stencil.append(
-            (torch.where(reached[corner], states, -1), math.prod(shares, start=reached[corner].double()))
-        )
+        stencil.append((torch.where(reached[corner], states, -1), math.prod(shares, start=reached[corner].double())))
     total = torch.stack([weight for _, weight in stencil]).sum(0)
     return grid.entries([(states, weight / total) for states, weight in stencil])
 

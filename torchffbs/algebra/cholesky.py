@@ -128,9 +128,7 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
         stacked = piece.stacked(factor)
         stacked.copy_(torch.bmm(stacked, path))
         if piece.children:
-            path = piece.extend(
-                path, piece.by_node(torch.bmm(piece.stacked(scratch), path)), piece.own(scratch)
-            )
+            path = piece.extend(path, piece.by_node(torch.bmm(piece.stacked(scratch), path)), piece.own(scratch))
             for nodes, child in piece.children:
                 down(child, path[nodes])
 

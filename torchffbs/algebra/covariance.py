@@ -43,9 +43,7 @@ class Covariance(ABC):
         tree = hierarchy._layout(1, like.device)
         chunks = self._chunks(tree, like.dtype)
         if self.requires_grad and torch.is_grad_enabled():
-            values = torch.cat(
-                [torch.nn.functional.pad(c, (0, tree.width - c.shape[-1])) for c in chunks], -2
-            )
+            values = torch.cat([torch.nn.functional.pad(c, (0, tree.width - c.shape[-1])) for c in chunks], -2)
         else:
             values, start = allocate(like, *self.batch_shape, tree.rows, tree.width), 0
             for chunk in chunks:
@@ -82,9 +80,7 @@ class KernelCovariance(Covariance):
         self.batch_shape, self.requires_grad = tuple(variances.shape[:-1]), variances.requires_grad
 
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
-        a, b = torch.broadcast_tensors(
-            self._coordinates[:, rows, None], self._coordinates[:, columns[:, None]]
-        )
+        a, b = torch.broadcast_tensors(self._coordinates[:, rows, None], self._coordinates[:, columns[:, None]])
         pairs = self.kernel.evaluate(a.contiguous().flatten(1).mT, b.contiguous().flatten(1).mT)
         return pairs.unflatten(-1, a.shape[1:])
 
@@ -112,9 +108,7 @@ class MatrixCovariance(Covariance):
 
     def _sparse_lookup(self, device: torch.device) -> Callable[[Tensor], Tensor]:
         # A last entry of zero, past every real one, answers for all that is not stored.
-        keys = torch.nn.functional.pad(
-            constant(self.matrix.flat_indices(), device), (0, 1), value=self.matrix.n**2
-        )
+        keys = torch.nn.functional.pad(constant(self.matrix.flat_indices(), device), (0, 1), value=self.matrix.n**2)
         values = torch.nn.functional.pad(self.matrix.values, (0, 1))
 
         def lookup(flat: Tensor) -> Tensor:
@@ -175,7 +169,5 @@ def as_covariance(value: object, locations: Tensor, name: str) -> Covariance:
     if isinstance(value, Kernel):
         return KernelCovariance(value, locations, name)
     if isinstance(value, int | float):
-        raise InputError(
-            f"{name} is the number {value}; it must be a kernel, such as Matern(...), or a matrix."
-        )
+        raise InputError(f"{name} is the number {value}; it must be a kernel, such as Matern(...), or a matrix.")
     return MatrixCovariance(as_matrix(value, len(locations), name), locations.device, name)

@@ -54,9 +54,7 @@ class Evolution(ABC):
         """
 
     @abstractmethod
-    def adjoint(
-        self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool
-    ) -> tuple[Tensor, Tensor | None]:
+    def adjoint(self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool) -> tuple[Tensor, Tensor | None]:
         """The gradients of `L` and, on request, of `values`, from that of the forecast."""
 
 
@@ -69,9 +67,7 @@ def evolution_on(layout: Layout, indices: np.ndarray | None, values: Tensor) -> 
         return SparseEvolution(layout, values.reshape(-1).index_select(0, plan.order), plan, plan.foreign)
     n = layout.size
     flat = constant(indices[0] * n + indices[1], layout.device)
-    return DenseEvolution(
-        layout, values.new_zeros(layout.trees, n * n).index_copy(1, flat, values).view(-1, n, n)
-    )
+    return DenseEvolution(layout, values.new_zeros(layout.trees, n * n).index_copy(1, flat, values).view(-1, n, n))
 
 
 class SparseEvolution(Evolution):
@@ -105,21 +101,15 @@ class SparseEvolution(Evolution):
             assert upper is not None
             blocks = product(matrix, factor[:, level.columns])
             own.view(-1).scatter_add_(0, level.positions, -blocks.view(-1))
-            upper.view(-1).index_copy_(
-                0, level.upper_targets, blocks.view(-1).index_select(0, level.upper_sources)
-            )
+            upper.view(-1).index_copy_(0, level.upper_targets, blocks.view(-1).index_select(0, level.upper_sources))
             foreign.append(blocks)
         multiply(self.layout, own, lower=upper, upper=own, plus=innovation, out=out)
         for level, blocks in zip(self._foreign, foreign, strict=True):
             for pairs in level.pairs:
-                out.view(-1).scatter_add_(
-                    0, pairs.targets, pairs.structure.sampled(blocks[pairs.blocks], blocks)
-                )
+                out.view(-1).scatter_add_(0, pairs.targets, pairs.structure.sampled(blocks[pairs.blocks], blocks))
         return own, upper, foreign
 
-    def adjoint(
-        self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool
-    ) -> tuple[Tensor, Tensor | None]:
+    def adjoint(self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool) -> tuple[Tensor, Tensor | None]:
         layout, (own, upper, foreign) = self.layout, kept
         of_own = new_matrix(layout, factor)
         of_upper = gram(layout, own, gradient, upper=of_own)
@@ -133,9 +123,7 @@ class SparseEvolution(Evolution):
         of_entries = self.plan.structure.sampled(of_own, factor) if of_values else None
         for level, matrix, blocks in zip(self._foreign, self._foreign_matrices, foreign, strict=True):
             of_blocks = of_own.view(-1).index_select(0, level.positions).neg_()
-            of_blocks.index_add_(
-                0, level.upper_sources, of_upper.view(-1).index_select(0, level.upper_targets)
-            )
+            of_blocks.index_add_(0, level.upper_sources, of_upper.view(-1).index_select(0, level.upper_targets))
             of_blocks = of_blocks.view(blocks.shape)
             for pairs in level.pairs:
                 weights = gradient.view(-1).index_select(0, pairs.targets)
@@ -143,17 +131,13 @@ class SparseEvolution(Evolution):
                 of_blocks += product(pairs.structure.transposed(weights), blocks[pairs.blocks])
             of_factor[:, level.columns] += product(level.structure.transposed(matrix.values()), of_blocks)
             if of_entries is not None:
-                of_entries.index_add_(
-                    0, level.entries, level.structure.sampled(of_blocks, factor[:, level.columns])
-                )
+                of_entries.index_add_(0, level.entries, level.structure.sampled(of_blocks, factor[:, level.columns]))
         return of_factor, of_entries
 
 
 class _SparseProduct(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, values: Tensor, vectors: Tensor, evolution: SparseEvolution, transposed: bool
-    ) -> Tensor:
+    def forward(ctx: Any, values: Tensor, vectors: Tensor, evolution: SparseEvolution, transposed: bool) -> Tensor:
         ctx.save_for_backward(vectors)
         ctx.evolution, ctx.transposed = evolution, transposed
         return evolution.apply(vectors, transposed)
@@ -194,14 +178,8 @@ class DenseEvolution(Evolution):
         torch.add(self._outer(moved, moved), innovation, out=out)
         return (moved,)
 
-    def adjoint(
-        self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool
-    ) -> tuple[Tensor, Tensor | None]:
+    def adjoint(self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool) -> tuple[Tensor, Tensor | None]:
         (moved,) = kept
-        of_moved = self._transpose(
-            self._times(matvec, gradient, moved) + self._times(rmatvec, gradient, moved)
-        )
+        of_moved = self._transpose(self._times(matvec, gradient, moved) + self._times(rmatvec, gradient, moved))
         of_factor = self._outer(self._to_rows(self.values.detach().mT), of_moved)
-        return of_factor, self.layout.to_states(
-            self._times(matvec, factor, of_moved)
-        ).mT if of_values else None
+        return of_factor, self.layout.to_states(self._times(matvec, factor, of_moved)).mT if of_values else None

@@ -59,17 +59,13 @@ class Dense(ExactCovariance):
         return (x.mT @ self.matrix).mT  # this way round, a shared matrix makes one product of the batch
 
     def draw(self, batch: Shape, count: int, generator: torch.Generator | None) -> Tensor:
-        return (
-            normal(self.matrix, *batch, count, self.matrix.shape[-1], generator=generator) @ self.root.mT
-        ).mT
+        return (normal(self.matrix, *batch, count, self.matrix.shape[-1], generator=generator) @ self.root.mT).mT
 
 
 class OnLattice(ExactCovariance):
     """A stationary kernel on a regular grid."""
 
-    def __init__(
-        self, kernel: Kernel, locations: Tensor, lattice: Lattice, name: str, clipped: float
-    ) -> None:
+    def __init__(self, kernel: Kernel, locations: Tensor, lattice: Lattice, name: str, clipped: float) -> None:
         from torchffbs.algebra.circulant import Circulant  # loads scipy.fft
 
         self._circulant = Circulant(kernel, lattice, locations, clipped)

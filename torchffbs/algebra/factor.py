@@ -78,12 +78,8 @@ def hcf(covariance: CovarianceLike, hierarchy: Hierarchy) -> Factor:
         hierarchy: The pattern.
     """
     if not isinstance(hierarchy, Hierarchy):
-        raise InputError(
-            f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations)."
-        )
-    locations = (
-        hierarchy._locations.to(covariance.device) if isinstance(covariance, Tensor) else hierarchy._locations
-    )
+        raise InputError(f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations).")
+    locations = hierarchy._locations.to(covariance.device) if isinstance(covariance, Tensor) else hierarchy._locations
     checked = as_covariance(covariance, locations, "covariance")
     source = checked.matrix.values if isinstance(checked, MatrixCovariance) else locations
     like = source.new_empty(0, dtype=result_dtype(source))
@@ -103,23 +99,17 @@ def factorize(
 
     def attempt(working: Tensor, jitter: float) -> Tensor:
         at_hand = values is not None and values.dtype == working.dtype
-        entries = (
-            values if values is not None and at_hand else covariance.on_pattern(hierarchy, batch, working)
-        )
+        entries = values if values is not None and at_hand else covariance.on_pattern(hierarchy, batch, working)
         inverted = new_matrix(layout, working) if inverse else None
         if wants_gradient(entries):
             if ((diagonal(layout, entries) == 0) & layout.real).any():
-                raise InputError(
-                    f"{covariance.name} has a variance of zero, and no gradient there; detach it."
-                )
+                raise InputError(f"{covariance.name} has a variance of zero, and no gradient there; detach it.")
             factor, failed = _Cholesky.apply(entries, layout, jitter)
         else:
             factor = copy_of(entries) if at_hand else entries.contiguous()
             failed = cholesky_(layout, factor, jitter, inverted).failed
         if failed:
-            raise NotPositiveDefiniteError(
-                f"{covariance.name} is not positive definite; it must be a covariance."
-            )
+            raise NotPositiveDefiniteError(f"{covariance.name} is not positive definite; it must be a covariance.")
         return (factor if inverted is None else inverted).to(like)
 
     return with_fallbacks(attempt, like)

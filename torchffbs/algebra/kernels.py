@@ -30,9 +30,7 @@ class Kernel(ABC):
         """The dense float64 covariance `(*batch, n, n)`."""
         self._check()
         points = as_locations(locations).double()
-        return torch.cat(
-            [self._block(rows, points) for rows in points.split(max(1, 2**18 // len(points)))], -2
-        )
+        return torch.cat([self._block(rows, points) for rows in points.split(max(1, 2**18 // len(points)))], -2)
 
     def _block(self, a: Tensor, b: Tensor) -> Tensor:
         """The covariance `(*batch, p, q)` of `(p, d)` with `(q, d)` points."""
@@ -102,11 +100,7 @@ class Radial(Kernel):
 
     def __repr__(self) -> str:
         shown = {
-            name: value
-            if not isinstance(value, Tensor)
-            else value.tolist()
-            if value.numel() <= 4
-            else value.shape
+            name: value if not isinstance(value, Tensor) else value.tolist() if value.numel() <= 4 else value.shape
             for name, value in vars(self).items()
         }
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
@@ -121,9 +115,7 @@ class Matern(Radial):
         smoothness: 0.5 (the exponential kernel), 1.5 or 2.5.
     """
 
-    def __init__(
-        self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0, smoothness: float = 0.5
-    ) -> None:
+    def __init__(self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0, smoothness: float = 0.5) -> None:
         super().__init__(variance, lengthscale)
         if smoothness not in (0.5, 1.5, 2.5):
             raise InputError(f"smoothness is {smoothness!r}; it must be 0.5, 1.5 or 2.5.")

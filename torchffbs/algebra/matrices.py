@@ -67,12 +67,8 @@ def as_matrix(value: object, n: int, name: str) -> Matrix:
     """A dense, torch sparse or SciPy sparse matrix, with or without batch axes."""
     tensor = as_tensor(value, name)
     if tensor.shape[-2:] != (n, n):
-        raise InputError(
-            f"{name} has shape {tuple(tensor.shape)}; with {n} locations it must be (*batch, {n}, {n})."
-        )
-    matrix = (
-        Matrix(None, tensor.clone(), n) if tensor.layout == torch.strided else _from_sparse(tensor, n, name)
-    )
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}; with {n} locations it must be (*batch, {n}, {n}).")
+    matrix = Matrix(None, tensor.clone(), n) if tensor.layout == torch.strided else _from_sparse(tensor, n, name)
     require_finite(matrix.values, name)
     return matrix
 

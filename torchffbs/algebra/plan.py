@@ -6,6 +6,7 @@ product, or pairs two foreign blocks. A local `E` has few foreign blocks, and fe
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
@@ -59,9 +60,7 @@ class Plan:
         self.structure = Structure(matrix.indptr, matrix.indices, layout.rows, layout.device)
         self.order = index_tensor(matrix.data, len(rows), layout.device)  # from `(trees, nnz)` values
         rows = np.repeat(np.arange(layout.rows, dtype=np.int32), np.diff(matrix.indptr))
-        self.foreign = _foreign_blocks(
-            layout, rows, matrix.indices
-        )  # None where the dense path is the faster
+        self.foreign = _foreign_blocks(layout, rows, matrix.indices)  # None where the dense path is the faster
 
 
 def plan_for(layout: Layout, indices: np.ndarray) -> Plan:
@@ -136,7 +135,7 @@ def _list_blocks(
     starts = np.concatenate([[0], partners.cumsum()])
     cuts = np.unique([*np.searchsorted(starts, np.arange(0, starts[-1], _PAIRS_PER_CHUNK)), len(rows)])
     pairs = []
-    for low, high in zip(cuts, cuts[1:], strict=False):
+    for low, high in pairwise(cuts):
         counts, local = partners[low:high], starts[low : high + 1] - starts[low]
         others = np.arange(local[-1]) + np.repeat(np.arange(low, high) - local[:-1], counts)
         targets = rows[others] * width + np.repeat(column[low:high], counts)

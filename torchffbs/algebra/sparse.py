@@ -25,9 +25,7 @@ def index_tensor(index: np.ndarray, bound: int, device: torch.device) -> Tensor:
 class Structure:
     """The row starts and sorted columns of a CSR matrix. Values come with each product."""
 
-    def __init__(
-        self, starts: np.ndarray, columns: np.ndarray, num_columns: int, device: torch.device
-    ) -> None:
+    def __init__(self, starts: np.ndarray, columns: np.ndarray, num_columns: int, device: torch.device) -> None:
         self.shape = (len(starts) - 1, num_columns)
         bound = max(len(columns), *self.shape)
         self._starts, self._columns = (index_tensor(index, bound, device) for index in (starts, columns))

@@ -38,9 +38,7 @@ def advance(
     """Lines 5 to 7 of Algorithm 5. With `overwrite`, the new factor may take the old one's memory."""
     if wants_gradient(factor, evolution.values, innovation, precision):
         options = (evolution, workspace, jitter, keep_forecast)
-        return Step._make(
-            (*_Advance.apply(factor, evolution.values, innovation, precision, *options), precision)
-        )
+        return Step._make((*_Advance.apply(factor, evolution.values, innovation, precision, *options), precision))
     layout = evolution.layout
     out = factor if overwrite else new_matrix(layout, factor)
     evolution.forecast(factor, innovation, out, workspace)
@@ -65,9 +63,7 @@ class _Advance(torch.autograd.Function):
         jitter: float,
         keep_forecast: bool,
     ) -> tuple[Tensor | None, ...]:
-        step = advance(
-            evolution, factor, innovation, precision, workspace, jitter, keep_forecast=keep_forecast
-        )
+        step = advance(evolution, factor, innovation, precision, workspace, jitter, keep_forecast=keep_forecast)
         ctx.save_for_backward(factor, innovation, step.factor)
         ctx.evolution, ctx.workspace, ctx.jitter = evolution, workspace, jitter
         ctx.mark_non_differentiable(step.health)
@@ -87,9 +83,7 @@ class _Advance(torch.autograd.Function):
         # log V_ii is log L_ii - log (L V^-1)_ii, and the whitened gradient of such a logarithm is 1.
         whitened = whitened_gradient(layout, posterior, of_posterior)
         whitened.view(-1).index_add_(0, layout.diagonal, -of_log_gain)
-        whitened, of_precision = condition_adjoint(
-            layout, inverse, posterior, whitened, ctx.needs_input_grad[3]
-        )
+        whitened, of_precision = condition_adjoint(layout, inverse, posterior, whitened, ctx.needs_input_grad[3])
         whitened.view(-1).index_add_(0, layout.diagonal, of_log_gain)
         if of_forecast is not None:
             whitened += whitened_gradient(layout, forecast, of_forecast)

@@ -74,9 +74,7 @@ def rmatvec(layout: Layout, x: Tensor, vectors: Tensor) -> Tensor:
     vectors, out, c = vectors.contiguous(), allocate(vectors, *vectors.shape), vectors.shape[1]
     *levels, leaves = layout.whole_levels
     with torch.inference_mode():
-        _times(
-            leaves.own(x).mT, _on_knots(vectors, leaves, leaves.nodes), _on_knots(out, leaves, leaves.nodes)
-        )
+        _times(leaves.own(x).mT, _on_knots(vectors, leaves, leaves.nodes), _on_knots(out, leaves, leaves.nodes))
         if levels:
             sums = allocate(vectors, leaves.parents, leaves.above, c)
             _times(leaves.stacked(x).mT, _on_knots(vectors, leaves, leaves.parents), sums)

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-_SMOOTHINGS = np.geomspace(1e-2, 1e6, 17)  # the variance of a step's mean over that of the walk's step
+# The variance of a step's mean over that of the walk's step. Faster changes are left to the field.
+_SMOOTHINGS = np.geomspace(1, 1e6, 13)
 
 
 class Drift:

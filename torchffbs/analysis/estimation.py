@@ -1,8 +1,8 @@
 """Choosing the main job's parameters: a few likelihood fits, judged on gaps made inside the data.
 
-The likelihood is ruled by neighbouring values, while users need whole gaps filled. So each fit is also tried
-with more persistence and range, the one that fills the made gaps best is kept, and its variances are scaled until its
-90% intervals hold 90% of the hidden values.
+The likelihood is ruled by neighbouring values, while users need whole gaps filled. So persistence, range and
+diffusion, of which neighbours say little, are also tried at other values. The candidate that fills the made
+gaps best is kept, and its variances are scaled until its 90% intervals hold 90% of the hidden values.
 """
 
 import functools
@@ -14,7 +14,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from torchffbs.analysis.likelihood import first_guess, maximise, transport_guess
+from torchffbs.analysis.likelihood import first_guess, maximise, most_diffusion, transport_guess
 from torchffbs.analysis.mean import Mean, pattern_skill
 from torchffbs.analysis.parameters import NAMES, TRANSPORT, VARIANCES, Domain, Parameters
 from torchffbs.analysis.subsets import choose_part, validation_gaps
@@ -26,9 +26,12 @@ _FITTED_STATES = 70_000
 _JUDGED_STATES = 400_000
 _FEWEST_VALUES = 10
 _FEWEST_HIDDEN = 30
-_WORTHWHILE = 0.995  # a further candidate must bring the error down to this share
-_CALIBRATION_DRAWS = 24
-_FARTHER = 3.0
+# The share of the best error so far that a candidate must get under. Made gaps are few, and smaller than the
+# largest real ones, in which a short range or a smooth kernel fails badly; so those need a clear win.
+_WORTHWHILE, _LONGER_RANGE, _SMOOTHER = 0.997, 1.01, 0.96
+_VISIBLE_MOTION = 0.3  # the persistence below which a velocity of less than a cell a step cannot be seen
+_CALIBRATION_DRAWS = 12
+_FARTHER = 4.0
 # Outside this range of `pattern_skill`, the case for or against cell means is plain without a trial.
 _DOUBTFUL_SKILL = (0.05, 0.8)
 _VALUES_FOR_CELL_MEANS = 12  # with fewer, a cell's mean is mostly weather
@@ -66,8 +69,11 @@ class _Estimator:
         self._judged = choose_part(domain.locations, values, _JUDGED_STATES)
         self._fit_domain, self._judge_domain = domain.part(*self._fitted), domain.part(*self._judged)
         self._fit_tree = Hierarchy.build(self._fit_domain.locations, settings.fit_width, settings.knots)
-        self._judge_tree = Hierarchy.build(self._judge_domain.locations, settings.width, settings.knots)
+        judge_width = max(settings.fit_width, settings.width // 2)
+        self._judge_tree = Hierarchy.build(self._judge_domain.locations, judge_width, settings.knots)
         self._hidden = validation_gaps(values[self._judged], np.random.default_rng(seed))
+        together = max(1, _JUDGED_STATES // self._hidden[0].size)
+        self._batches = [slice(first, first + together) for first in range(0, len(self._hidden), together)]
         self.can_judge = self._hidden.sum() >= _FEWEST_HIDDEN
         self._departures = functools.cache(self._find_departures)
 
@@ -90,14 +96,15 @@ class _Estimator:
         """The likelihood's maximum, without transport unless that is given."""
         y = self._departures(cell_means)[0]
         start = first_guess(self._fit_domain, y, smoothness) | {"cell_means": cell_means}
-        return self._maximised(
-            start, f"fitting smoothness {smoothness}" + " and cell means" * bool(cell_means)
-        )
+        return self._maximised(start, f"fitting smoothness {smoothness}" + " and cell means" * bool(cell_means))
 
-    def with_transport(self, parameters: Parameters) -> Parameters:
-        """The maximum with transport, from one without."""
-        start = parameters | transport_guess(self._fit_domain, self._departures(parameters["cell_means"])[0])
-        return self._maximised(start, "fitting transport", TRANSPORT)
+    def with_transport(self, best: _Trial, fitted: Parameters) -> _Trial:
+        """`best`, or a model with transport if that is better. `fitted` is the maximum that `best` came from."""
+        guess = transport_guess(self._fit_domain, self._departures(fitted["cell_means"])[0])
+        if guess["velocity_x"] or guess["velocity_y"] or fitted["persistence"] > _VISIBLE_MOTION:
+            return _better(best, self.trial(self._maximised(fitted | guess, "fitting transport", TRANSPORT)))
+        diffusing = {"diffusion": most_diffusion(self._judge_domain)} | self._given
+        return _better(best, self._judged_at(best.parameters | diffusing))
 
     def _maximised(self, start: Parameters, stage: str, also: tuple[str, ...] = ()) -> Parameters:
         self._settings.report(stage)
@@ -108,50 +115,54 @@ class _Estimator:
             start |= {"persistence": 0.0, "level_variance": 0.0} | self._given
             free = ["lengthscale", "innovation_variance", "noise_variance"]
         free = [name for name in free if name not in self._given]
-        return maximise(
-            self._fit_domain, y, self._fit_tree, start, free, lambda _: self._settings.report(stage)
-        )
+        return maximise(self._fit_domain, y, self._fit_tree, start, free, lambda _: self._settings.report(stage))
 
-    def _fill(self, parameters: Parameters) -> tuple[Posterior, Tensor]:
-        """Each fold's posterior, and its errors on the hidden values."""
-        truth, hidden = self._departures(parameters["cell_means"])[1], self._tensor(self._hidden)
-        posterior = hvs(
-            self._judge_domain.model(parameters), truth.masked_fill(hidden, torch.nan), self._judge_tree
+    def _fill(self, parameters: Parameters, hierarchy: Hierarchy, folds: slice) -> tuple[Posterior, Tensor]:
+        """Some folds' posterior, and its errors on their hidden values."""
+        truth, hidden = (
+            self._departures(parameters["cell_means"])[1][folds],
+            self._tensor(self._hidden[folds]),
         )
+        posterior = hvs(self._judge_domain.model(parameters), truth.masked_fill(hidden, torch.nan), hierarchy)
         return posterior, (posterior.mean - truth)[hidden]
+
+    def _judged_at(self, parameters: Parameters) -> _Trial:
+        self._settings.report("filling trial gaps")
+        errors = torch.cat([self._fill(parameters, self._judge_tree, folds)[1] for folds in self._batches])
+        return _Trial(parameters, float(errors.square().mean().sqrt()))
 
     def trial(self, parameters: Parameters) -> _Trial:
         """The parameters with their error, or with more persistence or range if that fills the gaps better."""
-
-        def judged(candidate: Parameters) -> _Trial:
-            self._settings.report("filling trial gaps")
-            return _Trial(candidate, float(self._fill(candidate)[1].square().mean().sqrt()))
-
-        best = judged(parameters)
-        if "persistence" not in self._given and self._hidden.shape[1] > 1:
-            best = _better(best, judged(parameters | {"persistence": (1 + parameters["persistence"]) / 2}))
-        ridge = {"lengthscale": _FARTHER} | dict.fromkeys(
-            VARIANCES[:2], _FARTHER ** (2 * parameters["smoothness"])
-        )
-        if not set(ridge) & set(self._given):
+        best = self._judged_at(parameters)
+        ridge = dict.fromkeys(("lengthscale", "innovation_variance", "initial_variance"), _FARTHER)
+        extent = np.linalg.norm(np.ptp(self._domain.locations, axis=0))
+        if parameters["smoothness"] == 0.5 and parameters["lengthscale"] < extent and not ridge.keys() & self._given:
             farther = {name: best.parameters[name] * factor for name, factor in ridge.items()}
-            best = _better(best, judged(best.parameters | farther))
+            best = _better(best, self._judged_at(best.parameters | farther), _LONGER_RANGE)
+        if "persistence" not in self._given and self._hidden.shape[1] > 1:
+            best = _better(
+                best, self._judged_at(best.parameters | {"persistence": (1 + parameters["persistence"]) / 2})
+            )
         return best
 
     def calibrated(self, parameters: Parameters, generator: torch.Generator) -> Parameters:
         """All variances times one factor, which leaves the posterior mean as it is."""
-        self._settings.report("calibrating")
-        posterior, errors = self._fill(parameters)
-        hidden, precision = self._tensor(self._hidden), self._judge_domain.precision
-        variance = mean_squares(posterior, _CALIBRATION_DRAWS, generator)
-        variance += parameters["noise_variance"] / (1 if precision is None else self._tensor(precision))
-        scores = (errors / variance[hidden].sqrt()).abs().cpu().numpy()
+        hierarchy = Hierarchy.build(self._judge_domain.locations, self._settings.width, self._settings.knots)
+        precision = self._judge_domain.precision
+        noise = parameters["noise_variance"] / (1 if precision is None else self._tensor(precision))
+        standardised = []
+        for folds in self._batches:
+            self._settings.report("calibrating")
+            posterior, errors = self._fill(parameters, hierarchy, folds)
+            variance = _variance(posterior, _CALIBRATION_DRAWS, generator) + noise
+            standardised.append(errors / variance[self._tensor(self._hidden[folds])].sqrt())
+        scores = torch.cat(standardised).abs().cpu().numpy()
         factor = (np.quantile(scores, 0.9) / scipy.special.stdtrit(_CALIBRATION_DRAWS, 0.95)) ** 2
         factor = np.clip(factor, 0.01, 100) ** (len(scores) / (len(scores) + _FEWEST_HIDDEN))
         return parameters | {name: float(factor * parameters[name]) for name in VARIANCES}
 
 
-def mean_squares(posterior: Posterior, count: int, generator: torch.Generator) -> Tensor:
+def _variance(posterior: Posterior, count: int, generator: torch.Generator) -> Tensor:
     """The posterior variance, from draws about the known mean."""
     total = torch.zeros_like(posterior.mean)
     for draws in posterior.sample_chunks(count, generator=generator):
@@ -159,8 +170,8 @@ def mean_squares(posterior: Posterior, count: int, generator: torch.Generator) -
     return total / count
 
 
-def _better(best: _Trial, other: _Trial) -> _Trial:
-    return other if other.error < _WORTHWHILE * best.error else best
+def _better(best: _Trial, other: _Trial, share: float = _WORTHWHILE) -> _Trial:
+    return other if other.error < share * best.error else best
 
 
 def _cell_mean_choices(basis: np.ndarray, values: np.ndarray) -> list[float]:
@@ -184,22 +195,22 @@ def estimate(
         return given
     count = int((~np.isnan(values)).sum())
     if count < _FEWEST_VALUES:
-        raise InputError(
-            f"There are {count} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse."
-        )
-    estimator = _Estimator(
-        domain, values, basis, given, settings, int(torch.randint(2**62, (), generator=generator))
-    )
+        raise InputError(f"There are {count} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse.")
+    estimator = _Estimator(domain, values, basis, given, settings, int(torch.randint(2**62, (), generator=generator)))
     means = [given["cell_means"]] if "cell_means" in given else _cell_mean_choices(basis, values)
     first, *smoother = (given["smoothness"],) if "smoothness" in given else settings.smoothnesses
     if not estimator.can_judge:
         return estimator.fitted(means[0], first)
 
-    best = functools.reduce(_better, (estimator.trial(estimator.fitted(choice, first)) for choice in means))
+    def attempt(cell_means: float, smoothness: float) -> tuple[_Trial, Parameters]:
+        fitted = estimator.fitted(cell_means, smoothness)
+        return estimator.trial(fitted), fitted
+
+    best, fitted = min((attempt(choice, first) for choice in means), key=lambda pair: pair[0].error)
     for smoothness in smoother:
-        best = _better(best, estimator.trial(estimator.fitted(best.parameters["cell_means"], smoothness)))
+        other, other_fitted = attempt(fitted["cell_means"], smoothness)
+        if other.error < _SMOOTHER * best.error:
+            best, fitted = other, other_fitted
     if domain.grid is not None and len(values) > 1 and not set(TRANSPORT) <= set(given):
-        best = _better(best, estimator.trial(estimator.with_transport(best.parameters)))
-    return (
-        best.parameters if set(VARIANCES) & set(given) else estimator.calibrated(best.parameters, generator)
-    )
+        best = estimator.with_transport(best, fitted)
+    return best.parameters if set(VARIANCES) & set(given) else estimator.calibrated(best.parameters, generator)

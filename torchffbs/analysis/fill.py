@@ -70,9 +70,7 @@ def fill(
         attributes. Remarks on the data are in the attribute `comment`.
     """
     if not isinstance(data, xr.DataArray):
-        raise InputError(
-            f"data is a {type(data).__name__}; pass one xarray.DataArray, such as dataset['sst']."
-        )
+        raise InputError(f"data is a {type(data).__name__}; pass one xarray.DataArray, such as dataset['sst'].")
     options = Options(width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype)
     reading = ReadOptions(time=time, x=x, y=y, time_step=time_step, missing=missing)
     source = Source(data, mask, reading, error_variance=error_variance)

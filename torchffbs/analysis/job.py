@@ -58,9 +58,7 @@ def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0) -> bo
     """Refuse a job that cannot fit; return whether it fits only by recomputing factors."""
 
     def needed(factors: int) -> float:
-        numbers = (
-            1.1 * n * min(options.width, n) * (factors + 5)
-        )  # in float64, which float32 may fall back on
+        numbers = 1.1 * n * min(options.width, n) * (factors + 5)  # in float64, which float32 may fall back on
         numbers += steps * n * (20 + 2 * kept_draws + (12 if options.tolerance else 0))
         of_draws = min(2**25, steps * n * _SD_DRAWS[1]) * (12 if options.tolerance else 4)
         return 8 * (numbers + of_draws) + 4000 * n  # the last term is for the index lists of transport
@@ -68,9 +66,7 @@ def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0) -> bo
     if needed(steps) <= available_memory():
         return False
     remedy = "lower width= or samples=, leave cells out with mask=, or take a longer time_step="
-    require_memory(
-        needed(min(steps, 2 * math.isqrt(steps) + 2)), f"for {steps:,} steps of {n:,} cells, {remedy}"
-    )
+    require_memory(needed(min(steps, 2 * math.isqrt(steps) + 2)), f"for {steps:,} steps of {n:,} cells, {remedy}")
     return True
 
 
@@ -119,9 +115,7 @@ class Analysis:
         self.parameters = {name: found[name] for name in NAMES}
 
         report("smoothing")
-        self._generator.manual_seed(
-            options.seed + 1
-        )  # the same draws whether parameters were fitted or given
+        self._generator.manual_seed(options.seed + 1)  # the same draws whether parameters were fitted or given
         self._prior_mean = Mean(basis, locations, self.values, bool(found["cell_means"]))
         y = torch.from_numpy((self.values - self._prior_mean.field).astype(self._dtype)).to(device)
         hierarchy = Hierarchy.build(locations, options.width, options.knots)
@@ -156,9 +150,7 @@ class Analysis:
 
     def _errors(self, count: int) -> Iterator[np.ndarray]:
         for draws in self._posterior.sample_chunks(count, generator=self._generator):
-            yield self._prior_mean.add_errors_(
-                draws.sub_(self._posterior.mean).cpu().numpy(), self._generator
-            )
+            yield self._prior_mean.add_errors_(draws.sub_(self._posterior.mean).cpu().numpy(), self._generator)
 
     def draws(self, count: int) -> Iterator[np.ndarray]:
         """Joint posterior draws, in chunks `(s, T, n)`."""

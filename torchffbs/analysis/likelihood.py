@@ -17,6 +17,7 @@ from torchffbs.learning.moments import moments
 
 MOST_ITERATIONS = 25
 _GAIN = 2e-4  # of log-likelihood, for each value and iteration
+_CLEAR_SHIFT = 1.15  # by how much a shift must beat standing still
 _FASTEST = 4  # cells a step
 
 
@@ -55,13 +56,10 @@ def transport_guess(domain: Domain, y: np.ndarray) -> Parameters:
     def mismatch(shift: tuple[int, ...]) -> float:
         change = y[1:] - before[:, column[rows - shift[0], columns - shift[1]]]
         change = change[~np.isnan(change)]
-        return float(np.mean(change**2)) * (1 + 0.01 * np.hypot(*shift)) if len(change) else np.inf
+        return float(np.mean(change**2)) * (_CLEAR_SHIFT if any(shift) else 1) if len(change) else np.inf
 
     shift = min(itertools.product(range(1 - _FASTEST, _FASTEST), repeat=2), key=mismatch)
-    velocity = [
-        cells_moved * float(np.median(step))
-        for cells_moved, step in zip(shift, domain.spacing(), strict=True)
-    ]
+    velocity = [cells_moved * float(np.median(step)) for cells_moved, step in zip(shift, domain.spacing(), strict=True)]
     return {"diffusion": most_diffusion(domain) / 2, "velocity_y": velocity[0], "velocity_x": velocity[1]}
 
 

@@ -80,9 +80,7 @@ class Mean:
         field: `(T, n)`, perhaps a broadcast view.
     """
 
-    def __init__(
-        self, basis: np.ndarray, locations: np.ndarray, values: np.ndarray, cell_means: bool
-    ) -> None:
+    def __init__(self, basis: np.ndarray, locations: np.ndarray, values: np.ndarray, cell_means: bool) -> None:
         self._basis = basis
         counts = (~np.isnan(values)).sum(0)
         known = counts >= max(basis.shape[1] + 1, np.median(counts[counts > 0]) / 4)
@@ -120,9 +118,7 @@ class Mean:
         return draws
 
 
-def _refine(
-    basis: np.ndarray, locations: np.ndarray, values: np.ndarray, coefficients: np.ndarray
-) -> np.ndarray:
+def _refine(basis: np.ndarray, locations: np.ndarray, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Regress again with the gaps filled from their neighbours.
 
     Cells seen on different days have different weather in their raw means, which would pass for a rough pattern.
@@ -135,9 +131,7 @@ def _refine(
     for _ in range(_REFINEMENTS):
         departures = values - basis @ coefficients
         guess = moments(locations, departures)
-        model = _independent_maps(
-            locations, Matern(guess.variance, guess.lengthscale), guess.noise_variance, 0.0
-        )
+        model = _independent_maps(locations, Matern(guess.variance, guess.lengthscale), guess.noise_variance, 0.0)
         # As a batch of single images, which need no history of factors; a few at a time.
         for images in np.array_split(departures, min(len(departures), 1 + departures.size // 2**18)):
             filled = hvf(model, images[:, None], hierarchy).mean[:, 0].numpy()
@@ -146,9 +140,7 @@ def _refine(
     return coefficients
 
 
-def _independent_maps(
-    locations: np.ndarray, kernel: Matern, noise: ArrayLike, mean: ArrayLike
-) -> StateSpaceModel:
+def _independent_maps(locations: np.ndarray, kernel: Matern, noise: ArrayLike, mean: ArrayLike) -> StateSpaceModel:
     return StateSpaceModel(
         locations,
         evolution=0.0,

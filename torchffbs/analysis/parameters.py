@@ -70,12 +70,8 @@ class Domain:
 
     def part(self, steps: slice, cells: np.ndarray) -> "Domain":
         """Some steps, and some locations in increasing order."""
-        grid = self.grid and Grid(
-            self.grid.shape, self.grid.cells[cells], self.grid.spacing, self.grid.periodic
-        )
-        return Domain(
-            self.locations[cells], grid, None if self.precision is None else self.precision[steps, cells]
-        )
+        grid = self.grid and Grid(self.grid.shape, self.grid.cells[cells], self.grid.spacing, self.grid.periodic)
+        return Domain(self.locations[cells], grid, None if self.precision is None else self.precision[steps, cells])
 
     def spacing(self) -> list[np.ndarray]:
         """Between rows and between columns. Cells near a pole count as wider, so that transport stays local."""
@@ -92,9 +88,7 @@ class Domain:
             evolution=self._evolution(values),
             initial_covariance=values["initial_variance"] * correlation + level,
             innovation_covariance=values["innovation_variance"] * correlation + level,
-            noise_variance=noise
-            if self.precision is None
-            else noise / torch.from_numpy(self.precision).to(noise),
+            noise_variance=noise if self.precision is None else noise / torch.from_numpy(self.precision).to(noise),
         )
 
     def _evolution(self, values: Mapping[str, float | Tensor]) -> float | Tensor:

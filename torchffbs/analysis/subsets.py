@@ -9,9 +9,9 @@ from torchffbs.geometry.hierarchy import Hierarchy
 _STEP_COST = 150  # a step's fixed cost, in locations
 _FEWEST_STEPS = 12
 _PATCH = 500  # locations
-_HIDDEN = 0.08  # the least share of the values that a lone fold hides
-_FOLDED_STATES = 130_000
-_MOST_FOLDS = 8
+_HIDDEN = 0.03  # the least share of the values that a fold hides
+_FOLDED_STATES = 200_000
+_FOLDS = (4, 8)
 
 
 def choose_part(locations: np.ndarray, values: np.ndarray, budget: int) -> tuple[slice, np.ndarray]:
@@ -32,9 +32,7 @@ def choose_part(locations: np.ndarray, values: np.ndarray, budget: int) -> tuple
     patch = Hierarchy.from_levels(locations[cells], [0] * halvings).regions(0).numpy()
     totals = np.bincount(patch, counts[cells]).cumsum()
     wanted = max(1, round(share * len(totals)))
-    return steps, cells[
-        np.isin(patch, np.searchsorted(totals, (np.arange(wanted) + 0.5) / wanted * totals[-1]))
-    ]
+    return steps, cells[np.isin(patch, np.searchsorted(totals, (np.arange(wanted) + 0.5) / wanted * totals[-1]))]
 
 
 def validation_gaps(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -47,16 +45,14 @@ def validation_gaps(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     seen = ~np.isnan(values)
     shares = seen.mean(1)
     donors = np.flatnonzero((shares >= 0.2) & (shares < 1))
-    folds = np.zeros((np.clip(_FOLDED_STATES // seen.size, 1, _MOST_FOLDS), *seen.shape), bool)
+    folds = np.zeros((np.clip(_FOLDED_STATES // seen.size, *_FOLDS), *seen.shape), bool)
     for fold, hidden in enumerate(folds):
-        for step in np.flatnonzero(shares > 0)[fold :: max(2, len(folds))]:
+        for step in np.flatnonzero(shares > 0)[fold % (len(folds) // 2) :: len(folds) // 2]:
             others = donors[donors != step]
             if len(others):
                 donor = rng.choice(others, p=(1 - shares[others]) / (1 - shares[others]).sum())
                 gaps = seen[step] & ~seen[donor]
                 hidden[step] = gaps & (gaps.sum() <= 0.9 * seen[step].sum())
-        hidden |= seen & (
-            rng.uniform(size=seen.shape) < _HIDDEN / len(folds) ** 0.5 - hidden.sum() / seen.sum()
-        )
+        hidden |= seen & (rng.uniform(size=seen.shape) < _HIDDEN - hidden.sum() / seen.sum())
         hidden &= hidden.sum() < seen.sum() - 1
     return folds

@@ -62,9 +62,7 @@ def find_axes(data: xr.DataArray, options: ReadOptions) -> Axes:
         x, y = _find(data, roles[0], "x", options.x), _find(data, roles[1], "y", options.y)
         if x is not None and y is not None and x != y:
             return Axes(find_time(data, options), x, y, _is_spherical(data, x, y))
-    raise InputError(
-        f"No longitude and latitude, or x and y, among {listing(_names(data))}; name them with x= and y=."
-    )
+    raise InputError(f"No longitude and latitude, or x and y, among {listing(_names(data))}; name them with x= and y=.")
 
 
 def choose_level(data: xr.DataArray, selection: dict[str, str]) -> xr.DataArray:
@@ -123,7 +121,5 @@ def _is_spherical(data: xr.DataArray, x: str, y: str) -> bool:
         return False
     if evidence(x, data[x], "latitude") and evidence(y, data[y], "longitude"):
         raise InputError(f"x={x} is a latitude and y={y} a longitude; swap x= and y=.")
-    in_degrees = all(
-        str(data[name].attrs.get("units", "")).lower().startswith(("deg", "°")) for name in (x, y)
-    )
+    in_degrees = all(str(data[name].attrs.get("units", "")).lower().startswith(("deg", "°")) for name in (x, y))
     return in_degrees or bool(evidence(x, data[x], "longitude") and evidence(y, data[y], "latitude"))

@@ -91,11 +91,7 @@ def parse_clock(text: pd.Series) -> np.ndarray:
     written = pd.Series(unique, dtype=object)
     numbers = pd.to_numeric(written, errors="coerce")
     if numbers.notna().all():
-        hours = (
-            numbers
-            if numbers.max() <= 24
-            else numbers // 100 + (numbers % 100).where(numbers % 100 < 60) / 60
-        )
+        hours = numbers if numbers.max() <= 24 else numbers // 100 + (numbers % 100).where(numbers % 100 < 60) / 60
     else:
         parts = written.str.extract(CLOCK)
         hours = parts[0].astype(float)
@@ -133,8 +129,7 @@ def _order_parts(parts: pd.DataFrame, written: pd.Series, date_order: str | None
         if (first != other).any():
             keys = " or ".join(f"date_order={order}" for order in readings)
             raise InputError(
-                f"Day and month cannot be told apart in dates such as {written[first != other].iloc[0]!r}; "
-                f"give {keys}."
+                f"Day and month cannot be told apart in dates such as {written[first != other].iloc[0]!r}; give {keys}."
             )
     return first
 
@@ -171,9 +166,7 @@ def _count_from_origin(numbers: np.ndarray, units: str, calendar: str) -> np.nda
         firsts = xr.date_range(
             f"{year:04d}-{month + 1:02d}-01", periods=int(np.ptp(count)) + 1, freq="MS", calendar=calendar
         )
-        days = np.minimum(int(start.day[0]) - 1 + np.round(30 * (months - whole)), 27).astype(
-            "timedelta64[D]"
-        )
+        days = np.minimum(int(start.day[0]) - 1 + np.round(30 * (months - whole)), 27).astype("timedelta64[D]")
         stamps = np.asarray(firsts)[count - count.min()]
         return stamps + (days if stamps.dtype.kind == "M" else days.astype(object))
     except (ValueError, OverflowError, KeyError) as error:

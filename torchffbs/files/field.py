@@ -158,9 +158,7 @@ class Field:
             first, last = stamp_labels(self.results.stamps[[0, steps - 1]])
             when = f"{steps:,} steps of {layout.timeline.describe_step()} from {first} to {last}"
         missing = np.isnan(self.values[:steps, :count]).mean()
-        return (
-            f"{self.name}{f' ({self.units})' if self.units else ''}: {when}, {where}, {missing:.0%} missing"
-        )
+        return f"{self.name}{f' ({self.units})' if self.units else ''}: {when}, {where}, {missing:.0%} missing"
 
     def to_dataset(
         self,
@@ -179,9 +177,7 @@ def _targets(layout: Layout, at: At | None) -> Targets | None:
     return read_targets(at, layout.places, layout.data[layout.axes.x], layout.data[layout.axes.y])
 
 
-def _apply_mask(
-    raw: np.ndarray, wanted: np.ndarray, source: Source, name: str, notes: list[str]
-) -> np.ndarray:
+def _apply_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str, notes: list[str]) -> np.ndarray:
     present = np.isfinite(raw).sum(axis=0)
     lost = int(present[~wanted].sum())
     if lost and lost == present.sum():
@@ -202,9 +198,7 @@ def _require_variation(raw: np.ndarray, name: str) -> None:
         raise InputError(f"{name} is constant, at {np.nanmin(raw):g}; choose another with variable=.")
 
 
-def _append_targets(
-    locations: np.ndarray, targets: Targets | None, spherical: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _append_targets(locations: np.ndarray, targets: Targets | None, spherical: bool) -> tuple[np.ndarray, np.ndarray]:
     """Returns the locations with the new targets after them, and each target's column."""
     if targets is None:
         return locations, np.zeros(0, int)
@@ -215,15 +209,11 @@ def _append_targets(
     return points[kept], columns[len(locations) :]
 
 
-def _weights(
-    source: Source, layout: Layout, raw: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, float | None]:
+def _weights(source: Source, layout: Layout, raw: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, float | None]:
     """Returns each value's relative precision, 0 where it is missing, and the variance at precision 1."""
     present = ~np.isnan(raw)
     if source.error_variance is None:
-        return present * (
-            1.0 if source.counts is None else layout.flatten(source.counts.values)[:, wanted]
-        ), None
+        return present * (1.0 if source.counts is None else layout.flatten(source.counts.values)[:, wanted]), None
     aligned = layout.align(source.error_variance, "error_variance")
     stated = xr.Variable(aligned.dims, load_values(aligned, source.options, [])).set_dims(layout.data.sizes)
     variance = check_variance(layout.flatten(stated.values)[:, wanted], raw, aligned.name or "error_variance")
@@ -270,17 +260,11 @@ def _remarks(values: np.ndarray, layout: Layout, source: Source) -> list[str]:
     if skipped := timeline.num_steps - held:
         notes.append(f"The times skip {skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")
     if held < len(timeline.index):
-        notes.append(
-            f"{len(timeline.index) - held:,} times share a step with another, and are combined with it."
-        )
+        notes.append(f"{len(timeline.index) - held:,} times share a step with another, and are combined with it.")
     if timeline.uneven:
-        notes.append(
-            f"Uneven times are taken as steps of {timeline.describe_step()}; time_step= sets another."
-        )
+        notes.append(f"Uneven times are taken as steps of {timeline.describe_step()}; time_step= sets another.")
     if axes.x not in layout.data.coords or axes.y not in layout.data.coords:
         notes.append(f"{axes.x} and {axes.y} have no coordinates, so distance is counted in cells.")
     elif not axes.spherical and "units" not in layout.data[axes.x].attrs:
-        notes.append(
-            f"{axes.x} and {axes.y} are taken as plane coordinates; if degrees, call them lon and lat."
-        )
+        notes.append(f"{axes.x} and {axes.y} are taken as plane coordinates; if degrees, call them lon and lat.")
     return notes

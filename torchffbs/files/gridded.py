@@ -49,16 +49,12 @@ def _open_dataset(path: Path) -> xr.Dataset:
     if not path.is_dir():
         require_complete(path)
     elif importlib.util.find_spec("zarr") is None:
-        raise InputError(
-            f"{path.name} is a Zarr store; install the extra with pip install 'torchffbs[zarr]'."
-        )
+        raise InputError(f"{path.name} is a Zarr store; install the extra with pip install 'torchffbs[zarr]'.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About several fill values, all of which are applied.
             engine = "zarr" if path.is_dir() else "netcdf4"
-            return xr.open_dataset(
-                path, engine=engine, decode_times=False, decode_timedelta=False, cache=False
-            )
+            return xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False, cache=False)
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise InputError(
             f"{path.name} cannot be read ({first_line(error)}); it may be truncated, so fetch it again."
@@ -70,9 +66,7 @@ def _open_one(path: Path, options: ReadOptions) -> Source:
         dataset = opened.set_coords(_coordinate_names(opened, options))
         mask = None if options.mask in (None, "observed") else str(options.mask)
         mask = mask and resolve("mask", mask, dataset.variables)
-        variance = options.error_variance and resolve(
-            "error_variance", options.error_variance, dataset.data_vars
-        )
+        variance = options.error_variance and resolve("error_variance", options.error_variance, dataset.data_vars)
         name = _choose_variable(dataset, options, {mask, variance}, path)
         time = find_time(dataset[name], options)
         if time is None and options.time is None:
@@ -85,9 +79,7 @@ def _open_one(path: Path, options: ReadOptions) -> Source:
             data.attrs = {**data.attrs, "history": dataset.attrs["history"]}
         masks = [other for other in dataset.data_vars if other != name and fit(other, "mask")]
         notes = (
-            [f"The file has a variable {masks[0]}; mask={masks[0]} models only its non-zero cells."]
-            if masks
-            else []
+            [f"The file has a variable {masks[0]}; mask={masks[0]} models only its non-zero cells."] if masks else []
         )
         return Source(
             data,
@@ -118,11 +110,7 @@ def _coordinate_names(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
 
 def _with_file_time(dataset: xr.Dataset) -> xr.Dataset:
     """Gives a variable without a time axis the file's single time, as satellite products record it."""
-    times = [
-        name
-        for name in dataset.coords
-        if dataset[name].size == 1 and evidence(name, dataset[name], "time") > 1
-    ]
+    times = [name for name in dataset.coords if dataset[name].size == 1 and evidence(name, dataset[name], "time") > 1]
     if times:
         return dataset.squeeze(dataset[times[0]].dims)
     if "time_coverage_start" in dataset.attrs and "time" not in dataset.variables:
@@ -164,9 +152,7 @@ def _choose_variable(dataset: xr.Dataset, options: ReadOptions, taken: set[str |
 class _Stack(BackendArray):
     """Arrays joined along their first axis, each loaded with its own packing when it is asked for."""
 
-    def __init__(
-        self, parts: list[xr.DataArray], dims: tuple, lengths: list[int], options: ReadOptions
-    ) -> None:
+    def __init__(self, parts: list[xr.DataArray], dims: tuple, lengths: list[int], options: ReadOptions) -> None:
         self.parts, self.dims, self.options = parts, dims, options
         self.starts = np.cumsum([0, *lengths])
         self.shape = (sum(lengths), *(parts[0].sizes[dim] for dim in dims[1:]))
@@ -182,9 +168,7 @@ class _Stack(BackendArray):
         for owner in np.unique(owners):
             part = self.parts[owner]
             loaded = xr.Variable(part.dims, load_values(part, self.options, [])).set_dims(self.dims).values
-            values[owners == owner] = loaded[(slice(None), *key[1:])][
-                steps[owners == owner] - self.starts[owner]
-            ]
+            values[owners == owner] = loaded[(slice(None), *key[1:])][steps[owners == owner] - self.starts[owner]]
         return values
 
 
@@ -193,9 +177,7 @@ def _join(parts: list[xr.DataArray], paths: list[Path], options: ReadOptions) ->
     axes = find_axes(first, options)
     for part, path in zip(parts, paths, strict=True):
         if time not in part.coords or part[time].ndim > 1:
-            raise InputError(
-                f"{path.name} has no time to place it among the other files; name it with time=."
-            )
+            raise InputError(f"{path.name} has no time to place it among the other files; name it with time=.")
         dim = part[time].dims[0] if part[time].ndim else time
         same = {
             "variable": part.name == first.name,
@@ -206,9 +188,7 @@ def _join(parts: list[xr.DataArray], paths: list[Path], options: ReadOptions) ->
         }
         if not all(same.values()):
             what = next(what for what in same if not same[what])
-            raise InputError(
-                f"{path.name} and {paths[0].name} differ in their {what}; give files of one product."
-            )
+            raise InputError(f"{path.name} and {paths[0].name} differ in their {what}; give files of one product.")
     if dim in first[axes.x].dims:
         raise InputError(f"The places in {paths[0].name} change with time; join the files into one table.")
     dims = (dim, *(other for other in first.dims if other != dim))

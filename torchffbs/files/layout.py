@@ -34,9 +34,7 @@ class Layout:
         """Finds the axes, the steps and the places."""
         data, options = source.data, source.options
         if not isinstance(data, xr.DataArray):
-            raise InputError(
-                f"The data is a {type(data).__name__}; give one xarray.DataArray, as dataset['sst']."
-            )
+            raise InputError(f"The data is a {type(data).__name__}; give one xarray.DataArray, as dataset['sst'].")
         data = choose_level(data.rename(data.name or "value"), options.selection())
         if data.dtype.kind not in "iufb" or data.size == 0:
             raise InputError(f"{data.name} holds no numbers; choose another with variable=.")
@@ -57,9 +55,7 @@ class Layout:
         space_dims = tuple(dim for dim in data.dims if dim in x.dims or dim in y.dims)
         require_single_level(data, {*time_dims, *space_dims}, axes.time is not None)
         places = Places.build(x.set_dims(space_dims).values, y.set_dims(space_dims).values, axes.spherical)
-        return cls(
-            data, axes, time_dims, space_dims, Timeline.build(stamps, options.time_step), places, options
-        )
+        return cls(data, axes, time_dims, space_dims, Timeline.build(stamps, options.time_step), places, options)
 
     def flatten(self, values: np.ndarray) -> np.ndarray:
         """Reshapes an array like ``data`` to (the input's steps, the input's cells)."""
@@ -68,9 +64,7 @@ class Layout:
 
     def align(self, other: xr.DataArray, key: str) -> xr.DataArray:
         """Matches a mask or a variance to the data by its coordinates, whatever their order."""
-        selection = {
-            name: value for name, value in self.options.selection().items() if matches(name, other.dims)
-        }
+        selection = {name: value for name, value in self.options.selection().items() if matches(name, other.dims)}
         other = choose_level(other, selection)
         other = other.squeeze([dim for dim in other.dims if other.sizes[dim] == 1], drop=True)
         if self.axes.time in other.coords and other[self.axes.time].ndim == 1:
@@ -85,9 +79,7 @@ class Layout:
                     fits = theirs.is_unique and bool(ours.isin(theirs).all())
                     other = other.isel({dim: theirs.get_indexer(ours)}) if fits else other
             if not fits:
-                raise InputError(
-                    f"{key}= does not match {self.data.name} along {dim}; give one on the same grid."
-                )
+                raise InputError(f"{key}= does not match {self.data.name} along {dim}; give one on the same grid.")
         return other
 
     def wanted_cells(self, mask: xr.DataArray | np.ndarray | str | None) -> np.ndarray:
@@ -100,14 +92,10 @@ class Layout:
         sizes = {dim: self.data.sizes[dim] for dim in self.space_dims}
         if not isinstance(mask, xr.DataArray):
             if np.shape(mask) != tuple(sizes.values()):
-                raise InputError(
-                    f"mask has shape {np.shape(mask)}; give one of shape {tuple(sizes.values())}."
-                )
+                raise InputError(f"mask has shape {np.shape(mask)}; give one of shape {tuple(sizes.values())}.")
             mask = xr.DataArray(mask, dims=self.space_dims)
         if mask.dtype.kind not in "iufb":
-            raise InputError(
-                f"mask={mask.name} holds no numbers; name one that is non-zero on the cells to model."
-            )
+            raise InputError(f"mask={mask.name} holds no numbers; name one that is non-zero on the cells to model.")
         flags = unpack(self.align(mask, "mask")).variable.fillna(0) != 0
         flags = flags.any([dim for dim in flags.dims if dim not in sizes])
         return known & flags.set_dims(sizes).values.ravel()
@@ -119,9 +107,7 @@ def _fixed_coordinate(coordinate: xr.DataArray, time_dims: tuple, options: ReadO
         raise InputError(f"{coordinate.name} holds no numbers; name the coordinates with x= and y=.")
     for dim in set(time_dims) & set(variable.dims):
         if not variable.broadcast_equals(variable.isel({dim: 0})):
-            raise InputError(
-                f"{coordinate.name} changes with time; export the data as a table, a measurement a row."
-            )
+            raise InputError(f"{coordinate.name} changes with time; export the data as a table, a measurement a row.")
         variable = variable.isel({dim: 0})
     values = variable.values.astype(variable.dtype if variable.dtype.kind == "f" else float)
     drop_declared(values.reshape(-1) if values.ndim == 0 else values, options)

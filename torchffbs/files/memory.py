@@ -27,9 +27,7 @@ def require_memory(needed_bytes: float, remedy_text: str) -> None:
         )
 
 
-def cgroup_headroom(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> list[int]:
+def cgroup_headroom(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
     """Returns the bytes left under each memory limit of this process's control group and its ancestors."""
     folders = [(root, _VERSION_2), (root / "memory", _VERSION_1)]
     with suppress(OSError, ValueError):

@@ -39,17 +39,13 @@ def looks_numeric(cells: pd.Series, options: ReadOptions) -> bool:
     """Whether most of a sample of the cells that are not missing are numbers."""
     present = cells[~is_missing(cells, options)]
     sample = present.iloc[:: max(1, len(present) // 200)]
-    return bool(
-        len(sample) and sample.str.fullmatch(r"[-+\u2212<>]?[\d.,'\s]+([eEdD][-+]?\d+)?%?").mean() >= 0.5
-    )
+    return bool(len(sample) and sample.str.fullmatch(r"[-+\u2212<>]?[\d.,'\s]+([eEdD][-+]?\d+)?%?").mean() >= 0.5)
 
 
 def decimal_marks(cells: pd.Series) -> set[str]:
     """Returns the decimal marks that a column proves: ``1,5`` proves a comma, and ``1,500`` nothing."""
     text = "\n".join(pd.unique(cells))
-    proofs = {
-        name: _proof(mark, other) for name, (mark, other) in _MARKS.items() if mark in text or other in text
-    }
+    proofs = {name: _proof(mark, other) for name, (mark, other) in _MARKS.items() if mark in text or other in text}
     return {name for name, proof in proofs.items() if re.search(proof, text)}
 
 

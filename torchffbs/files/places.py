@@ -79,9 +79,7 @@ class Places:
         if not self.spherical or self.x.ndim != 2 or self.x.shape[1] < 3:
             return False
         points = embed(self.x[:, [0, 1, -2, -1]], self.y[:, [0, 1, -2, -1]], True)
-        first, last, seam = (
-            np.linalg.norm(points[:, a] - points[:, b], axis=-1) for a, b in ((0, 1), (2, 3), (0, 3))
-        )
+        first, last, seam = (np.linalg.norm(points[:, a] - points[:, b], axis=-1) for a, b in ((0, 1), (2, 3), (0, 3)))
         return bool(np.mean(seam <= 1.5 * np.maximum(first, last)) > 0.9 and np.nanmax(first) > 0)
 
     def grid(self, cells: np.ndarray) -> Grid | None:
@@ -114,9 +112,7 @@ def embed(x: np.ndarray, y: np.ndarray, spherical: bool) -> np.ndarray:
         return np.stack([x, y], axis=-1)
     longitude, latitude = np.radians(x), np.radians(y)
     radius = np.where(np.abs(y) == 90, 0.0, np.cos(latitude))
-    return EARTH_RADIUS * np.stack(
-        [radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)], -1
-    )
+    return EARTH_RADIUS * np.stack([radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)], -1)
 
 
 def as_written(values: np.ndarray) -> np.ndarray:
@@ -196,9 +192,7 @@ def _curvilinear(x: np.ndarray, y: np.ndarray, spherical: bool) -> Places:
     source = np.arange(x.size).reshape(x.shape)
     if abs(drift(x, 0) * drift(y, 1)) > abs(drift(x, 1) * drift(y, 0)):
         source = source.T
-    source = source[
-        :: -1 if drift(y.flat[source], 0) < 0 else 1, :: -1 if drift(x.flat[source], 1) < 0 else 1
-    ]
+    source = source[:: -1 if drift(y.flat[source], 0) < 0 else 1, :: -1 if drift(x.flat[source], 1) < 0 else 1]
     x, y = x.flat[source], y.flat[source]
     known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     twin, place = np.arange(x.size), np.full(x.size, -1)
@@ -241,6 +235,4 @@ def _spacing(points: np.ndarray, axis: int) -> np.ndarray:
     spacing = (np.concatenate([gaps[:1], gaps]) + np.concatenate([gaps, gaps[-1:]])) / 2
     # A pole, or a cell beside one without coordinates, has no distance of its own to give.
     usable = spacing > 0
-    return np.moveaxis(
-        np.where(usable, spacing, np.median(spacing[usable]) if usable.any() else 1.0), 0, axis
-    )
+    return np.moveaxis(np.where(usable, spacing, np.median(spacing[usable]) if usable.any() else 1.0), 0, axis)

@@ -19,9 +19,7 @@ _LAND = "0.72"
 _SPREAD = "Standard deviation"
 
 
-def plot_posterior(
-    path: Path, field: Field, mean: np.ndarray, sd: np.ndarray, draw: np.ndarray | None
-) -> None:
+def plot_posterior(path: Path, field: Field, mean: np.ndarray, sd: np.ndarray, draw: np.ndarray | None) -> None:
     """Draws the data, mean, standard deviation and one draw, each ``(T, n)``, at a few steps.
 
     Stations also get time series, at the best, a middling and the worst observed of them.
@@ -138,9 +136,7 @@ def _draw_maps(
         if columns:
             # One bar under the first run of neighbouring columns.
             run = [column for offset, column in enumerate(columns) if column - offset == min(columns)]
-            bar = figure.colorbar(
-                scale, ax=grid[:, run], location="bottom", aspect=18 * len(run), shrink=0.9, pad=0.02
-            )
+            bar = figure.colorbar(scale, ax=grid[:, run], location="bottom", aspect=18 * len(run), shrink=0.9, pad=0.02)
             bar.set_label(_text(field.units if is_spread else name), fontsize=9)
             bar.ax.tick_params(labelsize=8)
             bar.ax.locator_params(nbins=2 + 2 * len(run))
@@ -154,9 +150,7 @@ def _draw_maps(
     for axis, letters in ((grid[0, 0].xaxis, "EW"), (grid[0, 0].yaxis, "NS")):
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 5, 10]))
         if layout.places.spherical:
-            axis.set_major_formatter(
-                FuncFormatter(lambda value, _, letters=letters: _degrees(value, letters))
-            )
+            axis.set_major_formatter(FuncFormatter(lambda value, _, letters=letters: _degrees(value, letters)))
     figure.suptitle(_text(layout.data.attrs.get("long_name", field.name)), fontsize=13)
 
 
@@ -207,9 +201,7 @@ def _draw_series(figure: SubFigure, field: Field, mean: np.ndarray, sd: np.ndarr
     row = figure.subplots(1, len(columns), sharey=True, squeeze=False)[0]
     for axes, column in zip(row, columns, strict=True):
         centre, reach = mean[:, column], 1.645 * sd[:, column]
-        axes.fill_between(
-            steps, centre - reach, centre + reach, color="C0", alpha=0.25, lw=0, label="90% interval"
-        )
+        axes.fill_between(steps, centre - reach, centre + reach, color="C0", alpha=0.25, lw=0, label="90% interval")
         axes.plot(steps, centre, color="C0", lw=1.2, label="Posterior mean")
         axes.plot(steps, field.values[:, column], ".", color="0.1", ms=4, label="Data")
         x, y = places.x.flat[results.cells[column]], places.y.flat[results.cells[column]]

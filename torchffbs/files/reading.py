@@ -55,14 +55,10 @@ def _expand(path: Path) -> list[Path]:
         return [path]
     # Hidden files, a spreadsheet's lock files and earlier results are not data.
     entries = [
-        entry
-        for entry in path.iterdir()
-        if not entry.name.lower().startswith((".", "~$", "posterior.", "readme"))
+        entry for entry in path.iterdir() if not entry.name.lower().startswith((".", "~$", "posterior.", "readme"))
     ]
     for suffixes in (_GRID_SUFFIXES, _TABLE_SUFFIXES):
-        if found := [
-            entry for entry in entries if Path(entry.name.lower().removesuffix(".gz")).suffix in suffixes
-        ]:
+        if found := [entry for entry in entries if Path(entry.name.lower().removesuffix(".gz")).suffix in suffixes]:
             return found
     raise InputError(f"The folder {str(path)!r} holds no NetCDF file or table; name the files themselves.")
 
@@ -75,15 +71,11 @@ def _is_grid(path: Path) -> bool:
         with path.open("rb") as file:
             start = file.read(4)
     except OSError as error:
-        raise InputError(
-            f"{path.name} cannot be opened ({first_line(error)}); check its permissions."
-        ) from error
+        raise InputError(f"{path.name} cannot be opened ({first_line(error)}); check its permissions.") from error
     if not start:
         raise InputError(f"{path.name} is empty; fetch or export it again.")
     if start in _OTHER_FORMATS:
-        raise InputError(
-            f"{path.name} is in {_OTHER_FORMATS[start]} format; convert it to NetCDF, CSV or xlsx."
-        )
+        raise InputError(f"{path.name} is in {_OTHER_FORMATS[start]} format; convert it to NetCDF, CSV or xlsx.")
     if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
         return True
     if path.suffix.lower() in _GRID_SUFFIXES:

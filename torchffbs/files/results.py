@@ -69,9 +69,7 @@ class ResultLayout:
         shape = (len(self.stamps), max(len(self.cells), self.target_columns.max(initial=-1) + 1))
         if array.shape[len(lead) :] != shape:
             raise InputError(f"The {kind} array has shape {array.shape}; its last axes must be {shape}.")
-        steps = np.concatenate(
-            [layout.timeline.index, np.arange(layout.timeline.num_steps, len(self.stamps))]
-        )
+        steps = np.concatenate([layout.timeline.index, np.arange(layout.timeline.num_steps, len(self.stamps))])
         time = self._time_dims()
 
         def spread(columns: np.ndarray, sizes: Mapping[Hashable, int]) -> xr.Variable:
@@ -82,9 +80,7 @@ class ResultLayout:
             return xr.Variable((*unnamed, *time, *sizes), values.reshape(extent))
 
         order = (*unnamed, *(dim for dim in time if dim not in data.dims), *data.dims)
-        found = {
-            kind: spread(self.columns, {dim: data.sizes[dim] for dim in layout.space_dims}).set_dims(order)
-        }
+        found = {kind: spread(self.columns, {dim: data.sizes[dim] for dim in layout.space_dims}).set_dims(order)}
         if self.targets:
             sizes: dict[Hashable, int] = dict(zip(self.targets.dims, self.targets.x.shape, strict=True))
             found[f"at_{kind}"] = spread(self.target_columns, sizes)
@@ -101,14 +97,10 @@ class ResultLayout:
 
     def _attributes(self, kind: str) -> dict[str, object]:
         data = self.layout.data
-        attributes: dict[str, object] = {
-            "long_name": f"{_MEANINGS[kind]} of {data.attrs.get('long_name', data.name)}"
-        }
+        attributes: dict[str, object] = {"long_name": f"{_MEANINGS[kind]} of {data.attrs.get('long_name', data.name)}"}
         attributes["units"] = data.attrs.get("units")
         if "standard_name" in data.attrs and " " not in data.attrs["standard_name"]:
-            attributes["standard_name"] = data.attrs["standard_name"] + (
-                " standard_error" if kind == "sd" else ""
-            )
+            attributes["standard_name"] = data.attrs["standard_name"] + (" standard_error" if kind == "sd" else "")
         mapping = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
         return _storable(attributes | {"grid_mapping": mapping if mapping in data.coords else None})
 
@@ -145,9 +137,7 @@ class ResultLayout:
             coords[name] = xr.Variable(dims, values, _storable(kept))
         coords.update(self.targets.coords.items() if self.targets else ())
         return {
-            _result_name(name): xr.Variable(
-                [_result_name(dim) for dim in value.dims], value.values, value.attrs
-            )
+            _result_name(name): xr.Variable([_result_name(dim) for dim in value.dims], value.values, value.attrs)
             for name, value in coords.items()
         }
 
@@ -168,7 +158,5 @@ def _storable(attributes: Mapping[str, object]) -> dict[str, object]:
             array = array.astype(np.int8) if array.dtype.kind == "b" else array
             stored[netcdf_name(key)] = array.ravel()[0] if array.size == 1 else array
         else:
-            stored[netcdf_name(key)] = (
-                json.dumps(value, default=str) if isinstance(value, dict | list) else str(value)
-            )
+            stored[netcdf_name(key)] = json.dumps(value, default=str) if isinstance(value, dict | list) else str(value)
     return stored

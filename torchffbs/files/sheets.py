@@ -82,9 +82,7 @@ def _decode(raw: bytes, path: Path, options: ReadOptions, notes: list[str]) -> s
         text = raw.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
         if encoding:
-            raise InputError(
-                f"{path.name} is not {encoding} text; give its encoding, as encoding=cp1252."
-            ) from error
+            raise InputError(f"{path.name} is not {encoding} text; give its encoding, as encoding=cp1252.") from error
         # Digits are the same in every code page, so a wrong guess can only garble labels.
         notes.append(f"{path.name} is not UTF-8 and was read as cp1252; if names look wrong, give encoding=.")
         text = raw.decode("cp1252", errors="replace")
@@ -115,9 +113,7 @@ def _text_rows(text: str, path: Path, options: ReadOptions) -> tuple[list[list[s
             if len(rows) < text.count("\n"):
                 _require_closed_quotes(rows, len(rows[header]), delimiter, path)
             if not text.endswith("\n") and len(rows) > header + 2 and 1 < len(rows[-1]) < len(rows[-2]):
-                raise InputError(
-                    f"{path.name} ends in the middle of a row, so it is truncated; fetch it again."
-                )
+                raise InputError(f"{path.name} ends in the middle of a row, so it is truncated; fetch it again.")
             return rows, delimiter
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table ({first_line(error)}); check its quotes.") from error
@@ -139,9 +135,7 @@ def _workbook_rows(raw: bytes, path: Path, options: ReadOptions) -> list[list[st
             sheets = {}
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # A wrongly stated extent would cut the rows short.
-                sheets[sheet.title] = [
-                    ["" if cell is None else str(cell) for cell in row] for row in sheet.values
-                ]
+                sheets[sheet.title] = [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, ValueError, SyntaxError) as error:
         raise InputError(f"{path.name} is not a whole xlsx workbook; save it again.") from error
     if wanted := options.selection().get("sheet"):
@@ -149,9 +143,7 @@ def _workbook_rows(raw: bytes, path: Path, options: ReadOptions) -> list[list[st
         sheets = {name: sheets[name]}
     tables = [name for name, rows in sheets.items() if _find_header(rows[:_HEADER_ROWS], options) is not None]
     if len(tables) > 1:
-        raise InputError(
-            f"Several sheets hold data: {listing(tables)}; choose one with select=sheet:{tables[0]}."
-        )
+        raise InputError(f"Several sheets hold data: {listing(tables)}; choose one with select=sheet:{tables[0]}.")
     chosen = only(tables, "the sheet", "select")
     if chosen is None:
         raise _no_header(path, max(sheets.values(), key=len))
@@ -188,9 +180,7 @@ def _find_header(rows: list[list[str]], options: ReadOptions) -> int | None:
     return None
 
 
-def _to_frame(
-    rows: list[list[str]], header: int, delimiter: str, path: Path, notes: list[str]
-) -> pd.DataFrame:
+def _to_frame(rows: list[list[str]], header: int, delimiter: str, path: Path, notes: list[str]) -> pd.DataFrame:
     names, body = _heading(rows[header]), rows[header + 1 :]
     if delimiter == " " and names[0] in ("#", ""):
         names = names[1:]

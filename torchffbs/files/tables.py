@@ -160,9 +160,7 @@ def _select_rows(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
         numbers = pd.to_numeric(frame[name].str.replace(",", "."), errors="coerce")
         keep = (frame[name] == value) | (numbers == pd.to_numeric(value, errors="coerce"))
         if not keep.any():
-            raise InputError(
-                f"select={wanted}:{value} matches no row; {name} has {listing(frame[name].unique())}."
-            )
+            raise InputError(f"select={wanted}:{value} matches no row; {name} has {listing(frame[name].unique())}.")
         frame = frame[keep.to_numpy()]
     return frame
 
@@ -203,9 +201,7 @@ def _complete_rows(
 
 def _bin_times(stamps: np.ndarray, step: np.ndarray, time_step: str | float) -> tuple[np.ndarray, np.ndarray]:
     """Gives all the times in one step the earliest of them."""
-    _, first, inverse = np.unique(
-        Timeline.build(stamps, time_step).index, return_index=True, return_inverse=True
-    )
+    _, first, inverse = np.unique(Timeline.build(stamps, time_step).index, return_index=True, return_inverse=True)
     return stamps[first], inverse[step]
 
 

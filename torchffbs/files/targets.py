@@ -39,11 +39,7 @@ class Targets:
 def read_targets(at: At, places: Places, x: xr.DataArray, y: xr.DataArray) -> Targets:
     """Interprets ``at`` for data at ``places``, whose coordinates are ``x`` and ``y``."""
     names = (f"at_{x.name}", f"at_{y.name}")
-    units = (
-        ("degrees_east", "degrees_north")
-        if places.spherical
-        else (x.attrs.get("units"), y.attrs.get("units"))
-    )
+    units = ("degrees_east", "degrees_north") if places.spherical else (x.attrs.get("units"), y.attrs.get("units"))
     attributes = [{"units": unit} if unit else {} for unit in units]
     if isinstance(at, str) and re.match(r"(grid|spacing)(:|$)", at):
         axes = _grid_axes(at, places)
@@ -68,9 +64,7 @@ def read_targets(at: At, places: Places, x: xr.DataArray, y: xr.DataArray) -> Ta
 def _array_columns(at: np.ndarray) -> dict[str, np.ndarray]:
     points = np.asarray(at)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points) or points.dtype.kind not in "iuf":
-        raise InputError(
-            f"at has shape {points.shape}; give (m, 2) numbers, longitude or x first, or {_FORMS}."
-        )
+        raise InputError(f"at has shape {points.shape}; give (m, 2) numbers, longitude or x first, or {_FORMS}.")
     return {"x": points[:, 0].astype(float), "y": points[:, 1].astype(float)}
 
 
@@ -85,14 +79,9 @@ def _table_columns(path: Path, places: Places, x: xr.DataArray, y: xr.DataArray)
         frame = read_frame([path], options, [])
     first, second = find_places(frame, options)
     if options.x is None and bool(fit(first, "longitude")) != places.spherical:
-        raise InputError(
-            f"{path.name} has {first} and {second}; give at= a table with {x.name} and {y.name}."
-        )
+        raise InputError(f"{path.name} has {first} and {second}; give at= a table with {x.name} and {y.name}.")
     marks = decimal_marks(frame[first]) | decimal_marks(frame[second])
-    return {
-        name: value.values
-        for name, value in index_places(frame, first, second, options, marks, set())[1].items()
-    }
+    return {name: value.values for name, value in index_places(frame, first, second, options, marks, set())[1].items()}
 
 
 def _grid_axes(at: str, places: Places) -> list[np.ndarray]:
@@ -122,7 +111,4 @@ def _grid_axes(at: str, places: Places) -> list[np.ndarray]:
         low = np.ceil(low / size) * size
     counts = np.maximum(np.floor((high - low) / steps + 1e-6), 0) + 1
     require_memory(200 * counts.prod(), f"at={at} has {counts.prod():,.0f} cells; ask for a coarser grid")
-    return [
-        np.round(start + step * np.arange(count), 9)
-        for start, step, count in zip(low, steps, counts, strict=True)
-    ]
+    return [np.round(start + step * np.arange(count), 9) for start, step, count in zip(low, steps, counts, strict=True)]

@@ -35,19 +35,13 @@ def find_time_columns(frame: pd.DataFrame, options: ReadOptions) -> dict[str, st
     parts = {part: name for part in _PARTS for name in names if fit(name, part) == 2}
     clocks = [name for name in names if mostly(name, CLOCK) and (fit(name, "time") or options.time)]
     dated = [name for name in names if mostly(name, _DATE)]
-    named = [
-        name
-        for name in names
-        if name not in clocks and (name in dated or looks_numeric(frame[name], options))
-    ]
+    named = [name for name in names if name not in clocks and (name in dated or looks_numeric(frame[name], options))]
     if "hour" not in parts:  # Without hours, "min" is more likely a minimum.
         parts = {part: name for part, name in parts.items() if part not in ("minute", "second")}
     whole_parts = "year" in parts and ("month" in parts or "day" in parts or "day_of_year" in parts)
     dates = best_fits(dated, "time") or ([] if whole_parts else dated or best_fits(named, "time"))
     if len(dates) == 1 and not dated and not {"date", "datum"} & set(words(dates[0])):
-        dates += [
-            parts[part] for part in _PARTS[:4] if part in parts
-        ]  # Beside a day, T may be a temperature.
+        dates += [parts[part] for part in _PARTS[:4] if part in parts]  # Beside a day, T may be a temperature.
     if len(dates) == 2 and sorted(map(words, dates)) == [["date"], ["time"]]:
         dates = [name for name in dates if words(name) == (["time"] if dated else ["date"])]
     if date := only(dates, "the time", "time"):
@@ -65,11 +59,7 @@ def find_time_columns(frame: pd.DataFrame, options: ReadOptions) -> dict[str, st
         ):
             parts["hour"] = clock
     if options.time is not None and set(names) != set(parts.values()):
-        order = (
-            ("date", "hour")
-            if len(names) == 2 and dated
-            else ("year", "month", "day", "hour", "minute", "second")
-        )
+        order = ("date", "hour") if len(names) == 2 and dated else ("year", "month", "day", "hour", "minute", "second")
         parts = dict(zip(order, names, strict=False))
     if (parts or clocks) and not {"date", "year"} & set(parts):
         raise InputError(
@@ -105,20 +95,13 @@ def parse_time(frame: pd.DataFrame, parts: dict[str, str], options: ReadOptions)
                 "is not a date with a four-digit year; mend it, or name the time columns with time=."
             )
         stamps = stamps + _seconds(86400 * (day - 1) * ordinal)
-    elif (
-        frame[parts["date"]]
-        .iloc[:: max(1, len(frame) // 50)]
-        .str.fullmatch(r"[-+]?\d+([.,]\d+)?([eE].\d+)?")
-        .all()
-    ):
+    elif frame[parts["date"]].iloc[:: max(1, len(frame) // 50)].str.fullmatch(r"[-+]?\d+([.,]\d+)?([eE].\d+)?").all():
         stamps = _numeric_dates(number("date"), parts["date"])
     else:
         stamps = parse_dates(frame[parts["date"]], options.date_order)
     if "hour" in parts:
         if stamps.dtype.kind != "M":
-            raise InputError(
-                f"{parts['date']} is not a date to add {parts['hour']} to; choose one with time=."
-            )
+            raise InputError(f"{parts['date']} is not a date to add {parts['hour']} to; choose one with time=.")
         seconds = parse_clock(frame[parts["hour"]])
         seconds += sum(size * number(part) for part, size in (("minute", 60), ("second", 1)) if part in parts)
         stamps = stamps + _seconds(seconds)

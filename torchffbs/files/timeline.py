@@ -37,17 +37,13 @@ class Timeline:
     def build(cls, stamps: np.ndarray, time_step: str | float | None = None) -> "Timeline":
         """Finds the step that the stamps share, or bins them by ``time_step``."""
         if pd.isna(stamps).any():
-            raise InputError(
-                "The time axis has missing values; drop those steps, or name another with time=."
-            )
+            raise InputError("The time axis has missing values; drop those steps, or name another with time=.")
         if time_step is not None:
             step, monthly = _parse_step(time_step, stamps)
             position = _months(stamps) if monthly else _elapsed(stamps, _midnight(stamps))
             index = np.floor(position / step + 1e-9).astype(np.int64)
             return cls(stamps, index - index.min(), step, monthly)
-        elapsed, first, inverse = np.unique(
-            _elapsed(stamps, stamps.min()), return_index=True, return_inverse=True
-        )
+        elapsed, first, inverse = np.unique(_elapsed(stamps, stamps.min()), return_index=True, return_inverse=True)
         if len(elapsed) == 1:
             return cls(stamps, inverse, None)
         gaps = np.diff(elapsed)

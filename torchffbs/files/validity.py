@@ -12,9 +12,7 @@ from torchffbs.files.options import ReadOptions, first_line
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 RANGES = ("valid_range", "valid_min", "valid_max")
-_SENTINEL = re.compile(
-    r"-?99+(\.9+)?|-9(\.9+)?|-(777+|888+)(\.[78]+)?|-?3276[678]|-?327\.6[78]|255|6553[45]|-214748.*"
-)
+_SENTINEL = re.compile(r"-?99+(\.9+)?|-9(\.9+)?|-(777+|888+)(\.[78]+)?|-?3276[678]|-?327\.6[78]|255|6553[45]|-214748.*")
 
 
 def unpack(data: xr.DataArray) -> xr.DataArray:
@@ -35,8 +33,7 @@ def load_values(data: xr.DataArray, options: ReadOptions, notes: list[str]) -> n
         values = np.array(data.variable.compute().values, dtype=np.float64)
     except (OSError, RuntimeError) as error:
         raise InputError(
-            f"The values of {data.name} cannot be read ({first_line(error)}); the file is damaged, "
-            "so fetch it again."
+            f"The values of {data.name} cannot be read ({first_line(error)}); the file is damaged, so fetch it again."
         ) from error
     _drop_unwritten(values, data.encoding)
     if not options.trusts_numbers and any(key in data.attrs for key in RANGES):
@@ -88,8 +85,7 @@ def _sentinels(values: np.ndarray) -> list[float]:
         code
         for code in peeled
         # Skewed positive data, such as rainfall, can span more than the distance to -99.
-        if max(low - code, code - high) > (high - low) * (0.25 if abs(code) > 900 else 1)
-        or (code <= -99 and low >= 0)
+        if max(low - code, code - high) > (high - low) * (0.25 if abs(code) > 900 else 1) or (code <= -99 and low >= 0)
     )
 
 
@@ -127,9 +123,7 @@ def _outside_range(values: np.ndarray, data: xr.DataArray) -> np.ndarray:
         readings.reverse()
     for reading in readings:
         low, high = np.sort(reading)
-        outside = (values < low - max(slack, 2e-7 * abs(low))) | (
-            values > high + max(slack, 2e-7 * abs(high))
-        )
+        outside = (values < low - max(slack, 2e-7 * abs(low))) | (values > high + max(slack, 2e-7 * abs(high)))
         inside = ~outside & ~np.isnan(values)
         # Fill values may be most of a scene, but they are few distinct numbers.
         if outside.sum() <= inside.sum() or len(np.unique(values[outside])) <= 8:

@@ -36,9 +36,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         cause = first_line(error)
         with suppress(OSError):
             cause = "the disk is full" if shutil.disk_usage(path.parent).free < 2**20 else cause
-        raise InputError(
-            f"{path} cannot be written ({cause}); free some space, or change output_dir=."
-        ) from error
+        raise InputError(f"{path} cannot be written ({cause}); free some space, or change output_dir=.") from error
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -66,9 +64,7 @@ def write_posterior(
 ) -> None:
     """Writes what ``field.to_dataset`` returns, holding one chunk of ``(s, T, n)`` draws at a time."""
     dataset = field.to_dataset(mean, sd, None, attributes)
-    encoding: dict = {
-        name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"
-    }
+    encoding: dict = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
     encoding |= {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in dataset.data_vars}
     with atomic_path(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
@@ -115,9 +111,7 @@ def write_table(path: Path, dataset: xr.Dataset) -> None:
     with atomic_path(path) as temporary:
         # Spreadsheets need the byte-order mark to show accents.
         encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"
-        table.to_csv(
-            temporary, index=False, header=[_as_text(str(name)) for name in table], encoding=encoding
-        )
+        table.to_csv(temporary, index=False, header=[_as_text(str(name)) for name in table], encoding=encoding)
 
 
 def read_attributes(path: Path) -> dict[str, object]:
@@ -128,9 +122,7 @@ def read_attributes(path: Path) -> dict[str, object]:
         with netCDF4.Dataset(Path(path).absolute()) as file:
             attributes = {name: np.asarray(file.getncattr(name)).tolist() for name in file.ncattrs()}
     except OSError as error:
-        raise InputError(
-            f"{path} cannot be read ({first_line(error)}); give an earlier posterior.nc."
-        ) from error
+        raise InputError(f"{path} cannot be read ({first_line(error)}); give an earlier posterior.nc.") from error
     version = attributes.get(FORMAT_ATTRIBUTE)
     if version is None:
         raise InputError(f"{path} was not written by torchffbs; give the posterior.nc of an earlier run.")

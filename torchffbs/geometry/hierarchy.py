@@ -55,9 +55,7 @@ class Hierarchy:
         """
         points = as_locations(locations)
         counts = [require_count(count, "An entry of knots_per_level", 0) for count in knots_per_level]
-        return cls._grow(
-            points, tree_shape(len(points), counts, require_count(branching, "branching", 2)), knots
-        )
+        return cls._grow(points, tree_shape(len(points), counts, require_count(branching, "branching", 2)), knots)
 
     @classmethod
     def low_rank(cls, locations: ArrayLike, width: int = 50) -> "Hierarchy":

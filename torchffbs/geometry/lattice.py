@@ -27,9 +27,7 @@ def grid_locations(shape: Sequence[int], spacing: float | Sequence[float] = 1.0)
     sizes = [require_count(size, "An entry of shape") for size in shape]
     steps = as_real(spacing, "spacing").double()
     if steps.shape not in ((), (len(sizes),)):
-        raise InputError(
-            f"spacing has shape {tuple(steps.shape)}; it must be a number or {len(sizes)} numbers."
-        )
+        raise InputError(f"spacing has shape {tuple(steps.shape)}; it must be a number or {len(sizes)} numbers.")
     require_positive(steps, "spacing")
     axes = torch.meshgrid([torch.arange(size, device=steps.device) for size in sizes], indexing="ij")
     return torch.stack(axes, -1).flatten(0, -2) * steps

@@ -119,9 +119,7 @@ class Layout:
         device: Where the index tensors live.
     """
 
-    def __init__(
-        self, shape: Sequence[tuple[int, int]], members: np.ndarray, trees: int, device: torch.device
-    ) -> None:
+    def __init__(self, shape: Sequence[tuple[int, int]], members: np.ndarray, trees: int, device: torch.device) -> None:
         self.members, self.trees, self.device = members, trees, device
         self.size = int((members >= 0).sum())
         self.levels: list[Level] = []
@@ -143,8 +141,7 @@ class Layout:
     def whole_levels(self) -> tuple[Piece, ...]:
         """Each level as one piece, without its children."""
         return tuple(
-            Piece(v.start, v.nodes // v.siblings, v.nodes, v.knots, v.above, self.width, ())
-            for v in self.levels
+            Piece(v.start, v.nodes // v.siblings, v.nodes, v.knots, v.above, self.width, ()) for v in self.levels
         )
 
     def _pieces(self, depth: int, first: int, parents: int) -> tuple[tuple[slice, Piece], ...]:
@@ -176,9 +173,7 @@ class Layout:
     @cached_property
     def leaf_of_row(self) -> np.ndarray:
         """The first leaf under each row's node."""
-        firsts = [
-            np.arange(0, self.leaves, self.leaves // level.nodes, dtype=np.int32) for level in self.levels
-        ]
+        firsts = [np.arange(0, self.leaves, self.leaves // level.nodes, dtype=np.int32) for level in self.levels]
         return np.concatenate([np.repeat(f, lv.knots) for f, lv in zip(firsts, self.levels, strict=True)])
 
     @cached_property

@@ -1,6 +1,7 @@
 """Splitting locations into regions and choosing their knots, all regions of a level at once."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ def partition(points: np.ndarray, shape: Sequence[tuple[int, int]], at_cuts: boo
     regions = _Regions(np.arange(n)[None], coordinates, np.full((1, n), np.inf), np.array([n]))
     regions = _split(regions, shape[0][0])
     rows = []
-    for (_, knots), (children, _) in zip(shape, shape[1:], strict=False):
+    for (_, knots), (children, _) in pairwise(shape):
         regions, key = _sort(regions)
         to_cut = _distance_to_cuts(regions, key, children) if at_cuts else None
         members, regions = _take_knots(regions, knots, to_cut)

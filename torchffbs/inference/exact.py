@@ -31,9 +31,7 @@ class Solution(NamedTuple):
 class ExactSmoother:
     """Solves one problem for any inputs. `factors` may come from a similar problem with the same gaps."""
 
-    def __init__(
-        self, problem: Problem, factors: FactorHistory, tolerance: float, max_iterations: int
-    ) -> None:
+    def __init__(self, problem: Problem, factors: FactorHistory, tolerance: float, max_iterations: int) -> None:
         self._problem, self._factors = problem, factors
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self.precision = torch.stack([problem.precision(t) for t in range(problem.steps)])[..., None]

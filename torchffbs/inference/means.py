@@ -47,17 +47,13 @@ class Filter:
             precision = step.precision[:, None]
             updated, error = update(problem, t, step.factor, precision, mean, inputs)
             log_precision = torch.where(precision > 0, precision / (2 * math.pi), 1).log()
-            deviance = deviance + torch.addcmul(
-                2 * step.log_gain[:, None] - log_precision, error, updated.pull
-            )
+            deviance = deviance + torch.addcmul(2 * step.log_gain[:, None] - log_precision, error, updated.pull)
             mean = updated.mean
             yield step, updated
         total, seen = problem.fields(deviance)[0].sum(-1) / -2, problem.steps
         if problem.state is not None:
             total, seen = total + problem.state.log_likelihood.to(total), seen + problem.state.steps
-        self.state = FilterState(
-            problem.fields(mean)[0].to(self._like), problem.factor(step.factor), total, seen
-        )
+        self.state = FilterState(problem.fields(mean)[0].to(self._like), problem.factor(step.factor), total, seen)
 
 
 class Smoothed(NamedTuple):

@@ -74,9 +74,7 @@ class Series(Generic[Term]):
 
     @property
     def batch_shape(self) -> Shape:
-        return broadcast_batches(
-            {f"{self.name}[{t}]": entry.batch_shape for t, entry in enumerate(self.entries)}
-        )
+        return broadcast_batches({f"{self.name}[{t}]": entry.batch_shape for t, entry in enumerate(self.entries)})
 
 
 def _series(value: object, name: str, convert: Callable[[object, str], Term]) -> Series[Term]:
@@ -114,9 +112,7 @@ class Terms:
         def field(name: str, axes: int) -> Tensor:
             value = as_real(getattr(model, name), name).to(locations.device, copy=True)
             if value.ndim and value.shape[-1] not in (1, n):
-                raise InputError(
-                    f"{name} has shape {tuple(value.shape)}; its last axis must be 1 or n = {n}."
-                )
+                raise InputError(f"{name} has shape {tuple(value.shape)}; its last axis must be 1 or n = {n}.")
             return value.view(*[1] * (axes - value.ndim), *value.shape)
 
         terms = cls(
@@ -170,9 +166,7 @@ class Terms:
         """Raise unless the terms fit `y` and its values can be used; return the whole batch shape."""
         n = len(self.locations)
         if y.ndim < 2 or y.shape[-1] != n or 0 in y.shape:
-            raise InputError(
-                f"y has shape {tuple(y.shape)}; it must be (*batch, T, n) with n = {n} and T >= 1."
-            )
+            raise InputError(f"y has shape {tuple(y.shape)}; it must be (*batch, T, n) with n = {n} and T >= 1.")
         steps = y.shape[-2]
         for series in (self.evolution, self.innovation):
             if series.varies and len(series.entries) != steps:
@@ -198,7 +192,5 @@ class Terms:
         if has_inf:
             raise InputError("y holds inf; values must be finite, with NaN for those that are missing.")
         if has_bad_noise:
-            raise InputError(
-                "noise_variance is 0, NaN or inf where y is observed; it must be positive there."
-            )
+            raise InputError("noise_variance is 0, NaN or inf where y is observed; it must be positive there.")
         return batch

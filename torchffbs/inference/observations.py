@@ -39,13 +39,9 @@ def observations_from_records(
     seen = ~values.isnan()
     where, noise, values = where[seen], noise.expand_as(values)[seen], values[seen]
     require_positive(noise, "noise_variance")
-    precision, total = (
-        values.new_zeros(steps * n).index_add(0, where, part) for part in (1 / noise, values / noise)
-    )
+    precision, total = (values.new_zeros(steps * n).index_add(0, where, part) for part in (1 / noise, values / noise))
     combined = torch.where(precision > 0, precision, 1).reciprocal()
-    return Observations(
-        torch.where(precision > 0, total * combined, torch.nan).view(shape), combined.view(shape)
-    )
+    return Observations(torch.where(precision > 0, total * combined, torch.nan).view(shape), combined.view(shape))
 
 
 def _index(value: ArrayLike, name: str, size: int, like: Tensor) -> Tensor:
@@ -54,9 +50,7 @@ def _index(value: ArrayLike, name: str, size: int, like: Tensor) -> Tensor:
         raise InputError(f"{name} has shape {tuple(index.shape)}; time, cell and value must all be (m,).")
     wrong = (index != index.round()) | (index < 0) | (index >= size)
     if wrong.any():
-        raise InputError(
-            f"{name} holds {float(index[wrong][0]):g}; it must hold whole numbers from 0 to {size - 1}."
-        )
+        raise InputError(f"{name} holds {float(index[wrong][0]):g}; it must hold whole numbers from 0 to {size - 1}.")
     return index.long()
 
 
@@ -73,24 +67,14 @@ def observations_from_matrices(
         noise_covariances: Each a number, an `(m_t,)` diagonal or a diagonal `(m_t, m_t)` matrix.
     """
     if not len(observation_matrices) == len(values) == len(noise_covariances) > 0:
-        raise InputError(
-            "observation_matrices, values and noise_covariances must each have one entry a step."
-        )
+        raise InputError("observation_matrices, values and noise_covariances must each have one entry a step.")
     records, widths = [], set()
-    for t, (matrix, value, noise) in enumerate(
-        zip(observation_matrices, values, noise_covariances, strict=True)
-    ):
+    for t, (matrix, value, noise) in enumerate(zip(observation_matrices, values, noise_covariances, strict=True)):
         y = as_real(value, f"values[{t}]")
         h = as_tensor(matrix, f"observation_matrices[{t}]").to(y.device).to_sparse_coo().coalesce()
         (rows, *cells), gains = h.indices()[:, h.values() != 0], h.values()[h.values() != 0].to(y)
-        if (
-            h.ndim != 2
-            or y.shape != h.shape[:1]
-            or not torch.equal(rows, torch.arange(len(y), device=y.device))
-        ):
-            raise InputError(
-                f"observation_matrices[{t}] must have a row for each of values[{t}], with one non-zero."
-            )
+        if h.ndim != 2 or y.shape != h.shape[:1] or not torch.equal(rows, torch.arange(len(y), device=y.device)):
+            raise InputError(f"observation_matrices[{t}] must have a row for each of values[{t}], with one non-zero.")
         r = as_tensor(noise, f"noise_covariances[{t}]").to_dense().to(y)
         if r.shape == (len(y), len(y)) and torch.equal(r, r.diagonal().diag()):
             r = r.diagonal()

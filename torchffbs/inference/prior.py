@@ -62,9 +62,7 @@ class Prior:
             return normal(problem.like, layout.rows, columns, generator=generator)
 
         def exact(covariance: Covariance) -> Tensor:
-            return problem.from_user_order(
-                self._form(covariance).draw(problem.tree_batch, columns, generator)
-            )
+            return problem.from_user_order(self._form(covariance).draw(problem.tree_batch, columns, generator))
 
         def shifted(draws: Tensor, mean: Tensor) -> Tensor:
             return (draws.view(layout.rows, count, -1) + mean[:, None]).view(layout.rows, columns)
@@ -79,9 +77,7 @@ class Prior:
             d = precision(t)
             return shifted(white() * torch.where(d > 0, d, torch.inf).rsqrt(), inputs.data(t))
 
-        start = (
-            exact(problem.terms.initial) if self._initial is None else times(layout, self._initial, white())
-        )
+        start = exact(problem.terms.initial) if self._initial is None else times(layout, self._initial, white())
         return Inputs(shifted(start, inputs.start), forcing, data)
 
 

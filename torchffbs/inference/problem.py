@@ -38,16 +38,12 @@ def read_call(
     terms = Terms.of(model, data.device)
     terms.check_against(data)
     if hierarchy is not None and not isinstance(hierarchy, Hierarchy):
-        raise InputError(
-            f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations)."
-        )
+        raise InputError(f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations).")
     if state is not None:
         if not isinstance(state, FilterState):
             raise InputError(f"state is a {type(state).__name__}; pass the .state of an earlier result.")
         if hierarchy is not None and not hierarchy._same_as(state.factor.hierarchy):
-            raise InputError(
-                "state was made with another hierarchy; leave hierarchy out to use the state's own."
-            )
+            raise InputError("state was made with another hierarchy; leave hierarchy out to use the state's own.")
         hierarchy = state.factor.hierarchy if hierarchy is None else hierarchy
     if hierarchy is None:
         hierarchy = Hierarchy.build(terms.locations)
@@ -161,9 +157,7 @@ class Problem:
         trees, series = ([self.batch[axis] for axis in axes] for axes in (self._tree_axes, self._series_axes))
         x = self.layout.to_states(columns).view(*trees, self.layout.size, -1, *series)
         places = [*range(len(trees)), *range(len(trees) + 2, x.ndim)]
-        return x.permute(
-            len(trees) + 1, *(places[order.index(axis)] for axis in range(len(order))), len(trees)
-        )
+        return x.permute(len(trees) + 1, *(places[order.index(axis)] for axis in range(len(order))), len(trees))
 
     def to_user_order(self, columns: Tensor) -> Tensor:
         """`(rows, c)` as `(*tree_batch, n, c)`."""

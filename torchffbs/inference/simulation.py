@@ -26,14 +26,10 @@ class Simulation(NamedTuple):
 
 
 def _no_data(like: Tensor, num_steps: int, n: int) -> Tensor:
-    return like.new_full((), math.nan, dtype=result_dtype(like)).expand(
-        require_count(num_steps, "num_steps"), n
-    )
+    return like.new_full((), math.nan, dtype=result_dtype(like)).expand(require_count(num_steps, "num_steps"), n)
 
 
-def _draw_paths(
-    prior: Prior, problem: Problem, count: int, generator: torch.Generator | None, like: Tensor
-) -> Tensor:
+def _draw_paths(prior: Prior, problem: Problem, count: int, generator: torch.Generator | None, like: Tensor) -> Tensor:
     inputs = prior.perturb(count, generator)
     return stack_fields(problem, propagate(problem, inputs.start, inputs.forcing), like)
 

@@ -47,9 +47,7 @@ class Posterior:
         self._problem, self._like = problem, like
         self._factors = factors = FactorHistory(problem, jitter, low_memory)
         self._prior = Prior(problem, factors.initial if tolerance is None else None)
-        self._exact = (
-            None if tolerance is None else ExactSmoother(problem, factors, tolerance, max_iterations)
-        )
+        self._exact = None if tolerance is None else ExactSmoother(problem, factors, tolerance, max_iterations)
         self.iterations = 0
         self.residual: float | None = None
         if not with_mean:
@@ -59,11 +57,7 @@ class Posterior:
         run = Filter(problem, like)
         updates = [update for _, update in run.run(factors.record())]
         self.state, self.log_likelihood = run.state, run.state.log_likelihood.to(like)
-        path = (
-            backward_pass(problem, factors, updates).means
-            if tolerance is None
-            else self._smooth(problem.inputs())
-        )
+        path = backward_pass(problem, factors, updates).means if tolerance is None else self._smooth(problem.inputs())
         self.mean = stack_fields(problem, path, like)[0]
 
     def _smooth(self, inputs: Inputs) -> list[Tensor]:
@@ -79,9 +73,7 @@ class Posterior:
         inputs = self._prior.perturb(count, generator, self._factors.precision)
         return stack_fields(self._problem, self._smooth(inputs), self._like)
 
-    def sample_chunks(
-        self, num_samples: int, *, generator: torch.Generator | None = None
-    ) -> Iterator[Tensor]:
+    def sample_chunks(self, num_samples: int, *, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         """The draws of `sample`, a few at a time, for when they do not all fit in memory."""
         return (self._draw(count, generator) for count in chunk_sizes(self._problem, num_samples))
 
@@ -89,9 +81,7 @@ class Posterior:
         """`(num_samples, *batch, T, n)` joint draws; reparameterised, so gradients pass through them."""
         chunks = list(self.sample_chunks(num_samples, generator=generator))
         if not chunks:
-            return self._like.new_empty(
-                0, *self._problem.batch, self._problem.steps, self._problem.layout.size
-            )
+            return self._like.new_empty(0, *self._problem.batch, self._problem.steps, self._problem.layout.size)
         return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
 
 

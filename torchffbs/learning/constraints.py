@@ -53,9 +53,7 @@ class Interval(Real):
         super().__init__(value)
         self.low, self.high = float(low), float(high)
         if not ((self.value > low) & (self.value < high)).all():
-            raise InputError(
-                f"A starting value of {self.value.tolist()} must lie strictly between {low} and {high}."
-            )
+            raise InputError(f"A starting value of {self.value.tolist()} must lie strictly between {low} and {high}.")
 
     def _unconstrained(self) -> Tensor:
         return torch.logit((self.value - self.low) / (self.high - self.low), eps=1e-15)

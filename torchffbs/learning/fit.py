@@ -35,19 +35,14 @@ class _Objective:
     def parameters(self, raw: Tensor) -> dict[str, Tensor]:
         parts = raw.split([constraint.value.numel() for constraint in self._start.values()])
         pairs = zip(self._start.items(), parts, strict=True)
-        return {
-            name: constraint._constrain(part.view(constraint.value.shape))
-            for (name, constraint), part in pairs
-        }
+        return {name: constraint._constrain(part.view(constraint.value.shape)) for (name, constraint), part in pairs}
 
     @torch.enable_grad()
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         raw = torch.tensor(point, device=self._y.device, requires_grad=True)
         total = log_likelihood(self._build(**self.parameters(raw)), self._y, self._hierarchy).sum()
         if not total.requires_grad:
-            raise InputError(
-                "The model does not depend on the parameters; build it from the tensors that it gets."
-            )
+            raise InputError("The model does not depend on the parameters; build it from the tensors that it gets.")
         return float(total.detach()), torch.autograd.grad(total, raw)[0].cpu().numpy()
 
 
@@ -76,9 +71,7 @@ class Fit:
     def standard_errors(self) -> dict[str, Tensor]:
         """From the observed information, at two gradients for each number; NaN where the fit is no maximum."""
         steps = 1e-4 * np.eye(len(self._point))
-        slopes = [
-            self._objective(self._point - step)[1] - self._objective(self._point + step)[1] for step in steps
-        ]
+        slopes = [self._objective(self._point - step)[1] - self._objective(self._point + step)[1] for step in steps]
         information = torch.from_numpy(np.stack(slopes) / 2e-4)
         variances = torch.linalg.inv_ex((information + information.mT) / 2).inverse.diagonal()
         point, spread = torch.from_numpy(self._point), 1e-6 * variances.sqrt()
@@ -117,9 +110,7 @@ def fit(
     if not start or not all(isinstance(value, Real) for value in start.values()):
         raise InputError("start must give each parameter's name with a Positive, an Interval or a Real.")
     if hierarchy is None:
-        hierarchy = Hierarchy.build(
-            build(**{name: c.value.to(data.device) for name, c in start.items()}).locations
-        )
+        hierarchy = Hierarchy.build(build(**{name: c.value.to(data.device) for name, c in start.items()}).locations)
     objective = _Objective(build, data, start, hierarchy)
     first = torch.cat([constraint._unconstrained().flatten().cpu() for constraint in start.values()]).numpy()
     count = max(int((~data.isnan()).sum()), 1)
@@ -131,9 +122,7 @@ def fit(
             2,
         )
     parameters = objective.parameters(torch.tensor(point, device=data.device))
-    return Fit(
-        parameters, build(**parameters), history[-1], converged, len(history) - 1, message, objective, point
-    )
+    return Fit(parameters, build(**parameters), history[-1], converged, len(history) - 1, message, objective, point)
 
 
 def _maximise(
@@ -158,9 +147,7 @@ def _maximise(
             value, gradient = math.nan, np.zeros_like(point)
         if not history:
             history.append(value)
-        if not np.isfinite(
-            [value, *gradient]
-        ).all():  # a trial step went too far: make the line search step back
+        if not np.isfinite([value, *gradient]).all():  # a trial step went too far: make the line search step back
             value, gradient = history[-1] - count, np.zeros_like(point)
         return -value / count, -gradient / count
 
@@ -178,9 +165,7 @@ def _maximise(
     result = minimize(loss, first, jac=True, method="L-BFGS-B", callback=after_iteration, options=options)
     if stalled() or result.success:
         return result.x, history, True, "little was left to gain"
-    reason = (
-        f"it reached {max_iterations} iterations" if result.status == 1 else "the line search found no gain"
-    )
+    reason = f"it reached {max_iterations} iterations" if result.status == 1 else "the line search found no gain"
     return result.x, history, False, reason
 
 

@@ -56,9 +56,7 @@ class Chains:
         draws = {name: getattr(self, name)[:, burn_in:].cpu().numpy() for name in self.learnt}
         axes = ("chain", "draw", *(f"batch_{axis}" for axis in range(self.noise_variance.ndim - 2)))
         dataset = xarray.Dataset({name: (axes, values) for name, values in draws.items()})
-        return arviz.summary(
-            dataset.assign_coords({a: range(dataset.sizes[a]) for a in axes}), round_to="none"
-        )
+        return arviz.summary(dataset.assign_coords({a: range(dataset.sizes[a]) for a in axes}), round_to="none")
 
 
 @without_autocast
@@ -104,17 +102,13 @@ def gibbs(
         dict(prior) if isinstance(prior, Mapping) else dict.fromkeys(_NAMES, prior)
     )
     if not learnt or {*learnt, *priors, *(start or {})} - set(_NAMES):
-        raise InputError(
-            f"learn, prior and start take the names {' and '.join(_NAMES)}, and learn needs one."
-        )
+        raise InputError(f"learn, prior and start take the names {' and '.join(_NAMES)}, and learn needs one.")
     batch = (require_count(num_chains, "num_chains"), *terms.check_against(data))
     data = data.double()
 
     def both(innovation: ArrayLike, noise: ArrayLike) -> Tensor:
         try:
-            return torch.stack(
-                [as_real(value, "start").to(data).expand(batch) for value in (innovation, noise)]
-            )
+            return torch.stack([as_real(value, "start").to(data).expand(batch) for value in (innovation, noise)])
         except RuntimeError:
             raise InputError(f"Each entry of start must be a number, or have the shape {batch}.") from None
 
@@ -140,17 +134,13 @@ def gibbs(
             stored = storage.load(checkpoint, _KIND)
             storage.check_stamp(stored, _KIND, _VERSION)
             if stored["fingerprint"] != fingerprint or stored["generator_device"] != generator.device.type:
-                raise InputError(
-                    f"{checkpoint} is of other data, another model or other settings; use a new path."
-                )
+                raise InputError(f"{checkpoint} is of other data, another model or other settings; use a new path.")
             history, path = stored["history"].to(data), stored["path"].to(data)
             variances = history[-1]
             sweeper.factored_at = None if stored["factored_at"] is None else stored["factored_at"].to(data)
             generator.set_state(stored["generator"])
         if len(history) > num_sweeps:
-            raise InputError(
-                f"{checkpoint} already holds {len(history)} sweeps; num_sweeps must be at least that."
-            )
+            raise InputError(f"{checkpoint} already holds {len(history)} sweeps; num_sweeps must be at least that.")
 
     for sweep in range(len(history), num_sweeps):
         path, squares = sweeper.draw(variances / units, generator)
@@ -159,9 +149,7 @@ def gibbs(
         if checkpoint is not None and generator is not None:
             state = {"history": history, "path": path, "factored_at": sweeper.factored_at}
             stream = {"generator": generator.get_state(), "generator_device": generator.device.type}
-            storage.save(
-                storage.stamped(_KIND, _VERSION, fingerprint=fingerprint, **state, **stream), checkpoint
-            )
+            storage.save(storage.stamped(_KIND, _VERSION, fingerprint=fingerprint, **state, **stream), checkpoint)
         if callback is not None:
             callback(sweep)
     innovation, noise = history.movedim(0, 2).to(like)

@@ -97,9 +97,7 @@ class StateSpaceModule(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__.get("_constraints", ()):
-            raise AttributeError(
-                f"{name} is derived from raw_{name}; change that, or pass {name} to the constructor."
-            )
+            raise AttributeError(f"{name} is derived from raw_{name}; change that, or pass {name} to the constructor.")
         super().__setattr__(name, value)
 
     @without_autocast
@@ -131,9 +129,7 @@ class StateSpaceModule(nn.Module):
             self.locations.to(mean.device),
             evolution=evolution,
             initial_covariance=Matern(values["initial_variance"], values["lengthscale"], self.smoothness),
-            innovation_covariance=Matern(
-                values["innovation_variance"], values["lengthscale"], self.smoothness
-            ),
+            innovation_covariance=Matern(values["innovation_variance"], values["lengthscale"], self.smoothness),
             noise_variance=values["noise_variance"],
             initial_mean=mean,
             forcing=forcing,
@@ -167,9 +163,7 @@ def _relaxation(transport: Any, persistence: Tensor, mean: Tensor) -> tuple[Tens
     """A step's evolution, and the `(*batch, 1, n)` forcing that keeps the mean in place."""
     matrix = as_tensor(transport, "transport").to(mean)
     if matrix.shape[-2:] != (len(mean), len(mean)):
-        raise InputError(
-            f"transport has shape {tuple(matrix.shape)}; it must be (*batch, n, n), n = {len(mean)}."
-        )
+        raise InputError(f"transport has shape {tuple(matrix.shape)}; it must be (*batch, n, n), n = {len(mean)}.")
     if matrix.layout == torch.strided:
         return persistence * matrix, (mean - persistence * matrix @ mean).unsqueeze(-2)
     matrix = matrix.to_sparse_coo().coalesce()

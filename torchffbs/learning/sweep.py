@@ -48,9 +48,7 @@ class Sweeper:
 
     def _problem(self, scales: Tensor) -> Problem:
         given = self._terms.innovation
-        scaled: dict[Covariance, Covariance] = {
-            entry: ScaledCovariance(entry, scales[0]) for entry in given.entries
-        }
+        scaled: dict[Covariance, Covariance] = {entry: ScaledCovariance(entry, scales[0]) for entry in given.entries}
         innovation = Series(given.name, [scaled[entry] for entry in given.entries], given.varies)
         noise = self._terms.noise * scales[1, ..., None, None]
         terms = dataclasses.replace(self._terms, innovation=innovation, noise=noise)
@@ -82,15 +80,11 @@ class Sweeper:
                 self.factored_at, self._factors = scales, None
             self._factors = self._factors or self._factor(self._problem(self.factored_at))
             exact = ExactSmoother(problem, self._factors, self._tolerance, _MAX_ITERATIONS)
-            start, path, *_ = exact.solve(
-                Prior(problem, None).perturb(1, generator, exact.precision.__getitem__)
-            )
+            start, path, *_ = exact.solve(Prior(problem, None).perturb(1, generator, exact.precision.__getitem__))
 
         forcing = problem.inputs().forcing
         steps = enumerate(zip([start, *path[:-1]], path, strict=True))
-        innovations = torch.cat(
-            [x - problem.evolution(t).apply(before) - forcing(t) for t, (before, x) in steps], 1
-        )
+        innovations = torch.cat([x - problem.evolution(t).apply(before) - forcing(t) for t, (before, x) in steps], 1)
         given = self._terms.innovation
         parts = zip(given.entries, innovations.split(1, 1) if given.varies else [innovations], strict=True)
         of_innovations = torch.stack([self._weighted_squares(problem, *part) for part in parts]).sum(0)
@@ -118,9 +112,7 @@ class Sweeper:
             return white.reshape(rows.shape).square().sum((-2, -1))
 
         if covariance not in self._roots:
-            self._roots[covariance] = factorize(
-                covariance, self._hierarchy, problem.tree_batch, w, inverse=True
-            )
+            self._roots[covariance] = factorize(covariance, self._hierarchy, problem.tree_batch, w, inverse=True)
         inverse, real = self._roots[covariance], layout.real[:, None]
 
         if form is None:

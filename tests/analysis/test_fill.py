@@ -1,0 +1,188 @@
+"""The main job from Python, on simulated fields whose truth is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+import torchffbs
+from torchffbs.analysis import job
+from torchffbs.analysis.drift import Drift
+from torchffbs.analysis.mean import Mean, cycles
+from torchffbs.analysis.subsets import choose_part, validation_gaps
+from torchffbs.files import memory
+
+FIXED = {
+    "lengthscale": 3.0,
+    "smoothness": 0.5,
+    "persistence": 0.6,
+    "innovation_variance": 0.64,
+    "initial_variance": 1.0,
+    "level_variance": 0.1,
+    "noise_variance": 0.04,
+    "diffusion": 0.0,
+    "velocity_y": 0.0,
+    "velocity_x": 0.0,
+    "cell_means": 0,
+}
+
+
+def weather(shape=(6, 7), steps=8, frequency="D", missing=0.3, seed=0):
+    """The data and the true field, from the model with the parameters FIXED."""
+    rng = np.random.default_rng(seed)
+    points = np.indices(shape).reshape(2, -1).T
+    root = np.linalg.cholesky(np.exp(-cdist(points, points) / 3))
+    x = [root @ rng.normal(size=len(points))]
+    for _ in range(steps):
+        x.append(0.6 * x[-1] + 0.8 * root @ rng.normal(size=len(points)))
+    coordinates = {
+        "time": pd.date_range("2001-01-01", periods=steps, freq=frequency),
+        "y": ("y", np.arange(shape[0]), {"units": "km"}),
+        "x": ("x", np.arange(shape[1]), {"units": "km"}),
+    }
+    truth = xr.DataArray(np.reshape(x[1:], (steps, *shape)), coordinates, list(coordinates), "v")
+    noisy = truth + 0.2 * rng.normal(size=truth.shape)
+    return noisy.where(rng.uniform(size=truth.shape) > missing), truth
+
+
+def test_the_posterior_is_the_joint_gaussians_about_the_mean():
+    data, _ = weather()
+    result = torchffbs.fill(data, fixed=FIXED, samples=400, width=42)
+    y, points = data.values.reshape(8, 42), np.indices((6, 7)).reshape(2, -1).T.astype(float)
+    mean = Mean(np.ones((8, 1)), points, y, cell_means=False).field.ravel()
+    space, lags = np.exp(-cdist(points, points) / 3), np.subtract.outer(np.arange(9), np.arange(9))
+    response = np.kron(np.tril(0.6 ** np.abs(lags)), np.eye(42))[42:]
+    prior = (
+        response
+        @ (np.kron(np.diag([1.0] + [0.64] * 8), space) + np.kron(np.eye(9), np.full((42, 42), 0.1)))
+        @ response.T
+    )
+    seen = ~np.isnan(y.ravel())
+    gain = np.linalg.solve(prior[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum()), prior[seen]).T
+    np.testing.assert_allclose(result.v_mean.values.ravel(), mean + gain @ (y.ravel() - mean)[seen], atol=1e-9)
+    sd = np.sqrt(np.diag(prior - gain @ prior[seen]))
+    np.testing.assert_allclose(result.v_sd.values.ravel(), sd, rtol=0.1)  # 4.5 standard errors of 1,000 draws
+    np.testing.assert_allclose(result.v_samples.std("sample").values.ravel(), sd, rtol=0.17)
+    exact = torchffbs.fill(data, fixed=FIXED, samples=0, width=5, tolerance=1e-9)
+    np.testing.assert_allclose(exact.v_mean, result.v_mean, atol=1e-7)
+    assert "v_samples" not in exact and exact.attrs["sd_draws"] >= 100
+
+
+def test_a_fixed_pattern_and_season_are_filled_with_honest_intervals():
+    data, truth = weather(shape=(5, 6), steps=48, frequency="MS")
+    rng = np.random.default_rng(1)
+    season = np.cos(2 * np.pi * np.arange(48) / 12)[:, None, None]
+    climate = 280 + rng.normal(0, 8, (5, 6)) + season * rng.uniform(2, 12, (5, 6))
+    result = torchffbs.fill(data + climate, samples=0, width=30)
+    errors = (result.v_mean - truth - climate).where(data.isnull())
+    assert result.attrs["cell_means"] == 1
+    assert np.sqrt((errors**2).mean()) < 0.75  # with the true mean and parameters it is about 0.5
+    assert 0.84 < (np.abs(errors) < 1.645 * result.v_sd).sum() / errors.count() < 0.96
+
+
+def test_held_out_values_never_reach_the_result():
+    data, _ = weather(shape=(4, 5), steps=6)
+    options = {
+        "holdout": 0.2,
+        "samples": 1,
+        "fixed": {"smoothness": 0.5, "diffusion": 0, "velocity_x": 0, "velocity_y": 0},
+    }
+    first = torchffbs.fill(data, **options)
+    hidden = job._hold_out(data.values.reshape(6, -1), 0.2, 0).reshape(data.shape)
+    second = torchffbs.fill(data + 5 * hidden, **options)
+    for name in first:
+        np.testing.assert_array_equal(first[name], second[name])
+    expected = np.sqrt(((first.v_mean - data).values[hidden] ** 2).mean())
+    assert first.attrs["holdout_rmse"] == pytest.approx(expected) and second.attrs["holdout_rmse"] > 4
+    assert first.attrs["smoothness"] == 0.5
+
+
+def test_results_scale_with_the_data():
+    data, _ = weather(shape=(4, 5), steps=6)
+    fixed = {"smoothness": 0.5, "diffusion": 0, "velocity_x": 0, "velocity_y": 0}
+    plain, tiny = (torchffbs.fill(data * scale, samples=0, fixed=fixed) for scale in (1, 1e-6))
+    np.testing.assert_allclose(tiny.v_mean * 1e6, plain.v_mean, atol=1e-4)
+    np.testing.assert_allclose(tiny.v_sd * 1e6, plain.v_sd, rtol=1e-3)
+
+
+def test_a_single_image_and_a_single_station():
+    data, truth = weather(shape=(10, 10), steps=1)
+    image = torchffbs.fill(data.isel(time=0, drop=True), samples=1)
+    assert np.sqrt(((image.v_mean - truth[0]) ** 2).where(data[0].isnull()).mean()) < 0.8 * truth.std()
+    data, truth = weather(shape=(1, 1), steps=40)
+    station = torchffbs.fill(data, samples=1)
+    assert np.sqrt(((station.v_mean - truth) ** 2).mean()) < 0.8 * truth.std()
+
+
+def test_forecasts_and_other_places_grow_uncertain():
+    data, _ = weather()
+    result = torchffbs.fill(data, fixed=FIXED | {"cell_means": 1}, forecast=3, at=np.array([[3.5, 2.5], [40, 40]]))
+    spread = result.v_sd.mean(["y", "x"]).values
+    assert len(spread) == 11 and spread[7] < spread[8] < spread[10]
+    near, far = result.v_at_sd.values[:8].T
+    assert (far > 1.5 * near).all()
+
+
+def test_float32_and_low_memory_give_the_same_result(monkeypatch):
+    data, _ = weather(steps=30)
+    expected = torchffbs.fill(data, fixed=FIXED, samples=2)
+    single = torchffbs.fill(data, fixed=FIXED, samples=2, dtype="float32")
+    assert single.v_mean.dtype == np.float32
+    np.testing.assert_allclose(single.v_samples, expected.v_samples, atol=1e-3)
+    monkeypatch.setattr(job, "available_memory", lambda: 0)
+    assert job.plan_memory(30, 42, job.Options())
+    xr.testing.assert_allclose(torchffbs.fill(data, fixed=FIXED, samples=2), expected, atol=1e-12)
+
+
+def test_a_job_too_large_is_refused_before_its_values_load(monkeypatch):
+    monkeypatch.setattr(job, "available_memory", lambda: 10**9)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**9)
+    data = xr.DataArray(np.broadcast_to(np.inf, (500, 300, 300)), dims=("time", "y", "x"), name="v")
+    with pytest.raises(ValueError, match=r"about [\d.]+ GB .* lower width="):
+        torchffbs.fill(data)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fixed": {"range": 3}}, "range is no parameter"),
+        ({"fixed": {"noise_variance": 0}}, "must be positive"),
+        ({"fixed": {"persistence": 2}}, "must lie in"),
+        ({"holdout": 1}, "holdout is 1"),
+        ({"dtype": "float16"}, "dtype is float16"),
+        ({"reuse": "nowhere.nc"}, "no file"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        torchffbs.fill(weather()[0], **options)
+
+
+def test_cycles_need_a_long_record_that_can_tell_them_apart():
+    days = np.arange(1100.0)
+    terms = lambda days, values: cycles(days / 365 % 1, days, values[:, None]).shape[1]  # noqa: E731
+    assert terms(days, days) == 5
+    assert terms(days[:400], days[:400]) == 1
+    assert terms(days, np.where(days % 365 < 60, 1, np.nan)) == 1
+    assert terms(days[:96] / 24, days[:96]) == 5
+
+
+def test_the_drift_follows_a_trend_and_is_uncertain_where_there_are_no_data():
+    rng, trend = np.random.default_rng(0), np.linspace(0, 5, 60)
+    weights = np.where((np.arange(60) > 20) & (np.arange(60) < 30), 0.0, 1.0)
+    drift = Drift(trend + rng.normal(0, 0.3, 60), weights)
+    assert np.abs(drift.level - trend).max() < 0.5
+    spread = drift.errors(rng.normal(size=(2000, 60))).std(0)
+    assert not spread[weights > 0].any() and spread[25] > spread[21] > 0.1
+
+
+def test_parts_keep_to_their_budget_and_trial_gaps_are_the_datas_own():
+    rng, points = np.random.default_rng(0), np.indices((100, 100)).reshape(2, -1).T.astype(float)
+    values = np.where(points[:, 0] < rng.integers(30, 90, (40, 1)), 1.0, np.nan)
+    steps, cells = choose_part(points, values, 30_000)
+    assert 20_000 < values[steps, cells].size < 40_000 and np.ptp(points[cells], axis=0).min() > 50
+    hidden = validation_gaps(values, rng)
+    assert not (hidden & np.isnan(values)).any()
+    by_row = hidden.reshape(-1, 100)
+    assert by_row[by_row.all(1)].sum() > 0.9 * hidden.sum()

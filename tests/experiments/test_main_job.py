@@ -1,0 +1,101 @@
+"""The main job through the command."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import torchffbs
+
+ROOT = Path(__file__).parents[2]
+DATA = ROOT.parent / "shared" / "data"
+NO_TRANSPORT = {"smoothness": 0.5, "diffusion": 0, "velocity_x": 0, "velocity_y": 0}
+
+
+def test_the_scene_is_filled_and_its_current_found(command):
+    outcome = command("output_dir=out", "samples=3", "width=50")
+    metrics = outcome.metrics()
+    assert metrics["truth"]["rmse"] < 0.3 and 0.85 < metrics["truth"]["coverage_90"] < 0.96
+    # The current runs 1.2 cells of 5.2 km east, and 0.3 of 5.6 km north, in a day.
+    assert metrics["parameters"]["velocity_x"] == pytest.approx(6.2, abs=0.7)
+    assert metrics["parameters"]["velocity_y"] == pytest.approx(1.7, abs=0.7)
+    assert [line.split()[0] for line in outcome.out.splitlines()[-4:]] == [
+        "Simulated",
+        "Fitted",
+        "On",
+        "Results",
+    ]
+    with xr.open_dataset("out/posterior.nc") as result:
+        assert result.sst_samples.dims == ("sample", "time", "lat", "lon") and result.sizes["sample"] == 3
+        assert result.attrs["noise_variance"] == metrics["parameters"]["noise_variance"]
+    assert Path("out/posterior.png").stat().st_size > 10_000
+
+
+def test_the_command_writes_what_fill_returns_and_reuses_it(command):
+    rng = np.random.default_rng(0)
+    coordinates = {
+        "time": pd.date_range("2020-01-01", periods=5),
+        "lat": [3.0, 2, 1, 0],
+        "lon": np.arange(5.0),
+    }
+    data = xr.DataArray(rng.normal(size=(5, 4, 5)).cumsum(2), coordinates, name="T $a$")
+    data = data.where(rng.uniform(size=data.shape) > 0.3)
+    name = "données (1) ${x}.nc"
+    data.to_netcdf(name)
+    keys = ["samples=2", "forecast=1", "holdout=0.1"]
+    fixed = [f"fixed.{key}={value}" for key, value in NO_TRANSPORT.items()]
+    metrics = command(name, *keys, *fixed, "output_dir=out").metrics()
+    expected = torchffbs.fill(data, samples=2, forecast=1, holdout=0.1, fixed=NO_TRANSPORT)
+    xr.testing.assert_allclose(xr.load_dataset("out/posterior.nc"), expected)
+    assert metrics["holdout"]["rmse"] == pytest.approx(expected.attrs["holdout_rmse"])
+
+    assert command(name, *keys, "reuse=out/posterior.nc", "output_dir=again").metrics("again") == metrics
+    xr.testing.assert_allclose(xr.load_dataset("again/posterior.nc"), expected)
+    assert "input" in command(name, "reuse=out/posterior.nc", "output_dir=out").refusal()
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="the real files are not here")
+def test_a_station_table_becomes_a_map(command):
+    keys = ("variable=o8hrmax", "holdout=0.1", "at=grid:8", "fixed.smoothness=0.5", "output_dir=out")
+    metrics = command(str(DATA / "NYdata.txt.gz"), *keys).metrics()
+    assert metrics["holdout"]["rmse"] < 7  # the day's mean gives about 9.5
+    with xr.open_dataset("out/posterior.nc") as result:
+        assert result.o8hrmax_mean.dims == ("time", "location")
+        assert result.o8hrmax_at_sd.mean() > 2 * result.o8hrmax_sd.mean()
+    assert (pd.read_csv("out/posterior.csv").place == "data").sum() == 62 * 28
+
+
+@pytest.mark.parametrize(("contents", "expected"), [(None, "data.nc"), (b"", "empty"), (b"CDF\x01\0\0", "data.nc")])
+def test_a_bad_file_gives_one_line(command, contents, expected):
+    if contents is not None:
+        Path("data.nc").write_bytes(contents)
+    assert expected in command("data.nc", "output_dir=out").refusal()
+    assert not list(Path().glob("out/*"))
+
+
+def test_the_benchmark_runs_small(command):
+    sizes = [
+        "model.grid=8",
+        "data.steps=2",
+        "benchmark.medium=12",
+        "benchmark.gradient=10",
+        "benchmark.dense=9",
+    ]
+    keys = ["benchmark.cases=[paper,step,gradient,widths]", "benchmark.widths=[5,81]", "output_dir=out"]
+    metrics = command("experiment=benchmark", *sizes, *keys).metrics()
+    narrow, full = metrics.pop("widths")["knots at cuts"]
+    assert narrow["rmse_ratio"] > 1.01 and full["rmse_ratio"] == pytest.approx(1)
+    assert all(figure["value"] > 0 for figures in metrics.values() for figure in figures)
+    assert Path("out/error_against_time.png").exists()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/learning.md"])
+def test_the_python_examples_of_the_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        exec(block, names)
+    assert names["posterior"].mean.isfinite().all()
