@@ -107,9 +107,12 @@ def test_results_scale_with_the_data():
 
 
 def test_a_single_image_and_a_single_station():
-    data, truth = weather(shape=(10, 10), steps=1)
+    data, truth = weather(shape=(20, 20), steps=1)
     image = torchffbs.fill(data.isel(time=0, drop=True), samples=1)
-    assert np.sqrt(((image.v_mean - truth[0]) ** 2).where(data[0].isnull()).mean()) < 0.8 * truth.std()
+    points, seen = np.indices((20, 20)).reshape(2, -1).T, data.notnull().values.ravel()
+    prior = np.exp(-cdist(points, points[seen]) / 3)
+    kriged = prior @ np.linalg.solve(prior[seen] + 0.04 * np.eye(seen.sum()), data.values.ravel()[seen])
+    assert (image.v_mean - truth[0]).std() < 1.1 * np.std(kriged - truth.values.ravel())
     data, truth = weather(shape=(1, 1), steps=40)
     station = torchffbs.fill(data, samples=1)
     assert np.sqrt(((station.v_mean - truth) ** 2).mean()) < 0.8 * truth.std()

@@ -2,9 +2,10 @@
 
 import collections
 
+import numpy as np
 import pytest
 import torch
-from cases import awkward, close, on_grid, seeded
+from cases import assert_literal, awkward, close, on_grid, seeded
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchffbs import (
@@ -62,6 +63,20 @@ def test_every_tensor_is_made_on_its_inputs_device(fft, monkeypatch):
         results = tour("cpu")
     for result, value in zip(results, expected, strict=True):
         close(result, value, 0)
+
+
+def test_deterministic_mode_changes_nothing():
+    """In this mode torch also fills new memory with NaN, which shows any read of what was never written."""
+    expected = tour("cpu")
+    torch.use_deterministic_algorithms(True)
+    try:
+        results = tour("cpu")
+        arrays, model = awkward(evolution=lambda x, rng: np.zeros((len(x), len(x))))
+        assert_literal(arrays, model, Hierarchy.build(arrays.locations, 9))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    for result, value in zip(results, expected, strict=True):
+        close(result, value.detach())
 
 
 class HostReads(TorchDispatchMode):

@@ -2,7 +2,7 @@
 
 The likelihood is ruled by neighbouring values, while users need whole gaps filled. So persistence, range and
 diffusion, of which neighbours say little, are also tried at other values. The candidate that fills the made
-gaps best is kept, and its variances are scaled until its 90% intervals hold 90% of the hidden values.
+gaps best is kept, and its variances are scaled to match its errors on the hidden values.
 """
 
 import functools
@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 import torch
 from torch import Tensor
 
@@ -31,6 +30,7 @@ _FEWEST_HIDDEN = 30
 _WORTHWHILE, _LONGER_RANGE, _SMOOTHER = 0.997, 1.01, 0.96
 _VISIBLE_MOTION = 0.3  # the persistence below which a velocity of less than a cell a step cannot be seen
 _CALIBRATION_DRAWS = 12
+_OUTLIER = 5.0**2
 _FARTHER = 4.0
 # Outside this range of `pattern_skill`, the case for or against cell means is plain without a trial.
 _DOUBTFUL_SKILL = (0.05, 0.8)
@@ -77,16 +77,16 @@ class _Estimator:
         self.can_judge = self._hidden.sum() >= _FEWEST_HIDDEN
         self._departures = functools.cache(self._find_departures)
 
-    def _find_departures(self, cell_means: float) -> tuple[np.ndarray, Tensor]:
+    def _find_departures(self, cell_means: float, smoothness: float) -> tuple[np.ndarray, Tensor]:
         """The departures to fit, and each fold's, from a mean that has not seen the fold's hidden values."""
         cells, values = self._judged[1], self._values
         folds = []
         for hidden in self._hidden:
             training = values[:, cells]
             training[self._judged[0]][hidden] = np.nan
-            mean = Mean(self._basis, self._judge_domain.locations, training, bool(cell_means))
+            mean = Mean(self._basis, self._judge_domain.locations, training, bool(cell_means), smoothness)
             folds.append((values[:, cells] - mean.field)[self._judged[0]])
-        mean = Mean(self._basis, self._domain.locations, values, bool(cell_means))
+        mean = Mean(self._basis, self._domain.locations, values, bool(cell_means), smoothness)
         return values[self._fitted] - mean.field[self._fitted], self._tensor(np.stack(folds))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
@@ -94,13 +94,13 @@ class _Estimator:
 
     def fitted(self, cell_means: float, smoothness: float) -> Parameters:
         """The likelihood's maximum, without transport unless that is given."""
-        y = self._departures(cell_means)[0]
+        y = self._departures(cell_means, smoothness)[0]
         start = first_guess(self._fit_domain, y, smoothness) | {"cell_means": cell_means}
         return self._maximised(start, f"fitting smoothness {smoothness}" + " and cell means" * bool(cell_means))
 
     def with_transport(self, best: _Trial, fitted: Parameters) -> _Trial:
         """`best`, or a model with transport if that is better. `fitted` is the maximum that `best` came from."""
-        guess = transport_guess(self._fit_domain, self._departures(fitted["cell_means"])[0])
+        guess = transport_guess(self._fit_domain, self._departures(fitted["cell_means"], fitted["smoothness"])[0])
         if guess["velocity_x"] or guess["velocity_y"] or fitted["persistence"] > _VISIBLE_MOTION:
             return _better(best, self.trial(self._maximised(fitted | guess, "fitting transport", TRANSPORT)))
         diffusing = {"diffusion": most_diffusion(self._judge_domain)} | self._given
@@ -108,7 +108,7 @@ class _Estimator:
 
     def _maximised(self, start: Parameters, stage: str, also: tuple[str, ...] = ()) -> Parameters:
         self._settings.report(stage)
-        y = self._tensor(self._departures(start["cell_means"])[0])
+        y = self._tensor(self._departures(start["cell_means"], start["smoothness"])[0])
         start = start | self._given
         free = ["lengthscale", *VARIANCES, "persistence", *also]
         if len(y) == 1:  # a single image says nothing of time, or of its own level
@@ -120,7 +120,7 @@ class _Estimator:
     def _fill(self, parameters: Parameters, hierarchy: Hierarchy, folds: slice) -> tuple[Posterior, Tensor]:
         """Some folds' posterior, and its errors on their hidden values."""
         truth, hidden = (
-            self._departures(parameters["cell_means"])[1][folds],
+            self._departures(parameters["cell_means"], parameters["smoothness"])[1][folds],
             self._tensor(self._hidden[folds]),
         )
         posterior = hvs(self._judge_domain.model(parameters), truth.masked_fill(hidden, torch.nan), hierarchy)
@@ -156,10 +156,17 @@ class _Estimator:
             posterior, errors = self._fill(parameters, hierarchy, folds)
             variance = _variance(posterior, _CALIBRATION_DRAWS, generator) + noise
             standardised.append(errors / variance[self._tensor(self._hidden[folds])].sqrt())
-        scores = torch.cat(standardised).abs().cpu().numpy()
-        factor = (np.quantile(scores, 0.9) / scipy.special.stdtrit(_CALIBRATION_DRAWS, 0.95)) ** 2
-        factor = np.clip(factor, 0.01, 100) ** (len(scores) / (len(scores) + _FEWEST_HIDDEN))
+        # Dividing by a variance from k draws adds k / (k - 2).
+        squares = torch.cat(standardised).square().cpu().numpy() * (1 - 2 / _CALIBRATION_DRAWS)
+        factor = _variance_factor(squares, np.flatnonzero(self._hidden) // self._hidden.shape[-1])
         return parameters | {name: float(factor * parameters[name]) for name in VARIANCES}
+
+
+def _variance_factor(squares: np.ndarray, image: np.ndarray) -> float:
+    """The mean of squared standardised errors, plus its standard error: an image's errors count as one."""
+    squares = np.minimum(squares, _OUTLIER * squares.mean())  # a few outliers must not widen every interval
+    error = np.linalg.norm(np.bincount(image, squares - squares.mean())) / len(squares)
+    return np.clip(squares.mean() + error, 0.01, 100) ** (len(squares) / (len(squares) + _FEWEST_HIDDEN))
 
 
 def _variance(posterior: Posterior, count: int, generator: torch.Generator) -> Tensor:

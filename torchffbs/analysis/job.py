@@ -116,7 +116,7 @@ class Analysis:
 
         report("smoothing")
         self._generator.manual_seed(options.seed + 1)  # the same draws whether parameters were fitted or given
-        self._prior_mean = Mean(basis, locations, self.values, bool(found["cell_means"]))
+        self._prior_mean = Mean(basis, locations, self.values, bool(found["cell_means"]), found["smoothness"])
         y = torch.from_numpy((self.values - self._prior_mean.field).astype(self._dtype)).to(device)
         hierarchy = Hierarchy.build(locations, options.width, options.knots)
         self._posterior = hvs(domain.model(found), y, hierarchy, options.tolerance, low_memory=low_memory)

@@ -23,13 +23,10 @@ _FASTEST = 4  # cells a step
 
 def first_guess(domain: Domain, y: np.ndarray, smoothness: float) -> Parameters:
     """Parameters without transport, from the moments of `(T, n)` departures."""
-    guess = moments(domain.locations, y)
-    spacing = guess.lengthscale * 3 * guess.noise_variance / guess.variance
-    # A smoother kernel reaches the same variogram between neighbours with a shorter lengthscale.
-    lengthscale = guess.lengthscale if smoothness == 0.5 else np.sqrt(1.5 * spacing * guess.lengthscale)
+    guess = moments(domain.locations, y, smoothness)
     persistence = min(guess.persistence, 0.7)
     return dict.fromkeys(TRANSPORT, 0.0) | {
-        "lengthscale": float(lengthscale),
+        "lengthscale": guess.lengthscale,
         "smoothness": smoothness,
         "persistence": persistence,
         "innovation_variance": guess.variance * (1 - persistence**2),

@@ -75,12 +75,15 @@ class Mean:
         locations: `(n, d)`.
         values: With NaN for gaps.
         cell_means: Whether each cell has coefficients of its own. Those of cells with few values are kriged.
+        smoothness: Of the kernel that fills gaps while they are estimated.
 
     Attributes:
         field: `(T, n)`, perhaps a broadcast view.
     """
 
-    def __init__(self, basis: np.ndarray, locations: np.ndarray, values: np.ndarray, cell_means: bool) -> None:
+    def __init__(
+        self, basis: np.ndarray, locations: np.ndarray, values: np.ndarray, cell_means: bool, smoothness: float = 0.5
+    ) -> None:
         self._basis = basis
         counts = (~np.isnan(values)).sum(0)
         known = counts >= max(basis.shape[1] + 1, np.median(counts[counts > 0]) / 4)
@@ -96,7 +99,7 @@ class Mean:
                 coefficients = _regress(basis, used - shared)
                 own = basis @ coefficients
         if cell_means:
-            coefficients = _refine(basis, locations[known], used - shared, coefficients)
+            coefficients = _refine(basis, locations[known], used - shared, coefficients, smoothness)
         self._unknown = np.flatnonzero(~known) if cell_means else np.zeros(0, int)
         self._kriged: Posterior | None = None
         if cell_means:
@@ -118,7 +121,9 @@ class Mean:
         return draws
 
 
-def _refine(basis: np.ndarray, locations: np.ndarray, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+def _refine(
+    basis: np.ndarray, locations: np.ndarray, values: np.ndarray, coefficients: np.ndarray, smoothness: float
+) -> np.ndarray:
     """Regress again with the gaps filled from their neighbours.
 
     Cells seen on different days have different weather in their raw means, which would pass for a rough pattern.
@@ -130,8 +135,10 @@ def _refine(basis: np.ndarray, locations: np.ndarray, values: np.ndarray, coeffi
     hierarchy = Hierarchy.build(locations, _REFINING_WIDTH)
     for _ in range(_REFINEMENTS):
         departures = values - basis @ coefficients
-        guess = moments(locations, departures)
-        model = _independent_maps(locations, Matern(guess.variance, guess.lengthscale), guess.noise_variance, 0.0)
+        guess = moments(locations, departures, smoothness)
+        model = _independent_maps(
+            locations, Matern(guess.variance, guess.lengthscale, smoothness), guess.noise_variance, 0.0
+        )
         # As a batch of single images, which need no history of factors; a few at a time.
         for images in np.array_split(departures, min(len(departures), 1 + departures.size // 2**18)):
             filled = hvf(model, images[:, None], hierarchy).mean[:, 0].numpy()

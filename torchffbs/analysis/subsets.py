@@ -44,7 +44,7 @@ def validation_gaps(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """
     seen = ~np.isnan(values)
     shares = seen.mean(1)
-    donors = np.flatnonzero((shares >= 0.2) & (shares < 1))
+    donors = np.flatnonzero((shares >= 0.2 * shares.max()) & (shares <= 0.8 * shares.max()))
     folds = np.zeros((np.clip(_FOLDED_STATES // seen.size, *_FOLDS), *seen.shape), bool)
     for fold, hidden in enumerate(folds):
         for step in np.flatnonzero(shares > 0)[fold % (len(folds) // 2) :: len(folds) // 2]:

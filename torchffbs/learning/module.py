@@ -76,7 +76,7 @@ class StateSpaceModule(nn.Module):
         points, data = as_locations(locations), as_real(y, "y")
         if data.ndim < 2 or data.shape[-1] != len(points) or not data.isfinite().any() or data.isinf().any():
             raise InputError(f"y must be (*batch, T, {len(points)}), with some values and no inf.")
-        guess = moments(*(tensor.detach().cpu().double().numpy() for tensor in (points, data)))
+        guess = moments(points.detach().cpu().double().numpy(), data.detach().cpu().double().numpy(), smoothness)
         module = cls(
             points,
             hierarchy,

@@ -10,7 +10,7 @@ _SAMPLED = 4000  # values a step
 
 
 class Moments(NamedTuple):
-    """Guesses for a stationary field with an exponential kernel."""
+    """Guesses for a stationary field with a Matérn kernel."""
 
     mean: float
     variance: float
@@ -19,7 +19,7 @@ class Moments(NamedTuple):
     persistence: float
 
 
-def moments(locations: np.ndarray, y: np.ndarray) -> Moments:
+def moments(locations: np.ndarray, y: np.ndarray, smoothness: float = 0.5) -> Moments:
     """From `(n, d)` locations and `(*batch, T, n)` data with at least one value."""
     mean, variance = float(np.nanmean(y)), float(np.nanvar(y)) or 1.0
     extent = float(np.linalg.norm(np.ptp(locations, axis=0))) or 1.0
@@ -37,7 +37,9 @@ def moments(locations: np.ndarray, y: np.ndarray) -> Moments:
         # The variogram between nearest neighbours is put down to noise for a quarter, and to the field for the rest.
         variogram = max(float(np.concatenate(halved_squares).mean()), 1e-4 * variance)
         spacing = float(np.concatenate(distances).mean())
-        lengthscale, noise = min(spacing * variance / (0.75 * variogram), extent), variogram / 4
+        spacings = variance / (0.75 * variogram)  # the lengthscale of an exponential kernel, in spacings
+        lengthscale = min(spacing * (spacings if smoothness == 0.5 else math.sqrt(1.5 * spacings)), extent)
+        noise = variogram / 4
     changes = np.diff(y, axis=-2)
     changes = changes[~np.isnan(changes)]
     persistence = 1 - float(np.mean(changes**2)) / (2 * variance) if len(changes) else 0.5
