@@ -12,14 +12,18 @@ import psutil
 import torch
 
 from torchffbs.errors import InputError
+from torchffbs.experiments.command import ENVIRONMENT
 
 Result = TypeVar("Result")
 
 
 def call_apart(function: Callable[..., Result], *arguments: object) -> Result:
-    """Return `function(*arguments)`, computed in a new process. All three must pickle."""
+    """Return `function(*arguments)`, computed in a new process. All three must pickle.
+
+    The process is as a user of the library has it, without the command's settings for sharing the cores.
+    """
     environment = {
-        **os.environ,
+        **{name: value for name, value in os.environ.items() if ENVIRONMENT.get(name) != value},
         # The path may hold a user's own model.
         "PYTHONPATH": os.pathsep.join(sys.path),
         "OMP_NUM_THREADS": str(torch.get_num_threads()),

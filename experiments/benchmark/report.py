@@ -1,6 +1,7 @@
 """Run the benchmark's cases and print their table. Nothing else should be running."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchffbs.experiments.apart import call_apart
@@ -10,9 +11,9 @@ from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
 
 _CASES: dict[str, Callable[[Config], list[Figure]]] = {
-    "paper": small.paper_setting,
-    "step": steps.medium_step,
-    "large_step": lambda config: call_apart(steps.large_step, config),
+    "paper": partial(call_apart, small.paper_setting),
+    "step": partial(call_apart, steps.medium_step),
+    "large_step": partial(call_apart, steps.large_step),
     "gradient": memory.gradient,
     "memory": memory.medium_memory,
     "large_memory": memory.large_memory,

@@ -83,6 +83,10 @@ class SparseEvolution(Evolution):
         return self.plan.structure.transposed(self.values.detach())
 
     @cached_property
+    def _within_leaves(self) -> Tensor:
+        return self.plan.within_leaves.matrix(self.values.detach().index_select(0, self.plan.within_leaves_entries))
+
+    @cached_property
     def _foreign_matrices(self) -> list[Tensor]:
         values = self.values.detach()
         return [level.structure.matrix(values.index_select(0, level.entries)) for level in self._foreign]
@@ -93,15 +97,21 @@ class SparseEvolution(Evolution):
         return product(self._transposed if transposed else self._matrix, vectors.contiguous())
 
     def forecast(self, factor: Tensor, innovation: Tensor, out: Tensor, workspace: Workspace) -> tuple:
-        # One wide product sums each level's own and foreign blocks; the foreign ones are then taken out.
-        own = product(self._matrix, factor, out=workspace.scratch)
+        # One wide product sums each level's own and foreign blocks, and the foreign ones are then taken out.
+        # The leaves' columns have too many for that, and get a product of their own.
+        own, above = workspace.scratch, self.layout.levels[-1].above
+        product(self._within_leaves, factor[:, above:], out=own[:, above:])
+        if above:
+            product(self._matrix, factor[:, :above], out=own[:, :above])
         upper = workspace.upper(self.plan) if self._foreign else None
         foreign = []
         for level, matrix in zip(self._foreign, self._foreign_matrices, strict=True):
             assert upper is not None
-            blocks = product(matrix, factor[:, level.columns])
-            own.view(-1).scatter_add_(0, level.positions, -blocks.view(-1))
-            upper.view(-1).index_copy_(0, level.upper_targets, blocks.view(-1).index_select(0, level.upper_sources))
+            blocks = product(matrix, factor[:, level.columns], alpha=-1)  # their pairs' products keep their sign
+            if level.columns.start < above:
+                own.view(-1).scatter_add_(0, level.positions, blocks.view(-1))
+            of_ancestors = blocks.view(-1).index_select(0, level.upper_sources).neg_()
+            upper.view(-1).scatter_(0, level.upper_targets, of_ancestors)
             foreign.append(blocks)
         multiply(self.layout, own, lower=upper, upper=own, plus=innovation, out=out)
         for level, blocks in zip(self._foreign, foreign, strict=True):
@@ -127,8 +137,8 @@ class SparseEvolution(Evolution):
             of_blocks = of_blocks.view(blocks.shape)
             for pairs in level.pairs:
                 weights = gradient.view(-1).index_select(0, pairs.targets)
-                of_blocks[pairs.blocks] += product(pairs.structure.matrix(weights), blocks)
-                of_blocks += product(pairs.structure.transposed(weights), blocks[pairs.blocks])
+                of_blocks[pairs.blocks] -= product(pairs.structure.matrix(weights), blocks)
+                of_blocks -= product(pairs.structure.transposed(weights), blocks[pairs.blocks])
             of_factor[:, level.columns] += product(level.structure.transposed(matrix.values()), of_blocks)
             if of_entries is not None:
                 of_entries.index_add_(0, level.entries, level.structure.sampled(of_blocks, factor[:, level.columns]))

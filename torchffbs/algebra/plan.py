@@ -60,6 +60,12 @@ class Plan:
         self.structure = Structure(matrix.indptr, matrix.indices, layout.rows, layout.device)
         self.order = index_tensor(matrix.data, len(rows), layout.device)  # from `(trees, nnz)` values
         rows = np.repeat(np.arange(layout.rows, dtype=np.int32), np.diff(matrix.indptr))
+        leaf, first = layout.leaf_of_row, layout.levels[-1].start
+        inside = (np.minimum(rows, matrix.indices) >= first) & (leaf[rows] == leaf[matrix.indices])
+        starts = np.concatenate([[0], inside.cumsum()])[matrix.indptr]
+        # The entries that stay within a leaf, and their places among all.
+        self.within_leaves = Structure(starts, matrix.indices[inside], layout.rows, layout.device)
+        self.within_leaves_entries = index_tensor(np.flatnonzero(inside), len(rows), layout.device)
         self.foreign = _foreign_blocks(layout, rows, matrix.indices)  # None where the dense path is the faster
 
 

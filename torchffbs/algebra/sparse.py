@@ -59,7 +59,7 @@ class Structure:
         return torch.sparse.sampled_addmm(out, left, right.mT, beta=0, out=out).values()
 
 
-def product(matrix: Tensor, dense: Tensor, out: Tensor | None = None) -> Tensor:
-    """A CSR matrix times a dense one."""
+def product(matrix: Tensor, dense: Tensor, out: Tensor | None = None, alpha: int = 1) -> Tensor:
+    """`alpha` times a CSR matrix times a dense one."""
     out = allocate(dense, matrix.shape[0], dense.shape[1]) if out is None else out
-    return torch.addmm(out, matrix, dense, beta=0, out=out)
+    return torch.addmm(out, matrix, dense, beta=0, alpha=alpha, out=out)
