@@ -152,6 +152,7 @@ def test_a_job_too_large_is_refused_before_its_values_load(monkeypatch):
         ({"fixed": {"range": 3}}, "range is no parameter"),
         ({"fixed": {"noise_variance": 0}}, "must be positive"),
         ({"fixed": {"persistence": 2}}, "must lie in"),
+        ({"fixed": FIXED | {"diffusion": 50}}, "too many cells"),
         ({"holdout": 1}, "holdout is 1"),
         ({"dtype": "float16"}, "dtype is float16"),
         ({"reuse": "nowhere.nc"}, "no file"),

@@ -150,6 +150,20 @@ def test_unsupported_gradients_raise(options, name):
         assert ffbs(model_of(values), values["y"], **options).isfinite().all()
 
 
+def test_a_draw_without_gradients_does_not_detach_the_next():
+    def gradient(draw_first):
+        values = inputs()
+        first = Matern(values["variance"].requires_grad_(), 0.3)
+        model = model_of(values).replace(innovation_covariance=[first, Matern(), first])
+        posterior = hvs(model, values["y"])
+        if draw_first:
+            with torch.no_grad():
+                posterior.sample()
+        return torch.autograd.grad(posterior.sample(generator=seeded()).sum(), values["variance"])[0]
+
+    close(gradient(True), gradient(False))
+
+
 def test_second_derivatives_raise():
     values = inputs()
     noise = values["noise"].requires_grad_()

@@ -1,6 +1,7 @@
 """Input that breaks other Kalman and Gaussian-process libraries."""
 
 import copy
+import gc
 import subprocess
 import sys
 import weakref
@@ -172,6 +173,16 @@ def test_the_filter_keeps_no_history_of_factors(function, monkeypatch):
     monkeypatch.setattr(factors, "advance", watched)
     function(model, arrays.y)
     assert alive == [1] * 8
+
+
+def test_factors_are_freed_without_the_garbage_collector():
+    arrays, model = awkward()
+    gc.disable()
+    try:
+        factor = weakref.ref(hvs(model, arrays.y).state.factor._values)
+        assert factor() is None
+    finally:
+        gc.enable()
 
 
 ASYMMETRIC = np.eye(5) + np.eye(5, k=1) / 2

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.products import diagonal, sum_siblings, traverse
+from torchffbs.algebra.products import ascend, descend, diagonal, sum_siblings
 from torchffbs.geometry.layout import Layout, Piece
 
 
@@ -45,7 +45,7 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
     s.view(-1).index_copy_(0, layout.diagonal, variances * (1 + jitter) + certain)
     identity, failures = _identities(layout, s), []
 
-    def visit(piece: Piece, path: Tensor) -> None:  # path is L[A, A]^-T
+    def visit(piece: Piece, path: Tensor) -> Tensor | None:  # path is L[A, A]^-T
         stacked = torch.bmm(piece.stacked(s), path)
         left = piece.by_node(stacked)
         own, info = torch.linalg.cholesky_ex(torch.baddbmm(piece.own(s), left, left.mT, alpha=-1))
@@ -53,18 +53,15 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
         piece.left(s).copy_(left)
         piece.own(s).copy_(own)
         if not piece.children and inverse is None:
-            return
+            return None
         own_inverse = _solve(own, identity[piece.knots])
         left_inverse = torch.bmm(-own_inverse, piece.by_node(torch.bmm(stacked, path.mT)))
         if inverse is not None:
             piece.left(inverse).copy_(left_inverse)
             piece.own(inverse).copy_(own_inverse)
-        if piece.children:
-            path = piece.extend(path, None, own_inverse.mT, left_inverse)
-            for nodes, child in piece.children:
-                visit(child, path[nodes])
+        return piece.extend(path, None, own_inverse.mT, left_inverse) if piece.children else None
 
-    traverse(layout, s, visit)
+    descend(layout, s, visit)
     pivots = diagonal(layout, s).masked_fill_(certain, 0)
     s.view(-1).index_copy_(0, layout.diagonal, pivots)
     return Factored(torch.cat(failures).any() | ~pivots.sum().isfinite(), variances, pivots)
@@ -103,13 +100,10 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
         piece.left(factor).copy_(left)
         piece.own(factor).copy_(posterior.flip(2))
 
-    def up(piece: Piece, handed_up: Tensor) -> None:
-        if not piece.children:
+    def up(piece: Piece, below: Tensor | None, handed_up: Tensor) -> None:
+        if below is None:
             return up_from_leaves(piece, handed_up)
         a = piece.above
-        below = factor.new_empty(piece.nodes, a + piece.knots, a + piece.knots)
-        for nodes, child in piece.children:
-            up(child, below[nodes])
         own, weighted = piece.own(factor), piece.entries(precision) * piece.rows(factor)
         rows = torch.baddbmm(below[:, a:], own.mT, weighted)
         one = identity[piece.knots]
@@ -124,13 +118,13 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
         piece.left(scratch).copy_(left)
         piece.own(scratch).copy_(own_inverse)
 
-    def down(piece: Piece, path: Tensor) -> None:  # path is V[A, A]^-1
+    def down(piece: Piece, path: Tensor) -> Tensor | None:  # path is V[A, A]^-1
         stacked = piece.stacked(factor)
         stacked.copy_(torch.bmm(stacked, path))
-        if piece.children:
-            path = piece.extend(path, piece.by_node(torch.bmm(piece.stacked(scratch), path)), piece.own(scratch))
-            for nodes, child in piece.children:
-                down(child, path[nodes])
+        if not piece.children:
+            return None
+        return piece.extend(path, piece.by_node(torch.bmm(piece.stacked(scratch), path)), piece.own(scratch))
 
-    traverse(layout, factor, up, down)
+    ascend(layout, factor, up)
+    descend(layout, factor, down)
     return torch.cat(failures).any()

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -100,22 +100,19 @@ class MatrixCovariance(Covariance):
             matrix.batch_shape,
             matrix.values.requires_grad,
         )
-        self._lookup = self._dense_lookup if matrix.indices is None else self._sparse_lookup(device)
+        self._stored = None
+        if matrix.indices is not None:  # a last entry of zero, past every real one, answers for all the others
+            keys = torch.nn.functional.pad(constant(matrix.flat_indices(), device), (0, 1), value=matrix.n**2)
+            self._stored = keys, torch.nn.functional.pad(self.matrix.values, (0, 1))
         self._check(device)
 
-    def _dense_lookup(self, flat: Tensor) -> Tensor:
-        return self.matrix.values.flatten(-2)[..., flat]
-
-    def _sparse_lookup(self, device: torch.device) -> Callable[[Tensor], Tensor]:
-        # A last entry of zero, past every real one, answers for all that is not stored.
-        keys = torch.nn.functional.pad(constant(self.matrix.flat_indices(), device), (0, 1), value=self.matrix.n**2)
-        values = torch.nn.functional.pad(self.matrix.values, (0, 1))
-
-        def lookup(flat: Tensor) -> Tensor:
-            slots = torch.searchsorted(keys, flat)
-            return values[..., slots] * (keys[slots] == flat)
-
-        return lookup
+    def _lookup(self, flat: Tensor) -> Tensor:
+        """The entries at `row * n + column`."""
+        if self._stored is None:
+            return self.matrix.values.flatten(-2)[..., flat]
+        keys, values = self._stored
+        slots = torch.searchsorted(keys, flat)
+        return values[..., slots] * (keys[slots] == flat)
 
     @torch.no_grad()
     def _check(self, device: torch.device) -> None:

@@ -68,7 +68,11 @@ def as_matrix(value: object, n: int, name: str) -> Matrix:
     tensor = as_tensor(value, name)
     if tensor.shape[-2:] != (n, n):
         raise InputError(f"{name} has shape {tuple(tensor.shape)}; with {n} locations it must be (*batch, {n}, {n}).")
-    matrix = Matrix(None, tensor.clone(), n) if tensor.layout == torch.strided else _from_sparse(tensor, n, name)
+    matrix = (
+        Matrix(None, tensor.clone(memory_format=torch.contiguous_format), n)
+        if tensor.layout == torch.strided
+        else _from_sparse(tensor, n, name)
+    )
     require_finite(matrix.values, name)
     return matrix
 

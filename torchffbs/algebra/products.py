@@ -4,7 +4,6 @@
 graph.
 """
 
-import itertools
 from collections.abc import Callable
 
 import torch
@@ -14,11 +13,37 @@ from torchffbs.algebra.memory import new_matrix
 from torchffbs.geometry.layout import Layout, Piece
 
 
-def traverse(layout: Layout, like: Tensor, *visits: Callable[[Piece, Tensor], None]) -> None:
-    """Start each recursive `visit` at every root, whose ancestors' matrix is empty."""
+def descend(layout: Layout, like: Tensor, visit: Callable[[Piece, Tensor], Tensor | None]) -> None:
+    """Call `visit(piece, M[A, A])` from the roots down. For a piece with children it returns `M[P, P]`."""
     with torch.inference_mode():  # spares each small call autograd's bookkeeping
-        for root, visit in itertools.product(layout.roots, visits):
-            visit(root, like.new_empty(root.parents, 0, 0))
+        for root in layout.roots:
+            _descend(root, like.new_empty(root.parents, 0, 0), visit)
+
+
+def _descend(piece: Piece, path: Tensor, visit: Callable[[Piece, Tensor], Tensor | None]) -> None:
+    extended = visit(piece, path)
+    for nodes, child in piece.children:
+        assert extended is not None
+        _descend(child, extended[nodes], visit)
+
+
+def ascend(layout: Layout, like: Tensor, visit: Callable[[Piece, Tensor | None, Tensor], None]) -> None:
+    """Call `visit(piece, below, handed_up)` from the leaves up.
+
+    It writes each parent's `M[A, A]` to `handed_up`. `below` is each node's `M[P, P]` from its children.
+    """
+    with torch.inference_mode():
+        for root in layout.roots:
+            _ascend(root, like.new_empty(root.parents, 0, 0), visit)
+
+
+def _ascend(piece: Piece, handed_up: Tensor, visit: Callable[[Piece, Tensor | None, Tensor], None]) -> None:
+    below = None
+    if piece.children:
+        below = handed_up.new_empty(piece.nodes, piece.above + piece.knots, piece.above + piece.knots)
+        for nodes, child in piece.children:
+            _ascend(child, below[nodes], visit)
+    visit(piece, below, handed_up)
 
 
 def multiply(
@@ -37,7 +62,7 @@ def multiply(
     """
     result = new_matrix(layout, x) if out is None else out
 
-    def visit(piece: Piece, path: Tensor) -> None:
+    def visit(piece: Piece, path: Tensor) -> Tensor | None:
         below = None if lower is None else piece.left(lower)
         left = piece.by_node(torch.bmm(piece.stacked(x), path))
         if below is not None:
@@ -57,12 +82,9 @@ def multiply(
         else:
             torch.add(left, piece.left(plus), out=piece.left(result))
             torch.add(own, piece.own(plus), out=piece.own(result))
-        if piece.children:
-            path = piece.extend(path, below, corner, above)
-            for nodes, child in piece.children:
-                visit(child, path[nodes])
+        return piece.extend(path, below, corner, above) if piece.children else None
 
-    traverse(layout, x, visit)
+    descend(layout, x, visit)
     return result
 
 
@@ -70,14 +92,11 @@ def gram(layout: Layout, x: Tensor, y: Tensor, upper: Tensor | None = None) -> T
     """`G[v, P]` for every node, where `G = X' Y`. If `upper` is given, it receives `G[P, v]'`."""
     lower = new_matrix(layout, x)
 
-    def visit(piece: Piece, handed_up: Tensor) -> None:
+    def visit(piece: Piece, below: Tensor | None, handed_up: Tensor) -> None:
         rows = torch.bmm(piece.own(x).mT, piece.rows(y))
         columns = None if upper is None else torch.bmm(piece.own(y).mT, piece.rows(x))
         a = piece.above
-        if piece.children:
-            below = x.new_empty(piece.nodes, a + piece.knots, a + piece.knots)
-            for nodes, child in piece.children:
-                visit(child, below[nodes])
+        if below is not None:
             rows += below[:, a:]
             if columns is not None:
                 columns += below[:, :, a:].mT
@@ -88,7 +107,7 @@ def gram(layout: Layout, x: Tensor, y: Tensor, upper: Tensor | None = None) -> T
         if upper is not None and columns is not None:
             piece.rows(upper).copy_(columns)
 
-    traverse(layout, x, visit)
+    ascend(layout, x, visit)
     return lower
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.analysis.likelihood import first_guess, maximise, most_diffusion, transport_guess
+from torchffbs.analysis.likelihood import first_guess, maximise, transport_guess
 from torchffbs.analysis.mean import Mean, pattern_skill
 from torchffbs.analysis.parameters import NAMES, TRANSPORT, VARIANCES, Domain, Parameters
 from torchffbs.analysis.subsets import choose_part, validation_gaps
@@ -103,7 +103,7 @@ class _Estimator:
         guess = transport_guess(self._fit_domain, self._departures(fitted["cell_means"], fitted["smoothness"])[0])
         if guess["velocity_x"] or guess["velocity_y"] or fitted["persistence"] > _VISIBLE_MOTION:
             return _better(best, self.trial(self._maximised(fitted | guess, "fitting transport", TRANSPORT)))
-        diffusing = {"diffusion": most_diffusion(self._judge_domain)} | self._given
+        diffusing = {"diffusion": self._judge_domain.most_diffusion()} | self._given
         return _better(best, self._judged_at(best.parameters | diffusing))
 
     def _maximised(self, start: Parameters, stage: str, also: tuple[str, ...] = ()) -> Parameters:
@@ -119,10 +119,8 @@ class _Estimator:
 
     def _fill(self, parameters: Parameters, hierarchy: Hierarchy, folds: slice) -> tuple[Posterior, Tensor]:
         """Some folds' posterior, and its errors on their hidden values."""
-        truth, hidden = (
-            self._departures(parameters["cell_means"], parameters["smoothness"])[1][folds],
-            self._tensor(self._hidden[folds]),
-        )
+        truth = self._departures(parameters["cell_means"], parameters["smoothness"])[1][folds]
+        hidden = self._tensor(self._hidden[folds])
         posterior = hvs(self._judge_domain.model(parameters), truth.masked_fill(hidden, torch.nan), hierarchy)
         return posterior, (posterior.mean - truth)[hidden]
 

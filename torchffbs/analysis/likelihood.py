@@ -36,11 +36,6 @@ def first_guess(domain: Domain, y: np.ndarray, smoothness: float) -> Parameters:
     }
 
 
-def most_diffusion(domain: Domain) -> float:
-    """The most that two sub-steps of the stable scheme hold; more would widen the stencil, and slow all down."""
-    return 0.499 / float(np.max(sum(step**-2.0 for step in domain.spacing())))
-
-
 def transport_guess(domain: Domain, y: np.ndarray) -> Parameters:
     """Some diffusion, and the whole-cell shift that best matches each step with the one before."""
     assert domain.grid is not None
@@ -57,7 +52,7 @@ def transport_guess(domain: Domain, y: np.ndarray) -> Parameters:
 
     shift = min(itertools.product(range(1 - _FASTEST, _FASTEST), repeat=2), key=mismatch)
     velocity = [cells_moved * float(np.median(step)) for cells_moved, step in zip(shift, domain.spacing(), strict=True)]
-    return {"diffusion": most_diffusion(domain) / 2, "velocity_y": velocity[0], "velocity_x": velocity[1]}
+    return {"diffusion": domain.most_diffusion() / 2, "velocity_y": velocity[0], "velocity_x": velocity[1]}
 
 
 def maximise(
@@ -88,7 +83,7 @@ def maximise(
         if name == "persistence":
             return Interval(float(np.clip(start[name], 0.2, 0.95)), 0, 1)
         if name == "diffusion":
-            return Interval(start[name], 0, most_diffusion(domain))
+            return Interval(start[name], 0, domain.most_diffusion())
         if name in TRANSPORT:
             limit = _FASTEST * float(np.median(domain.spacing()[name == "velocity_x"]))
             return Interval(start[name], -limit, limit)

@@ -23,6 +23,7 @@ Parameters: TypeAlias = dict[str, float]
 VARIANCES = ("innovation_variance", "initial_variance", "level_variance", "noise_variance")
 TRANSPORT = ("diffusion", "velocity_y", "velocity_x")
 NAMES = ("lengthscale", "smoothness", "persistence", *VARIANCES, *TRANSPORT, "cell_means")
+_WIDEST = 8  # times the diffusion that a fit may use
 _CHOICES = {"smoothness": (0.5, 1.5, 2.5), "cell_means": (0, 1)}
 _RANGES = dict.fromkeys(("level_variance", "diffusion"), (0.0, math.inf)) | {"persistence": (-1.0, 1.0)}
 
@@ -78,6 +79,10 @@ class Domain:
         assert self.grid is not None
         return [np.maximum(step, np.max(step) / 2) for step in self.grid.spacing]
 
+    def most_diffusion(self) -> float:
+        """What two sub-steps of the stable scheme hold, and a fit may use; more would slow everything down."""
+        return 0.499 / float(np.max(sum(step**-2.0 for step in self.spacing())))
+
     def model(self, values: Mapping[str, float | Tensor]) -> StateSpaceModel:
         """The model of the departures from the mean."""
         correlation = Matern(1.0, values["lengthscale"], float(values["smoothness"]))
@@ -96,6 +101,11 @@ class Domain:
             return values["persistence"]
         if self.grid is None:
             raise InputError("Transport needs a grid; fix diffusion, velocity_x and velocity_y at 0.")
+        if values["diffusion"] > _WIDEST * self.most_diffusion():
+            raise InputError(
+                f"diffusion is {values['diffusion']:g}, which would spread over too many cells a step; "
+                f"on this grid keep it under {_WIDEST * self.most_diffusion():.3g}, or take a shorter time_step=."
+            )
         mask = np.zeros(self.grid.shape, bool)
         mask.flat[self.grid.cells] = True
         transport = advection_diffusion(

@@ -106,14 +106,17 @@ class Problem:
     def innovation(self, step: int) -> Tensor:
         """`Q` on the pattern."""
         covariance = self.terms.innovation[step]
-        if self._on_pattern is None or self._on_pattern[0] is not covariance:
-            self._on_pattern = None  # frees the old before the new is made
+        needs_graph = covariance.requires_grad and torch.is_grad_enabled()
+        cached = self._on_pattern
+        if cached is None or cached[0] is not covariance or (needs_graph and not cached[1].requires_grad):
+            self._on_pattern = cached = None  # frees the old before the new is made
             values = covariance.on_pattern(self.hierarchy, self.tree_batch, self.like)
             self._on_pattern = (covariance, values.contiguous())
             if covariance.needs_pattern_check:  # the forecast's other term could hide a fault of Q
                 with torch.no_grad():
                     self.innovation_factor(step)
                 covariance.needs_pattern_check = False
+        assert self._on_pattern is not None
         return self._on_pattern[1]
 
     def innovation_factor(self, step: int) -> Tensor:
