@@ -10,7 +10,7 @@ run: $(VENV)/installed-run
 	"$(BIN)/torchffbs" $(ARGS)
 
 test: $(VENV)/installed-test
-	"$(BIN)/python" -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
 
 benchmark: $(VENV)/installed-benchmark
 	"$(BIN)/torchffbs" experiment=benchmark $(ARGS)

@@ -6,7 +6,7 @@ import xarray as xr
 
 from torchffbs import Matern, StateSpaceModel, advection_diffusion, grid_locations, simulate
 
-_SHAPE, _STEPS = (40, 60), 10
+_SHAPE, _STEPS = (32, 48), 8
 _DEGREES = 0.05  # between cells
 _CLOUD_COVER = 0.5
 _WIND = 7  # cells a day
@@ -15,8 +15,8 @@ _WIND = 7  # cells a day
 def simulate_scene(generator: torch.Generator) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
     """Return what a satellite sees, the true sea temperature, and the mask of the sea."""
     rows, columns = np.indices(_SHAPE)
-    island = np.hypot(rows - 14 - (columns - 38) / 4, (columns - 38) / 1.8) < 3.5
-    coast = rows > 34 + 2.5 * np.sin(columns / 6) + columns / 14
+    island = np.hypot(rows - 11 - (columns - 30) / 4, (columns - 30) / 1.8) < 3
+    coast = rows > 26 + 2.5 * np.sin(columns / 6) + columns / 14
     sea = ~(island | coast)
 
     eddies = Matern(1.0, 9.0, 1.5)
@@ -33,7 +33,7 @@ def simulate_scene(generator: torch.Generator) -> tuple[xr.DataArray, xr.DataArr
 
     # One long band of cloud, which the wind carries past the sea.
     band = (_SHAPE[0], _SHAPE[1] + _WIND * _STEPS)
-    sky = Matern(1.0, 6.0, 1.5)
+    sky = Matern(1.0, 5.0, 1.5)
     still = StateSpaceModel(
         grid_locations(band),
         evolution=0.0,

@@ -154,13 +154,9 @@ class Terms:
 
     @property
     def requires_grad(self) -> bool:
-        tensors = [
-            self.noise,
-            self.forcing,
-            self.initial_mean,
-            *(entry.values for entry in self.evolution.entries),
-        ]
-        return any(term.requires_grad for term in (*tensors, self.initial, *self.innovation.entries))  # type: ignore[attr-defined]
+        tensors = [self.noise, self.forcing, self.initial_mean, *(entry.values for entry in self.evolution.entries)]
+        covariances = [self.initial, *self.innovation.entries]
+        return any(tensor.requires_grad for tensor in tensors) or any(term.requires_grad for term in covariances)
 
     def check_against(self, y: Tensor) -> Shape:
         """Raise unless the terms fit `y` and its values can be used; return the whole batch shape."""

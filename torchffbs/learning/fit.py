@@ -181,7 +181,10 @@ def _fit_module(
     if not start:
         raise InputError("No parameter of the module requires a gradient; there is nothing to fit.")
     hierarchy = module.hierarchy if hierarchy is None else hierarchy
-    build = lambda **values: module._model(module._values(detached=True) | values, None)  # noqa: E731
+
+    def build(**values: Tensor) -> StateSpaceModel:
+        return module._model(module._values(detached=True) | values, None)
+
     result = fit(build, y, start, hierarchy, max_iterations=max_iterations, gain=gain, callback=callback)
     module._assign(result.parameters)
     return result

@@ -1,18 +1,14 @@
 """A Gibbs sampler for the innovation and noise variances."""
 
-import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchffbs import storage
 from torchffbs.algebra.conjugate import check_tolerance
-from torchffbs.algebra.covariance import Covariance
 from torchffbs.algebra.precision import without_autocast
 from torchffbs.algebra.random import gamma
 from torchffbs.arrays import ArrayLike, as_real, require_count, require_positive
@@ -20,13 +16,14 @@ from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.model import StateSpaceModel, Terms
 from torchffbs.inference.problem import read_call
+from torchffbs.learning.checkpoint import Checkpoint, Progress
 from torchffbs.learning.sweep import Sweeper
 
 if TYPE_CHECKING:
     import pandas
 
 _NAMES = ("innovation_variance", "noise_variance")
-_KIND, _VERSION = "Gibbs checkpoint", 1
+_VAGUE = (0.001, 0.001)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +66,7 @@ def gibbs(
     num_sweeps: int,
     num_chains: int = 1,
     learn: Sequence[str] = _NAMES,
-    prior: tuple[float, float] | Mapping[str, tuple[float, float]] = (0.001, 0.001),
+    prior: tuple[float, float] | Mapping[str, tuple[float, float]] = _VAGUE,
     start: Mapping[str, ArrayLike] | None = None,
     tolerance: float | None = 1e-4,
     generator: torch.Generator | None = None,
@@ -98,9 +95,7 @@ def gibbs(
     require_count(num_sweeps, "num_sweeps")
     terms, data, tree, like = read_call(model, y, hierarchy)
     learnt = (learn,) if isinstance(learn, str) else tuple(learn)
-    priors = {name: (0.001, 0.001) for name in _NAMES} | (
-        dict(prior) if isinstance(prior, Mapping) else dict.fromkeys(_NAMES, prior)
-    )
+    priors = dict.fromkeys(_NAMES, _VAGUE) | dict(prior) if isinstance(prior, Mapping) else dict.fromkeys(_NAMES, prior)
     if not learnt or {*learnt, *priors, *(start or {})} - set(_NAMES):
         raise InputError(f"learn, prior and start take the names {' and '.join(_NAMES)}, and learn needs one.")
     batch = (require_count(num_chains, "num_chains"), *terms.check_against(data))
@@ -124,56 +119,32 @@ def gibbs(
     require_positive(variances, "start")
 
     sweeper = Sweeper(terms, data, tree, tolerance)
-    history, path = variances.new_empty(0, *variances.shape), data
+    progress = Progress(variances.new_empty(0, *variances.shape), data, None)
+    store = None
     if checkpoint is not None:
-        settings = (tolerance, shape.tolist(), scale.tolist(), is_learnt.tolist(), data.shape)
-        fingerprint = _fingerprint(terms, data, settings)
         if generator is None:  # the chain needs a stream that can be stored
             generator = torch.Generator().manual_seed(int(torch.randint(2**62, (), device="cpu")))
-        if Path(checkpoint).exists():
-            stored = storage.load(checkpoint, _KIND)
-            storage.check_stamp(stored, _KIND, _VERSION)
-            if stored["fingerprint"] != fingerprint or stored["generator_device"] != generator.device.type:
-                raise InputError(f"{checkpoint} is of other data, another model or other settings; use a new path.")
-            history, path = stored["history"].to(data), stored["path"].to(data)
-            variances = history[-1]
-            sweeper.factored_at = None if stored["factored_at"] is None else stored["factored_at"].to(data)
-            generator.set_state(stored["generator"])
-        if len(history) > num_sweeps:
-            raise InputError(f"{checkpoint} already holds {len(history)} sweeps; num_sweeps must be at least that.")
+        settings = (tolerance, shape.tolist(), scale.tolist(), is_learnt.tolist(), tuple(data.shape))
+        store = Checkpoint(checkpoint, terms, data, settings, generator)
+        progress = store.load() or progress
+        if len(progress.history) > num_sweeps:
+            raise InputError(f"{checkpoint} holds {len(progress.history)} sweeps; num_sweeps must be at least that.")
+    history, path, sweeper.factored_at = progress
+    variances = history[-1] if len(history) else variances
 
     for sweep in range(len(history), num_sweeps):
         path, squares = sweeper.draw(variances / units, generator)
         variances = torch.where(is_learnt, (scale + squares * units / 2) / gamma(shape, generator), variances)
         history = torch.cat([history, variances[None]])
-        if checkpoint is not None and generator is not None:
-            state = {"history": history, "path": path, "factored_at": sweeper.factored_at}
-            stream = {"generator": generator.get_state(), "generator_device": generator.device.type}
-            storage.save(storage.stamped(_KIND, _VERSION, fingerprint=fingerprint, **state, **stream), checkpoint)
+        if store is not None:
+            store.save(Progress(history, path, sweeper.factored_at))
         if callback is not None:
             callback(sweep)
     innovation, noise = history.movedim(0, 2).to(like)
     return Chains(innovation, noise, path.to(like), learnt)
 
 
-def _against_first(covariance: Covariance, terms: Terms, diagonal: bool) -> Tensor:
-    """`(*batch, n)`: the diagonal of a covariance, or its first column."""
-    each = torch.arange(len(terms.locations), device=terms.locations.device)[:, None]
-    return covariance.blocks(each, each if diagonal else torch.zeros_like(each))[..., 0, 0]
-
-
 def _mean_variance(terms: Terms) -> Tensor:
-    means = [_against_first(entry, terms, diagonal=True).mean(-1) for entry in terms.innovation.entries]
+    each = torch.arange(len(terms.locations), device=terms.locations.device)[:, None]
+    means = [entry.blocks(each, each).mean((-3, -2, -1)) for entry in terms.innovation.entries]
     return torch.stack(torch.broadcast_tensors(*means)).mean(0)
-
-
-def _fingerprint(terms: Terms, y: Tensor, settings: tuple) -> str:
-    """A digest of the run. Values are cut to float32, so that the last bits of a machine do not change it."""
-    digest = hashlib.sha256(repr(settings).encode())
-    tensors = [y, terms.locations, terms.noise, terms.forcing, terms.initial_mean]
-    tensors += [entry.values for entry in terms.evolution.entries]
-    for covariance in (terms.initial, *terms.innovation.entries):
-        tensors += [_against_first(covariance, terms, diagonal) for diagonal in (True, False)]
-    for tensor in tensors:
-        digest.update(tensor.float().nan_to_num(-1.5).cpu().numpy().tobytes())
-    return digest.hexdigest()
