@@ -21,7 +21,7 @@ def simulate_scene(generator: torch.Generator) -> tuple[xr.DataArray, xr.DataArr
 
     eddies = Matern(1.0, 9.0, 1.5)
     model = StateSpaceModel(
-        grid_locations(_SHAPE)[sea.ravel()],
+        np.argwhere(sea),
         evolution=0.97 * advection_diffusion(_SHAPE, velocity=(0.3, 1.2), mask=sea),
         initial_covariance=eddies,
         innovation_covariance=0.08 * eddies + Matern(0.01, 9.0),

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import torchffbs
+from torchffbs.algebra import exact
 from torchffbs.analysis import job
 from torchffbs.analysis.drift import Drift
 from torchffbs.analysis.mean import Mean, cycles
@@ -64,9 +65,9 @@ def test_the_posterior_is_the_joint_gaussians_about_the_mean():
     sd = np.sqrt(np.diag(prior - gain @ prior[seen]))
     np.testing.assert_allclose(result.v_sd.values.ravel(), sd, rtol=0.1)  # 4.5 standard errors of 1,000 draws
     np.testing.assert_allclose(result.v_samples.std("sample").values.ravel(), sd, rtol=0.17)
-    exact = torchffbs.fill(data, fixed=FIXED, samples=0, width=5, tolerance=1e-9)
-    np.testing.assert_allclose(exact.v_mean, result.v_mean, atol=1e-7)
-    assert "v_samples" not in exact and exact.attrs["sd_draws"] >= 100
+    iterated = torchffbs.fill(data, fixed=FIXED, samples=0, width=5, tolerance=1e-9)
+    np.testing.assert_allclose(iterated.v_mean, result.v_mean, atol=1e-7)
+    assert "v_samples" not in iterated and iterated.attrs["sd_draws"] >= 100
 
 
 def test_a_fixed_pattern_and_season_are_filled_with_honest_intervals():
@@ -116,6 +117,31 @@ def test_a_single_image_and_a_single_station():
     data, truth = weather(shape=(1, 1), steps=40)
     station = torchffbs.fill(data, samples=1)
     assert np.sqrt(((station.v_mean - truth) ** 2).mean()) < 0.8 * truth.std()
+
+
+def on_sphere(latitudes, longitudes):
+    data, _ = weather(shape=(len(latitudes), len(longitudes)), steps=3)
+    return data.rename(y="lat", x="lon").assign_coords(lat=latitudes, lon=longitudes)
+
+
+def test_tolerance_on_a_large_grid_needs_it_to_be_regional(monkeypatch):
+    data = on_sphere(np.float32(40 + 0.1 * np.arange(6)), np.float32(179.7 + 0.1 * np.arange(7)))
+    options = {"fixed": FIXED | {"lengthscale": 30.0}, "samples": 1}
+    chordal = torchffbs.fill(data, **options)
+    for module, name in ((job, "DENSE_LIMIT"), (exact, "DENSE_LIMIT"), (exact, "_FFT_FROM")):
+        monkeypatch.setattr(module, name, 0)
+    flat = torchffbs.fill(data, width=5, tolerance=1e-6, **options)
+    assert (chordal.attrs["distance"], flat.attrs["distance"][:15]) == ("chordal", "equirectangular")
+    np.testing.assert_allclose(flat.v_mean, chordal.v_mean, atol=5e-3)
+    with pytest.raises(ValueError, match="regional grid"):
+        torchffbs.fill(on_sphere(np.linspace(-90, 90, 5), np.arange(0, 360, 45.0)), tolerance=1e-4, **options)
+
+
+def test_a_globe_with_transport_has_no_seam():
+    data = on_sphere(np.linspace(-75, 75, 6), np.arange(0, 360, 45.0))
+    fixed = FIXED | {"lengthscale": 5000.0, "velocity_x": 3000.0, "diffusion": 2e5}
+    turned = torchffbs.fill(data.roll(lon=3), fixed=fixed, samples=0).v_mean
+    np.testing.assert_allclose(turned, torchffbs.fill(data, fixed=fixed, samples=0).v_mean.roll(lon=3), atol=1e-8)
 
 
 def test_forecasts_and_other_places_grow_uncertain():
