@@ -21,7 +21,7 @@ from torchffbs.arrays import constant
 
 # Numbers in the path matrices of one piece. On a CPU they should stay in the cache, and be small enough for
 # the allocator to reuse; an accelerator wants few, large calls.
-_PIECE_SIZE = {"cpu": 2**18}
+_PIECE_SIZE = {"cpu": 3 * 2**17}
 _ACCELERATOR_PIECE_SIZE = 2**25
 
 
