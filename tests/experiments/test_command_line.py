@@ -98,7 +98,7 @@ def test_cfg_shows_the_config_and_runs_nothing(command):
         ("holdout=nan", "finite"),
         ("dtype=half", "float64, float32"),
         ("device=gpu", "cpu, cuda"),
-        ("experiment=table1", "choose from crps"),
+        ("experiment=table1", "choose from benchmark, crps"),
         ("experiment=crps method=fast", "choose from exact"),
         ("experiment=crps tolerance=null", "needs a tolerance"),
         ("experiment=pictures method=exact", "does not compare methods"),
