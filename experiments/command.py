@@ -17,7 +17,7 @@ from torchffbs.experiments.runner.usage import usage
 ENVIRONMENT = {
     # Idle OpenMP threads spin, and starve another process on the same cores; let them sleep soon.
     "OMP_WAIT_POLICY": "PASSIVE",
-    "GOMP_SPINCOUNT": "1000",
+    "GOMP_SPINCOUNT": "2000",
     # Huge pages spare most of the page faults on large temporaries.
     "THP_MEM_ALLOC_ENABLE": "1",
 }
