@@ -9,7 +9,7 @@ from torch import Tensor
 from torchffbs.algebra.conjugate import checked_residual, conjugate_gradients, dot
 from torchffbs.algebra.covariance import Covariance, ScaledCovariance
 from torchffbs.algebra.exact import Dense, exact_form
-from torchffbs.algebra.factor import factorize, times
+from torchffbs.algebra.factor import covariance_times, factorize
 from torchffbs.algebra.precision import with_fallbacks
 from torchffbs.algebra.vectors import matvec, rmatvec
 from torchffbs.errors import NotPositiveDefiniteError
@@ -70,11 +70,8 @@ class Sweeper:
             factors = self._factor(problem)
             inputs = Prior(problem, factors.initial).perturb(1, generator, factors.precision)
             smoothed = smooth(problem, factors, inputs)
-            pull = rmatvec(problem.layout, factors.initial, smoothed.start_pull)
-            start, path = (
-                inputs.start + times(problem.layout, factors.initial, pull),
-                torch.stack(smoothed.means),
-            )
+            start = inputs.start + covariance_times(problem.layout, factors.initial, smoothed.start_pull)
+            path = torch.stack(smoothed.means)
         else:
             if self.factored_at is None or float((scales / self.factored_at).log().abs().max()) > _STALE:
                 self.factored_at, self._factors = scales, None
