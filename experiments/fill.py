@@ -13,10 +13,10 @@ from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.scene import simulate_scene
 from torchffbs.files.field import Field, problem_size
 from torchffbs.files.options import ReadOptions
-from torchffbs.files.plots import plot_posterior
+from torchffbs.files.output.plots import plot_posterior
+from torchffbs.files.output.writing import check_not_input, write_posterior, write_table
 from torchffbs.files.reading import open_data
 from torchffbs.files.source import Source
-from torchffbs.files.writing import check_not_input, write_posterior, write_table
 
 
 def main(config: Config, run: Run) -> dict[str, Any]:

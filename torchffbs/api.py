@@ -1,16 +1,12 @@
 """Smoothing and sampling for very large linear Gaussian space-time models."""
 
 from torchffbs import dense, scores
-from torchffbs.algebra.advection import advection_diffusion
-from torchffbs.algebra.factor import Factor, hcf
-from torchffbs.algebra.kernels import Kernel, Matern, SquaredExponential
+from torchffbs.blocks.factor import Factor, hcf
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.geometry.lattice import grid_locations
 from torchffbs.inference.accuracy import approximation_error
 from torchffbs.inference.filter import Filtered, hvf, log_likelihood
-from torchffbs.inference.model import StateSpaceModel
-from torchffbs.inference.observations import observations_from_matrices, observations_from_records
 from torchffbs.inference.simulation import forecast, simulate
 from torchffbs.inference.smoother import Posterior, ffbs, hvs
 from torchffbs.inference.state import FilterState
@@ -18,6 +14,10 @@ from torchffbs.learning.constraints import Interval, Positive, Real
 from torchffbs.learning.fit import fit
 from torchffbs.learning.gibbs import gibbs
 from torchffbs.learning.module import StateSpaceModule
+from torchffbs.models.kernels import Kernel, Matern, SquaredExponential
+from torchffbs.models.observations import observations_from_matrices, observations_from_records
+from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.models.transport import advection_diffusion
 
 __all__ = [
     "Factor",

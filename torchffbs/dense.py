@@ -13,15 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.covariance import Covariance
-from torchffbs.algebra.exact import Dense
-from torchffbs.algebra.precision import without_autocast
 from torchffbs.arrays import ArrayLike, require_count, wants_gradient
+from torchffbs.blocks.precision import without_autocast
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.inference.prior import Prior, stack_fields
 from torchffbs.inference.problem import Inputs, Problem, read_call
+from torchffbs.models.covariances import Covariance
+from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.solvers.whole_covariance import Dense
 
 __all__ = ["Filtered", "Posterior", "ffbs", "kalman_filter", "kalman_smoother"]
 

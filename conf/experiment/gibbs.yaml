@@ -1,6 +1,6 @@
 # @package _global_
 experiment:
-  target: torchffbs.experiments.gibbs.main
+  target: torchffbs.experiments.paper.gibbs.main
   description: "Section 5.4: Gibbs sampling of the innovation variance"
   methods: [scalable, low_rank, exact]
 

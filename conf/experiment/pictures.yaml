@@ -1,4 +1,4 @@
 # @package _global_
 experiment:
-  target: torchffbs.experiments.pictures.main
+  target: torchffbs.experiments.paper.pictures.main
   description: "Figures 1 and 2: the hierarchy, and a sample realisation"

@@ -1,6 +1,6 @@
 # @package _global_
 experiment:
-  target: torchffbs.experiments.scaling.main
+  target: torchffbs.experiments.paper.scaling.main
   description: "Section 4.4: time and peak memory against cells, width and steps"
   methods: [scalable]
 

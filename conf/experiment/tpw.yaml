@@ -4,7 +4,7 @@ defaults:
   - override /data: satellite
 
 experiment:
-  target: torchffbs.experiments.tpw.main
+  target: torchffbs.experiments.paper.tpw.main
   description: "Section 6: the water-vapour analysis, on FILE or on simulated data"
   reads_files: true
   methods: [scalable]

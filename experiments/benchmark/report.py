@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from torchffbs.experiments.apart import call_apart
-from torchffbs.experiments.benchmark import frontier, memory, sharing, small, steps
+from torchffbs.experiments.benchmark import frontier, sharing, small, steps, whole_jobs
 from torchffbs.experiments.benchmark.setting import Figure
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
@@ -14,9 +14,9 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
     "paper": partial(call_apart, small.paper_setting),
     "step": partial(call_apart, steps.medium_step),
     "large_step": partial(call_apart, steps.large_step),
-    "gradient": memory.gradient,
-    "memory": memory.medium_memory,
-    "large_memory": memory.large_memory,
+    "gradient": whole_jobs.gradient,
+    "memory": whole_jobs.medium_memory,
+    "large_memory": whole_jobs.large_memory,
     "two_jobs": sharing.two_jobs,
 }
 

@@ -11,7 +11,7 @@ from torchffbs.errors import InputError
 from torchffbs.experiments.benchmark.setting import Figure, median_ratio, seconds
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.simulation import build_model, simulate_data
-from torchffbs.inference.model import Terms
+from torchffbs.models.state_space import Terms
 
 _MODELS = 16
 

@@ -11,7 +11,7 @@ from torchffbs import Hierarchy, StateSpaceModel
 from torchffbs.experiments.benchmark.setting import Figure, median_ratio, on_grid, seconds
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.methods import clock
-from torchffbs.inference.factors import factor_steps
+from torchffbs.inference.factor_history import factor_steps
 from torchffbs.inference.means import Filter
 from torchffbs.inference.problem import Problem, read_call
 

@@ -7,12 +7,12 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import torchffbs
-from torchffbs.algebra import exact
 from torchffbs.analysis import job
 from torchffbs.analysis.drift import Drift
 from torchffbs.analysis.mean import Mean, cycles
 from torchffbs.analysis.subsets import choose_part, validation_gaps
-from torchffbs.files import memory
+from torchffbs.files import memory_guard as memory
+from torchffbs.solvers import whole_covariance as exact
 
 FIXED = {
     "lengthscale": 3.0,

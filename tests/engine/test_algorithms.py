@@ -22,7 +22,7 @@ from torchffbs import (
     hvs,
     simulate,
 )
-from torchffbs.algebra import plan
+from torchffbs.blocks.portable import pair_lists as plan
 from torchffbs.geometry import layout
 
 HIERARCHIES = {

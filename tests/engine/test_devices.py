@@ -25,7 +25,7 @@ from torchffbs import (
     scores,
     simulate,
 )
-from torchffbs.algebra import exact
+from torchffbs.solvers import whole_covariance as exact
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 

@@ -19,9 +19,9 @@ from torchffbs import (
     grid_locations,
     hvs,
 )
-from torchffbs.algebra import exact
-from torchffbs.algebra.covariance import as_covariance
 from torchffbs.geometry.lattice import find_lattice
+from torchffbs.models.covariances import as_covariance
+from torchffbs.solvers import whole_covariance as exact
 
 
 def masked_grid(shape, spacing, seed=0):

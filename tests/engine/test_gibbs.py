@@ -7,7 +7,7 @@ from cases import awkward, close, on_grid, seeded
 from oracles import joint_posterior
 
 from torchffbs import Hierarchy, gibbs, grid_locations
-from torchffbs.algebra import exact
+from torchffbs.solvers import whole_covariance as exact
 
 PRIOR = (4.0, 1.5)
 

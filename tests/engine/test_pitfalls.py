@@ -26,7 +26,7 @@ from torchffbs import (
     hvs,
     log_likelihood,
 )
-from torchffbs.inference import factors
+from torchffbs.inference import factor_history as factors
 
 
 def test_import_loads_nothing_heavy():

@@ -11,8 +11,8 @@ from scipy import stats
 
 from torchffbs import InputError, gibbs
 from torchffbs.experiments.config import METHODS, Config, DataConfig, ModelConfig
-from torchffbs.experiments.gibbs import PRIOR_SCALE, PRIOR_SHAPE, integrate_posterior
-from torchffbs.experiments.scaling import exponent
+from torchffbs.experiments.paper.gibbs import PRIOR_SCALE, PRIOR_SHAPE, integrate_posterior
+from torchffbs.experiments.paper.scaling import exponent
 from torchffbs.experiments.simulation import build_model, simulate_data
 
 EXAMPLE = ("--config-dir", str(Path(__file__).parents[2] / "examples" / "own_experiment"))
@@ -67,7 +67,7 @@ def test_gibbs_keeps_the_other_methods_when_a_chain_breaks_down(command, monkeyp
             raise InputError("the variance is too large")
         return gibbs(*arguments, tolerance=tolerance, **options)
 
-    monkeypatch.setattr("torchffbs.experiments.gibbs.gibbs", runs_away_if_approximate)
+    monkeypatch.setattr("torchffbs.experiments.paper.gibbs.gibbs", runs_away_if_approximate)
     outcome = command("experiment=gibbs", *SMALL, "gibbs.sweeps=4")
     means = outcome.metrics()["posterior_mean"]
     assert means["low_rank"] is None

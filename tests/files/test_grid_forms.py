@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 from small_data import assert_same_result, read, refused, saved, small_grid
 
-from torchffbs.files import gridded
 from torchffbs.files.field import Field, problem_size
+from torchffbs.files.grids import netcdf as gridded
 from torchffbs.files.reading import ReadOptions, open_data
 
 SHARED = Path(__file__).parents[2].parent / "shared" / "data"

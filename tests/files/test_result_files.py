@@ -10,16 +10,16 @@ from matplotlib.image import imread
 from small_data import read, refused, saved, small_grid
 
 from torchffbs.files.field import Field, problem_size
-from torchffbs.files.memory import cgroup_headroom, require_memory
-from torchffbs.files.plots import plot_maps, plot_posterior
-from torchffbs.files.reading import open_data
-from torchffbs.files.writing import (
+from torchffbs.files.memory_guard import cgroup_headroom, require_memory
+from torchffbs.files.output.plots import plot_maps, plot_posterior
+from torchffbs.files.output.writing import (
     atomic_path,
     check_not_input,
     read_attributes,
     write_posterior,
     write_table,
 )
+from torchffbs.files.reading import open_data
 
 STATIONS = "site,date,lon,lat,=$a/b^$\n=1+1,2020-01-01,179,5,1\né,2020-01-01,-179,6,2\né,2020-01-02,-179,6,3\n"
 

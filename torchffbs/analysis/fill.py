@@ -11,8 +11,8 @@ from torchffbs.analysis.job import Analysis, Options, plan_memory
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field, problem_size
 from torchffbs.files.options import ReadOptions
+from torchffbs.files.output.other_places import At
 from torchffbs.files.source import Source
-from torchffbs.files.targets import At
 from torchffbs.geometry.hierarchy import KnotRule
 
 

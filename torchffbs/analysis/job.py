@@ -9,17 +9,17 @@ import numpy as np
 import torch
 
 from torchffbs import scores
-from torchffbs.algebra.conjugate import check_tolerance
-from torchffbs.algebra.exact import DENSE_LIMIT
 from torchffbs.analysis.estimation import Settings, estimate
 from torchffbs.analysis.mean import Mean, cycles
 from torchffbs.analysis.parameters import NAMES, Domain, given_parameters
 from torchffbs.arrays import require_count
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
-from torchffbs.files.memory import available_memory, require_memory
+from torchffbs.files.memory_guard import available_memory, require_memory
 from torchffbs.geometry.hierarchy import Hierarchy, KnotRule
 from torchffbs.inference.smoother import hvs
+from torchffbs.solvers.conjugate_gradients import check_tolerance
+from torchffbs.solvers.whole_covariance import DENSE_LIMIT
 
 _SD_DRAWS = (100, 1000)
 _SD_NUMBERS = 2e7  # small fields get more than the least number of draws, up to this many numbers

@@ -3,15 +3,15 @@
 import numpy as np
 import torch
 
-from torchffbs.algebra.kernels import Matern
-from torchffbs.algebra.random import normal
 from torchffbs.analysis.drift import Drift
 from torchffbs.arrays import ArrayLike
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.inference.smoother import Posterior, hvs
 from torchffbs.learning.moments import moments
+from torchffbs.models.kernels import Matern
+from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.random_numbers import normal
 
 _STEPS_PER_TERM = 4  # steps with data for each coefficient of a cell
 _BACKFITS = 3

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.advection import advection_diffusion
-from torchffbs.algebra.kernels import Kernel, Matern
 from torchffbs.errors import InputError
 from torchffbs.files.field import Grid
-from torchffbs.files.writing import read_attributes
-from torchffbs.inference.model import StateSpaceModel
+from torchffbs.files.output.writing import read_attributes
+from torchffbs.models.kernels import Kernel, Matern
+from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.models.transport import advection_diffusion
 
 Parameters: TypeAlias = dict[str, float]
 

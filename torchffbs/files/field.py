@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.layout import Layout
-from torchffbs.files.memory import require_memory
+from torchffbs.files.arrangement import Layout
+from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.options import ReadOptions
+from torchffbs.files.output.other_places import At, Targets, read_targets
+from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.places import Grid, embed, first_coincident
-from torchffbs.files.results import ResultLayout
 from torchffbs.files.source import Source
-from torchffbs.files.tables import check_variance
-from torchffbs.files.targets import At, Targets, read_targets
+from torchffbs.files.tables.long_form import check_variance
 from torchffbs.files.timeline import calendar_position, stamp_labels
 from torchffbs.files.validity import load_values, screen_values
 

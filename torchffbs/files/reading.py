@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchffbs.errors import InputError
-from torchffbs.files.gridded import open_grids
+from torchffbs.files.grids.netcdf import open_grids
 from torchffbs.files.options import ReadOptions, first_line
 from torchffbs.files.source import Source
-from torchffbs.files.tables import open_tables
+from torchffbs.files.tables.long_form import open_tables
 
 __all__ = ["ReadOptions", "Source", "open_data"]
 

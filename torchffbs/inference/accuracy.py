@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.exact import OutOfReachError
 from torchffbs.arrays import ArrayLike, require_count
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.inference.smoother import Posterior, hvs
+from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.solvers.whole_covariance import OutOfReachError
 
 
 class ApproximationError(NamedTuple):

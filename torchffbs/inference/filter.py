@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.factor import Factor, row_squares
-from torchffbs.algebra.precision import with_fallbacks, without_autocast
 from torchffbs.arrays import ArrayLike
+from torchffbs.blocks.factor import Factor, row_squares
+from torchffbs.blocks.precision import with_fallbacks, without_autocast
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.factors import factor_steps
+from torchffbs.inference.factor_history import factor_steps
 from torchffbs.inference.means import Filter
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.inference.problem import Problem, read_call
 from torchffbs.inference.state import FilterState
+from torchffbs.models.state_space import StateSpaceModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.factor import covariance_times
-from torchffbs.algebra.step import Step
-from torchffbs.inference.factors import FactorHistory
+from torchffbs.blocks.factor import covariance_times
+from torchffbs.blocks.step import Step
+from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.problem import Inputs, Problem
 from torchffbs.inference.state import FilterState
 

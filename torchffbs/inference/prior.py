@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.covariance import Covariance
-from torchffbs.algebra.exact import ExactCovariance, exact_form
-from torchffbs.algebra.factor import times
-from torchffbs.algebra.random import normal
 from torchffbs.arrays import require_count
+from torchffbs.blocks.factor import times
 from torchffbs.inference.problem import Inputs, Problem
+from torchffbs.models.covariances import Covariance
+from torchffbs.random_numbers import normal
+from torchffbs.solvers.whole_covariance import ExactCovariance, exact_form
 
 _NUMBERS_PER_CHUNK = 2**25
 

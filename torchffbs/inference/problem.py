@@ -11,15 +11,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.covariance import Covariance
-from torchffbs.algebra.evolution import Evolution, evolution_on
-from torchffbs.algebra.factor import Factor, factorize
-from torchffbs.algebra.precision import result_dtype
 from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, wants_gradient
+from torchffbs.blocks.factor import Factor, factorize
+from torchffbs.blocks.portable.forecast import Evolution, evolution_on
+from torchffbs.blocks.precision import result_dtype
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.model import StateSpaceModel, Terms
 from torchffbs.inference.state import FilterState
+from torchffbs.models.covariances import Covariance
+from torchffbs.models.state_space import StateSpaceModel, Terms
 
 
 class Inputs(NamedTuple):

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.precision import result_dtype, without_autocast
-from torchffbs.algebra.random import normal
 from torchffbs.arrays import as_locations, require_count, require_finite
+from torchffbs.blocks.precision import result_dtype, without_autocast
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.inference.prior import Prior, chunk_sizes, propagate, stack_fields
 from torchffbs.inference.problem import Problem, read_call
 from torchffbs.inference.state import FilterState
+from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.random_numbers import normal
 
 
 class Simulation(NamedTuple):

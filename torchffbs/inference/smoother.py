@@ -5,18 +5,18 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.conjugate import check_tolerance
-from torchffbs.algebra.precision import with_fallbacks, without_autocast
 from torchffbs.arrays import ArrayLike, require_count
+from torchffbs.blocks.precision import with_fallbacks, without_autocast
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.exact import ExactSmoother
-from torchffbs.inference.factors import FactorHistory
+from torchffbs.inference.exact_posterior import ExactSmoother
+from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.means import Filter, backward_pass, smooth
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.inference.prior import Prior, chunk_sizes, stack_fields
 from torchffbs.inference.problem import Inputs, Problem, read_call
 from torchffbs.inference.state import FilterState
+from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.solvers.conjugate_gradients import check_tolerance
 
 
 class Posterior:

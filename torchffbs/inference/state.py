@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchffbs import storage
-from torchffbs.algebra.factor import Factor
+from torchffbs.blocks.factor import Factor
 from torchffbs.geometry.hierarchy import Hierarchy
 
 _KIND, _VERSION = "filter state", 1

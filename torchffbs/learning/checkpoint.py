@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchffbs import storage
 from torchffbs.errors import InputError
-from torchffbs.inference.model import Terms
+from torchffbs.models.state_space import Terms
 
 _KIND, _VERSION = "Gibbs checkpoint", 1
 

@@ -13,9 +13,9 @@ from torchffbs.arrays import ArrayLike, as_real, require_count
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.learning.constraints import Real
 from torchffbs.learning.module import StateSpaceModule
+from torchffbs.models.state_space import StateSpaceModel
 
 _PATIENCE = 3  # iterations over which the gain is measured
 

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.conjugate import check_tolerance
-from torchffbs.algebra.precision import without_autocast
-from torchffbs.algebra.random import gamma
 from torchffbs.arrays import ArrayLike, as_real, require_count, require_positive
+from torchffbs.blocks.precision import without_autocast
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.model import StateSpaceModel, Terms
 from torchffbs.inference.problem import read_call
 from torchffbs.learning.checkpoint import Checkpoint, Progress
 from torchffbs.learning.sweep import Sweeper
+from torchffbs.models.state_space import StateSpaceModel, Terms
+from torchffbs.random_numbers import gamma
+from torchffbs.solvers.conjugate_gradients import check_tolerance
 
 if TYPE_CHECKING:
     import pandas

@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchffbs.algebra.kernels import Matern
-from torchffbs.algebra.matrices import as_tensor
-from torchffbs.algebra.precision import without_autocast
 from torchffbs.arrays import ArrayLike, as_locations, as_real
+from torchffbs.blocks.precision import without_autocast
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood
-from torchffbs.inference.model import StateSpaceModel
 from torchffbs.inference.smoother import Posterior, hvs
 from torchffbs.learning.constraints import Interval, Positive, Real
+from torchffbs.models.kernels import Matern
+from torchffbs.models.matrices import as_tensor
+from torchffbs.models.state_space import StateSpaceModel
 
 
 class StateSpaceModule(nn.Module):

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.algebra.conjugate import checked_residual, conjugate_gradients, dot
-from torchffbs.algebra.covariance import Covariance, ScaledCovariance
-from torchffbs.algebra.exact import Dense, exact_form
-from torchffbs.algebra.factor import covariance_times, factorize
-from torchffbs.algebra.precision import with_fallbacks
-from torchffbs.algebra.vectors import matvec, rmatvec
+from torchffbs.blocks.factor import covariance_times, factorize
+from torchffbs.blocks.portable.vector_products import matvec, rmatvec
+from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.exact import ExactSmoother
-from torchffbs.inference.factors import FactorHistory
+from torchffbs.inference.exact_posterior import ExactSmoother
+from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.means import smooth
-from torchffbs.inference.model import Series, Terms
 from torchffbs.inference.prior import Prior
 from torchffbs.inference.problem import Problem
+from torchffbs.models.covariances import Covariance, ScaledCovariance
+from torchffbs.models.state_space import Series, Terms
+from torchffbs.solvers.conjugate_gradients import checked_residual, conjugate_gradients, dot
+from torchffbs.solvers.whole_covariance import Dense, exact_form
 
 _MAX_ITERATIONS = 1000
 _STALE = 0.2  # how far the logarithm of a scale may drift before the preconditioner is factored again

@@ -1,1 +1,0 @@
-"""Sparse algebra: covariances, evolutions, and the blocked kernels on hierarchical factors."""

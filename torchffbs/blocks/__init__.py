@@ -1,0 +1,1 @@
+"""Arithmetic on the pattern, behind one interface, with its autograd functions."""

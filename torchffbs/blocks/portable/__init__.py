@@ -1,0 +1,1 @@
+"""The arithmetic in PyTorch: the readable form, and the path for CUDA."""

@@ -1,0 +1,65 @@
+"""A fixed sparsity structure, and products with the matrices that have it."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchffbs.arrays import constant
+from torchffbs.buffers import allocate
+
+# torch says once that CSR tensors are in beta. Users made none, so let it say so here, unheard.
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
+
+def index_tensor(index: np.ndarray, bound: int, device: torch.device) -> Tensor:
+    """Indices below `bound`, in 32 bits where they fit."""
+    return constant(index.astype(np.int32 if bound < 2**31 else np.int64, copy=False), device)
+
+
+class Structure:
+    """The row starts and sorted columns of a CSR matrix. Values come with each product."""
+
+    def __init__(self, starts: np.ndarray, columns: np.ndarray, num_columns: int, device: torch.device) -> None:
+        self.shape = (len(starts) - 1, num_columns)
+        bound = max(len(columns), *self.shape)
+        self._starts, self._columns = (index_tensor(index, bound, device) for index in (starts, columns))
+        self._host = tuple(index.numpy() for index in (self._starts.cpu(), self._columns.cpu()))
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def matrix(self, values: Tensor) -> Tensor:
+        """The CSR tensor with these values."""
+        return torch.sparse_csr_tensor(
+            self._starts, self._columns, values, self.shape, device=values.device, check_invariants=False
+        )
+
+    @cached_property
+    def _transposed(self) -> tuple["Structure", Tensor]:
+        starts, columns = self._host
+        flipped = scipy.sparse.csr_array((np.arange(len(columns)), columns, starts), self.shape).tocsc()
+        device = self._columns.device
+        structure = Structure(flipped.indptr, flipped.indices, self.shape[0], device)
+        return structure, index_tensor(flipped.data, len(columns), device)
+
+    def transposed(self, values: Tensor) -> Tensor:
+        """The transpose of `matrix(values)`, as a CSR tensor."""
+        structure, order = self._transposed
+        return structure.matrix(values.index_select(0, order))
+
+    def sampled(self, left: Tensor, right: Tensor) -> Tensor:
+        """The values of `left right'` on the structure."""
+        out = self.matrix(left.new_zeros(len(self)))
+        return torch.sparse.sampled_addmm(out, left, right.mT, beta=0, out=out).values()
+
+
+def product(matrix: Tensor, dense: Tensor, out: Tensor | None = None, alpha: int = 1) -> Tensor:
+    """`alpha` times a CSR matrix times a dense one."""
+    out = allocate(dense, matrix.shape[0], dense.shape[1]) if out is None else out
+    return torch.addmm(out, matrix, dense, beta=0, alpha=alpha, out=out)

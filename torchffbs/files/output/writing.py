@@ -1,0 +1,154 @@
+"""Writes results, so that a failure leaves nothing half-written."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from torchffbs.errors import InputError
+from torchffbs.files.field import Field
+from torchffbs.files.options import first_line
+from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """Yields a temporary path, with the same suffix, that replaces ``path`` only if the block succeeds."""
+    path = Path(path)
+    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())  # Some file systems report a full disk only now.
+        temporary.replace(path)
+    except (OSError, RuntimeError) as error:
+        # The NetCDF library reports a full disk as a RuntimeError that does not say so.
+        if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF"):
+            raise
+        cause = first_line(error)
+        with suppress(OSError):
+            cause = "the disk is full" if shutil.disk_usage(path.parent).free < 2**20 else cause
+        raise InputError(f"{path} cannot be written ({cause}); free some space, or change output_dir=.") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Raises if an output is an input, under any name, or lies inside an input Zarr store."""
+    existing = [Path(path) for path in inputs if Path(path).exists()]
+    for output in map(Path, outputs):
+        for source in existing:
+            is_store = (source / "zarr.json").exists() or (source / ".zgroup").exists()
+            inside = is_store and output.resolve().is_relative_to(source.resolve())
+            if inside or (output.exists() and output.samefile(source)):
+                raise InputError(f"Writing {output} would overwrite the input; change output_dir=.")
+
+
+def write_posterior(
+    path: Path,
+    field: Field,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    sample_chunks: Iterable[np.ndarray],
+    num_samples: int,
+    attributes: Mapping[str, object],
+) -> None:
+    """Writes what ``field.to_dataset`` returns, holding one chunk of ``(s, T, n)`` draws at a time."""
+    dataset = field.to_dataset(mean, sd, None, attributes)
+    encoding: dict = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
+    encoding |= {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in dataset.data_vars}
+    with atomic_path(path) as temporary:
+        dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+        written = 0
+        with netCDF4.Dataset(temporary, "a") as file:
+            for chunk in sample_chunks:
+                if written + len(chunk) > num_samples:
+                    raise ValueError(f"More than the {num_samples} draws announced were given.")
+                for draw in np.asarray(chunk):  # Draws grow when masked cells are put back.
+                    for name, variable in field.results.variables("samples", draw[None]).items():
+                        if name not in file.variables:
+                            _create_draws(file, name, variable, num_samples)
+                        file[name][written] = variable.values[0]
+                    written += 1
+        if written != num_samples:
+            raise ValueError(f"{written} draws were given of the {num_samples} announced.")
+
+
+def write_table(path: Path, dataset: xr.Dataset) -> None:
+    """Writes means and standard deviations as CSV, a row for each time and place, then those of ``at``."""
+    means = [str(name) for name in dataset.data_vars if str(name).endswith("_mean")]
+    stem = min(means, key=len).removesuffix("_mean")
+    frames = []
+    for prefix in (stem, f"{stem}_at")[: len(means)]:
+        part = dataset[[f"{prefix}_mean", f"{prefix}_sd"]]
+        frame = part.to_dataframe(dim_order=list(part[f"{prefix}_mean"].dims)).reset_index()
+        frame = frame[[*part.coords, *part.data_vars]].dropna(subset=f"{prefix}_mean")
+        names = {f"{prefix}_{kind}": f"{stem}_{kind}" for kind in ("mean", "sd")}
+        if prefix != stem:
+            names |= {name: name.removeprefix("at_") for name in map(str, part.coords)}
+        frames.append(
+            frame.rename(columns=names).assign(
+                **({"place": "data" if prefix == stem else "at"} if len(means) > 1 else {})
+            )
+        )
+    table = pd.concat(frames, ignore_index=True)
+    table = table[sorted(table, key=lambda name: (name in (f"{stem}_mean", f"{stem}_sd"), name != "time"))]
+    labels = list(map(str, table))
+    for name in table:
+        if pd.api.types.infer_dtype(table[name]) == "string":
+            codes, unique = pd.factorize(table[name])
+            table[name] = np.array([*map(_as_text, unique), ""], object)[codes]
+            labels += list(unique)
+    with atomic_path(path) as temporary:
+        # Spreadsheets need the byte-order mark to show accents.
+        encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"
+        table.to_csv(temporary, index=False, header=[_as_text(str(name)) for name in table], encoding=encoding)
+
+
+def read_attributes(path: Path) -> dict[str, object]:
+    """Returns the global attributes of an earlier result, as plain Python values."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {str(path)!r}; give the posterior.nc of an earlier run.")
+    try:
+        with netCDF4.Dataset(Path(path).absolute()) as file:
+            attributes = {name: np.asarray(file.getncattr(name)).tolist() for name in file.ncattrs()}
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({first_line(error)}); give an earlier posterior.nc.") from error
+    version = attributes.get(FORMAT_ATTRIBUTE)
+    if version is None:
+        raise InputError(f"{path} was not written by torchffbs; give the posterior.nc of an earlier run.")
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade torchffbs.")
+    return attributes
+
+
+def _as_text(cell: str) -> str:
+    """Keeps a spreadsheet from running a label as a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def _create_draws(file: netCDF4.Dataset, name: str, draw: xr.Variable, num_samples: int) -> None:
+    if "sample" not in file.dimensions:
+        file.createDimension("sample", num_samples)
+    # A chunk lies within one draw, so that none is compressed twice.
+    chunks, room = [], 2**18
+    for size in reversed(draw.shape):
+        chunks.append(max(1, min(size, room)))
+        room //= size
+    dims = tuple(map(str, draw.dims))
+    variable = file.createVariable(
+        name, draw.dtype, dims, zlib=True, complevel=1, chunksizes=chunks[::-1], fill_value=np.nan
+    )
+    variable.setncatts(draw.attrs)
+    mean = file[name.removesuffix("samples") + "mean"]
+    if "coordinates" in mean.ncattrs():
+        variable.setncattr("coordinates", mean.getncattr("coordinates"))

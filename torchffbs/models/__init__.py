@@ -1,0 +1,1 @@
+"""What a user describes: covariance functions, transport, and the state-space model."""

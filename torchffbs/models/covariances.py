@@ -1,0 +1,170 @@
+"""Covariances as users give them (kernels, dense or sparse matrices), evaluated where they are needed."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchffbs.arrays import Shape, constant, require_finite, require_positive
+from torchffbs.buffers import allocate
+from torchffbs.errors import InputError, NotPositiveDefiniteError
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.geometry.layout import Layout
+from torchffbs.models.kernels import Kernel
+from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
+
+CovarianceLike: TypeAlias = Kernel | MatrixLike
+_ENTRIES_PER_CHUNK = 2**17
+_CHECKED_WHOLE = 4096  # a larger dense matrix is checked for definiteness on the pattern only
+
+
+class Covariance(ABC):
+    """A checked covariance, which later changes to the user's parameters do not reach."""
+
+    name: str
+    batch_shape: Shape
+    requires_grad: bool
+    needs_pattern_check = False  # whether only factoring it would show that it is indefinite
+
+    @abstractmethod
+    def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """The entries `(*batch, nodes, p, q)` between `(nodes, p)` and `(nodes, q)` locations."""
+
+    @abstractmethod
+    def to_dense(self) -> Tensor:
+        """`(*batch, n, n)`."""
+
+    def on_pattern(self, hierarchy: Hierarchy, batch: Shape, like: Tensor) -> Tensor:
+        """The entries on the pattern of a forest with one tree for each entry of `batch`; differentiable."""
+        tree = hierarchy._layout(1, like.device)
+        chunks = self._chunks(tree, like.dtype)
+        if self.requires_grad and torch.is_grad_enabled():
+            values = torch.cat([torch.nn.functional.pad(c, (0, tree.width - c.shape[-1])) for c in chunks], -2)
+        else:
+            values, start = allocate(like, *self.batch_shape, tree.rows, tree.width), 0
+            for chunk in chunks:
+                rows = values[..., start : start + chunk.shape[-2], :]
+                rows[..., : chunk.shape[-1]], rows[..., chunk.shape[-1] :] = chunk, 0
+                start += chunk.shape[-2]
+        values = values.expand(*batch, tree.rows, tree.width).reshape(-1, tree.rows, tree.width)
+        return hierarchy._layout(math.prod(batch), like.device).to_forest(values)
+
+    def _chunks(self, tree: Layout, dtype: torch.dtype) -> Iterator[Tensor]:
+        """Runs of rows `(*batch, rows, path)`, in order; spare rows and columns are zero."""
+        for level in tree.levels:
+            paths = tree.leaf_paths[:: tree.leaves // level.nodes, : level.path]
+            step = max(1, _ENTRIES_PER_CHUNK // (level.knots * level.path * math.prod(self.batch_shape)))
+            for first in range(0, level.nodes, step):
+                columns = constant(tree.members[paths[first : first + step]], tree.device)
+                rows = columns[:, level.above :]
+                real = (rows >= 0)[:, :, None] & (columns >= 0)[:, None, :]
+                yield (self.blocks(rows.clamp_min(0), columns.clamp_min(0)).to(dtype) * real).flatten(-3, -2)
+
+
+class KernelCovariance(Covariance):
+    """A kernel on locations. It is evaluated in float64, so that far-off coordinates lose nothing."""
+
+    def __init__(self, kernel: Kernel, locations: Tensor, name: str) -> None:
+        kernel._check()
+        self.kernel, self.name = kernel._snapshot(), name
+        self.locations = locations.to(torch.float64, copy=True)
+        self._coordinates = self.locations.mT.contiguous()
+        variances = self.kernel.evaluate(self._coordinates.mT, self._coordinates.mT)
+        if not isinstance(variances, Tensor) or variances.shape[-1:] != (len(locations),):
+            raise InputError(f"The kernel of {name} must return a tensor (*batch, m) for m pairs of points.")
+        require_positive(variances, f"The variance of {name}", or_zero=True)
+        self.batch_shape, self.requires_grad = tuple(variances.shape[:-1]), variances.requires_grad
+
+    def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
+        a, b = torch.broadcast_tensors(self._coordinates[:, rows, None], self._coordinates[:, columns[:, None]])
+        pairs = self.kernel.evaluate(a.contiguous().flatten(1).mT, b.contiguous().flatten(1).mT)
+        return pairs.unflatten(-1, a.shape[1:])
+
+    def to_dense(self) -> Tensor:
+        matrix = self.kernel.matrix(self.locations)
+        require_finite(matrix, self.name)
+        return matrix
+
+
+class MatrixCovariance(Covariance):
+    """A dense or sparse matrix in the user's order."""
+
+    def __init__(self, matrix: Matrix, device: torch.device, name: str) -> None:
+        self.matrix = Matrix(matrix.indices, matrix.values.to(device), matrix.n)
+        self.name, self.batch_shape, self.requires_grad = (
+            name,
+            matrix.batch_shape,
+            matrix.values.requires_grad,
+        )
+        self._stored = None
+        if matrix.indices is not None:  # a last entry of zero, past every real one, answers for all the others
+            keys = torch.nn.functional.pad(constant(matrix.flat_indices(), device), (0, 1), value=matrix.n**2)
+            self._stored = keys, torch.nn.functional.pad(self.matrix.values, (0, 1))
+        self._check(device)
+
+    def _lookup(self, flat: Tensor) -> Tensor:
+        """The entries at `row * n + column`."""
+        if self._stored is None:
+            return self.matrix.values.flatten(-2)[..., flat]
+        keys, values = self._stored
+        slots = torch.searchsorted(keys, flat)
+        return values[..., slots] * (keys[slots] == flat)
+
+    @torch.no_grad()
+    def _check(self, device: torch.device) -> None:
+        matrix, n = self.matrix, self.matrix.n
+        variances = self._lookup(torch.arange(n, device=device) * (n + 1))
+        require_positive(variances, f"The diagonal of {self.name}", or_zero=True)
+        sd, values = variances.sqrt(), matrix.values
+        if matrix.indices is None:
+            mirrored, scale = values.mT, sd[..., :, None] * sd[..., None, :]
+        else:
+            rows, columns = constant(matrix.indices, device)
+            mirrored, scale = self._lookup(columns * n + rows), sd[..., rows] * sd[..., columns]
+        if ((values - mirrored).abs() > 1e-4 * scale).any():
+            raise InputError(f"{self.name} is not symmetric; a covariance needs both triangles, and equal.")
+        indefinite = (values.abs() > (1 + 1e-4) * scale).any()
+        self.needs_pattern_check = matrix.indices is not None or n > _CHECKED_WHOLE
+        if not self.needs_pattern_check:
+            slack = 10 * n * torch.finfo(values.dtype).eps * variances + (variances == 0)
+            indefinite |= torch.linalg.cholesky_ex(values.double() + slack.diag_embed()).info.any()
+        if indefinite:
+            raise NotPositiveDefiniteError(f"{self.name} is indefinite; it must be positive semi-definite.")
+
+    def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
+        rows, columns, n = rows[:, :, None], columns[:, None, :], self.matrix.n
+        entries = self._lookup(rows * n + columns)
+        # Reading both triangles makes the gradient symmetric.
+        return (entries + self._lookup(columns * n + rows)) / 2 if self.requires_grad else entries
+
+    def to_dense(self) -> Tensor:
+        dense = self.matrix.to_dense()
+        return (dense + dense.mT) / 2
+
+
+class ScaledCovariance(Covariance):
+    """A covariance times a `(*batch,)` tensor."""
+
+    def __init__(self, base: Covariance, scale: Tensor) -> None:
+        self.base, self.scale, self.name = base, scale, base.name
+        self.batch_shape = tuple(np.broadcast_shapes(base.batch_shape, scale.shape))
+        self.requires_grad = base.requires_grad or scale.requires_grad
+
+    def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.scale[..., None, None, None] * self.base.blocks(rows, columns)
+
+    def to_dense(self) -> Tensor:
+        return self.scale[..., None, None] * self.base.to_dense()
+
+
+def as_covariance(value: object, locations: Tensor, name: str) -> Covariance:
+    """Check a kernel or matrix, and bring it to the device of `locations`."""
+    if isinstance(value, Kernel):
+        return KernelCovariance(value, locations, name)
+    if isinstance(value, int | float):
+        raise InputError(f"{name} is the number {value}; it must be a kernel, such as Matern(...), or a matrix.")
+    return MatrixCovariance(as_matrix(value, len(locations), name), locations.device, name)

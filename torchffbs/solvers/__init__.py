@@ -1,0 +1,1 @@
+"""Products and draws with a whole covariance, and conjugate gradients."""
