@@ -4,6 +4,10 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from torchffbs import moved
+
+moved.install()
+
 # The names load on first use: the command sets torch's environment, and answers --help, before torch loads.
 if TYPE_CHECKING:
     from torchffbs.analysis.fill import fill as fill

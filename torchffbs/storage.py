@@ -2,12 +2,11 @@
 
 import os
 import pickle
-import uuid
-from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchffbs.atomic_write import atomic_path
 from torchffbs.errors import InputError
 
 
@@ -28,15 +27,9 @@ def check_stamp(stored: object, kind: str, newest: int) -> None:
 
 
 def save(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write under a temporary name, then rename."""
-    target = Path(path)
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        with temporary.open("wb") as file:
-            torch.save(contents, file)
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    """Write the file, whole or not at all."""
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        torch.save(contents, file)
 
 
 def load(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from torchffbs.files.field import Field, problem_size
 from torchffbs.files.memory_guard import cgroup_headroom, require_memory
 from torchffbs.files.output.plots import plot_maps, plot_posterior
 from torchffbs.files.output.writing import (
-    atomic_path,
     check_not_input,
+    output_path,
     read_attributes,
     write_posterior,
     write_table,
@@ -114,7 +114,7 @@ def test_failure_harms_no_earlier_result(failure, tmp_path):
 
 
 def test_input_is_never_overwritten(tmp_path):
-    with atomic_path(tmp_path / "posterior.nc") as temporary:
+    with output_path(tmp_path / "posterior.nc") as temporary:
         small_grid().to_netcdf(temporary)
     (tmp_path / "link.nc").symlink_to(tmp_path / "posterior.nc")
     with refused("overwrite the input"):

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchffbs.files.field import Field
-from torchffbs.files.output.writing import atomic_path
+from torchffbs.files.output.writing import output_path
 from torchffbs.files.timeline import stamp_labels
 
 _LAND = "0.72"
@@ -77,7 +77,7 @@ def _text(label: object) -> str:
 
 
 def _save(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as temporary:
+    with output_path(path) as temporary:
         figure.savefig(temporary, dpi=130)
 
 

@@ -1,8 +1,6 @@
 """Writes results, so that a failure leaves nothing half-written."""
 
-import os
 import shutil
-import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchffbs.atomic_write import atomic_path
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
 from torchffbs.files.options import first_line
@@ -19,16 +18,13 @@ from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION
 
 
 @contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """Yields a temporary path, with the same suffix, that replaces ``path`` only if the block succeeds."""
+def output_path(path: Path) -> Iterator[Path]:
+    """As ``atomic_path``, in a folder that is made if need be, and with a failure told in one line."""
     path = Path(path)
-    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())  # Some file systems report a full disk only now.
-        temporary.replace(path)
+        with atomic_path(path) as temporary:
+            yield temporary
     except (OSError, RuntimeError) as error:
         # The NetCDF library reports a full disk as a RuntimeError that does not say so.
         if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF"):
@@ -37,9 +33,6 @@ def atomic_path(path: Path) -> Iterator[Path]:
         with suppress(OSError):
             cause = "the disk is full" if shutil.disk_usage(path.parent).free < 2**20 else cause
         raise InputError(f"{path} cannot be written ({cause}); free some space, or change output_dir=.") from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
 
 
 def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -66,7 +59,7 @@ def write_posterior(
     dataset = field.to_dataset(mean, sd, None, attributes)
     encoding: dict = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
     encoding |= {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in dataset.data_vars}
-    with atomic_path(path) as temporary:
+    with output_path(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
         written = 0
         with netCDF4.Dataset(temporary, "a") as file:
@@ -108,7 +101,7 @@ def write_table(path: Path, dataset: xr.Dataset) -> None:
             codes, unique = pd.factorize(table[name])
             table[name] = np.array([*map(_as_text, unique), ""], object)[codes]
             labels += list(unique)
-    with atomic_path(path) as temporary:
+    with output_path(path) as temporary:
         # Spreadsheets need the byte-order mark to show accents.
         encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"
         table.to_csv(temporary, index=False, header=[_as_text(str(name)) for name in table], encoding=encoding)
