@@ -12,7 +12,19 @@ from torchffbs.experiments.runner.keys import Key
 T = TypeVar("T")
 
 METHODS = ("scalable", "low_rank", "standard", "exact")
-CASES = ("paper", "step", "large_step", "gradient", "memory", "large_memory", "two_jobs", "widths")
+CASES = (
+    "paper",
+    "stations",
+    "step",
+    "gradient_step",
+    "passes",
+    "large_step",
+    "gradient",
+    "memory",
+    "large_memory",
+    "two_jobs",
+    "widths",
+)
 
 
 @dataclass
@@ -94,9 +106,10 @@ class BenchmarkConfig:
     """Keys of `experiment=benchmark`. The sizes are cells along a side; the targets are for their defaults."""
 
     cases: list[str] = Key("what to measure", choices=CASES).default(list(CASES))
-    medium: int = Key("of step and memory", at_least=8).default(300)
+    medium: int = Key("of step, gradient_step, passes and memory", at_least=8).default(300)
     large: int = Key("of large_step and large_memory", at_least=8).default(1000)
     gradient: int = Key("of gradient", at_least=8).default(127)
+    long: int = Key("the steps of stations", at_least=1).default(2000)
     dense: int = Key("of widths, which also runs the dense smoother", at_least=8).default(68)
     widths: list[int] = Key("the widths of that case", at_least=1).default([15, 30, 50, 80, 120, 200])
 

@@ -1,6 +1,7 @@
 """Smoothing and sampling for very large linear Gaussian space-time models."""
 
 from torchffbs import dense, scores
+from torchffbs.blocks.backends import backend
 from torchffbs.blocks.factor import Factor, hcf
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
@@ -37,6 +38,7 @@ __all__ = [
     "StateSpaceModule",
     "advection_diffusion",
     "approximation_error",
+    "backend",
     "dense",
     "ffbs",
     "fit",

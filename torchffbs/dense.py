@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, require_count, wants_gradient
 from torchffbs.blocks.precision import without_autocast
+from torchffbs.blocks.sweeps import move
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.prior import Prior, stack_fields
@@ -70,11 +71,11 @@ def _gains(problem: Problem, form: Callable[[Covariance], Dense]) -> Iterator[_G
     for t in range(problem.steps):
         if t == 0 or terms.innovation[t] is not terms.innovation[t - 1]:
             innovation = on_trees(form(terms.innovation[t]).matrix)
-        half = problem.evolution(t).apply(covariance.reshape(-1, n)).view(trees, n, n)
-        covariance = problem.evolution(t).apply(half.mT.reshape(-1, n)).view(trees, n, n)
+        half = move(problem.evolution(t), covariance.reshape(-1, n)).view(trees, n, n)
+        covariance = move(problem.evolution(t), half.mT.reshape(-1, n)).view(trees, n, n)
         covariance = covariance + innovation if wants_gradient(covariance, innovation) else covariance.add_(innovation)
 
-        precision = problem.precision(t).view(trees, n, 1)
+        precision = problem.precisions(range(t, t + 1)).view(trees, n, 1)
         seen = (precision == 0).argsort(dim=1, stable=True)[:, : int((precision > 0).sum(1).max())]
         precision = precision.gather(1, seen)
         real = precision > 0
@@ -93,8 +94,10 @@ def _gains(problem: Problem, form: Callable[[Covariance], Dense]) -> Iterator[_G
 
 def _update(problem: Problem, t: int, gain: _Gain, mean: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor]:
     """The next `(rows, c)` mean, and the `(trees, m, c)` whitened forecast error."""
-    forecast = problem.evolution(t).apply(mean) + inputs.forcing(t)
-    error = (inputs.data(t) - forecast).unflatten(0, (problem.layout.trees, -1))
+    forecast = move(problem.evolution(t), mean)
+    if (forcing := inputs.forcing(range(t, t + 1))) is not None:
+        forecast = forecast + forcing[0]
+    error = (inputs.data(range(t, t + 1))[0] - forecast).unflatten(0, (problem.layout.trees, -1))
     error = error.gather(1, gain.seen.expand(-1, -1, error.shape[-1])) * gain.real
     error = torch.linalg.solve_triangular(gain.root, error, upper=False)
     return forecast + (gain.whitened.mT @ error).flatten(0, 1), error
@@ -104,7 +107,7 @@ def _log_density(problem: Problem, gain: _Gain, error: Tensor) -> Tensor:
     """A step's `(*batch,)` share of the log-likelihood."""
     constant = gain.root.diagonal(0, 1, 2)[..., None].log() + gain.real.to(error) * math.log(2 * math.pi) / 2
     total = -(error.square() / 2 + constant).sum(1)
-    return problem.fields(total.repeat_interleave(problem.layout.size, 0))[0, ..., 0]
+    return problem.fields(total.repeat_interleave(problem.layout.size, 0)[None])[0, ..., 0, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +130,7 @@ def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
         means.append(mean)
         variances.append(gain.covariance.diagonal(0, 1, 2).clone().view(-1, 1).expand_as(mean))
         densities.append(_log_density(problem, gain, error))
-    mean, variance = (stack_fields(problem, path, like)[0] for path in (means[1:], variances))
+    mean, variance = (stack_fields(problem, [x[None] for x in path], like)[0] for path in (means[1:], variances))
     return Filtered(mean, variance, torch.stack(densities).sum(0).to(like))
 
 
@@ -154,16 +157,14 @@ class Posterior:
             means[t + 1] = means[t + 1] + (gain.covariance @ g).flatten(0, 1)
             a = torch.linalg.solve_triangular(gain.root.mT, errors[t] - gain.whitened @ g, upper=True)
             g = g.scatter_add(1, gain.seen.expand_as(a), a * gain.real)
-            g = problem.evolution(t).apply(g.flatten(0, 1), transposed=True).view_as(g)
-        return stack_fields(problem, means[1:], self._like), errors
+            g = move(problem.evolution(t), g.flatten(0, 1), transposed=True).view_as(g)
+        return stack_fields(problem, [mean[None] for mean in means[1:]], self._like), errors
 
     @without_autocast
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, T, n)` joint draws (Algorithm 3)."""
         problem, count = self._problem, require_count(num_samples, "num_samples")
-        return self._smooth(
-            Prior(problem, None, self._forms).perturb(count, generator, lambda t: problem.precision(t)[:, None])
-        )[0]
+        return self._smooth(Prior(problem, None, self._forms).perturb(count, generator, problem.precisions))[0]
 
 
 @without_autocast

@@ -19,6 +19,8 @@ def check_stamp(stored: object, kind: str, newest: int) -> None:
     """Raise unless `stored` is of this kind, in a version that this release reads."""
     if not isinstance(stored, dict) or stored.get("format") != f"torchffbs {kind}":
         raise InputError(f"This is not a torchffbs {kind}; check the path.")
+    if not isinstance(stored.get("format_version"), int):
+        raise InputError(f"This {kind} is damaged: it has no format version.")
     if stored["format_version"] > newest:
         raise InputError(
             f"This {kind} has format version {stored['format_version']}, and this release reads up to {newest}; "

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from torchffbs.blocks.backends import describe_backend
 from torchffbs.experiments.apart import call_apart
 from torchffbs.experiments.benchmark import frontier, sharing, small, steps, whole_jobs
 from torchffbs.experiments.benchmark.setting import Figure
@@ -12,6 +13,9 @@ from torchffbs.experiments.runner.run import Run
 
 _CASES: dict[str, Callable[[Config], list[Figure]]] = {
     "paper": partial(call_apart, small.paper_setting),
+    "stations": partial(call_apart, small.stations),
+    "gradient_step": partial(call_apart, steps.gradient_step),
+    "passes": partial(call_apart, steps.smoother_passes),
     "step": partial(call_apart, steps.medium_step),
     "large_step": partial(call_apart, steps.large_step),
     "gradient": whole_jobs.gradient,
@@ -23,7 +27,8 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
 
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Measure each of `benchmark.cases`."""
-    metrics: dict[str, Any] = {}
+    metrics: dict[str, Any] = {"backend": describe_backend(run.device)}
+    run.say(f"Arithmetic: {metrics['backend']}")
     with run.progress("benchmark", len(config.benchmark.cases)) as bar:
         for case in config.benchmark.cases:
             if case == "widths":

@@ -15,7 +15,7 @@ from torchffbs import (
     simulate,
 )
 from torchffbs.experiments.apart import call_apart, peak_bytes
-from torchffbs.experiments.benchmark.setting import Figure, median_ratio, on_grid
+from torchffbs.experiments.benchmark.setting import Figure, learnable_likelihood, median_ratio, on_grid, seconds
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.methods import clock
 
@@ -37,31 +37,10 @@ def _likelihood(config: Config, steps: int) -> float:
     return _peak(config)
 
 
-def _gradient(config: Config) -> tuple[float, float]:
-    model, y = on_grid(config, config.benchmark.gradient, 10)
-    hierarchy = Hierarchy.build(model.locations, 50)
-    shape, keys = (config.benchmark.gradient,) * 2, config.model
-    start = [
-        keys.lengthscale,
-        keys.initial_variance,
-        keys.innovation_variance,
-        keys.noise_variance,
-        keys.advection,
-    ]
-    parameters = torch.tensor(start, dtype=torch.float64, requires_grad=True)
-
-    def likelihood() -> torch.Tensor:
-        lengthscale, initial, innovation, noise, advection = parameters
-        transport = {"velocity": -advection, "diffusion": keys.diffusion, "spacing": keys.spacing}
-        changed = model.replace(
-            evolution=advection_diffusion(shape, scheme="centred", **transport),  # type: ignore[arg-type]
-            initial_covariance=Matern(initial, lengthscale),
-            innovation_covariance=Matern(innovation, lengthscale),
-            noise_variance=noise,
-        )
-        return log_likelihood(changed, y, hierarchy)
-
-    return median_ratio(lambda: likelihood().backward(), torch.no_grad()(likelihood), y.device, 7), _peak(config)
+def _gradient(config: Config) -> tuple[float, float, float]:
+    likelihood, y = learnable_likelihood(config, config.benchmark.gradient, 10)
+    ratio = median_ratio(lambda: likelihood().backward(), torch.no_grad()(likelihood), y.device, 7)
+    return ratio, seconds(lambda: likelihood().backward(), y.device), _peak(config)
 
 
 def _exact(config: Config) -> tuple[float, float, int, float]:
@@ -116,6 +95,6 @@ def large_memory(config: Config) -> list[Figure]:
 
 def gradient(config: Config) -> list[Figure]:
     """The gradient in both kernels, the noise and the advection."""
-    ratio, peak = call_apart(_gradient, config)
+    ratio, time, peak = call_apart(_gradient, config)
     name = f"Likelihood and gradient over likelihood, n = {config.benchmark.gradient**2:,}, width 50, T = 10"
-    return [Figure(name, ratio, "times", 5), Figure("  memory", peak, "GB", 2)]
+    return [Figure(name, ratio, "times", 5), Figure("  time", time, "s"), Figure("  memory", peak, "GB", 2)]

@@ -17,6 +17,9 @@ from lightning.fabric import Fabric
 from lightning.fabric.loggers import Logger
 from lightning.fabric.plugins.environments import LightningEnvironment
 
+from torchffbs import backend
+from torchffbs.blocks.backends import describe_backend
+from torchffbs.blocks.native import library
 from torchffbs.errors import InputError
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.keys import flatten, text_keys
@@ -39,6 +42,11 @@ def run_job(config: Config, files: Sequence[Path] = ()) -> dict[str, Any]:
 
         fabric = _fabric(config, stage.folder)
         run = Run(fabric, getattr(torch, config.dtype), config.seed, files, stage)
+        if run.device.type == "cpu" and backend() == "torch":
+            remedy = "unset TORCHFFBS_BACKEND" if library.available() else "reinstall with a C++ compiler at hand"
+            run.say(
+                f"Note: this runs on the PyTorch path, which is several times slower; {remedy} for the compiled one."
+            )
         start = time.perf_counter()
         try:
             metrics = _plain(experiment(config, run))
@@ -98,6 +106,8 @@ def _record(config: Config, files: Sequence[Path], seconds: float) -> dict[str, 
         "files": [str(path) for path in files],
         "seed": config.seed,
         "seconds": seconds,
+        "backend": describe_backend(torch.device(config.device)).partition(" ")[0],
+        "arithmetic": describe_backend(torch.device(config.device)),
         "threads": torch.get_num_threads(),
         "platform": platform.platform(),
         "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},

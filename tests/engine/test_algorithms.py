@@ -197,4 +197,5 @@ def test_low_memory_gives_the_same_results(steps):
     kept, recomputed = (hvs(model, arrays.y, hierarchy, low_memory=flag) for flag in (False, True))
     close(recomputed.mean, kept.mean, 1e-12)
     close(recomputed.sample(3, generator=seeded()), kept.sample(3, generator=seeded()), 1e-12)
-    assert len(recomputed._factors._kept) + len(recomputed._factors._recomputed) <= 2 * np.ceil(steps**0.5) + 1
+    history = recomputed._factors
+    assert len(history._starts) + sum(map(len, history._held.values())) <= 2 * np.ceil(steps**0.5) + 1

@@ -11,6 +11,7 @@ import pytest
 import torch
 from cases import awkward, close, on_grid, seeded
 from oracles import joint_posterior
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from torchffbs import (
     Hierarchy,
@@ -18,6 +19,7 @@ from torchffbs import (
     NumericalWarning,
     SquaredExponential,
     StateSpaceModel,
+    backend,
     dense,
     ffbs,
     grid_locations,
@@ -166,13 +168,14 @@ def test_the_filter_keeps_no_history_of_factors(function, monkeypatch):
 
     def watched(*arguments, **options):
         step = advance(*arguments, **options)
-        made.append(weakref.ref(step.factor))
-        alive.append(len({factor().data_ptr() for factor in made if factor() is not None}))
+        made.append(StorageWeakRef(step.factors.untyped_storage()))
+        alive.append(len({storage.cdata for storage in made if not storage.expired()}))
         return step
 
     monkeypatch.setattr(factors, "advance", watched)
     function(model, arrays.y)
-    assert alive == [1] * 8
+    # The compiled forecast cannot work in place, so there two matrices take turns.
+    assert alive == [1] + [2 if backend() == "native" else 1] * 7
 
 
 def test_factors_are_freed_without_the_garbage_collector():

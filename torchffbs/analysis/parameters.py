@@ -14,7 +14,7 @@ from torch import Tensor
 from torchffbs.errors import InputError
 from torchffbs.files.field import Grid
 from torchffbs.files.output.writing import read_attributes
-from torchffbs.models.kernels import Kernel, Matern
+from torchffbs.models.kernels import Constant, Matern
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.models.transport import advection_diffusion
 
@@ -44,15 +44,6 @@ def given_parameters(fixed: Mapping[str, float] | None, reuse: str | os.PathLike
         if name in ("lengthscale", *VARIANCES) and name not in _RANGES and value <= 0:
             raise InputError(f"{name} is fixed at {value}; it must be positive.")
     return {name: float(value) for name, value in given.items()}  # type: ignore[arg-type]
-
-
-class _Shared(Kernel):
-    """A shift of the whole field."""
-
-    stationary = True
-
-    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.ones_like(a[:, 0])
 
 
 @dataclass(frozen=True)
@@ -86,7 +77,7 @@ class Domain:
     def model(self, values: Mapping[str, float | Tensor]) -> StateSpaceModel:
         """The model of the departures from the mean."""
         correlation = Matern(1.0, values["lengthscale"], float(values["smoothness"]))
-        level = values["level_variance"] * _Shared()
+        level = values["level_variance"] * Constant()
         noise = torch.as_tensor(values["noise_variance"], dtype=torch.float64)
         return StateSpaceModel(
             self.locations,

@@ -1,7 +1,9 @@
 """The hierarchy of knots that fixes a factor's sparsity pattern."""
 
+import itertools
+import operator
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -25,7 +27,7 @@ class Hierarchy:
     """
 
     def __init__(self, shape: TreeShape, members: np.ndarray, locations: Tensor) -> None:
-        self._shape, self._members, self._locations = shape, members, locations
+        self._shape, self._members, self._locations = _checked_shape(shape, members, locations), members, locations
         self._device = locations.device
         self._layouts: dict[tuple[int, torch.device], Layout] = {}
 
@@ -81,7 +83,7 @@ class Hierarchy:
     @property
     def width(self) -> int:
         """The most non-zeros in a row of the pattern, the diagonal included."""
-        return int((self._members[self._layout().leaf_paths] >= 0).sum(1).max())
+        return int((self._members[layout_of(self).leaf_paths] >= 0).sum(1).max())
 
     @property
     def order(self) -> Tensor:
@@ -91,12 +93,12 @@ class Hierarchy:
     @property
     def levels(self) -> Tensor:
         """`(n,)`: the level at which each location is a knot, 0 being the root."""
-        layout = self._layout()
+        layout = layout_of(self)
         return self._tensor(layout.depth_of_row[layout.row_of_state[0]])
 
     def regions(self, level: int) -> Tensor:
         """`(n,)`: the region of `level` that holds each location, or -1 for knots of coarser levels."""
-        layout = self._layout()
+        layout = layout_of(self)
         if require_count(level, "level", 0) >= len(layout.levels):
             raise InputError(f"level is {level}; this hierarchy has levels 0 to {len(layout.levels) - 1}.")
         region = layout.leaf_of_row // (layout.leaves // layout.levels[level].nodes)
@@ -104,7 +106,7 @@ class Hierarchy:
 
     def pattern(self) -> Tensor:
         """The lower-triangular `(n, n)` sparse COO pattern of ones, in `order`."""
-        indices = self._tensor(self._entries()[0])
+        indices = self._tensor(pattern_entries(self)[0])
         ones = torch.ones(indices.shape[1], dtype=torch.float64, device=self._device)
         size = (len(self), len(self))
         return torch.sparse_coo_tensor(
@@ -112,7 +114,7 @@ class Hierarchy:
         )
 
     def __len__(self) -> int:
-        return self._layout().size
+        return layout_of(self).size
 
     def __repr__(self) -> str:
         return f"Hierarchy(n={len(self)}, width={self.width}, levels={len(self._shape)})"
@@ -120,29 +122,69 @@ class Hierarchy:
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_layouts": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Hierarchy.__init__(self, state["_shape"], state["_members"], state["_locations"])
+
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array.astype(np.int64)).to(self._device)
 
-    def _layout(self, trees: int = 1, device: torch.device | None = None) -> Layout:
-        key = (trees, device or self._device)
-        layout = self._layouts.pop(key, None) or Layout(self._shape, self._members, *key)
-        self._layouts[key] = layout
-        if len(self._layouts) > _KEPT_LAYOUTS:
-            del self._layouts[next(iter(self._layouts))]
-        return layout
 
-    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pattern's `(2, nnz)` indices in `order`, and their flat positions in one tree's matrix."""
-        layout = self._layout()
-        real = self._members >= 0
-        columns = layout.leaf_paths[layout.leaf_of_row]
-        kept = real[:, None] & real[columns] & (np.arange(layout.width) <= layout.column_of_row[:, None])
-        positions = np.flatnonzero(kept)
-        rank = real.cumsum() - 1
-        return np.stack([rank[positions // layout.width], rank[columns[kept]]]), positions
+# What the other modules need of a hierarchy. These are functions, so that they stay out of its public names.
 
-    def _same_as(self, other: "Hierarchy") -> bool:
-        return self._shape == other._shape and np.array_equal(self._members, other._members)
+
+def layout_of(hierarchy: Hierarchy, trees: int = 1, device: torch.device | None = None) -> Layout:
+    """The layout of so many trees. The latest few are kept."""
+    key, kept = (trees, device or hierarchy._device), hierarchy._layouts
+    layout = kept.get(key) or Layout(hierarchy._shape, hierarchy._members, *key)
+    # A new dictionary each time, which no other thread sees half changed.
+    others = [item for item in kept.items() if item[0] != key]
+    hierarchy._layouts = dict([*others[1 - _KEPT_LAYOUTS :], (key, layout)])
+    return layout
+
+
+def locations_of(hierarchy: Hierarchy) -> Tensor:
+    """The `(n, d)` locations that it was built from."""
+    return hierarchy._locations
+
+
+def pattern_entries(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
+    """The pattern's `(2, nnz)` indices in `order`, and their flat positions in one tree's matrix."""
+    layout = layout_of(hierarchy)
+    real = layout.members >= 0
+    columns = layout.leaf_paths[layout.leaf_of_row]
+    kept = real[:, None] & real[columns] & (np.arange(layout.width) <= layout.column_of_row[:, None])
+    positions = np.flatnonzero(kept)
+    rank = real.cumsum() - 1
+    return np.stack([rank[positions // layout.width], rank[columns[kept]]]), positions
+
+
+def same_pattern(first: Hierarchy, second: Hierarchy) -> bool:
+    """Whether factors on one are factors on the other."""
+    return first._shape == second._shape and np.array_equal(first._members, second._members)
+
+
+def to_stored(hierarchy: Hierarchy) -> dict[str, Any]:
+    """Tensors and plain values from which `Hierarchy(tree_shape, members, locations)` makes it again."""
+    shape, members = [list(level) for level in hierarchy._shape], torch.from_numpy(hierarchy._members)
+    return {"tree_shape": shape, "members": members, "locations": hierarchy._locations}
+
+
+def _checked_shape(shape: Any, members: Any, locations: Any) -> TreeShape:
+    """The shape as tuples, if the parts of a hierarchy fit together. Compiled code relies on that."""
+    try:
+        levels = tuple((operator.index(siblings), operator.index(knots)) for siblings, knots in shape)
+        nodes = itertools.accumulate((siblings for siblings, _ in levels), operator.mul)
+        rows = sum(count * knots for count, (_, knots) in zip(nodes, levels, strict=True))
+        fits = min(map(min, levels)) >= 1 and members.shape == (rows,) and members.dtype.kind == "i"
+        fits = fits and locations.ndim == 2 and locations.is_floating_point() and 0 not in locations.shape
+        fits = (
+            fits and members.min() >= -1 and np.array_equal(np.sort(members[members >= 0]), np.arange(len(locations)))
+        )
+    except (TypeError, ValueError, AttributeError):
+        fits = False
+    if not fits:
+        raise InputError("This hierarchy is damaged: its tree does not hold each location once. Build it again.")
+    return levels
 
 
 def _require_distinct(points: np.ndarray) -> None:

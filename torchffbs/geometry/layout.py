@@ -4,14 +4,14 @@ A matrix on the pattern is one contiguous `(rows, width)` tensor. Rows lie level
 A row holds its entries on its node's path (the ancestors' knots, then the node's own), and zeros after them.
 Nodes of a level have equally many knots; spare rows are states of zero variance.
 
-A batch of matrices is a forest: the same tree side by side, so that no kernel has a batch axis.
+A batch of matrices is a forest: the same tree side by side, so that no operation has a batch axis.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +23,9 @@ from torchffbs.arrays import constant
 # the allocator to reuse; an accelerator wants few, large calls.
 _PIECE_SIZE = {"cpu": 3 * 2**17}
 _ACCELERATOR_PIECE_SIZE = 2**25
+_KEPT_LISTS = 4
+
+Lists = TypeVar("Lists")
 
 
 class Level(NamedTuple):
@@ -45,7 +48,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Piece:
-    """Neighbouring nodes of one level, which a kernel treats in one set of calls.
+    """Neighbouring nodes of one level, which an operation treats in one set of calls.
 
     With `v` a node's knots, `A` its ancestors' and `P = (A, v)`, the methods are views of a matrix `X`.
     `children` pairs a slice of these nodes with the piece that holds their children.
@@ -130,7 +133,16 @@ class Layout:
             start, above = self.levels[-1].stop, above + knots
         self.rows, self.width = start, above
         self.leaves = nodes
-        self.plans: list = []  # index lists of the latest evolution structures
+        self._lists: list[tuple[Callable, np.ndarray, Any]] = []
+
+    def index_lists(self, make: Callable[["Layout", np.ndarray], Lists], indices: np.ndarray) -> Lists:
+        """`make(self, indices)`, for the `(2, nnz)` structure of an evolution. The latest few are kept."""
+        for maker, structure, lists in self._lists:
+            if maker is make and np.array_equal(structure, indices):
+                return lists
+        lists = make(self, indices)
+        self._lists = [(make, indices.copy(), lists), *self._lists[: _KEPT_LISTS - 1]]
+        return lists
 
     @cached_property
     def roots(self) -> tuple[Piece, ...]:
@@ -180,6 +192,19 @@ class Layout:
     def column_of_row(self) -> np.ndarray:
         """The column that holds each row's diagonal entry, and its descendants' entries against it."""
         return np.concatenate([np.tile(np.arange(v.above, v.path), v.nodes) for v in self.levels])
+
+    @property
+    def depth_first(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's rank when a node comes just before its subtree, and the rank at which that subtree ends."""
+        ranks, ends = [], []
+        firsts, size = np.arange(self.trees) * (self.rows // self.trees), self.rows // self.trees
+        for level in self.levels:
+            size //= level.siblings
+            firsts = (firsts[:, None] + size * np.arange(level.siblings)).ravel()
+            ranks.append((firsts[:, None] + np.arange(level.knots)).ravel())
+            ends.append(np.repeat(firsts + size, level.knots))
+            firsts, size = firsts + level.knots, size - level.knots
+        return np.concatenate(ranks), np.concatenate(ends)
 
     @cached_property
     def forest_rows(self) -> np.ndarray:
@@ -247,6 +272,14 @@ class Layout:
         """`(rows, ...)` to `(trees, n, ...)` in the user's order."""
         return x.index_select(0, self._rows).unflatten(0, (self.trees, self.size))
 
+    def steps_to_rows(self, x: Tensor) -> Tensor:
+        """`(k, trees * n, c)` in the user's order to `(k, rows, c)`."""
+        return _select(x, self._states)
+
+    def steps_to_states(self, x: Tensor) -> Tensor:
+        """`(k, rows, c)` to `(k, trees * n, c)` in the user's order."""
+        return _select(x, self._rows)
+
     def to_forest(self, x: Tensor) -> Tensor:
         """`(trees, rows of one tree, width)` to `(rows, width)`."""
         if self.trees == 1:
@@ -260,3 +293,10 @@ class Layout:
             return x[None]
         parts = x.split([level.nodes * level.knots for level in self.levels])
         return torch.cat([part.unflatten(0, (self.trees, -1)) for part in parts], 1)
+
+
+def _select(x: Tensor, index: Tensor) -> Tensor:
+    """`x[:, index]` for three axes, in the forms that torch does fastest."""
+    if x.shape[2] == 1:
+        return x[..., 0].gather(1, index.expand(len(x), -1))[..., None]
+    return x[0].index_select(0, index)[None] if len(x) == 1 else x.index_select(1, index)

@@ -34,11 +34,15 @@ class ExactSmoother:
     def __init__(self, problem: Problem, factors: FactorHistory, tolerance: float, max_iterations: int) -> None:
         self._problem, self._factors = problem, factors
         self._tolerance, self._max_iterations = tolerance, max_iterations
-        self.precision = torch.stack([problem.precision(t) for t in range(problem.steps)])[..., None]
+        self.precision = torch.cat([problem.precisions(span) for span in factors.spans])[..., None]
         self._observed = (self.precision > 0).to(problem.like)
         self._noise = torch.where(self.precision > 0, 1 / self.precision, 0)
         for covariance in (problem.terms.initial, *problem.terms.innovation.entries):
             exact_form(covariance, tolerance)
+
+    def precisions(self, span: range) -> Tensor:
+        """The `(k, rows)` diagonals of `D`."""
+        return self.precision[span.start : span.stop, :, 0]
 
     def _times(self, covariance: Covariance, x: Tensor) -> Tensor:
         problem = self._problem
@@ -50,28 +54,27 @@ class ExactSmoother:
         pulls, g = [], torch.zeros_like(a[0])
         for t in reversed(range(problem.steps)):
             pulls.append(g + a[t])
-            g = problem.evolution(t).apply(pulls[-1], transposed=True)
+            g = problem.evolution(t).times(pulls[-1], transposed=True)
         pulls.reverse()
         if innovation.varies:
             pushes = [self._times(innovation[t], pull) for t, pull in enumerate(pulls)]
         else:
             pushes = list(self._times(innovation[0], torch.cat(pulls, 1)).split(a.shape[-1], 1))
         start = self._times(problem.terms.initial, g)
-        return start, torch.stack(propagate(problem, start, pushes.__getitem__))
+        return start, torch.cat(propagate(problem, start, lambda span: torch.stack(pushes[span.start : span.stop])))
 
     def _observe(self, path: Tensor, a: Tensor) -> Tensor:
         return (path * self._observed).addcmul_(self._noise, a)
 
     def _precondition(self, residual: Tensor) -> Tensor:
-        zero = torch.zeros_like(residual[0])
-        inputs = Inputs(zero, lambda t: zero, lambda t: residual[t])
-        return torch.stack(smooth(self._problem, self._factors, inputs).pulls)
+        inputs = Inputs(torch.zeros_like(residual[0]), lambda _: None, lambda span: residual[span.start : span.stop])
+        return torch.cat(smooth(self._problem, self._factors, inputs).pulls)
 
     def solve(self, inputs: Inputs) -> Solution:
         """The exact smoothing mean for these inputs."""
         problem, layout = self._problem, self._problem.layout
-        prior = torch.stack(propagate(problem, inputs.start, inputs.forcing))
-        b = torch.stack([inputs.data(t) for t in range(problem.steps)]).sub_(prior).mul_(self._observed)
+        prior = torch.cat(propagate(problem, inputs.start, inputs.forcing))
+        b = torch.cat([inputs.data(span) for span in problem.spans(prior.shape[2])]).sub_(prior).mul_(self._observed)
         a, iterations = conjugate_gradients(
             layout,
             lambda a: self._observe(self._prior_times(a)[1], a),

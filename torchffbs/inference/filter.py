@@ -63,17 +63,17 @@ def hvf(
         problem = Problem(terms, data, tree, working, state)
         run = Filter(problem, like)
         means, variances, forecasts, factors = [], [], [], []
-        steps = factor_steps(
-            problem, problem.initial_factor(), jitter, overwrite=not keep_factors, keep_forecast=keep_factors
+        spans = factor_steps(
+            problem, problem.initial_factor(), jitter, overwrite=not keep_factors, keep_forecasts=keep_factors
         )
-        for step, update in run.run(steps):
-            means.append(problem.fields(update.mean)[0].to(like))
-            variances.append(problem.to_user_order(row_squares(step.factor))[..., 0].to(like))
-            if step.forecast is not None:
-                forecasts.append(problem.factor(step.forecast.to(like)))
-                factors.append(problem.factor(step.factor.to(like)))
-        mean = torch.stack(means, -2)
-        variance = torch.stack(variances, -2).expand_as(mean).contiguous()
+        for steps, found in run.run(spans):
+            means.append(problem.fields(found.means)[0].to(like))
+            variances.append(problem.to_user_order(row_squares(steps.factors).mT).mT.to(like))
+            if steps.forecasts is not None:
+                forecasts += map(problem.factor, steps.forecasts.to(like).unbind())
+                factors += map(problem.factor, steps.factors.to(like).unbind())
+        mean = torch.cat(means, -2).contiguous()
+        variance = torch.cat(variances, -2).expand_as(mean).contiguous()
         total = run.state.log_likelihood.to(like)
         return Filtered(mean, variance, total, run.state, forecasts or None, factors or None)
 

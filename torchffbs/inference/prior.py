@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchffbs.arrays import require_count
 from torchffbs.blocks.factor import times
+from torchffbs.blocks.sweeps import move
 from torchffbs.inference.problem import Inputs, Problem
 from torchffbs.models.covariances import Covariance
 from torchffbs.random_numbers import normal
@@ -52,43 +53,53 @@ class Prior:
         return self._innovation[2]
 
     def perturb(
-        self, count: int, generator: torch.Generator | None, precision: Callable[[int], Tensor] | None = None
+        self, count: int, generator: torch.Generator | None, precisions: Callable[[range], Tensor] | None = None
     ) -> Inputs:
-        """The problem's inputs plus `count` draws each; the data get noise if its `precision` is given."""
-        problem, layout, inputs = self._problem, self._problem.layout, self._problem.inputs()
+        """The problem's inputs plus `count` draws each; the data get noise if its `precisions` are given."""
+        problem, rows, inputs = self._problem, self._problem.layout.rows, self._problem.inputs()
         columns = count * problem.series
+        noise: list[Tensor] = []
 
-        def white() -> Tensor:
-            return normal(problem.like, layout.rows, columns, generator=generator)
+        def white(*repeats: int) -> Tensor:
+            return normal(problem.like, rows, columns, generator=generator, repeats=repeats)
 
         def exact(covariance: Covariance) -> Tensor:
             return problem.from_user_order(self._form(covariance).draw(problem.tree_batch, columns, generator))
 
-        def shifted(draws: Tensor, mean: Tensor) -> Tensor:
-            return (draws.view(layout.rows, count, -1) + mean[:, None]).view(layout.rows, columns)
+        def shifted(draws: Tensor, mean: Tensor | None) -> Tensor:
+            return draws if mean is None else (draws.unflatten(-1, (count, -1)) + mean[..., None, :]).flatten(-2)
 
-        def forcing(t: int) -> Tensor:
+        def forcing(span: range) -> Tensor:
             if self._initial is None:
-                return shifted(exact(problem.terms.innovation[t]), inputs.forcing(t))
-            return shifted(times(layout, self._innovation_factor(t), white()), inputs.forcing(t))
+                return shifted(torch.stack([exact(problem.terms.innovation[t]) for t in span]), inputs.forcing(span))
+            # Each step's noise follows its innovation in the generator's stream, however long the spans are.
+            innovations, *noise[:] = white(len(span), 1 if precisions is None else 2).unbind(1)
+            draws = times(problem.arithmetic, self._innovation_factor(span.start), innovations)
+            return shifted(draws, inputs.forcing(span))
 
-        def data(t: int) -> Tensor:
-            assert precision is not None
-            d = precision(t)
-            return shifted(white() * torch.where(d > 0, d, torch.inf).rsqrt(), inputs.data(t))
+        def data(span: range) -> Tensor:
+            assert precisions is not None
+            d, draws = precisions(span)[..., None], noise.pop() if noise else white(len(span))
+            return shifted(draws * torch.where(d > 0, d, torch.inf).rsqrt(), inputs.data(span))
 
-        start = exact(problem.terms.initial) if self._initial is None else times(layout, self._initial, white())
+        if self._initial is None:
+            start = exact(problem.terms.initial)
+        else:
+            start = times(problem.arithmetic, self._initial, white(1))[0]
         return Inputs(shifted(start, inputs.start), forcing, data)
 
 
-def propagate(problem: Problem, start: Tensor, forcing: Callable[[int], Tensor]) -> list[Tensor]:
-    """`x_t = E_t x_{t-1} + forcing(t)` for every step."""
-    path = [start]
-    for t in range(problem.steps):
-        path.append(problem.evolution(t).apply(path[-1]) + forcing(t))
+def propagate(problem: Problem, start: Tensor, forcing: Callable[[range], Tensor | None]) -> list[Tensor]:
+    """`x_t = E_t x_{t-1} + forcing` for every step, each as `(1, rows, c)`."""
+    path = [start[None]]
+    for span in problem.spans(start.shape[1]):
+        pushes = forcing(span)
+        for t in range(len(span)):
+            moved = move(problem.evolution(span.start), path[-1][0])[None]
+            path.append(moved if pushes is None else moved + pushes[t % len(pushes)])
     return path[1:]
 
 
 def stack_fields(problem: Problem, path: list[Tensor], like: Tensor) -> Tensor:
-    """`T` tensors `(rows, count * series)` as `(count, *batch, T, n)`."""
-    return torch.stack([problem.fields(columns).to(like) for columns in path], -2)
+    """Tensors `(k, rows, count * series)` that cover all steps, as `(count, *batch, T, n)`."""
+    return torch.cat([problem.fields(columns).to(like) for columns in path], -2).contiguous()

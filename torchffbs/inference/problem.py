@@ -1,9 +1,11 @@
 """A model and its data on the rows of a forest.
 
 Batch entries with their own covariances or gaps are *trees*, each with its own factors. The others are
-*series*, which share factors and are the columns of one right-hand side.
+*series*, which share factors and are the columns of one right-hand side. A *span* is a run of `k` steps that the
+arithmetic takes in one call.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,22 +14,40 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, wants_gradient
-from torchffbs.blocks.factor import Factor, factorize
-from torchffbs.blocks.portable.forecast import Evolution, evolution_on
+from torchffbs.blocks.backends import arithmetic_on
+from torchffbs.blocks.factor import Factor, by_tree, factorize, from_trees, on_forest
+from torchffbs.blocks.interface import Evolution
 from torchffbs.blocks.precision import result_dtype
 from torchffbs.errors import InputError
-from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.geometry.hierarchy import Hierarchy, layout_of, same_pattern
 from torchffbs.inference.state import FilterState
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel, Terms
 
+# Numbers that the factors, or the vectors, of one span may hold. That bounds the temporaries, and the wait for Ctrl-C.
+NUMBERS_PER_SPAN = 2**21
+
 
 class Inputs(NamedTuple):
-    """What the means are linear in, as `(rows, c)` tensors. Each step's are asked for once, in order."""
+    """What the means are linear in. Each span's are asked for once, in order, and the forcing first."""
 
-    start: Tensor
-    forcing: Callable[[int], Tensor]
-    data: Callable[[int], Tensor]
+    start: Tensor  # (rows, c)
+    forcing: Callable[[range], Tensor | None]  # (k or 1, rows, c), or None for zeros
+    data: Callable[[range], Tensor]  # (k, rows, c)
+
+
+class _Steps:
+    """Gives a span's part of a `(*batch, T or 1, n)` tensor."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.whole, self.varies = tensor, tensor.shape[-2] > 1
+        # Unbinding once keeps the gradient linear in T, where slicing each span would not.
+        self._each = tensor.unbind(-2) if self.varies and wants_gradient(tensor) else None
+
+    def __getitem__(self, span: range) -> Tensor:
+        if self._each is not None:
+            return torch.stack(self._each[span.start : span.stop], -2)
+        return self.whole[..., span.start : span.stop, :] if self.varies else self.whole
 
 
 def read_call(
@@ -42,7 +62,7 @@ def read_call(
     if state is not None:
         if not isinstance(state, FilterState):
             raise InputError(f"state is a {type(state).__name__}; pass the .state of an earlier result.")
-        if hierarchy is not None and not hierarchy._same_as(state.factor.hierarchy):
+        if hierarchy is not None and not same_pattern(hierarchy, state.factor.hierarchy):
             raise InputError("state was made with another hierarchy; leave hierarchy out to use the state's own.")
         hierarchy = state.factor.hierarchy if hierarchy is None else hierarchy
     if hierarchy is None:
@@ -56,7 +76,7 @@ def read_call(
 
 
 class Problem:
-    """Hands the kernels each step's terms, and turns their columns back into users' tensors.
+    """Hands the arithmetic each step's terms, and turns its columns back into users' tensors.
 
     Args:
         terms: The model, already checked against `y`.
@@ -71,7 +91,7 @@ class Problem:
     ) -> None:
         self.terms, self.hierarchy, self.like, self.state = terms, hierarchy, like, state
         self.steps = y.shape[-2]
-        carried = () if state is None else (state.mean, state.factor._values)
+        carried = () if state is None else (state.mean, on_forest(state.factor))
         self.records_graph = wants_gradient(y, *carried) or (torch.is_grad_enabled() and terms.requires_grad)
         of_factors, of_means = terms.factor_batches(), terms.mean_batches() | {"y": tuple(y.shape[:-2])}
         if state is not None:
@@ -84,20 +104,28 @@ class Problem:
             if size > 1 and bool((gaps.isnan() == gaps.narrow(axis, 0, 1).isnan()).all()):
                 gaps = gaps.narrow(axis, 0, 1)
         self.tree_batch = broadcast_batches(of_factors | {"gaps": tuple(gaps.shape[:-2])})
-        self.layout = hierarchy._layout(math.prod(self.tree_batch), like.device)
+        self.layout = layout_of(hierarchy, math.prod(self.tree_batch), like.device)
+        self.arithmetic = arithmetic_on(self.layout)
         self.series = math.prod(self.batch) // self.layout.trees
         axes = range(len(self.batch))
         self._tree_axes = [axis for axis in axes if self.tree_batch[axis] > 1]
         self._series_axes = [axis for axis in axes if self.tree_batch[axis] == 1]
 
-        # Unbinding once keeps the gradient linear in T, where slicing each step would not.
-        self._y, self._gaps = y.unbind(-2), gaps.detach().unbind(-2)
-        self._noise, self._forcing = terms.noise.unbind(-2), terms.forcing.unbind(-2)
+        self._y, self._gaps, self._noise, self._forcing = map(_Steps, (y, gaps.detach(), terms.noise, terms.forcing))
         self._evolutions = {
-            id(entry): evolution_on(self.layout, entry.indices, entry.expanded(self.tree_batch, like))
+            id(entry): self.arithmetic.evolution(entry.indices, entry.expanded(self.tree_batch, like))
             for entry in {id(entry): entry for entry in terms.evolution.entries}.values()
         }
         self._on_pattern: tuple[Covariance, Tensor] | None = None
+
+    def spans(self, columns: int, within: range | None = None) -> list[range]:
+        """The steps, in runs that share `E` and `Q` and are short enough for so many columns."""
+        longest = max(1, NUMBERS_PER_SPAN // (self.layout.rows * columns))
+        steps = range(self.steps) if within is None else within
+        varying = [series for series in (self.terms.evolution, self.terms.innovation) if series.varies]
+        changes = {t for series in varying for t in steps[1:] if series[t] is not series[t - 1]}
+        runs = itertools.pairwise([steps.start, *sorted(changes), steps.stop])
+        return [range(t, min(t + longest, stop)) for start, stop in runs for t in range(start, stop, longest)]
 
     def evolution(self, step: int) -> Evolution:
         """`E`, leading into `step`, which counts from 0."""
@@ -110,8 +138,8 @@ class Problem:
         cached = self._on_pattern
         if cached is None or cached[0] is not covariance or (needs_graph and not cached[1].requires_grad):
             self._on_pattern = cached = None  # frees the old before the new is made
-            values = covariance.on_pattern(self.hierarchy, self.tree_batch, self.like)
-            self._on_pattern = (covariance, values.contiguous())
+            values = self.arithmetic.on_pattern(covariance, self.hierarchy, self.tree_batch, self.like)
+            self._on_pattern = (covariance, values)
             if covariance.needs_pattern_check:  # the forecast's other term could hide a fault of Q
                 with torch.no_grad():
                     self.innovation_factor(step)
@@ -128,39 +156,39 @@ class Problem:
         """The factor of the initial covariance, in memory of its own."""
         if self.state is None:
             return factorize(self.terms.initial, self.hierarchy, self.tree_batch, self.like)
-        trees = self.state.factor._by_tree().to(self.like, copy=True)
-        return Factor._from_trees(self.hierarchy, trees.expand(*self.tree_batch, -1, -1))._values
+        trees = by_tree(self.state.factor).to(self.like, copy=True)
+        return on_forest(from_trees(self.hierarchy, trees.expand(*self.tree_batch, -1, -1)))
 
-    def precision(self, step: int) -> Tensor:
-        """The `(rows,)` diagonal of `D`: one over the noise variance where `y` is observed, else zero."""
-        missing = self._gaps[step].isnan()
-        noise = self._noise[step % len(self._noise)].to(self.like)
-        inverse = torch.where(missing, math.inf, noise).reciprocal().expand(*self.tree_batch, -1)
-        return self.layout.to_rows(inverse.reshape(self.layout.trees, -1)) * self.layout.real
+    def precisions(self, span: range) -> Tensor:
+        """The `(k, rows)` diagonals of `D`: one over the noise variance where `y` is observed, else zero."""
+        inverse = torch.where(self._gaps[span].isnan(), math.inf, self._noise[span].to(self.like)).reciprocal()
+        inverse = inverse.expand(*self.tree_batch, len(span), -1).movedim(-2, 0)
+        return self.layout.steps_to_rows(inverse.reshape(len(span), -1, 1))[..., 0] * self.layout.real
 
     def inputs(self) -> Inputs:
         """The model's own means and the data, with zero for what is missing."""
         mean = self.terms.initial_mean if self.state is None else self.state.mean
-        fixed = self.columns(self._forcing[0]) if len(self._forcing) == 1 else None
+        fixed = None if self._forcing.varies else self.columns(self._forcing.whole)
         return Inputs(
-            self.columns(mean),
-            lambda step: self.columns(self._forcing[step]) if fixed is None else fixed,
-            lambda step: self.columns(self._y[step].nan_to_num(0.0)),
+            self.columns(mean[..., None, :])[0],
+            lambda span: self.columns(self._forcing[span]) if fixed is None else fixed,
+            lambda span: self.columns(self._y[span].nan_to_num(0.0)),
         )
 
     def columns(self, x: Tensor) -> Tensor:
-        """What broadcasts to `(*batch, n)`, as `(rows, series)`."""
-        x = x.to(self.like).expand(*self.batch, self.layout.size)
-        x = x.permute(*self._tree_axes, -1, *self._series_axes)
-        return self.layout.to_rows(x.reshape(self.layout.trees, self.layout.size, self.series))
+        """What broadcasts to `(*batch, k, n)`, as `(k, rows, series)`."""
+        x = x.to(self.like).expand(*self.batch, x.shape[-2], self.layout.size)
+        x = x.permute(-2, *self._tree_axes, -1, *self._series_axes)
+        return self.layout.steps_to_rows(x.reshape(len(x), -1, self.series))
 
     def fields(self, columns: Tensor) -> Tensor:
-        """`(rows, count * series)` as `(count, *batch, n)`."""
+        """`(k, rows, count * series)` as `(count, *batch, k, n)`."""
         order = (*self._tree_axes, *self._series_axes)
         trees, series = ([self.batch[axis] for axis in axes] for axes in (self._tree_axes, self._series_axes))
-        x = self.layout.to_states(columns).view(*trees, self.layout.size, -1, *series)
-        places = [*range(len(trees)), *range(len(trees) + 2, x.ndim)]
-        return x.permute(len(trees) + 1, *(places[order.index(axis)] for axis in range(len(order))), len(trees))
+        x = self.layout.steps_to_states(columns).view(len(columns), *trees, self.layout.size, -1, *series)
+        places = [*range(1, len(trees) + 1), *range(len(trees) + 3, x.ndim)]
+        batch = (places[order.index(axis)] for axis in range(len(order)))
+        return x.permute(len(trees) + 2, *batch, 0, len(trees) + 1)
 
     def to_user_order(self, columns: Tensor) -> Tensor:
         """`(rows, c)` as `(*tree_batch, n, c)`."""

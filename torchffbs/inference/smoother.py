@@ -55,9 +55,9 @@ class Posterior:
                 pass
             return
         run = Filter(problem, like)
-        updates = [update for _, update in run.run(factors.record())]
+        filtered = [found for _, found in run.run(factors.record())]
         self.state, self.log_likelihood = run.state, run.state.log_likelihood.to(like)
-        path = backward_pass(problem, factors, updates).means if tolerance is None else self._smooth(problem.inputs())
+        path = backward_pass(problem, factors, filtered).means if tolerance is None else self._smooth(problem.inputs())
         self.mean = stack_fields(problem, path, like)[0]
 
     def _smooth(self, inputs: Inputs) -> list[Tensor]:
@@ -66,11 +66,12 @@ class Posterior:
         solution = self._exact.solve(inputs)
         self.iterations = max(self.iterations, solution.iterations)
         self.residual = max(solution.residual, self.residual or 0.0)
-        return list(solution.path)
+        return list(solution.path.split(1))
 
     @without_autocast
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        inputs = self._prior.perturb(count, generator, self._factors.precision)
+        precisions = self._factors.precisions if self._exact is None else self._exact.precisions
+        inputs = self._prior.perturb(count, generator, precisions)
         return stack_fields(self._problem, self._smooth(inputs), self._like)
 
     def sample_chunks(self, num_samples: int, *, generator: torch.Generator | None = None) -> Iterator[Tensor]:

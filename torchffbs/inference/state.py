@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchffbs import storage
-from torchffbs.blocks.factor import Factor
-from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.arrays import require_count
+from torchffbs.blocks.factor import Factor, by_tree, from_trees
+from torchffbs.errors import InputError
+from torchffbs.geometry.hierarchy import Hierarchy, layout_of, to_stored
 
 _KIND, _VERSION = "filter state", 1
 
@@ -32,27 +34,33 @@ class FilterState:
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads them."""
-        hierarchy = self.factor.hierarchy
         return storage.stamped(
             _KIND,
             _VERSION,
             mean=self.mean.detach().clone(),
-            factor=self.factor._by_tree().detach(),
+            factor=by_tree(self.factor).detach().clone(),
             log_likelihood=self.log_likelihood.detach(),
             steps=self.steps,
-            tree_shape=[list(level) for level in hierarchy._shape],
-            members=torch.from_numpy(hierarchy._members),
-            locations=hierarchy._locations,
+            **to_stored(self.factor.hierarchy),
         )
 
     @classmethod
     def from_state_dict(cls, stored: dict[str, Any]) -> "FilterState":
         """The inverse of `state_dict`."""
         storage.check_stamp(stored, _KIND, _VERSION)
-        shape = tuple((siblings, knots) for siblings, knots in stored["tree_shape"])
-        hierarchy = Hierarchy(shape, stored["members"].cpu().numpy(), stored["locations"])
-        factor = Factor._from_trees(hierarchy, stored["factor"])
-        return cls(stored["mean"], factor, stored["log_likelihood"], stored["steps"])
+        try:
+            hierarchy = Hierarchy(stored["tree_shape"], stored["members"].cpu().numpy(), stored["locations"])
+            mean, trees, total = (stored[key] for key in ("mean", "factor", "log_likelihood"))
+            layout = layout_of(hierarchy)
+            fits = all(x.is_floating_point() and x.layout == torch.strided and x.numel() for x in (mean, trees, total))
+            fits = fits and mean.shape[-1:] == (layout.size,) and trees.shape[-2:] == (layout.rows, layout.width)
+            fits = fits and torch.broadcast_shapes(trees.shape[:-2], mean.shape[:-1], total.shape) == mean.shape[:-1]
+            steps = require_count(stored["steps"], "steps")
+        except (KeyError, AttributeError, TypeError, RuntimeError, InputError):
+            fits = False
+        if not fits:
+            raise InputError(f"This {_KIND} is damaged: its parts do not fit together. Filter the data again.")
+        return cls(mean, from_trees(hierarchy, trees), total, steps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state, whole or not at all."""

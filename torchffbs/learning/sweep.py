@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.factor import covariance_times, factorize
-from torchffbs.blocks.portable.vector_products import matvec, rmatvec
+from torchffbs.blocks.factor import factorize
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
@@ -68,24 +67,24 @@ class Sweeper:
         problem = self._problem(scales)
         if self._tolerance is None:
             factors = self._factor(problem)
-            inputs = Prior(problem, factors.initial).perturb(1, generator, factors.precision)
+            inputs = Prior(problem, factors.initial).perturb(1, generator, factors.precisions)
             smoothed = smooth(problem, factors, inputs)
-            start = inputs.start + covariance_times(problem.layout, factors.initial, smoothed.start_pull)
-            path = torch.stack(smoothed.means)
+            times, initial = problem.arithmetic.times, factors.initial[None]
+            start = inputs.start + times(initial, times(initial, smoothed.start_pull[None], transposed=True))[0]
+            path = torch.cat(smoothed.means)
         else:
             if self.factored_at is None or float((scales / self.factored_at).log().abs().max()) > _STALE:
                 self.factored_at, self._factors = scales, None
             self._factors = self._factors or self._factor(self._problem(self.factored_at))
             exact = ExactSmoother(problem, self._factors, self._tolerance, _MAX_ITERATIONS)
-            start, path, *_ = exact.solve(Prior(problem, None).perturb(1, generator, exact.precision.__getitem__))
+            start, path, *_ = exact.solve(Prior(problem, None).perturb(1, generator, exact.precisions))
 
-        forcing = problem.inputs().forcing
-        steps = enumerate(zip([start, *path[:-1]], path, strict=True))
-        innovations = torch.cat([x - problem.evolution(t).apply(before) - forcing(t) for t, (before, x) in steps], 1)
+        moved = torch.stack([problem.evolution(t).times(x) for t, x in enumerate([start, *path[:-1]])])
+        innovations = (path - moved - problem.columns(problem.terms.forcing))[..., 0].mT.contiguous()
         given = self._terms.innovation
         parts = zip(given.entries, innovations.split(1, 1) if given.varies else [innovations], strict=True)
         of_innovations = torch.stack([self._weighted_squares(problem, *part) for part in parts]).sum(0)
-        fields = problem.fields(path[..., 0].mT.contiguous()).movedim(0, -2)
+        fields = problem.fields(path)[0]
         of_noise = ((self._y - fields).square() / self._terms.noise).nansum((-2, -1))
         return Residuals(fields, torch.stack([of_innovations, of_noise]))
 
@@ -110,17 +109,17 @@ class Sweeper:
 
         if covariance not in self._roots:
             self._roots[covariance] = factorize(covariance, self._hierarchy, problem.tree_batch, w, inverse=True)
-        inverse, real = self._roots[covariance], layout.real[:, None]
+        times, inverse, real = problem.arithmetic.times, self._roots[covariance][None], layout.real[:, None]
 
         if form is None:
-            white = (matvec(layout, inverse, w * real) * real)[None]
+            white = times(inverse, (w * real)[None]) * real
             return dot(layout, white, white).sum(-1).view(problem.tree_batch)
 
         def apply(x: Tensor) -> Tensor:
             return (problem.from_user_order(form.apply(problem.to_user_order(x[0]))) * real)[None]
 
         def precondition(x: Tensor) -> Tensor:
-            return rmatvec(layout, inverse, matvec(layout, inverse, x[0]))[None]
+            return times(inverse, times(inverse, x), transposed=True)
 
         b, tolerance = (w * real)[None], min(self._tolerance or 1e-4, 1e-4) / 10
         solution, iterations = conjugate_gradients(layout, apply, precondition, b, tolerance, _MAX_ITERATIONS)

@@ -1,25 +1,27 @@
 """Covariances as users give them (kernels, dense or sparse matrices), evaluated where they are needed."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchffbs.arrays import Shape, constant, require_finite, require_positive
-from torchffbs.buffers import allocate
 from torchffbs.errors import InputError, NotPositiveDefiniteError
-from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.geometry.layout import Layout
-from torchffbs.models.kernels import Kernel
+from torchffbs.models.kernels import Kernel, radial_terms
 from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
 
 CovarianceLike: TypeAlias = Kernel | MatrixLike
-_ENTRIES_PER_CHUNK = 2**17
 _CHECKED_WHOLE = 4096  # a larger dense matrix is checked for definiteness on the pattern only
+
+
+class RadialTerms(NamedTuple):
+    """A sum of built-in kernels on locations. See `RadialTerm`."""
+
+    locations: Tensor
+    orders: list[int]
+    parameters: Tensor  # (*batch, terms, 1 + d): each term's variance and weights
 
 
 class Covariance(ABC):
@@ -38,31 +40,9 @@ class Covariance(ABC):
     def to_dense(self) -> Tensor:
         """`(*batch, n, n)`."""
 
-    def on_pattern(self, hierarchy: Hierarchy, batch: Shape, like: Tensor) -> Tensor:
-        """The entries on the pattern of a forest with one tree for each entry of `batch`; differentiable."""
-        tree = hierarchy._layout(1, like.device)
-        chunks = self._chunks(tree, like.dtype)
-        if self.requires_grad and torch.is_grad_enabled():
-            values = torch.cat([torch.nn.functional.pad(c, (0, tree.width - c.shape[-1])) for c in chunks], -2)
-        else:
-            values, start = allocate(like, *self.batch_shape, tree.rows, tree.width), 0
-            for chunk in chunks:
-                rows = values[..., start : start + chunk.shape[-2], :]
-                rows[..., : chunk.shape[-1]], rows[..., chunk.shape[-1] :] = chunk, 0
-                start += chunk.shape[-2]
-        values = values.expand(*batch, tree.rows, tree.width).reshape(-1, tree.rows, tree.width)
-        return hierarchy._layout(math.prod(batch), like.device).to_forest(values)
-
-    def _chunks(self, tree: Layout, dtype: torch.dtype) -> Iterator[Tensor]:
-        """Runs of rows `(*batch, rows, path)`, in order; spare rows and columns are zero."""
-        for level in tree.levels:
-            paths = tree.leaf_paths[:: tree.leaves // level.nodes, : level.path]
-            step = max(1, _ENTRIES_PER_CHUNK // (level.knots * level.path * math.prod(self.batch_shape)))
-            for first in range(0, level.nodes, step):
-                columns = constant(tree.members[paths[first : first + step]], tree.device)
-                rows = columns[:, level.above :]
-                real = (rows >= 0)[:, :, None] & (columns >= 0)[:, None, :]
-                yield (self.blocks(rows.clamp_min(0), columns.clamp_min(0)).to(dtype) * real).flatten(-3, -2)
+    def radial_terms(self) -> RadialTerms | None:
+        """The covariance as a sum of built-in kernels, if it is one."""
+        return None
 
 
 class KernelCovariance(Covariance):
@@ -88,6 +68,15 @@ class KernelCovariance(Covariance):
         matrix = self.kernel.matrix(self.locations)
         require_finite(matrix, self.name)
         return matrix
+
+    def radial_terms(self) -> RadialTerms | None:
+        points, terms = self.locations, radial_terms(self.kernel)
+        if terms is None or points.requires_grad:
+            return None
+        parameters = points.new_empty(*self.batch_shape, len(terms), 1 + points.shape[1])
+        for index, term in enumerate(terms):
+            parameters[..., index, 0], parameters[..., index, 1:] = term.variance, term.weights
+        return RadialTerms(points, [term.order for term in terms], parameters)
 
 
 class MatrixCovariance(Covariance):
@@ -159,6 +148,14 @@ class ScaledCovariance(Covariance):
 
     def to_dense(self) -> Tensor:
         return self.scale[..., None, None] * self.base.to_dense()
+
+    def radial_terms(self) -> RadialTerms | None:
+        terms = self.base.radial_terms()
+        if terms is None:
+            return None
+        variances = terms.parameters[..., :1] * self.scale[..., None, None]
+        weights = terms.parameters[..., 1:].expand(*variances.shape[:-1], -1)
+        return terms._replace(parameters=torch.cat([variances, weights], -1))
 
 
 def as_covariance(value: object, locations: Tensor, name: str) -> Covariance:

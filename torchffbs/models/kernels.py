@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -173,3 +174,38 @@ class Scaled(Kernel):
 
     def __repr__(self) -> str:
         return f"{self.scale.tolist()} * {self.kernel!r}"
+
+
+class Constant(Kernel):
+    """A shift of the whole field, of variance one."""
+
+    stationary = True
+
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.ones_like(a[:, 0])
+
+
+class RadialTerm(NamedTuple):
+    """`variance` times a correlation of `q`, the sum over the axes of `weights * (a - b)^2`."""
+
+    order: int  # 1, 3 or 5 for the Matérn correlation of half that smoothness at sqrt(q); 0 for exp(-q)
+    variance: Tensor  # (*batch,)
+    weights: Tensor  # (*batch, 1 or d)
+
+
+def radial_terms(kernel: Kernel) -> list[RadialTerm] | None:
+    """The terms of a sum of built-in kernels, or `None` for any other. A subclass may compute something else."""
+    if type(kernel) is Sum:
+        first, second = radial_terms(kernel.first), radial_terms(kernel.second)
+        return None if first is None or second is None else first + second
+    if type(kernel) is Scaled:
+        terms = radial_terms(kernel.kernel)
+        return terms and [term._replace(variance=term.variance * kernel.scale.to(term.variance)) for term in terms]
+    if type(kernel) is Constant:
+        one = torch.ones((), dtype=torch.float64, device="cpu")
+        return [RadialTerm(0, one, 0 * one[None])]
+    if type(kernel) is Matern or type(kernel) is SquaredExponential:
+        order = round(2 * kernel.smoothness) if isinstance(kernel, Matern) else 0
+        weights = (order or 0.5) * torch.atleast_1d(kernel.lengthscale.double()) ** -2
+        return [RadialTerm(order, kernel.variance.double(), weights)]
+    return None

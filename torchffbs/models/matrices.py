@@ -82,6 +82,8 @@ def _from_sparse(tensor: Tensor, n: int, name: str) -> Matrix:
         raise InputError(f"{name} is a sparse tensor with dense axes; make every axis sparse.")
     tensor = (tensor if tensor.layout == torch.sparse_coo else tensor.to_sparse_coo()).coalesce()
     indices, values, batch = tensor.indices().cpu().numpy(), tensor.values(), tensor.shape[:-2]
+    if indices.size and (indices.min() < 0 or (indices.max(1) >= tensor.shape).any()):
+        raise InputError(f"{name} has an index outside its shape {tuple(tensor.shape)}; check how it was made.")
     if not batch:
         return Matrix(indices.copy(), values.clone(), n)
     keys, slots = np.unique(indices[-2] * n + indices[-1], return_inverse=True)

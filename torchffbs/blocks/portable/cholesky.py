@@ -2,7 +2,7 @@
 
 `v` stands for a node's knots, `A` for its ancestors' and `P = (A, v)` for its path. Triangular solves are
 several times slower than products at these sizes, so the inverse of each path's factor is carried down.
-Neither kernel reads a value back to the host: each returns a flag that says whether a block failed.
+Neither function reads a value back to the host: each returns a flag that says whether a block failed.
 """
 
 from typing import NamedTuple

@@ -1,80 +1,32 @@
 """The evolution `E` on a forest: products with vectors, and the forecast `E L L' E' + Q` on the pattern."""
 
-from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import constant, wants_gradient
+from torchffbs.blocks.interface import Arithmetic, Workspace
 from torchffbs.blocks.portable.matrix_products import gram, multiply, own_blocks
-from torchffbs.blocks.portable.pair_lists import ForeignBlocks, Plan, plan_for
+from torchffbs.blocks.portable.pair_lists import ForeignBlocks, Plan
+from torchffbs.blocks.portable.recursions import PortableEvolution
 from torchffbs.blocks.portable.sparse import product
 from torchffbs.blocks.portable.vector_products import matvec, outer, rmatvec
-from torchffbs.blocks.precision import first_order
 from torchffbs.buffers import allocate, new_matrix
-from torchffbs.geometry.layout import Layout
 
 _DENSE_COLUMNS = 256  # columns of a dense E L that are held at a time
 
 
-class Workspace:
-    """Buffers that the steps of one pass share."""
-
-    def __init__(self, layout: Layout, like: Tensor) -> None:
-        self.scratch = new_matrix(layout, like)
-        self._upper: tuple[Plan, Tensor] | None = None
-
-    def upper(self, plan: Plan) -> Tensor:
-        """A matrix that is zero wherever `plan` does not write."""
-        if self._upper is None or self._upper[0] is not plan:
-            buffer = allocate(self.scratch, *self.scratch.shape) if self._upper is None else self._upper[1]
-            self._upper = (plan, buffer.zero_())
-        return self._upper[1]
+def _side_by_side(vectors: Tensor) -> Tensor:
+    """`(k, rows, c)` as `(rows, k c)`."""
+    return vectors.transpose(0, 1).flatten(1).contiguous()
 
 
-class Evolution(ABC):
-    """One step's `E` for every tree. `values` is the tensor through which gradients reach it."""
+class SparseEvolution(PortableEvolution):
+    """A sparse `E`. See `pair_lists` for the terms *own* and *foreign*."""
 
-    def __init__(self, layout: Layout, values: Tensor) -> None:
-        self.layout, self.values = layout, values
-
-    @abstractmethod
-    def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        """`E vectors` or `E' vectors`; differentiable."""
-
-    @abstractmethod
-    def forecast(self, factor: Tensor, innovation: Tensor, out: Tensor, workspace: Workspace) -> tuple:
-        """Write the lower triangle of `E L L' E' + Q` to `out`, which may be `factor`.
-
-        Returns:
-            What `adjoint` needs, valid until `workspace` is next used.
-        """
-
-    @abstractmethod
-    def adjoint(self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool) -> tuple[Tensor, Tensor | None]:
-        """The gradients of `L` and, on request, of `values`, from that of the forecast."""
-
-
-def evolution_on(layout: Layout, indices: np.ndarray | None, values: Tensor) -> Evolution:
-    """From `(2, nnz)` indices and `(trees, nnz)` values, or `None` and `(trees, n, n)` matrices."""
-    if indices is None:
-        return DenseEvolution(layout, values)
-    plan = plan_for(layout, indices)
-    if plan.foreign is not None:
-        return SparseEvolution(layout, values.reshape(-1).index_select(0, plan.order), plan, plan.foreign)
-    n = layout.size
-    flat = constant(indices[0] * n + indices[1], layout.device)
-    return DenseEvolution(layout, values.new_zeros(layout.trees, n * n).index_copy(1, flat, values).view(-1, n, n))
-
-
-class SparseEvolution(Evolution):
-    """A sparse `E`. See `plan` for the terms *own* and *foreign*."""
-
-    def __init__(self, layout: Layout, values: Tensor, plan: Plan, foreign: list[ForeignBlocks]) -> None:
-        super().__init__(layout, values)
+    def __init__(self, arithmetic: Arithmetic, values: Tensor, plan: Plan, foreign: list[ForeignBlocks]) -> None:
+        super().__init__(arithmetic, values)
         self.plan, self._foreign = plan, foreign
         self._matrix = plan.structure.matrix(values.detach())
 
@@ -91,19 +43,26 @@ class SparseEvolution(Evolution):
         values = self.values.detach()
         return [level.structure.matrix(values.index_select(0, level.entries)) for level in self._foreign]
 
-    def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        if wants_gradient(self.values, vectors):
-            return _SparseProduct.apply(self.values, vectors, self, transposed)
+    def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         return product(self._transposed if transposed else self._matrix, vectors.contiguous())
+
+    def outer(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.plan.structure.sampled(_side_by_side(left), _side_by_side(right))
+
+    def _upper(self, workspace: Workspace, like: Tensor) -> Tensor:
+        """A matrix that is zero wherever the plan does not write."""
+        plan, matrix = workspace.get("upper") or (None, allocate(like, *like.shape))
+        workspace["upper"] = self.plan, matrix
+        return matrix if plan is self.plan else matrix.zero_()
 
     def forecast(self, factor: Tensor, innovation: Tensor, out: Tensor, workspace: Workspace) -> tuple:
         # One wide product sums each level's own and foreign blocks, and the foreign ones are then taken out.
         # The leaves' columns have too many for that, and get a product of their own.
-        own, above = workspace.scratch, self.layout.levels[-1].above
+        own, above = self.scratch(workspace, factor), self.layout.levels[-1].above
         product(self._within_leaves, factor[:, above:], out=own[:, above:])
         if above:
             product(self._matrix, factor[:, :above], out=own[:, :above])
-        upper = workspace.upper(self.plan) if self._foreign else None
+        upper = self._upper(workspace, factor) if self._foreign else None
         foreign = []
         for level, matrix in zip(self._foreign, self._foreign_matrices, strict=True):
             assert upper is not None
@@ -119,7 +78,9 @@ class SparseEvolution(Evolution):
                 out.view(-1).scatter_add_(0, pairs.targets, pairs.structure.sampled(blocks[pairs.blocks], blocks))
         return own, upper, foreign
 
-    def adjoint(self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool) -> tuple[Tensor, Tensor | None]:
+    def forecast_adjoint(
+        self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool
+    ) -> tuple[Tensor, Tensor | None]:
         layout, (own, upper, foreign) = self.layout, kept
         of_own = new_matrix(layout, factor)
         of_upper = gram(layout, own, gradient, upper=of_own)
@@ -145,29 +106,18 @@ class SparseEvolution(Evolution):
         return of_factor, of_entries
 
 
-class _SparseProduct(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, vectors: Tensor, evolution: SparseEvolution, transposed: bool) -> Tensor:
-        ctx.save_for_backward(vectors)
-        ctx.evolution, ctx.transposed = evolution, transposed
-        return evolution.apply(vectors, transposed)
-
-    @staticmethod
-    @first_order
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        sides = (gradient.contiguous(), ctx.saved_tensors[0].contiguous())[:: -1 if ctx.transposed else 1]
-        of_values = ctx.evolution.plan.structure.sampled(*sides) if ctx.needs_input_grad[0] else None
-        return of_values, ctx.evolution.apply(gradient, not ctx.transposed), None, None
-
-
-class DenseEvolution(Evolution):
+class DenseEvolution(PortableEvolution):
     """A dense `E`, with `values` `(trees, n, n)` in the user's order. A forecast costs O(n^2 width)."""
 
     def _to_rows(self, x: Tensor) -> Tensor:
         return self.layout.to_rows(x) * self.layout.real[:, None]
 
-    def apply(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        return self._to_rows((self.values.mT if transposed else self.values) @ self.layout.to_states(vectors))
+    def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        matrix = self.values.detach()
+        return self._to_rows((matrix.mT if transposed else matrix) @ self.layout.to_states(vectors))
+
+    def outer(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.layout.to_states(_side_by_side(left)) @ self.layout.to_states(_side_by_side(right)).mT
 
     def _transpose(self, x: Tensor) -> Tensor:
         """Transpose each tree's part of a `(rows, n)` matrix."""
@@ -180,15 +130,17 @@ class DenseEvolution(Evolution):
             total += outer(self.layout, *part)
         return total
 
-    def _times(self, kernel: Any, matrix: Tensor, x: Tensor) -> Tensor:
-        return torch.cat([kernel(self.layout, matrix, part) for part in x.split(_DENSE_COLUMNS, 1)], 1)
+    def _times(self, operation: Any, matrix: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([operation(self.layout, matrix, part) for part in x.split(_DENSE_COLUMNS, 1)], 1)
 
     def forecast(self, factor: Tensor, innovation: Tensor, out: Tensor, workspace: Workspace) -> tuple:
         moved = self._transpose(self._times(rmatvec, factor, self._to_rows(self.values.detach().mT)))  # E L
         torch.add(self._outer(moved, moved), innovation, out=out)
         return (moved,)
 
-    def adjoint(self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool) -> tuple[Tensor, Tensor | None]:
+    def forecast_adjoint(
+        self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool
+    ) -> tuple[Tensor, Tensor | None]:
         (moved,) = kept
         of_moved = self._transpose(self._times(matvec, gradient, moved) + self._times(rmatvec, gradient, moved))
         of_factor = self._outer(self._to_rows(self.values.detach().mT), of_moved)

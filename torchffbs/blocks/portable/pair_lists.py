@@ -17,7 +17,6 @@ from torchffbs.blocks.portable.sparse import Structure, index_tensor
 from torchffbs.geometry.layout import Layout, Level
 
 _PAIRS_PER_CHUNK = 2**21
-_KEPT_PLANS = 4
 # Past this many pairs for each entry of a dense E, the dense products are the faster.
 _DENSE_PAIRS = 0.5
 _FEW_PAIRS = 2**20
@@ -54,7 +53,6 @@ class Plan:
     """
 
     def __init__(self, layout: Layout, indices: np.ndarray) -> None:
-        self.indices = indices
         rows, columns = (layout.row_of_state[:, index].ravel() for index in indices)
         matrix = scipy.sparse.csr_array((np.arange(len(rows)), (rows, columns)), (layout.rows, layout.rows))
         self.structure = Structure(matrix.indptr, matrix.indices, layout.rows, layout.device)
@@ -69,31 +67,9 @@ class Plan:
         self.foreign = _foreign_blocks(layout, rows, matrix.indices)  # None where the dense path is the faster
 
 
-def plan_for(layout: Layout, indices: np.ndarray) -> Plan:
-    """The plan for this structure, from the layout's cache if it is there."""
-    for plan in layout.plans:
-        if np.array_equal(plan.indices, indices):
-            return plan
-    layout.plans[:] = [Plan(layout, indices.copy()), *layout.plans[: _KEPT_PLANS - 1]]
-    return layout.plans[0]
-
-
-def _depth_first(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's rank when a node comes just before its subtree, and the rank at which that subtree ends."""
-    ranks, ends = [], []
-    firsts, size = np.arange(layout.trees) * (layout.rows // layout.trees), layout.rows // layout.trees
-    for level in layout.levels:
-        size //= level.siblings
-        firsts = (firsts[:, None] + size * np.arange(level.siblings)).ravel()
-        ranks.append((firsts[:, None] + np.arange(level.knots)).ravel())
-        ends.append(np.repeat(firsts + size, level.knots))
-        firsts, size = firsts + level.knots, size - level.knots
-    return np.concatenate(ranks), np.concatenate(ends)
-
-
 def _foreign_blocks(layout: Layout, rows: np.ndarray, columns: np.ndarray) -> list[ForeignBlocks] | None:
     depth, leaf = layout.depth_of_row, layout.leaf_of_row
-    ranks, ends = _depth_first(layout)
+    ranks, ends = layout.depth_first
     entries = np.flatnonzero((leaf[rows] != leaf[columns]) | (depth[rows] < depth[columns]))
     rows, columns = rows[entries], columns[entries]
     row_depth, row_leaf, column_depth, column_leaf = depth[rows], leaf[rows], depth[columns], leaf[columns]

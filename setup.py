@@ -1,0 +1,52 @@
+"""Builds the compiled arithmetic. The rest of the package's description is in pyproject.toml."""
+
+import os
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+SOURCE = Path("torchffbs/blocks/native/cpp")
+FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"]
+INSTRUCTIONS = {"baseline": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTIONS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma"]}
+PRECISIONS = {"float64": [("TORCHFFBS_DOUBLE", None)], "float32": []}
+
+
+class BuildApart(build_ext):
+    """Builds the libraries side by side. They share one source, so each needs its own folder of objects."""
+
+    def build_extensions(self) -> None:
+        compile_sources = self.compiler.compile
+
+        def compile_apart(sources: list[str], output_dir: str, **options: list) -> list[str]:
+            name = "".join([*options["extra_postargs"][len(FLAGS) :], *(macro for macro, _ in options["macros"])])
+            return compile_sources(sources, os.path.join(output_dir, f"objects{name}"), **options)
+
+        self.compiler.compile = compile_apart
+        self.parallel = self.parallel or True
+        super().build_extensions()
+
+
+# These are plain C libraries, loaded by ctypes: they use neither Python's headers nor torch's. If one cannot be
+# built, the install goes on without it.
+setup(
+    ext_modules=[
+        Extension(
+            f"torchffbs.blocks.native._{instructions}_{precision}",
+            [(SOURCE / "interface.cpp").as_posix()],
+            depends=sorted(path.as_posix() for path in SOURCE.glob("*.hpp")),
+            define_macros=macros,
+            extra_compile_args=[*FLAGS, *flags],
+            language="c++",
+            optional=True,
+            py_limited_api=True,
+        )
+        for instructions, flags in INSTRUCTIONS.items()
+        for precision, macros in PRECISIONS.items()
+    ],
+    cmdclass={"build_ext": BuildApart},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)

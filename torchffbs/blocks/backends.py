@@ -1,0 +1,40 @@
+"""The choice between the compiled arithmetic and that in PyTorch."""
+
+import os
+
+import torch
+
+from torchffbs.blocks.interface import Arithmetic
+from torchffbs.blocks.native import library
+from torchffbs.blocks.native.arithmetic import NativeArithmetic
+from torchffbs.blocks.native.strands import suits_lanes
+from torchffbs.blocks.portable.arithmetic import PortableArithmetic
+from torchffbs.errors import InputError
+from torchffbs.geometry.layout import Layout
+
+
+def backend() -> str:
+    """`"native"` if work on a CPU runs in the compiled library, and `"torch"` if it runs in PyTorch.
+
+    The environment variable `TORCHFFBS_BACKEND` forces the second with `torch`. With `native`, a library that is
+    missing is an error.
+    """
+    wanted = os.environ.get("TORCHFFBS_BACKEND", "")
+    if wanted not in ("", "native", "torch"):
+        raise InputError(f"TORCHFFBS_BACKEND is {wanted!r}; it must be native or torch, or not be set.")
+    if wanted != "torch" and library.available():
+        return "native"
+    if wanted == "native":
+        raise InputError("TORCHFFBS_BACKEND is native, but that was not built; reinstall with a C++ compiler at hand.")
+    return "torch"
+
+
+def describe_backend(device: torch.device) -> str:
+    """What work on this device runs in: `"torch"`, or `"native"` with the instruction set."""
+    return f"native ({library.instructions()})" if device.type == "cpu" and backend() == "native" else "torch"
+
+
+def arithmetic_on(layout: Layout) -> Arithmetic:
+    """The fastest arithmetic for this forest."""
+    is_native = layout.device.type == "cpu" and backend() == "native" and suits_lanes(layout)
+    return NativeArithmetic(layout) if is_native else PortableArithmetic(layout)
