@@ -3,16 +3,20 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(CURDIR)/$(VENV)/bin
 TYPED := .mypy_cache/source
+NATIVE := torchffbs/blocks/native
+CPP := $(wildcard $(NATIVE)/cpp/*)
+SANITIZED := build/sanitized
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint sanitize benchmark
 
-run: $(VENV)/installed-run
+run: $(VENV)/installed-run $(VENV)/compiled
 	"$(BIN)/torchffbs" $(ARGS)
 
-test: $(VENV)/installed-test
+test: $(VENV)/installed-test $(VENV)/compiled
 	OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
 
-benchmark: $(VENV)/installed-benchmark
+benchmark: $(VENV)/installed-benchmark $(VENV)/compiled
 	"$(BIN)/torchffbs" experiment=benchmark $(ARGS)
 
 # mypy cannot follow the package-dir mapping, so it checks a copy that is laid out as the wheel is.
@@ -22,11 +26,28 @@ lint: $(VENV)/installed-lint
 	rm -rf $(TYPED) && mkdir -p $(TYPED)
 	cp -Rp torchffbs $(TYPED) && cp -Rp conf experiments $(TYPED)/torchffbs
 	cd $(TYPED) && "$(BIN)/mypy" --config-file ../../pyproject.toml --cache-dir .. torchffbs
+	"$(BIN)/clang-format" --dry-run --Werror $(CPP)
+	"$(BIN)/clang-tidy" --quiet $(NATIVE)/cpp/interface.cpp -- -std=c++17 -Wall -Wextra -DTORCHFFBS_DOUBLE
 
+# The contract suite on a copy of the package whose C++ has the address and undefined-behaviour sanitizers. Needs GCC.
+sanitize: $(VENV)/installed-test
+	rm -rf $(SANITIZED)
+	TORCHFFBS_FLAGS="-O1 $(SANITIZERS)" "$(BIN)/python" setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib TORCHFFBS_BACKEND=native OMP_NUM_THREADS=1 \
+	"$(BIN)/pytest" --capture=sys tests/engine/test_backend_contract.py $(ARGS)
+
+# Installing compiles the C++. The old libraries go first, so that a failed build cannot leave them in use.
+$(VENV)/compiled: setup.py $(CPP)
+	$(INSTALL) --no-deps --editable .
+	touch $@
+
+INSTALL = rm -f $(NATIVE)/*.so && "$(BIN)/python" -m pip install --constraint constraints.txt
 $(VENV)/installed-test: EXTRAS := [test]
 $(VENV)/installed-benchmark: EXTRAS := [benchmark]
-$(VENV)/installed-lint: EXTRAS := [lint]
+$(VENV)/installed-lint: EXTRAS := [lint,test]
+$(VENV)/installed-lint: ALSO := $(VENV)/installed-test
 $(VENV)/installed-%: pyproject.toml constraints.txt
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
-	"$(BIN)/python" -m pip install --constraint constraints.txt --editable ".$(EXTRAS)"
-	touch $@
+	$(INSTALL) --editable ".$(EXTRAS)"
+	touch $@ $(VENV)/compiled $(ALSO)

@@ -9,24 +9,24 @@ from setuptools.command.build_ext import build_ext
 
 SOURCE = Path("torchffbs/blocks/native/cpp")
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"]
+MORE_FLAGS = os.environ.get("TORCHFFBS_FLAGS", "").split()  # `make sanitize` sets these
 INSTRUCTIONS = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTIONS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma"]}
-PRECISIONS = {"float64": [("TORCHFFBS_DOUBLE", None)], "float32": []}
+PRECISIONS = {"float64": ["-DTORCHFFBS_DOUBLE"], "float32": []}
 
 
-class BuildApart(build_ext):
-    """Builds the libraries side by side. They share one source, so each needs its own folder of objects."""
+class BuildSideBySide(build_ext):
+    """Builds the libraries at the same time. They share one source, so each needs its own folder of objects."""
 
     def build_extensions(self) -> None:
-        compile_sources = self.compiler.compile
+        compile_sources, folders = self.compiler.compile, {tuple(e.extra_compile_args): e.name for e in self.extensions}
 
         def compile_apart(sources: list[str], output_dir: str, **options: list) -> list[str]:
-            name = "".join([*options["extra_postargs"][len(FLAGS) :], *(macro for macro, _ in options["macros"])])
-            return compile_sources(sources, os.path.join(output_dir, f"objects{name}"), **options)
+            folder = os.path.join(output_dir, folders[tuple(options["extra_postargs"])])
+            return compile_sources(sources, folder, **options)
 
-        self.compiler.compile = compile_apart
-        self.parallel = self.parallel or True
+        self.compiler.compile, self.parallel = compile_apart, self.parallel or True
         super().build_extensions()
 
 
@@ -38,8 +38,8 @@ setup(
             f"torchffbs.blocks.native._{instructions}_{precision}",
             [(SOURCE / "interface.cpp").as_posix()],
             depends=sorted(path.as_posix() for path in SOURCE.glob("*.hpp")),
-            define_macros=macros,
-            extra_compile_args=[*FLAGS, *flags],
+            extra_compile_args=[*FLAGS, *flags, *macros, *MORE_FLAGS],
+            extra_link_args=MORE_FLAGS,
             language="c++",
             optional=True,
             py_limited_api=True,
@@ -47,6 +47,6 @@ setup(
         for instructions, flags in INSTRUCTIONS.items()
         for precision, macros in PRECISIONS.items()
     ],
-    cmdclass={"build_ext": BuildApart},
+    cmdclass={"build_ext": BuildSideBySide},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

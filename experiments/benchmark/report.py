@@ -27,8 +27,8 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
 
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Measure each of `benchmark.cases`."""
-    metrics: dict[str, Any] = {"backend": describe_backend(run.device)}
-    run.say(f"Arithmetic: {metrics['backend']}")
+    metrics: dict[str, Any] = describe_backend(run.device)
+    run.say(f"Back end: {', '.join(filter(None, metrics.values()))}")
     with run.progress("benchmark", len(config.benchmark.cases)) as bar:
         for case in config.benchmark.cases:
             if case == "widths":

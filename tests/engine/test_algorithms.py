@@ -25,6 +25,7 @@ from torchffbs import (
 from torchffbs.blocks.portable import pair_lists as plan
 from torchffbs.geometry import layout
 
+pytestmark = pytest.mark.usefixtures("both_backends")
 HIERARCHIES = {
     "cuts": lambda x: Hierarchy.build(x, 14),
     "maxmin": lambda x: Hierarchy.build(x, 14, knots="maxmin"),

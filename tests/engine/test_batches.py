@@ -10,6 +10,8 @@ from oracles import assert_gaussian, joint_posterior
 
 from torchffbs import Hierarchy, Matern, dense, ffbs, hcf, hvf, hvs
 
+pytestmark = pytest.mark.usefixtures("both_backends")
+
 
 @pytest.mark.parametrize("method", ["hierarchical", "exact", "dense"])
 @pytest.mark.parametrize("own_gaps", [False, True])

@@ -27,6 +27,7 @@ from torchffbs import (
 )
 from torchffbs.solvers import whole_covariance as exact
 
+pytestmark = pytest.mark.usefixtures("both_backends")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
 

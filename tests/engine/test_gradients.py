@@ -18,6 +18,9 @@ from torchffbs import (
 )
 from torchffbs.geometry import layout
 
+pytestmark = pytest.mark.usefixtures("both_backends")
+
+
 N, STEPS = 23, 3
 ARRAYS, _ = awkward(n=N, steps=STEPS)
 STRUCTURE = torch.from_numpy(ARRAYS.evolutions[0]).to_sparse()

@@ -30,6 +30,8 @@ from torchffbs import (
 )
 from torchffbs.inference import factor_history as factors
 
+pytestmark = pytest.mark.usefixtures("both_backends")
+
 
 def test_import_loads_nothing_heavy():
     heavy = "{'hydra', 'lightning', 'xarray', 'pandas', 'matplotlib'}"

@@ -8,6 +8,8 @@ from oracles import assert_gaussian, joint_posterior
 
 from torchffbs import FilterState, Hierarchy, Matern, forecast, hvf, hvs
 
+pytestmark = pytest.mark.usefixtures("both_backends")
+
 
 def during(model, steps):
     names = ("evolution", "innovation_covariance", "noise_variance", "forcing")

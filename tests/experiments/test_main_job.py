@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import torchffbs
+from torchffbs import backend
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT.parent / "shared" / "data"
@@ -83,9 +84,15 @@ def test_the_benchmark_runs_small(command):
         "benchmark.medium=12",
         "benchmark.gradient=10",
         "benchmark.dense=9",
+        "benchmark.long=20",
     ]
-    keys = ["benchmark.cases=[paper,step,gradient,widths]", "benchmark.widths=[5,81]", "output_dir=out"]
+    keys = [
+        "benchmark.cases=[paper,stations,step,gradient_step,passes,gradient,widths]",
+        "benchmark.widths=[5,81]",
+        "output_dir=out",
+    ]
     metrics = command("experiment=benchmark", *sizes, *keys).metrics()
+    assert metrics.pop("backend") == backend() and bool(metrics.pop("instructions")) == (backend() == "native")
     narrow, full = metrics.pop("widths")["knots at cuts"]
     assert narrow["rmse_ratio"] > 1.01 and full["rmse_ratio"] == pytest.approx(1)
     assert all(figure["value"] > 0 for figures in metrics.values() for figure in figures)

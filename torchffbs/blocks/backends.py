@@ -29,9 +29,11 @@ def backend() -> str:
     return "torch"
 
 
-def describe_backend(device: torch.device) -> str:
-    """What work on this device runs in: `"torch"`, or `"native"` with the instruction set."""
-    return f"native ({library.instructions()})" if device.type == "cpu" and backend() == "native" else "torch"
+def describe_backend(device: torch.device) -> dict[str, str | None]:
+    """The back end that work on this device runs in, and the compiled one's instruction set."""
+    if device.type == "cpu" and backend() == "native":
+        return {"backend": "native", "instructions": library.instructions()}
+    return {"backend": "torch", "instructions": None}
 
 
 def arithmetic_on(layout: Layout) -> Arithmetic:

@@ -133,15 +133,15 @@ class Layout:
             start, above = self.levels[-1].stop, above + knots
         self.rows, self.width = start, above
         self.leaves = nodes
-        self._lists: list[tuple[Callable, np.ndarray, Any]] = []
+        self._lists: list[tuple[tuple, np.ndarray, Any]] = []
 
-    def index_lists(self, make: Callable[["Layout", np.ndarray], Lists], indices: np.ndarray) -> Lists:
-        """`make(self, indices)`, for the `(2, nnz)` structure of an evolution. The latest few are kept."""
-        for maker, structure, lists in self._lists:
-            if maker is make and np.array_equal(structure, indices):
+    def index_lists(self, make: Callable[..., Lists], indices: np.ndarray, *options: object) -> Lists:
+        """`make(self, indices, *options)`, for the `(2, nnz)` structure of an evolution. The latest few are kept."""
+        for key, structure, lists in self._lists:
+            if key == (make, options) and np.array_equal(structure, indices):
                 return lists
-        lists = make(self, indices)
-        self._lists = [(make, indices.copy(), lists), *self._lists[: _KEPT_LISTS - 1]]
+        lists = make(self, indices, *options)
+        self._lists = [((make, options), indices.copy(), lists), *self._lists[: _KEPT_LISTS - 1]]
         return lists
 
     @cached_property

@@ -1,5 +1,6 @@
 """The shape of a tree: how many children and knots the nodes of each level have."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ _LEAF_SHARE = 0.36  # the most of the width that a leaf takes
 _DEPTH_FOR_FOUR, _DEPTH_FOR_EIGHT = 6, 11
 
 
+@functools.lru_cache(64)
 def default_shape(n: int, width: int) -> TreeShape:
     """The shallowest tree of halvings that holds `n` locations with leaves of a modest size."""
     if n <= width:

@@ -25,7 +25,8 @@ from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel, Terms
 
 # Numbers that the factors, or the vectors, of one span may hold. That bounds the temporaries, and the wait for Ctrl-C.
-NUMBERS_PER_SPAN = 2**21
+_NUMBERS_PER_SPAN = 2**21
+_LONGER_WITH_GRADIENTS = 8  # all factors are kept then, and a span sums its gradients of Q in place
 
 
 class Inputs(NamedTuple):
@@ -120,7 +121,8 @@ class Problem:
 
     def spans(self, columns: int, within: range | None = None) -> list[range]:
         """The steps, in runs that share `E` and `Q` and are short enough for so many columns."""
-        longest = max(1, NUMBERS_PER_SPAN // (self.layout.rows * columns))
+        numbers = _NUMBERS_PER_SPAN * (_LONGER_WITH_GRADIENTS if self.records_graph else 1)
+        longest = max(1, numbers // (self.layout.rows * columns))
         steps = range(self.steps) if within is None else within
         varying = [series for series in (self.terms.evolution, self.terms.innovation) if series.varies]
         changes = {t for series in varying for t in steps[1:] if series[t] is not series[t - 1]}

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchffbs.arrays import Shape
 from torchffbs.blocks.interface import Evolution
+from torchffbs.blocks.native.call import Call
 from torchffbs.blocks.native.evolution import NativeEvolution
-from torchffbs.blocks.native.index_lists import IndexLists, TooLargeError
-from torchffbs.blocks.native.library import Pointers
-from torchffbs.blocks.native.strands import forest_of
+from torchffbs.blocks.native.index_lists import TooLargeError
+from torchffbs.blocks.native.strands import instructions_for
 from torchffbs.blocks.portable.arithmetic import PortableArithmetic
 from torchffbs.blocks.precision import first_order
 from torchffbs.buffers import allocate
@@ -26,6 +26,14 @@ _LISTED_WHOLE = 100  # a dense E on so few locations is treated as sparse
 class NativeArithmetic(PortableArithmetic):
     """What is not compiled stays in PyTorch: a large dense `E`, inverses, and covariances of other kinds."""
 
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._instructions = instructions_for(layout)
+
+    def call(self, dtype: torch.dtype) -> Call:
+        """A call on this forest."""
+        return Call(self.layout, self._instructions, dtype)
+
     def on_pattern(self, covariance: Covariance, hierarchy: Hierarchy, batch: Shape, like: Tensor) -> Tensor:
         radial = covariance.radial_terms()
         if radial is None:
@@ -35,27 +43,25 @@ class NativeArithmetic(PortableArithmetic):
         points[:-1] = locations
         points = points.index_select(0, torch.from_numpy(layout.members % len(points)))  # NaN in spare rows
         parameters = parameters.expand(*batch, -1, -1).reshape(layout.trees, *parameters.shape[-2:])
-        return _Radial.apply(parameters, points, orders, layout).to(like)
+        return _Radial.apply(parameters, points, orders, self).to(like)
 
     def cholesky(self, covariance: Tensor, jitter: float, overwrite: bool = False) -> tuple[Tensor, Tensor]:
-        p, shape = Pointers(covariance.dtype), (self.layout.rows, self.layout.width)
+        p, shape = self.call(covariance.dtype), (self.layout.rows, self.layout.width)
         factor = covariance if overwrite else allocate(covariance, *shape)
-        forest = forest_of(self.layout, covariance.dtype)
-        p.call("cholesky_factor", forest, float(jitter), p.reading(covariance, *shape), p.writing(factor, *shape))
+        p.run("cholesky_factor", float(jitter), p.reading(covariance, *shape), p.writing(factor, *shape))
         return factor, ~factor.view(-1).index_select(0, self.layout.diagonal).sum().isfinite()
 
     def cholesky_adjoint(self, covariance: Tensor, factor: Tensor, gradient: Tensor, jitter: float) -> Tensor:
-        p, shape = Pointers(factor.dtype), (self.layout.rows, self.layout.width)
+        p, shape = self.call(factor.dtype), (self.layout.rows, self.layout.width)
         out, inputs = allocate(factor, *shape), [p.reading(x, *shape) for x in (covariance, factor, gradient)]
-        p.call("cholesky_adjoint", forest_of(self.layout, factor.dtype), float(jitter), *inputs, p.writing(out, *shape))
+        p.run("cholesky_adjoint", float(jitter), *inputs, p.writing(out, *shape))
         return out
 
     def times(self, factors: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
         layout, k, c, varies = self.layout, len(vectors), vectors.shape[-1], len(factors) > 1
-        p, out = Pointers(vectors.dtype), allocate(vectors, k, layout.rows, c)
-        p.call(
+        p, out = self.call(vectors.dtype), allocate(vectors, k, layout.rows, c)
+        p.run(
             "factor_times",
-            forest_of(layout, vectors.dtype),
             k,
             c,
             layout.rows * layout.width * varies,
@@ -68,9 +74,9 @@ class NativeArithmetic(PortableArithmetic):
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
         layout, k, c = self.layout, len(left), left.shape[-1]
-        p, out = Pointers(left.dtype), allocate(left, k, layout.rows, layout.width)
+        p, out = self.call(left.dtype), allocate(left, k, layout.rows, layout.width)
         sides = [p.reading(x, k, layout.rows, c) for x in (left, right)]
-        p.call("outer", forest_of(layout, left.dtype), k, c, *sides, p.writing(out, *out.shape))
+        p.run("outer", k, c, *sides, p.writing(out, *out.shape))
         return out
 
     def evolution(self, indices: np.ndarray | None, values: Tensor) -> Evolution:
@@ -80,7 +86,7 @@ class NativeArithmetic(PortableArithmetic):
         if indices is None:
             return super().evolution(indices, values)
         try:
-            return NativeEvolution(self, values, self.layout.index_lists(IndexLists, indices))
+            return NativeEvolution(self, self._instructions, indices, values)
         except TooLargeError:
             return super().evolution(indices, values)
 
@@ -93,35 +99,37 @@ class _RadialTerms(ctypes.Structure):
     )
 
 
-def _call_radial(
-    name: str, parameters: Tensor, points: Tensor, orders: list[int], layout: Layout, *out: Tensor
-) -> None:
-    p, dimensions = Pointers(torch.float64), points.shape[1]
-    terms = _RadialTerms(
-        p.reading(points, layout.rows // layout.trees, dimensions),
-        p.reading(parameters, layout.trees, len(orders), 1 + dimensions),
-        (ctypes.c_int64 * len(orders))(*orders),
-        layout.trees,
-        dimensions,
-        len(orders),
-    )
-    matrix = p.writing(out[0], layout.rows, layout.width)
-    p.call(name, forest_of(layout, torch.float64), terms, matrix, *(p.writing(x, *x.shape) for x in out[1:]))
-
-
 class _Radial(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, parameters: Tensor, points: Tensor, orders: list[int], layout: Layout) -> Tensor:
+    def _terms(p: Call, layout: Layout, parameters: Tensor, points: Tensor, orders: list[int]) -> _RadialTerms:
+        terms, dimensions = len(orders), points.shape[1]
+        return _RadialTerms(
+            p.reading(points, layout.rows // layout.trees, dimensions),
+            p.reading(parameters, layout.trees, terms, 1 + dimensions),
+            (ctypes.c_int64 * terms)(*orders),
+            layout.trees,
+            dimensions,
+            terms,
+        )
+
+    @staticmethod
+    def forward(
+        ctx: Any, parameters: Tensor, points: Tensor, orders: list[int], arithmetic: NativeArithmetic
+    ) -> Tensor:
         ctx.save_for_backward(parameters, points)
-        ctx.orders, ctx.layout = orders, layout
+        ctx.orders, ctx.arithmetic = orders, arithmetic
+        p, layout = arithmetic.call(torch.float64), arithmetic.layout
         matrix = allocate(points, layout.rows, layout.width)
-        _call_radial("radial", parameters, points, orders, layout, matrix)
+        p.run("radial", _Radial._terms(p, layout, parameters, points, orders), p.writing(matrix, *matrix.shape))
         return matrix
 
     @staticmethod
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        layout, (parameters, points) = ctx.layout, ctx.saved_tensors
+        p, layout, (parameters, points) = ctx.arithmetic.call(torch.float64), ctx.arithmetic.layout, ctx.saved_tensors
         by_root = parameters.new_empty(layout.trees, layout.levels[0].siblings, *parameters.shape[1:])
-        _call_radial("radial_adjoint", parameters, points, ctx.orders, layout, gradient.contiguous(), by_root)
+        terms = _Radial._terms(p, layout, parameters, points, ctx.orders)
+        p.run(
+            "radial_adjoint", terms, p.reading(gradient, layout.rows, layout.width), p.writing(by_root, *by_root.shape)
+        )
         return by_root.sum(1), None, None, None

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,47 +16,52 @@ from torchffbs.blocks.interface import (
     Recursion,
     Workspace,
 )
+from torchffbs.blocks.native.call import Call
 from torchffbs.blocks.native.index_lists import IndexLists
-from torchffbs.blocks.native.library import Pointers
-from torchffbs.blocks.native.strands import forest_of
 from torchffbs.buffers import allocate
+
+_LINE = 64  # bytes
 
 
 def _buffer(workspace: Workspace, name: str, like: Tensor, *shape: int) -> Tensor:
-    """Memory that the calls of a pass share."""
+    """Memory that the calls of a pass share. It starts at a cache line, as packs must."""
     size = math.prod(shape)
     if name not in workspace or len(workspace[name]) < size:
-        workspace[name] = allocate(like, size)
+        memory = allocate(like, size + _LINE)
+        workspace[name] = memory[-memory.data_ptr() % _LINE // like.element_size() :]
     return workspace[name][:size].view(shape)
 
 
 class NativeEvolution(Evolution):
     """Each method lists its arguments as `cpp/interface.cpp` does."""
 
-    def __init__(self, arithmetic: Arithmetic, values: Tensor, lists: IndexLists) -> None:
-        super().__init__(arithmetic, values.reshape(-1).index_select(0, lists.order))
-        self._lists = lists
+    def __init__(self, arithmetic: Arithmetic, instructions: str, indices: np.ndarray, values: Tensor) -> None:
+        lanes = Call(arithmetic.layout, instructions, values.dtype).lanes
+        self._instructions, self._lists = instructions, arithmetic.layout.index_lists(IndexLists, indices, lanes)
+        super().__init__(arithmetic, values.reshape(-1).index_select(0, self._lists.order))
 
-    def _call(self, name: str, pointers: Pointers, *arguments: object) -> None:
-        evolution = self._lists.compiled(pointers.reading(self.values, len(self._lists.order)))
-        pointers.call(name, forest_of(self.layout, self.values.dtype), evolution, *arguments)
+    def _call(self) -> Call:
+        return Call(self.layout, self._instructions, self.values.dtype)
+
+    def _run(self, name: str, p: Call, *arguments: object) -> None:
+        p.run(name, self._lists.compiled(p.reading(self.values, len(self._lists.order))), *arguments)
 
     def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        p, shape = Pointers(vectors.dtype), (self.layout.rows, vectors.shape[-1])
+        p, shape = self._call(), (self.layout.rows, vectors.shape[-1])
         out = allocate(vectors, *shape)
-        self._call("evolution_times", p, shape[1], transposed, p.reading(vectors, *shape), p.writing(out, *shape))
+        self._run("evolution_times", p, shape[1], transposed, p.reading(vectors, *shape), p.writing(out, *shape))
         return out
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
-        p, shape = Pointers(left.dtype), (len(left), self.layout.rows, left.shape[-1])
+        p, shape = self._call(), (len(left), self.layout.rows, left.shape[-1])
         out = left.new_empty(len(self._lists.order))
         sides = p.reading(left, *shape), p.reading(right, *shape)
-        self._call("evolution_outer", p, shape[0], shape[2], *sides, p.writing(out, len(out)))
+        self._run("evolution_outer", p, shape[0], shape[2], *sides, p.writing(out, len(out)))
         return out
 
     def advance(self, given: Recursion, workspace: Workspace, overwrite: bool, keep_forecasts: bool) -> Advanced:
         start, k, layout = given.start, len(given.precisions), self.layout
-        p, matrix, diagonals = Pointers(start.dtype), (layout.rows, layout.width), (k, layout.rows)
+        p, matrix, diagonals = self._call(), (layout.rows, layout.width), (k, layout.rows)
         # A forecast reads its neighbours' old rows, so two matrices take turns.
         recycles = overwrite and k == 1
         factors = workspace["given up"] if recycles and "given up" in workspace else allocate(start, k, *matrix)
@@ -66,7 +72,7 @@ class NativeEvolution(Evolution):
         variances, gains = start.new_empty(diagonals), start.new_empty(diagonals)
         roots = _buffer(workspace, "roots", start, layout.levels[-1].start, layout.width)
         blocks = _buffer(workspace, "blocks", start, self._lists.block_size)
-        self._call(
+        self._run(
             "advance",
             p,
             k,
@@ -90,7 +96,7 @@ class NativeEvolution(Evolution):
         of_values: bool,
     ) -> Gradients:
         start, k, layout = given.start, len(factors), self.layout
-        p, matrix, diagonals = Pointers(start.dtype), (layout.rows, layout.width), (k, layout.rows)
+        p, matrix, diagonals = self._call(), (layout.rows, layout.width), (k, layout.rows)
         found = Gradients(
             allocate(start, *matrix),
             allocate(start, *matrix),
@@ -103,7 +109,7 @@ class NativeEvolution(Evolution):
             _buffer(workspace, "blocks", start, self._lists.block_size),
             _buffer(workspace, "of blocks", start, self._lists.block_size).zero_(),
         )
-        self._call(
+        self._run(
             "advance_adjoint",
             p,
             k,
@@ -128,11 +134,11 @@ class NativeEvolution(Evolution):
         pushes: Tensor | None = None,
         keep_errors: bool = False,
     ) -> Forward:
-        p, k, rows, c = Pointers(start.dtype), len(factors), self.layout.rows, start.shape[-1]
+        p, k, rows, c = self._call(), len(factors), self.layout.rows, start.shape[-1]
         means, pulls = allocate(start, k, rows, c), allocate(start, k, rows, c)
         found = Forward(means, pulls, allocate(start, k, rows, c) if keep_errors else None)
         varies = forcing is not None and len(forcing) > 1
-        self._call(
+        self._run(
             "sweep_forward",
             p,
             k,
@@ -157,9 +163,9 @@ class NativeEvolution(Evolution):
         pushes: Tensor | None = None,
         keep_carried: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        p, k, rows, c = Pointers(pulls.dtype), len(factors), self.layout.rows, pulls.shape[-1]
+        p, k, rows, c = self._call(), len(factors), self.layout.rows, pulls.shape[-1]
         carried, earlier = allocate(pulls, k if keep_carried else 1, rows, c), allocate(pulls, rows, c)
-        self._call(
+        self._run(
             "sweep_backward",
             p,
             k,

@@ -48,13 +48,14 @@ class IndexLists:
     Args:
         layout: The forest.
         indices: `(2, nnz)` rows and columns of one tree's `E`, in the user's order.
+        lanes: Each block starts a pack of so many numbers.
 
     Attributes:
         order: Picks the entries' values, in the lists' order, from flat `(trees, nnz)` values.
         block_size: How many numbers all blocks hold.
     """
 
-    def __init__(self, layout: Layout, indices: np.ndarray) -> None:
+    def __init__(self, layout: Layout, indices: np.ndarray, lanes: int) -> None:
         if max(layout.rows, layout.trees * indices.shape[1]) > _LARGEST:
             raise TooLargeError
         ranks, ends = layout.depth_first
@@ -77,8 +78,9 @@ class IndexLists:
         entry = np.repeat(np.arange(len(rows), dtype=np.int32), counts)
         depth = np.arange(len(entry)) - (counts.cumsum() - counts - first)[entry]
         lengths = np.diff(columns)[depth]
-        self.block_size = int(lengths.sum(dtype=np.int64))
-        if self.block_size > _LARGEST:
+        packs = -(-lengths // lanes)
+        self.block_size = lanes * int(packs.sum(dtype=np.int64))
+        if self.block_size > lanes * _LARGEST:
             raise TooLargeError
         row, nodes = rows[entry], np.array([level.nodes for level in layout.levels])
         spans = (layout.leaves // nodes).astype(np.int32)  # the leaves under a node of each level
@@ -89,7 +91,7 @@ class IndexLists:
         by_node = keys.argsort(kind="stable")
         previous, earlier = np.empty(len(entry), np.int32), _enclosing(keys[by_node], (ends - ranks)[row[by_node]])
         previous[by_node] = np.where(earlier < 0, -1, by_node[earlier])
-        place, offsets = layout.column_of_row[row], lengths.cumsum() - lengths
+        place, offsets = layout.column_of_row[row], packs.cumsum() - packs
         self.blocks = _starts(row, layout.rows), _records(row, place, entry, columns[depth], lengths, offsets, previous)
         self.by_node = _starts(node, nodes.sum()), _records(by_node)
         overhead = by_node[(common[entry] > layout.depth_of_row[row])[by_node]]

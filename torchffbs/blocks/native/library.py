@@ -1,4 +1,4 @@
-"""Loading the compiled libraries, and calling them with checked pointers.
+"""Loading the compiled libraries.
 
 There is one library for each instruction set and precision. They have no threads of their own: they use the OpenMP
 runtime that torch has loaded, since a second one would compete with it for the cores.
@@ -6,13 +6,11 @@ runtime that torch has loaded, since a second one would compete with it for the 
 
 import ctypes
 import functools
-import math
 import os
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from torchffbs.errors import InputError
 
@@ -44,16 +42,11 @@ def available() -> dict[str, dict[torch.dtype, ctypes.CDLL]]:
 
 
 def instructions() -> str:
-    """The instruction set in use: the widest, unless the environment variable `TORCHFFBS_INSTRUCTIONS` names one."""
+    """The widest instruction set to use, which the environment variable `TORCHFFBS_INSTRUCTIONS` may name."""
     name = os.environ.get("TORCHFFBS_INSTRUCTIONS") or next(reversed(available()))
     if name not in available():
         raise InputError(f"TORCHFFBS_INSTRUCTIONS is {name!r}; on this machine use one of {', '.join(available())}.")
     return name
-
-
-def lanes(dtype: torch.dtype) -> int:
-    """How many numbers one instruction works on."""
-    return available()[instructions()][dtype].lanes()
 
 
 @functools.cache
@@ -67,43 +60,3 @@ def parallel_entry() -> int | None:
         # ended, both processes start new ones on demand. LLVM's and Intel's runtimes see to this themselves.
         os.register_at_fork(before=functools.partial(runtime.omp_pause_resource_all, _SOFT_PAUSE))
     return ctypes.cast(runtime.GOMP_parallel, ctypes.c_void_p).value
-
-
-class Pointers:
-    """Turns tensors of one dtype into the arguments of one call. It keeps any copies alive until then."""
-
-    def __init__(self, dtype: torch.dtype) -> None:
-        self._dtype = dtype
-        self._kept: list[Tensor] = []
-
-    def reading(self, tensor: Tensor | None, *shape: int) -> ctypes.c_void_p:
-        """The address of an input of this shape; null for `None`."""
-        return self.writing(None if tensor is None else tensor.resolve_neg().contiguous(), *shape)
-
-    def writing(self, tensor: Tensor | None, *shape: int) -> ctypes.c_void_p:
-        """The same for a tensor that the call may change."""
-        if tensor is None:
-            return ctypes.c_void_p()
-        fits = tensor.shape == shape and tensor.dtype == self._dtype and tensor.is_cpu and tensor.is_contiguous()
-        if not fits or (math.prod(shape) and not tensor.data_ptr()):
-            raise InputError(
-                f"A tensor of {tuple(tensor.shape)} {tensor.dtype} on {tensor.device} stands where the pattern needs "
-                f"a contiguous one of {shape} {self._dtype} on the CPU; a stored state or factor may be damaged."
-            )
-        self._kept.append(tensor)
-        return ctypes.c_void_p(tensor.data_ptr())
-
-    def call(self, name: str, *arguments: object) -> None:
-        """Call a function of `cpp/interface.cpp`. Other Python threads run meanwhile."""
-        function = getattr(available()[instructions()][self._dtype], name)
-        function.restype = ctypes.c_bool
-        if not function(*map(_converted, arguments)):
-            raise MemoryError
-
-
-def _converted(argument: object) -> object:
-    if isinstance(argument, ctypes.Structure):
-        return ctypes.byref(argument)
-    if isinstance(argument, float):
-        return ctypes.c_double(argument)
-    return ctypes.c_ssize_t(argument) if isinstance(argument, int) else argument

@@ -28,12 +28,18 @@ class Forest(ctypes.Structure):
     )
 
 
-def forest_of(layout: Layout, dtype: torch.dtype) -> Forest:
+def forest_of(layout: Layout, lanes: int) -> Forest:
     """The description of a layout for one call."""
     levels, parallel = tuple(layout.levels), library.parallel_entry()
     threads = torch.get_num_threads() if parallel and layout.rows * layout.width >= _FEWEST_FOR_THREADS else 1
-    cut = choose_cut(levels, library.lanes(dtype))
+    cut = choose_cut(levels, lanes)
     return Forest(_table(levels), len(levels), layout.rows, layout.width, *cut, threads, parallel)
+
+
+def instructions_for(layout: Layout) -> str:
+    """The instruction set for a forest. Idle lanes only fill the cache, so few leaves take narrower packs."""
+    widest = library.instructions()
+    return "avx2" if widest == "avx512" and layout.leaves <= 4 and "avx2" in library.available() else widest
 
 
 def suits_lanes(layout: Layout) -> bool:

@@ -15,7 +15,7 @@ struct Span {
   [[nodiscard]] Index size() const { return end - begin; }
 };
 
-// A triangular matrix must hold zeros for kTileRows entries past its diagonal. Nothing here changes them.
+// A triangular matrix must hold zeros past its diagonal. They stay zeros here.
 enum class Shape : std::int8_t { kLower = -1, kFull = 0, kUpper = 1 };
 
 template <class Number>
@@ -34,6 +34,32 @@ struct View {
   }
 };
 using Matrix = View<Pack>;
+
+constexpr Index kLine = 64 / sizeof(Real);  // the numbers in a cache line
+
+// Memory that this thread will soon need. Each tile asks for a little of it, so that it arrives while others compute.
+class Ahead {
+ public:
+  void restart() { taken_ = count_ = 0; }
+  template <class Item>
+  void expect(const Item* first, Index size) {
+    runs_[count_++] = {reinterpret_cast<const char*>(first), reinterpret_cast<const char*>(first + size)};
+  }
+  void fetch_some() {
+    if (taken_ == count_) return;
+    auto& [next, end] = runs_[taken_];
+#pragma GCC unroll 16
+    for (Index line = 0; line < kLinesAtOnce; ++line) __builtin_prefetch(next + line * 64, 0, 2);
+    next += kLinesAtOnce * 64;
+    taken_ += next >= end ? 1 : 0;
+  }
+
+ private:
+  static constexpr Index kLinesAtOnce = 10, kArrays = 10;
+  std::array<std::pair<const char*, const char*>, kArrays * kLanes> runs_{};
+  Index taken_ = 0, count_ = 0;
+};
+inline thread_local Ahead ahead;
 
 enum class Into : std::uint8_t { kSet, kAdd, kSubtract };
 
@@ -86,12 +112,14 @@ void multiply(Into into, const Matrix& c, const View<Number>& a, const Matrix& b
   static constexpr auto kTiles =
       tiles_of_every_size<Number>(std::make_integer_sequence<Index, kTileRows * kTileColumns>{});
   if (inner.size() <= 0 && into != Into::kSet) return;
+  Ahead& wanted_soon = ahead;
   for (Span i{rows.begin, rows.begin}; i.end < rows.end;) {
     i = {i.end, i.end + next_size(rows.end - i.end, kTileRows)};
     const Span wanted = c.reach(i, columns);
     for (Span j{wanted.begin, wanted.begin}; j.end < wanted.end;) {
       j = {j.end, j.end + next_size(wanted.end - j.end, kTileColumns)};
       const Span k = b.t().reach(j, a.reach(i, inner));
+      wanted_soon.fetch_some();
       kTiles[(i.size() - 1) * kTileColumns + j.size() - 1](into, c, a, b, i.begin, j.begin, k);
     }
   }
@@ -164,7 +192,8 @@ void substitute(const Matrix x, const Triangle& t, Span rows, Index first, Index
 
 // X[rows, columns] becomes X[rows, columns] T[columns, columns]^-1.
 inline void solve(const Matrix& x, const Triangle& t, Span rows, Span columns) {
-  static constexpr std::array kSubstitutions{substitute<1>, substitute<2>, substitute<3>, substitute<4>};
+  static_assert(kTileColumns <= 5);
+  static constexpr std::array kSubstitutions{substitute<1>, substitute<2>, substitute<3>, substitute<4>, substitute<5>};
   const bool forward = t.shape == Shape::kUpper;
   for (Span i{rows.begin, rows.begin}; i.end < rows.end;) {
     i = {i.end, i.end + next_size(rows.end - i.end, kTileRows)};

@@ -17,8 +17,13 @@ class Factoring : public Pass<kLanes> {
  public:
   void enter(const Lanes& nodes) {
     const Span v = nodes.own();
+    if (forecast.moved != nullptr) forecast.moved->extend(f, staging, nodes);
     load_rows(l, nodes, forecast.innovation);
-    if (forecast.moved != nullptr) forecast.moved->add_forecast(l, f, nodes);
+    if (forecast.moved != nullptr) {
+      // S[v, P] = Q[v, P] + (F F')[v, P]
+      forecast.moved->add_pairs(l, nodes);
+      add(l, f, f.t(), v, nodes.path(), nodes.path());
+    }
     // A state of zero variance gets a row of zeros. While it is factored, a variance of one stands in.
     for (Index i = v.begin; i < v.end; ++i) {
       variances[i] = l(i, i);
@@ -35,15 +40,17 @@ class Factoring : public Pass<kLanes> {
  protected:
   Factoring(const Forest& forest, const Forecast& given, Index more_matrices)
       : forecast(given),
-        scratch(2 + more_matrices, forest),
+        scratch(3 + more_matrices, forest),
         l(scratch.triangle()),
         f(scratch.triangle(given.moved != nullptr && given.moved->evolution.is_diagonal == 0 ? Shape::kFull
                                                                                              : Shape::kLower)),
+        staging(reinterpret_cast<Real*>(scratch.matrix(Shape::kFull).data)),
         variances(f.reciprocals) {}
 
   const Forecast& forecast;
   Scratch scratch;
   Triangle l, f;
+  Real* staging;
   Pack* variances;  // the diagonal of S, in the spare row of F
 };
 
@@ -74,8 +81,10 @@ class Eliminate : public Factoring {
       : Factoring(forest, given, 2), update_(update), g_(scratch.triangle()), weighted_(scratch.triangle()) {}
 
   void enter(const Lanes& nodes) {
+    expect_next(nodes, {forecast.moved->factor, forecast.innovation, update_.posterior});
+    forecast.moved->expect_lists(nodes);
     Factoring::enter(nodes);
-    clear(g_, nodes.own(), nodes.path());
+    clear_rows(g_, nodes, nodes.is_leaf());  // a leaf sets the rest itself
   }
 
   void leave(const Lanes& nodes) {
@@ -84,11 +93,11 @@ class Eliminate : public Factoring {
     for (Index i = v.begin; i < v.end; ++i) {
       const Pack d = load_entry(nodes, i, update_.precision);
       const Pack* from = &l(i, 0);
-      std::transform(from, from + i + 1, &weighted_(i, 0), [d](Pack x) { return d * x; });
-      g_(i, i) += 1;
+      std::transform(from, from + v.end, &weighted_(i, 0), [d](Pack x) { return d * x; });
     }
     // V[v, v]' V[v, P] = (I + G)[v, P], and V takes the place of G
-    add(g_, l.t(), weighted_, v, p, v);
+    multiply(nodes.is_leaf() ? Into::kSet : Into::kAdd, g_, l.t(), weighted_, v, p, v);
+    for (Index i = v.begin; i < v.end; ++i) g_(i, i) += 1;
     cholesky(g_.t(), v);
     solve(g_.t(), g_, a, v);
     // G[A, A] += L[v, A]' D L[v, A] - V[v, A]' V[v, A]
@@ -134,6 +143,7 @@ class Substitute : public Pass<kLanes> {
 
   void leave(const Lanes& nodes) {
     if (nodes.depth == 0) return;
+    expect_next(nodes, {update_.posterior});
     load_rows(m_, nodes, update_.posterior);
     solve(m_, root_, nodes.own(), nodes.above());
     store_rows(m_, nodes, update_.posterior);

@@ -33,9 +33,10 @@ Number* part(Number* array, Index t, Index size) {
 }
 
 // A walk repeats its work on the rows above the cut, so their blocks are made beforehand.
-Moved move_factor(const Forest& forest, const Evolution& e, const Real* factor, Real* blocks) {
+Moved move_factor(const Forest& forest, const Evolution& e, const Real* factor, Pack* blocks) {
   const Moved moved{e, factor, blocks, forest.width};
-  for_each(forest, {0, forest.levels[forest.cut].start}, kRowsInRun, [&](Index i) { moved.compute_blocks({i, i + 1}); });
+  for_each(forest, {0, forest.levels[forest.cut].start}, kRowsInRun,
+           [&](Index i) { moved.compute_blocks({i, i + 1}); });
   return moved;
 }
 
@@ -73,7 +74,7 @@ bool advance(const Forest* forest, const Evolution* e, Index steps, double jitte
              const Real* start, const Real* innovation,                             // matrices
              const Real* precisions, Real* variances, Real* gains,                  // each (rows,)
              Real* factors, Real* forecasts,                                        // each a matrix; may be null
-             Real* roots, Real* blocks) {                                           // buffers
+             Real* roots, Pack* blocks) {                                           // buffers
   return guarded([&] {
     const Index rows = forest->rows, size = rows * forest->width;
     for (Index t = 0; t < steps; ++t) {
@@ -88,20 +89,21 @@ bool advance(const Forest* forest, const Evolution* e, Index steps, double jitte
 
 bool advance_adjoint(const Forest* forest, const Evolution* e, Index steps, double jitter,  //
                      const Real* start, const Real* innovation, const Real* of_last,  // matrices; the last may be null
-                     const Real* factors, const Real* of_factors,  // each a matrix; the second may be null
-                     const Real* forecasts, const Real* of_forecasts,                       // the same, or null
-                     const Real* of_log_gains, Real* of_precisions,  // each (rows,); the second may be null
-                     Real* of_start, Real* of_innovation,            // matrices
-                     Real* of_values,                                // (entries,) of zeros, or null
-                     Real* spare, Real* of_own, Real* blocks, Real* of_blocks) {  // buffers; the last of zeros
+                     const Real* factors, const Real* of_factors,      // each a matrix; the second may be null
+                     const Real* forecasts, const Real* of_forecasts,  // the same, or null
+                     const Real* of_log_gains, Real* of_precisions,    // each (rows,); the second may be null
+                     Real* of_start, Real* of_innovation,              // matrices
+                     Real* of_values,                                  // (entries,) of zeros, or null
+                     Real* spare, Real* of_own, Pack* blocks, Pack* of_blocks) {  // buffers; the last of zeros
   return guarded([&] {
     const Index rows = forest->rows, width = forest->width, size = rows * width;
     for (Index t = steps - 1; t >= 0; --t) {
       const bool is_last = t == steps - 1;
       Real* of_forecast = is_last ? of_innovation : spare;
       const Real *posterior = factors + t * size, *of_gains = of_log_gains + t * rows;
-      walk<Whiten>(*forest,
-                   Gradient{posterior, {part(of_factors, t, size), is_last ? of_last : of_start}, of_gains, of_forecast});
+      walk<Whiten>(
+          *forest,
+          Gradient{posterior, {part(of_factors, t, size), is_last ? of_last : of_start}, of_gains, of_forecast});
       if (of_forecasts != nullptr) {
         walk<Whiten>(*forest, Gradient{forecasts + t * size, {of_forecasts + t * size, nullptr}, nullptr, of_start});
       }
@@ -125,10 +127,9 @@ bool factor_times(const Forest* forest, Index steps, Index columns, Index factor
     for (Index t = 0, size = forest->rows * columns; t < steps; ++t) {
       const Real *factor = factors + t * factor_step, *x = vectors + t * size;
       Real* y = out + t * size;
-      const auto source = [=](Index row, Index column) { return c.get(x, row, column); };
       const auto sink = [=](Index row, Index column, Number value) { c.put(y, row, column, value); };
       if (transposed != 0) {
-        walk<Transposed<Number, decltype(source)>>(*forest, c, factor, source, y);
+        walk<Transposed<Number>>(*forest, c, factor, x, y);
       } else {
         walk<Product<Number, decltype(sink)>>(*forest, c, factor, x, sink);
       }
@@ -190,15 +191,16 @@ bool sweep_forward(const Forest* forest, const Evolution* e, Index steps, Index 
 bool sweep_backward(const Forest* forest, const Evolution* e, Index steps, Index columns,
                     Index carried_step,                           // 0 if only the last q is kept
                     const Real* factors, const Real* precisions,  // each a matrix; each (rows,)
-                    const Real* later,  // vectors, or null
+                    const Real* later,                            // vectors, or null
                     const Real* pushes, Real* means,              // each vectors, or null
                     Real* pulls, Real* carried,                   // each vectors
                     Real* earlier) {                              // vectors
   return on_columns(columns, [&](auto c) {
     for (Index t = steps - 1, rows = forest->rows, size = rows * columns; t >= 0; --t) {
-      step_backward(*forest, *e, c,
-                    {factors + t * rows * forest->width, precisions + t * rows, t == steps - 1 ? later : earlier, part(pushes, t, size),
-                     part(means, t, size), pulls + t * size, carried + t * carried_step, earlier});
+      step_backward(
+          *forest, *e, c,
+          {factors + t * rows * forest->width, precisions + t * rows, t == steps - 1 ? later : earlier,
+           part(pushes, t, size), part(means, t, size), pulls + t * size, carried + t * carried_step, earlier});
     }
   });
 }

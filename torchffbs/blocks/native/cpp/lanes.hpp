@@ -5,10 +5,11 @@
 #include <array>
 #include <cmath>
 #include <cstddef>
+#include <cstdint>
 #include <cstring>
 #include <utility>
 
-#ifdef __AVX2__
+#ifdef __x86_64__
 #include <immintrin.h>
 #endif
 
@@ -23,11 +24,11 @@ using Index = std::ptrdiff_t;
 
 // A tile of a matrix product keeps its sums in registers, of which AVX-512 and NEON have 32, and the others 16.
 #if defined(__AVX512F__)
-constexpr Index kBytes = 64, kTileRows = 6, kTileColumns = 4;
+constexpr Index kBytes = 64, kTileRows = 5, kTileColumns = 5;
 #elif defined(__AVX2__)
 constexpr Index kBytes = 32, kTileRows = 4, kTileColumns = 3;
 #elif defined(__aarch64__)
-constexpr Index kBytes = 16, kTileRows = 6, kTileColumns = 4;
+constexpr Index kBytes = 16, kTileRows = 5, kTileColumns = 4;
 #else
 constexpr Index kBytes = 16, kTileRows = 3, kTileColumns = 3;
 #endif
@@ -37,9 +38,16 @@ using Pack = Real __attribute__((vector_size(kBytes)));
 using Bits = decltype(Pack{} < Pack{});  // integers of the same size
 using Square = std::array<Pack, kLanes>;
 
-// `load` reads the first `count` numbers and makes the other lanes zero; `store` writes only those. Any count will do.
+// `load` reads the first `count` numbers and makes the other lanes zero; `store` writes only those. A count may be
+// negative or beyond the lanes, by less than kLongest. No pattern is that wide.
+constexpr Index kLongest = 1024;
 #if defined(__AVX512F__)
-inline unsigned first_lanes(Index count) { return (1U << std::clamp<Index>(count, 0, kLanes)) - 1; }
+constexpr auto kMasks = [] {  // a look-up is faster than clamping and shifting
+  std::array<std::uint16_t, 2 * kLongest> masks{};
+  for (Index count = 0; count < kLongest; ++count) masks[kLongest + count] = (1U << std::min(count, kLanes)) - 1;
+  return masks;
+}();
+inline __mmask16 first_lanes(Index count) { return kMasks[kLongest + count]; }
 inline __m512d load(const double* from, Index count) { return _mm512_maskz_loadu_pd(first_lanes(count), from); }
 inline __m512 load(const float* from, Index count) { return _mm512_maskz_loadu_ps(first_lanes(count), from); }
 inline void store(double* to, __m512d x, Index count) { _mm512_mask_storeu_pd(to, first_lanes(count), x); }
@@ -111,9 +119,9 @@ inline Real total(Pack x) {
 }
 
 inline Real dot(const Real* a, const Real* b, Index length) {
-  Pack sum = load(a, length) * load(b, length);
-  for (Index k = kLanes; k < length; k += kLanes) sum += load(a + k, length - k) * load(b + k, length - k);
-  return total(sum);
+  Pack sum{};
+  for (; length > kLanes; length -= kLanes, a += kLanes, b += kLanes) sum += load(a, kLanes) * load(b, kLanes);
+  return total(sum + load(a, length) * load(b, length));
 }
 
 // to += weight * from
@@ -122,6 +130,21 @@ inline void add_scaled(Real* to, Real weight, const Real* from, Index length) {
     store(to + k, load(to + k, length - k) + weight * load(from + k, length - k), length - k);
   }
 }
+
+// While one of these lives, the thread treats subnormal numbers as zero. Products of far correlations give many, in
+// single precision above all, and x86 processors take a hundred times as long over each.
+class FlushSubnormals {
+#ifdef __x86_64__
+ public:
+  FlushSubnormals() { _mm_setcsr(before_ | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON); }
+  FlushSubnormals(const FlushSubnormals&) = delete;
+  FlushSubnormals& operator=(const FlushSubnormals&) = delete;
+  ~FlushSubnormals() { _mm_setcsr(before_); }
+
+ private:
+  unsigned before_ = _mm_getcsr();
+#endif
+};
 
 inline Pack sqrt(Pack x) {
   for (Index lane = 0; lane < kLanes; ++lane) x[lane] = std::sqrt(x[lane]);

@@ -105,7 +105,8 @@ class Correlate : public Pass<1> {
       sum += parameters[at] * value;
       if constexpr (kAdjoint) {
         sums_[at] += gradient * value;
-        for (Index d = 0; d < radial_.dimensions; ++d) sums_[at + 1 + d] += parameters[at] * gradient * slope * square(d);
+        for (Index d = 0; d < radial_.dimensions; ++d)
+          sums_[at + 1 + d] += parameters[at] * gradient * slope * square(d);
       }
     }
     return is_real ? sum : Pack{};

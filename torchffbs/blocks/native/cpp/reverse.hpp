@@ -25,16 +25,20 @@ class Whiten : public Pass<kLanes> {
         m_(scratch_.triangle()),
         of_m_(scratch_.triangle()) {}
 
-  void enter(const Lanes& nodes) { clear(w_, nodes.own(), nodes.path()); }
+  void enter(const Lanes& nodes) { clear_rows(w_, nodes); }
 
   void leave(const Lanes& nodes) {
     const Span v = nodes.own();
+    expect_next(nodes, {gradient_.factor, gradient_.parts[0], gradient_.parts[1], gradient_.whitened});
     load_rows(m_, nodes, gradient_.factor);
-    gather_rows(of_m_, nodes, [parts = gradient_.parts, width = nodes.forest.width](Index row, Index column, Index n) {
-      Pack sum{};
-      for (const Real* part : parts) sum += part == nullptr ? Pack{} : load(part + row * width + column, n);
-      return sum;
-    });
+    const auto [first, second] = gradient_.parts;
+    if (first != nullptr && second != nullptr) {
+      load_runs<true>(of_m_, nodes, runs_of(nodes), first, second);
+    } else if (first != nullptr || second != nullptr) {
+      load_rows(of_m_, nodes, first == nullptr ? second : first);
+    } else {
+      clear_rows(of_m_, nodes);
+    }
     add(w_, m_.t(), of_m_, nodes.path(), nodes.path(), v);
     for (Index i = v.begin; i < v.end; ++i) {
       if (gradient_.of_log_gains != nullptr) w_(i, i) -= load_entry(nodes, i, gradient_.of_log_gains);
@@ -62,7 +66,7 @@ struct Adjoint {
   Real* of_forecast;      // the gradient of the lower triangle of S; it may take the memory of either H
   Real* of_precision;     // (rows,), or null
   Real* of_own;           // the gradient of F on each row's path
-  Real* of_blocks;        // receives the gradient of F[A, v]
+  Pack* of_blocks;        // receives the gradient of F[A, v]
 };
 
 // Going down, it factors the forecast again, and whitens for L in place of M. Going up, it undoes the whitening.
@@ -79,14 +83,13 @@ class Retreat : public Factoring {
 
   void enter(const Lanes& nodes) {
     const Span v = nodes.own(), p = nodes.path();
+    expect_next(nodes, {forecast.moved == nullptr ? nullptr : forecast.moved->factor, forecast.innovation,
+                        adjoint_.posterior, adjoint_.of_forecast, adjoint_.of_own});
     Factoring::enter(nodes);
-    clear(of_f_, v, p);
+    clear_rows(of_f_, nodes);
     clear(of_f_, nodes.above(), v);
-    if (adjoint_.posterior != nullptr) {
-      undo_update(nodes);
-    } else {
-      clear(w_, v, p);
-    }
+    clear_rows(w_, nodes);
+    if (adjoint_.posterior != nullptr) undo_update(nodes);
     if (adjoint_.of_factor != nullptr) {
       load_rows(z_.lower(), nodes, adjoint_.of_factor);
       for_entries(w_, v, p, [&](Index i, Index j) { w_(i, j) += i == j ? 2 * z_(i, j) : z_(i, j); });
@@ -119,7 +122,7 @@ class Retreat : public Factoring {
       store_rows(of_f_, nodes, adjoint_.of_own);
       forecast.moved->for_overhead(nodes, [&](Index lane, const Block block) {
         for (Index k = 0; k < block.length; ++k) {
-          adjoint_.of_blocks[block.offset + k] = of_f_(block.place, v.begin + k)[lane];
+          numbers(adjoint_.of_blocks, block)[k] = of_f_(block.place, v.begin + k)[lane];
         }
       });
     }
@@ -127,7 +130,8 @@ class Retreat : public Factoring {
       z_(i, i) /= 2;
       if (adjoint_.of_precision != nullptr) store_entry(of_precision()[i], nodes, i, adjoint_.of_precision);
     }
-    store_rows(z_.lower(), nodes, adjoint_.of_forecast);
+    clear_rows(z_, nodes, true);
+    store_rows(z_, nodes, adjoint_.of_forecast);
   }
 
   template <class Visit>
@@ -158,7 +162,7 @@ class Retreat : public Factoring {
     // W = U (H + H') U'
     set(z_, u_, h_, v, p, p);
     add(z_, u_, h_.t(), v, p, p);
-    set(w_, z_, u_.Matrix::t(), v, p, p);
+    add(w_, z_, u_.t(), v, p, p);
     for (Index i = v.begin; i < v.end; ++i) w_(i, i) += load_entry(nodes, i, adjoint_.of_log_gains);
   }
 

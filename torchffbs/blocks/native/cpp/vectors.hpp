@@ -25,7 +25,7 @@ struct Columns {
     if constexpr (kSingle) {
       return x[row];
     } else {
-      return load(x + row * given + column, given - column);
+      return load(x + row * given + column, std::min(given - column, kLanes));
     }
   }
   void put(Real* x, Index row, Index column, Number value) const {
@@ -33,7 +33,7 @@ struct Columns {
     if constexpr (kSingle) {
       x[row] = value;
     } else {
-      store(x + row * given + column, value, given - column);
+      store(x + row * given + column, value, std::min(given - column, kLanes));
     }
   }
   // (E x)[row]
@@ -55,7 +55,7 @@ struct Columns {
   // Calls visit(row, column) for all the entries.
   template <class Visit>
   void for_all(const Forest& forest, Visit visit) const {
-    for_each(forest, {0, forest.rows}, kRowsInRun * 8 / (count() + 7) + 1, [&](Index row) {
+    for_each(forest, {0, forest.rows}, kRowsInRun * 32 / (count() + 7) + 1, [*this, visit](Index row) {
       for (Index column = 0; column < count(); column += kStep) visit(row, column);
     });
   }
@@ -70,7 +70,7 @@ class OnPath : public Pass<1> {
   OnPath(const Forest& forest, Columns<Number> given, const Real* factor)
       : columns(given),
         packs{0, (given.count() + kLanes - 1) / kLanes},
-        scratch_(2, forest.width, packs.end),
+        scratch_(2, forest.width, packs.end | 1),
         x(scratch_.matrix(Shape::kFull)),
         y(scratch_.matrix(Shape::kFull)),
         factor_(factor) {}
@@ -98,6 +98,11 @@ class OnPath : public Pass<1> {
     return {factor_ + node.row(0, 0) * node.forest.width, node.forest.width, 1, Shape::kLower};
   }
 
+  // Asks the memory for the same row of the next node.
+  static void fetch_next(const View<const Real>& l, Index i, Span v) {
+    for (Index j = 0; j < v.end; j += kLine) __builtin_prefetch(&l(i + v.size(), j));
+  }
+
   Columns<Number> columns;
   Span packs;
   Scratch scratch_;
@@ -107,12 +112,12 @@ class OnPath : public Pass<1> {
   const Real* factor_;
 };
 
-// out = L' y, where source(row, column) gives y.
-template <class Number, class Source>
+// out = L' y. The two may be the same.
+template <class Number>
 class Transposed : public OnPath<Number> {
  public:
-  Transposed(const Forest& forest, Columns<Number> given, const Real* factor, const Source& source, Real* out)
-      : OnPath<Number>(forest, given, factor), source_(source), out_(out) {}
+  Transposed(const Forest& forest, Columns<Number> given, const Real* factor, const Real* vectors, Real* out)
+      : OnPath<Number>(forest, given, factor), vectors_(vectors), out_(out) {}
 
   void enter(const Node& node) {
     this->for_own(node, [&](Index i, Index /*row*/, Index column) { this->at(this->x, i, column) = Number{}; });
@@ -122,14 +127,22 @@ class Transposed : public OnPath<Number> {
     const Matrix x = this->x, y = this->y;
     const auto l = this->rows_of(node);
     const Span v = node.own();
-    this->for_own(node, [&](Index i, Index row, Index column) { this->at(y, i, column) = source_(row, column); });
     if constexpr (OnPath<Number>::kSingle) {
-      for (Index j = 0; j < v.end; j += kLanes) {
-        Pack sum{};
-        for (Index i = std::max(v.begin, j); i < v.end; ++i) sum += this->flat(y)[i] * load(&l(i, j), v.end - j);
-        x.data[j / kLanes] += sum;
+      // Where nothing is observed y is zero, and the row of L need not be read.
+      const Real* weights = vectors_ + node.row(0, 0);
+      std::array<Index, kLongest> used;
+      Span list{0, 0};
+      for (Index i = v.begin; i < v.end; ++i) {
+        used[list.end] = i;
+        list.end += weights[i] != 0 ? 1 : 0;
       }
+      add_up_rows(this->flat(y), v.end, list, [&](Index k) { return Term{weights[used[k]], &l(used[k], 0), v.end}; });
+      add_scaled(this->flat(x), 1, this->flat(y), v.end);
     } else {
+      this->for_own(node, [&](Index i, Index row, Index column) {
+        if (column == 0) this->fetch_next(l, i, v);
+        this->at(y, i, column) = this->columns.get(vectors_, row, column);
+      });
       multiply(Into::kAdd, x, l.t(), y, node.path(), this->packs, v);
     }
     this->for_own(node, [&](Index i, Index row, Index c) { this->columns.put(out_, row, c, this->at(x, i, c)); });
@@ -146,7 +159,7 @@ class Transposed : public OnPath<Number> {
   }
 
  private:
-  Source source_;
+  const Real* vectors_;
   Real* out_;
 };
 
@@ -167,10 +180,16 @@ class Product : public OnPath<Number> {
     const auto l = this->rows_of(node);
     if constexpr (OnPath<Number>::kSingle) {
       const Index length = node.own().end;
-      this->for_own(node, [&](Index i, Index row, Index c) { sink_(row, c, dot(&l(i, 0), this->flat(x), length)); });
+      this->for_own(node, [&](Index i, Index row, Index c) {
+        this->fetch_next(l, i, node.own());
+        sink_(row, c, dot(&l(i, 0), this->flat(x), length));
+      });
     } else {
       multiply(Into::kSet, y, l, x, node.own(), this->packs, node.path());
-      this->for_own(node, [&](Index i, Index row, Index c) { sink_(row, c, this->at(y, i, c)); });
+      this->for_own(node, [&](Index i, Index row, Index c) {
+        if (c == 0) this->fetch_next(l, i, node.own());
+        sink_(row, c, this->at(y, i, c));
+      });
     }
   }
 
@@ -219,12 +238,13 @@ class Outer : public Pass<1> {
   Real* out_;
 };
 
-// Calls sink(row, column, s) for s = L L' y, where source(row, column) gives y. `inner` holds L' y meanwhile.
+// Calls sink(row, column, s) for s = L L' y, where source(row, column) gives y. `inner` holds y, and then L' y.
 template <class Number, class Source, class Sink>
 void covariance_times(const Forest& forest, Columns<Number> c, const Real* factor, Source source, Real* inner,
                       Sink sink) {
-  walk<Transposed<Number, Source>>(forest, c, factor, source, inner);
-  walk<Product<Number, Sink>>(forest, c, factor, static_cast<const Real*>(inner), sink);
+  c.for_all(forest, [=](Index row, Index column) { c.put(inner, row, column, source(row, column)); });
+  walk<Transposed<Number>>(forest, c, factor, inner, inner);
+  walk<Product<Number, Sink>>(forest, c, factor, inner, sink);
 }
 
 struct ForwardStep {

@@ -34,6 +34,7 @@ void share_out(const Forest& forest, Index tasks, Work work) {
   std::atomic<Index> next{0};
   std::atomic<bool> failed{false};
   auto take = [&] {
+    [[maybe_unused]] const FlushSubnormals flushing;
     try {
       for (Index task = next++; task < tasks; task = next++) work(task);
     } catch (const std::bad_alloc&) {
@@ -52,8 +53,8 @@ void share_out(const Forest& forest, Index tasks, Work work) {
 template <class Work>
 void for_each(const Forest& forest, Span all, Index run, Work work) {
   share_out(forest, (all.size() + run - 1) / run, [&](Index task) {
-    const Index first = all.begin + task * run;
-    for (Index i = first; i < std::min(first + run, all.end); ++i) work(i);
+    const Work mine = work;  // what it captured can then stay in registers
+    for (Index i = all.begin + task * run, end = std::min(i + run, all.end); i < end; ++i) mine(i);
   });
 }
 constexpr Index kRowsInRun = 512;
@@ -145,8 +146,10 @@ void walk(const Forest& forest, const Arguments&... arguments) {
     pass.for_sums(above, [&](Pack& sum) { sum = Pack{}, ++sums; });
     for (Index turn = 0; turn * forest.parts < cut.siblings; ++turn) {
       const auto nodes = mine.at(forest.cut, [&](Index strand) {
-        const Index child = strand % forest.parts + turn * forest.parts;
-        return child < cut.siblings ? strand / forest.parts * cut.siblings + child : -1;
+        const Index child = strand % forest.parts * cut.siblings / forest.parts + turn;
+        return child < (strand % forest.parts + 1) * cut.siblings / forest.parts
+                   ? strand / forest.parts * cut.siblings + child
+                   : -1;
       });
       if (std::any_of(nodes.index.begin(), nodes.index.end(), [](Index index) { return index >= 0; })) {
         visit_subtrees(pass, nodes, forest.depth, [](const Nodes<kCount>& /*leaves*/) {});
@@ -174,94 +177,6 @@ void walk(const Forest& forest, const Arguments&... arguments) {
       });
     });
   });
-}
-
-// A pass's working memory: the thread's own, kept from one pass to the next so that it stays in the cache.
-class Scratch {
- public:
-  // Room for so many matrices of this size, each with one spare row.
-  Scratch(Index matrices, Index rows, Index columns) : rows_(rows), step_(columns | 1) {  // odd, to spread in the cache
-    thread_local std::vector<Pack> memory;
-    memory.resize(std::max<std::size_t>(memory.size(), matrices * (rows_ + 1) * step_));
-    next_ = memory.data();
-  }
-  // The same for path matrices, whose rows have room for a pack's worth of entries past the width.
-  Scratch(Index matrices, const Forest& forest) : Scratch(matrices, forest.width, forest.width + kLanes + kTileRows) {}
-
-  Matrix matrix(Shape shape) { return triangle(shape); }
-  Triangle triangle(Shape shape = Shape::kLower) {
-    const Triangle x{{next_, step_, 1, shape}, next_ + rows_ * step_};
-    next_ += (rows_ + 1) * step_;
-    for (Index i = 0; shape == Shape::kLower && i < rows_; ++i) std::fill_n(&x(i, i + 1), kTileRows, Pack{});
-    return x;
-  }
-
- private:
-  Index rows_, step_;
-  Pack* next_;
-};
-
-// Moving rows between stored matrices and the lanes of path matrices.
-using Lanes = Nodes<kLanes>;
-
-// X[v, P] from piece(row, column, count), which gives `count` entries of a row of the forest, and then zeros.
-template <class Piece>
-void gather_rows(const Matrix x, const Lanes& nodes, Piece piece) {
-  const Span own = nodes.own();
-  std::array<Index, kLanes> base{};
-  for (Index lane = 0; lane < kLanes; ++lane) base[lane] = nodes.row(lane, 0);
-  for (Index i = own.begin; i < own.end; ++i) {
-    const Index end = x.shape == Shape::kLower ? i + 1 : own.end;
-    for (Index column = 0; column < end; column += kLanes) {
-      Square square;
-#pragma GCC unroll 16
-      for (Index lane = 0; lane < kLanes; ++lane) {
-        square[lane] = nodes.index[lane] < 0 ? Pack{} : piece(base[lane] + i, column, end - column);
-      }
-      transpose(square);
-      Pack* to = &x(i, column);
-#pragma GCC unroll 16
-      for (Index j = 0; j < kLanes; ++j) to[j] = square[j];
-    }
-  }
-}
-
-inline void load_rows(const Matrix& x, const Lanes& nodes, const Real* stored) {
-  const Index width = nodes.forest.width;
-  gather_rows(x, nodes, [=](Index row, Index column, Index count) { return load(stored + row * width + column, count); });
-}
-
-// Writes whole rows, with the zeros that follow their entries.
-inline void store_rows(const Matrix x, const Lanes& nodes, Real* stored) {
-  const Span own = nodes.own();
-  const Index width = nodes.forest.width;
-  std::array<Index, kLanes> base{};
-  for (Index lane = 0; lane < kLanes; ++lane) base[lane] = nodes.index[lane] < 0 ? -1 : nodes.row(lane, own.begin) * width;
-  for (Index i = own.begin; i < own.end; ++i) {
-    const Index end = x.shape == Shape::kLower ? i + 1 : own.end;
-    for (Index column = 0; column < width; column += kLanes) {
-      Square square;
-#pragma GCC unroll 16
-      for (Index j = 0; j < kLanes; ++j) square[j] = column + j < end ? x(i, column + j) : Pack{};
-      if (column < end) transpose(square);
-      Real* to = stored + (i - own.begin) * width + column;
-#pragma GCC unroll 16
-      for (Index lane = 0; lane < kLanes; ++lane) {
-        if (base[lane] >= 0) store(to + base[lane], square[lane], width - column);
-      }
-    }
-  }
-}
-
-// Entry i of v, of a vector (rows,).
-inline Pack load_entry(const Lanes& nodes, Index i, const Real* stored) {
-  Pack x{};
-  nodes.for_lanes([&](Index lane) { x[lane] = stored[nodes.row(lane, i)]; });
-  return x;
-}
-
-inline void store_entry(Pack x, const Lanes& nodes, Index i, Real* stored) {
-  nodes.for_lanes([&](Index lane) { stored[nodes.row(lane, i)] = x[lane]; });
 }
 
 }  // namespace torchffbs
