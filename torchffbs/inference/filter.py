@@ -62,7 +62,9 @@ def hvf(
     def attempt(working: Tensor, jitter: float) -> Filtered:
         problem = Problem(terms, data, tree, working, state)
         run = Filter(problem, like)
-        means, variances, forecasts, factors = [], [], [], []
+        means, variances = [], []
+        forecasts: list[Factor] = []
+        factors: list[Factor] = []
         spans = factor_steps(
             problem, problem.initial_factor(), jitter, overwrite=not keep_factors, keep_forecasts=keep_factors
         )

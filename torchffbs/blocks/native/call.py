@@ -1,7 +1,6 @@
 """One call of a compiled function, with checked pointers."""
 
 import ctypes
-import math
 
 import torch
 from torch import Tensor
@@ -35,7 +34,7 @@ class Call:
         if tensor is None:
             return ctypes.c_void_p()
         fits = tensor.shape == shape and tensor.dtype == self._dtype and tensor.is_cpu and tensor.is_contiguous()
-        if not fits or (math.prod(shape) and not tensor.data_ptr()):
+        if not fits or (tensor.numel() and not tensor.data_ptr()):
             raise InputError(
                 f"A tensor of {tuple(tensor.shape)} {tensor.dtype} on {tensor.device} stands where the pattern needs "
                 f"a contiguous one of {shape} {self._dtype} on the CPU; a stored state or factor may be damaged."

@@ -24,7 +24,11 @@ class TooLargeError(Exception):
 
 
 class CompiledEvolution(ctypes.Structure):
-    _fields_ = (("values", ctypes.c_void_p), ("lists", ctypes.c_void_p * 10), ("is_diagonal", ctypes.c_ssize_t))
+    _fields_ = (
+        ("values", ctypes.c_void_p),
+        ("lists", ctypes.c_void_p * (2 * len(_LISTS))),
+        *((name, ctypes.c_ssize_t) for name in ("size", "is_diagonal")),
+    )
 
 
 def _starts(owners: np.ndarray, count: int) -> np.ndarray:
@@ -100,7 +104,7 @@ class IndexLists:
     def compiled(self, values: ctypes.c_void_p) -> CompiledEvolution:
         """`E` with these values, for one call."""
         lists = tuple(array.ctypes.data for name in _LISTS for array in getattr(self, name))
-        return CompiledEvolution(values, lists, self.is_diagonal)
+        return CompiledEvolution(values, lists, len(self.order), self.is_diagonal)
 
 
 def _shared_levels(layout: Layout, first: np.ndarray, second: np.ndarray) -> np.ndarray:

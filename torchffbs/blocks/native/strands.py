@@ -48,7 +48,7 @@ def suits_lanes(layout: Layout) -> bool:
         return True
     levels = tuple(layout.levels)
     work = sum(level.nodes * _cost(level) for level in levels)
-    return layout.width <= _WIDEST and _time(levels, 8, *choose_cut(levels, 8), threads=1) < work / 3
+    return layout.width <= _WIDEST and _time(levels, 8, choose_cut(levels, 8), threads=1) < work / 3
 
 
 @functools.lru_cache(64)
@@ -66,15 +66,16 @@ def choose_cut(levels: tuple[Level, ...], lanes: int) -> tuple[int, int]:
         for depth, level in enumerate(levels)
         for halvings in range(level.siblings.bit_length() + 1)
     ]
-    return min(choices, key=lambda cut: sum(_time(levels, lanes, *cut, threads) for threads in _FEW_AND_MANY_THREADS))
+    return min(choices, key=lambda cut: sum(_time(levels, lanes, cut, threads) for threads in _FEW_AND_MANY_THREADS))
 
 
 def _cost(level: Level) -> int:
     return level.knots * (level.path**2 + _ROW_COST)
 
 
-def _time(levels: tuple[Level, ...], lanes: int, depth: int, parts: int, threads: int) -> float:
+def _time(levels: tuple[Level, ...], lanes: int, choice: tuple[int, int], threads: int) -> float:
     """A rough time for a walk with this cut."""
+    depth, parts = choice
     cut, roots = levels[depth], levels[0].nodes
     strands = cut.nodes // cut.siblings * parts
     subtree = sum(level.nodes // cut.nodes * _cost(level) for level in levels[depth:])

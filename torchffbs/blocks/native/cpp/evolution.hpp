@@ -38,7 +38,7 @@ struct Evolution {
   Lists<Block> blocks;           // by row
   Lists<std::int32_t> by_node;   // the blocks of each node w
   Lists<std::int32_t> overhead;  // those of them whose row is an ancestor of w
-  Index is_diagonal;
+  Index size, is_diagonal;
 
   // Calls visit(entry) for the entries that make a block.
   template <class Visit>
@@ -56,25 +56,23 @@ struct Term {  // a weight times the first `length` entries of a row
   Index length;
 };
 
-// Writes the sum of term(k) over the list to `out`, which has `size` entries, in pieces of kPacks packs.
-template <Index kPacks = 8, class Terms>
+// Writes the sum of term(k) over the list to `out`, which has `size` entries.
+template <class Terms>
 [[gnu::always_inline]] inline void add_up_rows(Real* out, Index size, Span list, Terms term) {
-  if constexpr (kPacks > 1) {
-    if (size <= (kPacks - 1) * kLanes) return add_up_rows<kPacks - 1>(out, size, list, term);
-  }
-  for (Index first = 0; first < size; first += kPacks * kLanes) {
-    std::array<Pack, kPacks> sums{};
+  in_pieces(size, [&](Index first, auto packs) __attribute__((always_inline)) {
+    std::array<Pack, packs> sums{};
     for (Index k = list.begin; k < list.end; ++k) {
       const Term next = term(k);
       const Real* row = next.row + first;
-      Index length = next.length - first;
-      asm("" : "+r"(row), "+r"(length));  // keeps the compiler from giving each pack registers of its own
+      asm("" : "+r"(row));  // keeps the compiler from giving each pack a register of its own
 #pragma GCC unroll 8
-      for (Index j = 0; j < kPacks; ++j) sums[j] += next.weight * load(row + j * kLanes, length - j * kLanes);
+      for (Index j = 0; j < decltype(packs)::value; ++j)
+        sums[j] += next.weight * load(row + j * kLanes, next.length - first - j * kLanes);
     }
 #pragma GCC unroll 8
-    for (Index j = 0; j < kPacks; ++j) store(out + first + j * kLanes, sums[j], size - first - j * kLanes);
-  }
+    for (Index j = 0; j < decltype(packs)::value - 1; ++j) store(out + first + j * kLanes, sums[j], Whole{});
+    store(out + first + (packs - 1) * kLanes, sums[packs - 1], size - first - (packs - 1) * kLanes);
+  });
 }
 
 // F for one step.

@@ -3,7 +3,7 @@
 // A matrix is (rows, width), vectors are (rows, columns), and "each" marks an array with one of these for each step.
 // blocks/interface.py has the formulas.
 #include "reverse.hpp"
-#include "vectors.hpp"
+#include "sweeps.hpp"
 #ifdef TORCHFFBS_DOUBLE  // covariances are always evaluated in double precision
 #include "radial.hpp"
 #endif
@@ -123,13 +123,16 @@ bool advance_adjoint(const Forest* forest, const Evolution* e, Index steps, doub
 bool factor_times(const Forest* forest, Index steps, Index columns, Index factor_step, Index transposed,
                   const Real* factors, const Real* vectors, Real* out) {
   return on_columns(columns, [&](auto c) {
-    using Number = decltype(c.get(out, 0, 0));
+    using Number = typename decltype(c)::Entry;
     for (Index t = 0, size = forest->rows * columns; t < steps; ++t) {
       const Real *factor = factors + t * factor_step, *x = vectors + t * size;
       Real* y = out + t * size;
-      const auto sink = [=](Index row, Index column, Number value) { c.put(y, row, column, value); };
+      const auto source = [=](Index row, Number* to) { c.for_places(row, [&](auto p) { to[p.index] = p.get(x); }); };
+      const auto sink = [=](Index row, const Number* from) {
+        c.for_places(row, [&](auto p) { p.put(y, from[p.index]); });
+      };
       if (transposed != 0) {
-        walk<Transposed<Number>>(*forest, c, factor, x, y);
+        walk<Transposed<Number, decltype(source)>>(*forest, c, factor, source, y);
       } else {
         walk<Product<Number, decltype(sink)>>(*forest, c, factor, x, sink);
       }
@@ -148,8 +151,9 @@ bool outer(const Forest* forest, Index steps, Index columns, const Real* left, c
 bool evolution_times(const Forest* forest, const Evolution* e, Index columns, Index transposed, const Real* x,
                      Real* out) {
   return on_columns(columns, [&](auto c) {
-    c.for_all(*forest, [&](Index row, Index k) {
-      c.put(out, row, k, transposed != 0 ? c.moved_back(*e, x, row, k) : c.moved(*e, x, row, k));
+    c.for_rows(*forest, [=](Index row) {
+      transposed != 0 ? c.template move<true>(*e, x, row, out + row * columns)
+                      : c.template move<false>(*e, x, row, out + row * columns);
     });
   });
 }

@@ -35,7 +35,8 @@ constexpr Index kBytes = 16, kTileRows = 3, kTileColumns = 3;
 
 constexpr Index kLanes = kBytes / sizeof(Real);
 using Pack = Real __attribute__((vector_size(kBytes)));
-using Bits = decltype(Pack{} < Pack{});  // integers of the same size
+using Bits = decltype(Pack{} < Pack{});               // integers of the same size
+using Whole = std::integral_constant<Index, kLanes>;  // a count that needs no mask
 using Square = std::array<Pack, kLanes>;
 
 // `load` reads the first `count` numbers and makes the other lanes zero; `store` writes only those. A count may be
@@ -128,6 +129,18 @@ inline Real dot(const Real* a, const Real* b, Index length) {
 inline void add_scaled(Real* to, Real weight, const Real* from, Index length) {
   for (Index k = 0; k < length; k += kLanes) {
     store(to + k, load(to + k, length - k) + weight * load(from + k, length - k), length - k);
+  }
+}
+
+// Calls visit(first, packs) for pieces that cover `size` numbers. Their count of packs is a constant, so that they can
+// be held in registers.
+template <Index kPacks = 8, class Visit>
+[[gnu::always_inline]] inline void in_pieces(Index size, Visit visit, Index first = 0) {
+  for (; size - first > (kPacks - 1) * kLanes; first += kPacks * kLanes) {
+    visit(first, std::integral_constant<Index, kPacks>{});
+  }
+  if constexpr (kPacks > 1) {
+    if (first < size) in_pieces<kPacks - 1>(size, visit, first);
   }
 }
 

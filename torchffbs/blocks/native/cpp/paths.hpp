@@ -45,7 +45,7 @@ template <class Visit>
   const Index size = nodes.level().knots * nodes.forest.width;
   Index at = std::min(size, static_cast<Index>(-reinterpret_cast<std::uintptr_t>(start) % kBytes / sizeof(Real)));
   if (at > 0) visit(0, at);
-  for (; at + kLanes <= size; at += kLanes) visit(at, std::integral_constant<Index, kLanes>{});
+  for (; at + kLanes <= size; at += kLanes) visit(at, Whole{});
   if (at < size) visit(at, size - at);
 }
 

@@ -1,4 +1,4 @@
-// Products with vectors, which are the columns of a (rows, columns) array, and the recursions of the means.
+// Products with vectors, which are the columns of a (rows, columns) array.
 //
 // The lanes lie across the columns. A single column is a plain number instead, and the lanes lie along the rows of L.
 // `Number` is Pack or Real accordingly.
@@ -11,53 +11,86 @@
 namespace torchffbs {
 
 using Node = Nodes<1>;
+constexpr Index kRowsAhead = 16;  // how far ahead the memory is asked for rows
 
 // Reads and writes the entries of one step's vectors. Null stands for zeros, and for a result that is not wanted.
 template <class Number>
 struct Columns {
+  using Entry = Number;
   static constexpr bool kSingle = std::is_same_v<Number, Real>;
-  static constexpr Index kStep = kSingle ? 1 : kLanes;
-  Index given;
+  Index count;
 
-  [[nodiscard]] Index count() const { return kSingle ? 1 : given; }
-  [[nodiscard]] Number get(const Real* x, Index row, Index column) const {
-    if (x == nullptr) return Number{};
-    if constexpr (kSingle) {
-      return x[row];
-    } else {
-      return load(x + row * given + column, std::min(given - column, kLanes));
+  // One row's entries, at a pack's worth of columns.
+  template <class Size>
+  struct Place {
+    Index index, at;  // which pack this is, and where it lies in an array
+    Size size;
+    [[nodiscard]] Number get(const Real* x) const {
+      if (x == nullptr) return Number{};
+      if constexpr (kSingle) {
+        return x[at];
+      } else {
+        return load(x + at, size);
+      }
     }
-  }
-  void put(Real* x, Index row, Index column, Number value) const {
-    if (x == nullptr) return;
-    if constexpr (kSingle) {
-      x[row] = value;
-    } else {
-      store(x + row * given + column, value, std::min(given - column, kLanes));
+    void put(Real* x, Number value) const {
+      if (x == nullptr) return;
+      if constexpr (kSingle) {
+        x[at] = value;
+      } else {
+        store(x + at, value, size);
+      }
     }
-  }
-  // (E x)[row]
-  [[nodiscard]] Number moved(const Evolution& e, const Real* x, Index row, Index column) const {
-    Number sum{};
-    const Span list = e.entries.of(row);
-    for (Index k = list.begin; k < list.end; ++k) sum += e.values[k] * get(x, e.entries.items[k].source, column);
-    return sum;
-  }
-  // (E' x)[source]
-  [[nodiscard]] Number moved_back(const Evolution& e, const Real* x, Index source, Index column) const {
-    Number sum{};
-    const Span list = e.readers.of(source);
-    for (Index k = list.begin; k < list.end; ++k) {
-      sum += e.values[e.readers.items[k].entry] * get(x, e.readers.items[k].row, column);
-    }
-    return sum;
-  }
-  // Calls visit(row, column) for all the entries.
+  };
+
+  // Calls visit(place) for the places of a row.
   template <class Visit>
-  void for_all(const Forest& forest, Visit visit) const {
-    for_each(forest, {0, forest.rows}, kRowsInRun * 32 / (count() + 7) + 1, [*this, visit](Index row) {
-      for (Index column = 0; column < count(); column += kStep) visit(row, column);
-    });
+  [[gnu::always_inline]] void for_places(Index row, Visit visit) const {
+    if constexpr (kSingle) {
+      visit(Place<Index>{0, row, 1});
+    } else {
+      Index k = 0;
+      for (; k < count / kLanes; ++k) visit(Place<Whole>{k, row * count + k * kLanes, {}});
+      if (count % kLanes != 0) visit(Place<Index>{k, row * count + k * kLanes, count % kLanes});
+    }
+  }
+
+  // Asks the memory for the rows of these arrays that will soon be needed.
+  template <class... Arrays>
+  void fetch(Index row, const Arrays*... arrays) const {
+    if constexpr (!kSingle) {
+      for (Index at = row * count; at < (row + 1) * count; at += kLine) {
+        ((arrays == nullptr ? void() : __builtin_prefetch(arrays + at, 0, 2)), ...);
+      }
+    }
+  }
+
+  // Row `row` of E x, or of E' x.
+  template <bool kTransposed>
+  [[gnu::always_inline]] void move(const Evolution& e, const Real* x, Index row, Real* out) const {
+    const auto list = [&](Index i) { return kTransposed ? e.readers.of(i) : e.entries.of(i); };
+    const auto other = [&](Index k) { return kTransposed ? e.readers.items[k].row : e.entries.items[k].source; };
+    const auto weight = [&](Index k) { return e.values[kTransposed ? e.readers.items[k].entry : k]; };
+    const Span mine = list(row);
+    if constexpr (kSingle) {
+      Real sum = 0;
+      for (Index k = mine.begin; k < mine.end; ++k) sum += weight(k) * x[other(k)];
+      *out = sum;
+    } else {
+      constexpr Index kAhead = 32, kPiece = kLongest / 2;
+      for (Index k = mine.begin + kAhead; k < std::min(mine.end + kAhead, e.size); ++k) fetch(other(k), x);
+      for (Index first = 0; first < count; first += kPiece) {
+        const Index size = std::min(count - first, kPiece);
+        add_up_rows(out + first, size, mine,
+                    [&](Index k) { return Term{weight(k), x + other(k) * count + first, size}; });
+      }
+    }
+  }
+
+  // Calls visit(row) for every row.
+  template <class Visit>
+  void for_rows(const Forest& forest, Visit visit) const {
+    for_each(forest, {0, forest.rows}, kRowsInRun * 32 / (count + 7) + 1, visit);
   }
 };
 
@@ -69,41 +102,29 @@ class OnPath : public Pass<1> {
 
   OnPath(const Forest& forest, Columns<Number> given, const Real* factor)
       : columns(given),
-        packs{0, (given.count() + kLanes - 1) / kLanes},
+        packs{0, (given.count + kLanes - 1) / kLanes},
         scratch_(2, forest.width, packs.end | 1),
         x(scratch_.matrix(Shape::kFull)),
         y(scratch_.matrix(Shape::kFull)),
         factor_(factor) {}
 
-  // A single column lies flat at the start of its matrix.
-  static Real* flat(const Matrix& m) { return reinterpret_cast<Real*>(m.data); }
-  static Number& at(const Matrix& m, Index i, Index column) {
+  // Row i of x or y. A single column lies flat at the start of its matrix.
+  static Number* row_of(const Matrix& m, Index i) {
     if constexpr (kSingle) {
-      return flat(m)[i];
+      return reinterpret_cast<Real*>(m.data) + i;
     } else {
-      return m(i, column / kLanes);
-    }
-  }
-  // Calls visit(i, row, column) for the node's entries.
-  template <class Visit>
-  void for_own(const Node& node, Visit visit) const {
-    const Span v = node.own();
-    const Index base = node.row(0, 0);
-    for (Index i = v.begin; i < v.end; ++i) {
-      for (Index column = 0; column < columns.count(); column += columns.kStep) visit(i, base + i, column);
+      return &m(i, 0);
     }
   }
   // L[v, P], indexed as a path matrix is.
   [[nodiscard]] View<const Real> rows_of(const Node& node) const {
     return {factor_ + node.row(0, 0) * node.forest.width, node.forest.width, 1, Shape::kLower};
   }
-
-  // Asks the memory for the same row of the next node.
-  static void fetch_next(const View<const Real>& l, Index i, Span v) {
-    for (Index j = 0; j < v.end; j += kLine) __builtin_prefetch(&l(i + v.size(), j));
+  static void fetch_later_row(const View<const Real>& l, Index i, Index length) {
+    for (Index j = 0; j < length; j += kLine) __builtin_prefetch(&l(i + kRowsAhead, j), 0, 2);
   }
 
-  Columns<Number> columns;
+  const Columns<Number> columns;
   Span packs;
   Scratch scratch_;
   Matrix x, y;
@@ -112,45 +133,66 @@ class OnPath : public Pass<1> {
   const Real* factor_;
 };
 
-// out = L' y. The two may be the same.
-template <class Number>
+// out = L' y, where source(row, y) writes a row of y. It may read that row of `out`.
+template <class Number, class Source>
 class Transposed : public OnPath<Number> {
+  using Base = OnPath<Number>;
+
  public:
-  Transposed(const Forest& forest, Columns<Number> given, const Real* factor, const Real* vectors, Real* out)
-      : OnPath<Number>(forest, given, factor), vectors_(vectors), out_(out) {}
+  Transposed(const Forest& forest, Columns<Number> given, const Real* factor, const Source& source, Real* out)
+      : Base(forest, given, factor), source_(source), out_(out) {}
 
   void enter(const Node& node) {
-    this->for_own(node, [&](Index i, Index /*row*/, Index column) { this->at(this->x, i, column) = Number{}; });
+    for (Index i = node.own().begin; i < node.own().end; ++i) {
+      std::fill_n(Base::row_of(this->x, i), this->packs.end, Number{});
+    }
   }
 
   void leave(const Node& node) {
     const Matrix x = this->x, y = this->y;
+    const Source source = source_;
     const auto l = this->rows_of(node);
     const Span v = node.own();
-    if constexpr (OnPath<Number>::kSingle) {
+    const Index base = node.row(0, 0);
+    if constexpr (Base::kSingle) {
       // Where nothing is observed y is zero, and the row of L need not be read.
-      const Real* weights = vectors_ + node.row(0, 0);
+      Real* weights = Base::row_of(y, 0);
       std::array<Index, kLongest> used;
-      Span list{0, 0};
+      Index count = 0;
       for (Index i = v.begin; i < v.end; ++i) {
-        used[list.end] = i;
-        list.end += weights[i] != 0 ? 1 : 0;
+        source(base + i, weights + i);
+        used[count] = i;
+        count += weights[i] != 0 ? 1 : 0;
       }
-      add_up_rows(this->flat(y), v.end, list, [&](Index k) { return Term{weights[used[k]], &l(used[k], 0), v.end}; });
-      add_scaled(this->flat(x), 1, this->flat(y), v.end);
-    } else {
-      this->for_own(node, [&](Index i, Index row, Index column) {
-        if (column == 0) this->fetch_next(l, i, v);
-        this->at(y, i, column) = this->columns.get(vectors_, row, column);
+      in_pieces(v.end, [&](Index first, auto pieces) {
+        std::array<Pack, pieces> sums{};
+        for (Index k = 0; k < count; ++k) {
+          const Real* row = &l(used[k], first);
+#pragma GCC unroll 8
+          for (Index j = 0; j < decltype(pieces)::value; ++j) {
+            if (count == v.size()) __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
+            sums[j] += weights[used[k]] * load(row + j * kLanes, v.end - first - j * kLanes);
+          }
+        }
+#pragma GCC unroll 8
+        for (Index j = 0; j < decltype(pieces)::value; ++j) x.data[first / kLanes + j] += sums[j];
       });
+    } else {
+      for (Index i = v.begin; i < v.end; ++i) {
+        Base::fetch_later_row(l, i, v.end);
+        this->columns.fetch(base + i + kRowsAhead, out_);
+        source(base + i, Base::row_of(y, i));
+      }
       multiply(Into::kAdd, x, l.t(), y, node.path(), this->packs, v);
     }
-    this->for_own(node, [&](Index i, Index row, Index c) { this->columns.put(out_, row, c, this->at(x, i, c)); });
+    for (Index i = v.begin; i < v.end; ++i) {
+      this->columns.for_places(base + i, [row = Base::row_of(x, i), out = out_](auto p) { p.put(out, row[p.index]); });
+    }
   }
 
   template <class Visit>
   void for_sums(Span above, Visit visit) {
-    if constexpr (OnPath<Number>::kSingle) {
+    if constexpr (Base::kSingle) {
       // What follows A in its last pack is not A's, and `enter` clears it before it is used.
       for (Index j = 0; j < above.end; j += kLanes) visit(this->x.data[j / kLanes]);
     } else {
@@ -159,37 +201,57 @@ class Transposed : public OnPath<Number> {
   }
 
  private:
-  const Real* vectors_;
+  Source source_;
   Real* out_;
 };
 
-// Calls sink(row, column, y) for y = L x. The sink may overwrite the row of x.
+// Calls sink(row, y) with each row of y = L x. The sink may overwrite that row of x.
 template <class Number, class Sink>
 class Product : public OnPath<Number> {
+  using Base = OnPath<Number>;
+
  public:
   Product(const Forest& forest, Columns<Number> given, const Real* factor, const Real* vectors, const Sink& sink)
-      : OnPath<Number>(forest, given, factor), vectors_(vectors), sink_(sink) {}
+      : Base(forest, given, factor), vectors_(vectors), sink_(sink) {}
 
   void enter(const Node& node) {
-    this->for_own(node,
-                  [&](Index i, Index row, Index c) { this->at(this->x, i, c) = this->columns.get(vectors_, row, c); });
+    const Index base = node.row(0, 0);
+    for (Index i = node.own().begin, end = node.own().end; i < end; ++i) {
+      this->columns.fetch(base + i + kRowsAhead, vectors_);
+      this->columns.for_places(base + i,
+                               [row = Base::row_of(this->x, i), x = vectors_](auto p) { row[p.index] = p.get(x); });
+    }
   }
 
   void leave(const Node& node) {
     const Matrix x = this->x, y = this->y;
+    const Sink sink = sink_;
     const auto l = this->rows_of(node);
-    if constexpr (OnPath<Number>::kSingle) {
-      const Index length = node.own().end;
-      this->for_own(node, [&](Index i, Index row, Index c) {
-        this->fetch_next(l, i, node.own());
-        sink_(row, c, dot(&l(i, 0), this->flat(x), length));
+    const Span v = node.own();
+    const Index base = node.row(0, 0);
+    if constexpr (Base::kSingle) {
+      in_pieces(v.end, [&](Index first, auto pieces) {
+        std::array<Pack, pieces> path;
+#pragma GCC unroll 8
+        for (Index j = 0; j < decltype(pieces)::value; ++j)
+          path[j] = load(Base::row_of(x, first + j * kLanes), v.end - first - j * kLanes);
+        for (Index i = v.begin; i < v.end; ++i) {
+          const Real* row = &l(i, first);
+          Pack sum{};
+#pragma GCC unroll 8
+          for (Index j = 0; j < decltype(pieces)::value; ++j) {
+            __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
+            sum += path[j] * load(row + j * kLanes, v.end - first - j * kLanes);
+          }
+          *Base::row_of(y, i) = total(sum) + (first == 0 ? 0 : *Base::row_of(y, i));
+        }
       });
     } else {
-      multiply(Into::kSet, y, l, x, node.own(), this->packs, node.path());
-      this->for_own(node, [&](Index i, Index row, Index c) {
-        if (c == 0) this->fetch_next(l, i, node.own());
-        sink_(row, c, this->at(y, i, c));
-      });
+      multiply(Into::kSet, y, l, x, v, this->packs, node.path());
+    }
+    for (Index i = v.begin; i < v.end; ++i) {
+      if constexpr (!Base::kSingle) Base::fetch_later_row(l, i, v.end);
+      sink(base + i, Base::row_of(y, i));
     }
   }
 
@@ -237,63 +299,5 @@ class Outer : public Pass<1> {
   const Real *left_, *right_;
   Real* out_;
 };
-
-// Calls sink(row, column, s) for s = L L' y, where source(row, column) gives y. `inner` holds y, and then L' y.
-template <class Number, class Source, class Sink>
-void covariance_times(const Forest& forest, Columns<Number> c, const Real* factor, Source source, Real* inner,
-                      Sink sink) {
-  c.for_all(forest, [=](Index row, Index column) { c.put(inner, row, column, source(row, column)); });
-  walk<Transposed<Number>>(forest, c, factor, inner, inner);
-  walk<Product<Number, Sink>>(forest, c, factor, inner, sink);
-}
-
-struct ForwardStep {
-  const Real *factor, *precision;
-  const Real *before, *forcing, *data, *push;
-  Real *mean, *pull, *error;
-};
-
-// One step of `Evolution.sweep_forward`, in blocks/interface.py.
-template <class Number>
-void step_forward(const Forest& forest, const Evolution& e, Columns<Number> c, const ForwardStep s) {
-  const auto source = [=](Index row, Index column) {
-    const Number forecast = c.moved(e, s.before, row, column) + c.get(s.forcing, row, column);
-    c.put(s.mean, row, column, forecast);
-    return s.precision[row] * (c.get(s.data, row, column) - forecast) + c.get(s.push, row, column);
-  };
-  covariance_times(forest, c, s.factor, source, s.pull, [=](Index row, Index column, Number shift) {
-    const Number forecast = c.get(s.mean, row, column);
-    const Number error = c.get(s.data, row, column) - forecast;
-    c.put(s.mean, row, column, forecast + shift);
-    c.put(s.pull, row, column, s.precision[row] * (error - shift));
-    c.put(s.error, row, column, error);
-  });
-}
-
-struct BackwardStep {
-  const Real *factor, *precision;
-  const Real *later, *push;
-  Real *mean, *pull;  // changed in place
-  Real* carried;      // q
-  Real* earlier;      // E' q; it may take the memory of `later`
-};
-
-// One step of `Evolution.sweep_backward`.
-template <class Number>
-void step_backward(const Forest& forest, const Evolution& e, Columns<Number> c, const BackwardStep s) {
-  const auto source = [=](Index row, Index column) { return c.get(s.later, row, column) + c.get(s.push, row, column); };
-  const auto sink = [=](Index row, Index column, Number shift) {
-    const Number pull = c.get(s.pull, row, column) - s.precision[row] * shift;
-    c.put(s.mean, row, column, c.get(s.mean, row, column) + shift);
-    c.put(s.pull, row, column, pull);
-    c.put(s.carried, row, column, source(row, column) + pull);
-  };
-  if (s.later == nullptr && s.push == nullptr) {  // then the shift is zero
-    c.for_all(forest, [&](Index row, Index column) { c.put(s.carried, row, column, c.get(s.pull, row, column)); });
-  } else {
-    covariance_times(forest, c, s.factor, source, s.carried, sink);
-  }
-  c.for_all(forest, [&](Index row, Index k) { c.put(s.earlier, row, k, c.moved_back(e, s.carried, row, k)); });
-}
 
 }  // namespace torchffbs
