@@ -22,6 +22,7 @@ from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.whole_covariance import DENSE_LIMIT
 
 _SD_DRAWS = (100, 1000)
+_DRAWS_AT_ONCE = 100  # more would be no faster, and take more memory
 _SD_NUMBERS = 2e7  # small fields get more than the least number of draws, up to this many numbers
 
 
@@ -149,8 +150,9 @@ class Analysis:
             self.attributes |= {"tolerance": options.tolerance, **solver}
 
     def _errors(self, count: int) -> Iterator[np.ndarray]:
-        for draws in self._posterior.sample_chunks(count, generator=self._generator):
-            yield self._prior_mean.add_errors_(draws.sub_(self._posterior.mean).cpu().numpy(), self._generator)
+        for done in range(0, count, _DRAWS_AT_ONCE):
+            for draws in self._posterior.sample_chunks(min(count - done, _DRAWS_AT_ONCE), generator=self._generator):
+                yield self._prior_mean.add_errors_(draws.sub_(self._posterior.mean).cpu().numpy(), self._generator)
 
     def draws(self, count: int) -> Iterator[np.ndarray]:
         """Joint posterior draws, in chunks `(s, T, n)`."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import require_count
+from torchffbs.arrays import require_count, wants_gradient
 from torchffbs.blocks.factor import times
 from torchffbs.blocks.sweeps import move
 from torchffbs.inference.problem import Inputs, Problem
@@ -101,5 +101,12 @@ def propagate(problem: Problem, start: Tensor, forcing: Callable[[range], Tensor
 
 
 def stack_fields(problem: Problem, path: list[Tensor], like: Tensor) -> Tensor:
-    """Tensors `(k, rows, count * series)` that cover all steps, as `(count, *batch, T, n)`."""
-    return torch.cat([problem.fields(columns).to(like) for columns in path], -2).contiguous()
+    """Tensors `(k, rows, count * series)` that cover all steps, as `(count, *batch, T, n)`. It uses up the list."""
+    if wants_gradient(*path):
+        return torch.cat([problem.fields(columns).to(like) for columns in path], -2).contiguous()
+    count, stop = path[0].shape[2] // problem.series, problem.steps
+    out = like.new_empty(count, *problem.batch, stop, problem.layout.size)
+    while path:  # each part is freed as soon as it is copied
+        start = stop - len(path[-1])
+        out[..., start:stop, :], stop = problem.fields(path.pop()), start
+    return out
