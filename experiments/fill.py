@@ -13,8 +13,9 @@ from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.scene import simulate_scene
 from torchffbs.files.field import Field, problem_size
 from torchffbs.files.options import ReadOptions
+from torchffbs.files.output.geotiff import write_geotiff
 from torchffbs.files.output.plots import plot_posterior
-from torchffbs.files.output.writing import check_not_input, write_posterior, write_table
+from torchffbs.files.output.writing import check_disk, check_not_input, write_posterior, write_table
 from torchffbs.files.reading import open_data
 from torchffbs.files.source import Source
 
@@ -25,10 +26,14 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     options = config.subset(Options, fixed=fixed)
     source, truth = (open_data(run.files, config.subset(ReadOptions)), None) if run.files else _scene(run)
     names = ["posterior.nc", "posterior.png"] + ["posterior.csv"] * source.is_table
+    names += ["posterior_mean.tif", "posterior_sd.tif"] * source.is_raster
     check_not_input([run.output_dir / name for name in names], source.paths)
-    posterior_path, figure_path, *table_path = map(run.path, names)
+    posterior_path, figure_path, *other_paths = map(run.path, names)
     low_memory = plan_memory(*problem_size(source, config.at, config.forecast), options)
     field = Field.from_source(source, config.at, config.forecast)
+    itemsize = np.dtype(config.dtype).itemsize
+    copies = 100 * source.is_table + 2 * itemsize * source.is_raster
+    check_disk(posterior_path.parent, field, config.samples, itemsize, copies)
     for note in field.notes:
         run.say(f"Note: {note}")
 
@@ -44,8 +49,11 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         first = next(chunks, None)
         draws = chunks if first is None else itertools.chain([first], chunks)
         write_posterior(posterior_path, field, analysis.mean, analysis.sd, draws, config.samples, analysis.attributes)
-    for path in table_path:
-        write_table(path, field.to_dataset(analysis.mean, analysis.sd))
+    if source.is_table:
+        write_table(other_paths[0], field.to_dataset(analysis.mean, analysis.sd))
+    if source.is_raster:
+        for path, kind in zip(other_paths, ("mean", "sd"), strict=True):
+            write_geotiff(path, field, field.to_dataset(analysis.mean, analysis.sd), kind)
     shown = dataclasses.replace(field, values=analysis.values)
     plot_posterior(figure_path, shown, analysis.mean, analysis.sd, None if first is None else first[0])
 

@@ -11,6 +11,9 @@ from pathlib import Path
 
 from torchffbs.errors import InputError
 
+# Files that only some runs write beside a result, and that would be stale once that result is replaced.
+_COMPANIONS = {"posterior.nc": ("posterior.csv", "posterior_mean.tif", "posterior_sd.tif")}
+
 
 class Stage:
     """A hidden folder whose files will move to `destination`."""
@@ -23,7 +26,7 @@ class Stage:
     def path(self, name: str | Path) -> Path:
         """Return where to write the output `name`, or raise if it could not be moved in later."""
         target = self.destination / name
-        if target.exists() and any(path.exists() and target.samefile(path) for path in self._inputs):
+        if self._is_input(target):
             raise InputError(f"the result {target} would overwrite an input; choose another output_dir")
         if target.is_dir():
             raise InputError(f"the result {target} would replace a folder; choose another output_dir")
@@ -38,10 +41,18 @@ class Stage:
             with self.path(name).open("rb+") as file:
                 os.fsync(file.fileno())
             (self.destination / name).parent.mkdir(parents=True, exist_ok=True)
+        replaced = [name for name in names if (self.destination / name).exists()]
+        stale = [self.destination / other for name in replaced for other in _COMPANIONS.get(str(name), ())]
         with _uninterrupted():
+            for path in stale:
+                if path.is_file() and not (self.folder / path.name).exists() and not self._is_input(path):
+                    path.unlink()
             # Whoever waits for metrics.json then finds the rest in place.
             for name in sorted(names, key=lambda name: name.name == "metrics.json"):
                 os.replace(self.folder / name, self.destination / name)
+
+    def _is_input(self, target: Path) -> bool:
+        return target.exists() and any(path.exists() and target.samefile(path) for path in self._inputs)
 
 
 @contextmanager

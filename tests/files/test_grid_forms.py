@@ -8,7 +8,7 @@ import xarray as xr
 from small_data import assert_same_result, read, refused, saved, small_grid
 
 from torchffbs.files.field import Field, problem_size
-from torchffbs.files.grids import netcdf as gridded
+from torchffbs.files.grids import joining
 from torchffbs.files.reading import ReadOptions, open_data
 
 SHARED = Path(__file__).parents[2].parent / "shared" / "data"
@@ -98,7 +98,7 @@ def test_several_files_each_with_its_own_packing(time_as, tmp_path, monkeypatch)
         packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": float(step), "_FillValue": -32768}
         saved(part, tmp_path, f"{number}.nc", encoding={"temp": packing})
     with monkeypatch.context() as patch:
-        patch.setattr(gridded, "load_values", lambda *_: pytest.fail("values were loaded"))
+        patch.setattr(joining, "load_values", lambda *_: pytest.fail("values were loaded"))
         assert problem_size(open_data([tmp_path]), forecast=2) == (8, 20)
     assert_same_result(read(tmp_path))
     assert_same_result(read(tmp_path / "*.nc", tmp_path / "0.nc"))
@@ -135,7 +135,7 @@ def test_keys_settle_what_is_unclear(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(None, "no file"), (b"", "empty"), (b"<html>", "not NetCDF"), (b"GRIB..", "GRIB")],
+    [(None, "no file"), (b"", "empty"), (b"<html>", "not NetCDF"), (b"PAR1..", "Parquet")],
 )
 def test_unreadable_files(content, message, tmp_path):
     if content is not None:

@@ -1,6 +1,7 @@
 """The main job from Python."""
 
 import os
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,8 +11,10 @@ import xarray as xr
 from torchffbs.analysis.job import Analysis, Options, plan_memory
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field, problem_size
+from torchffbs.files.notes import DataWarning
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.other_places import At
+from torchffbs.files.reading import open_array
 from torchffbs.files.source import Source
 from torchffbs.geometry.hierarchy import KnotRule
 
@@ -39,6 +42,10 @@ def fill(
     y: str | None = None,
     time_step: str | float | None = None,
     missing: str | float | None = None,
+    keep: str | None = None,
+    error_sd: xr.DataArray | None = None,
+    region: str | None = None,
+    period: str | None = None,
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -64,18 +71,28 @@ def fill(
         y: The same for latitude or y.
         time_step: The model's step, such as `"6h"`.
         missing: Numbers that mean missing.
+        keep: Which values count, as `"quality_level>=4"`; it may name `data` or its coordinates.
+        error_sd: The standard deviation of each value, in place of `error_variance`.
+        region: The part to use, as `"WEST:EAST:SOUTH:NORTH"`.
+        period: The times to use, as `"2020-06-01:2020-06-30"`.
 
     Returns:
         `<name>_mean`, `<name>_sd` and `<name>_samples` on the coordinates of `data`, with the parameters as
-        attributes. Remarks on the data are in the attribute `comment`.
+        attributes. Notes on what was left out or assumed are issued as warnings, and kept in the attribute `comment`.
     """
     if not isinstance(data, xr.DataArray):
         raise InputError(f"data is a {type(data).__name__}; pass one xarray.DataArray, such as dataset['sst'].")
+    if error_sd is not None and error_variance is not None:
+        raise InputError("error_sd and error_variance say the same thing; pass only one of them.")
     options = Options(width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype)
-    reading = ReadOptions(time=time, x=x, y=y, time_step=time_step, missing=missing)
-    source = Source(data, mask, reading, error_variance=error_variance)
+    reading = ReadOptions(
+        time=time, x=x, y=y, time_step=time_step, missing=missing, keep=keep, region=region, period=period
+    )
+    source = open_array(Source(data, mask, reading, error_variance=error_variance, error_sd=error_sd))
     low_memory = plan_memory(*problem_size(source, at, forecast), options, kept_draws=samples)
     field = Field.from_source(source, at, forecast)
+    for note in field.notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
     analysis = Analysis(field, options, low_memory)
     draws = np.concatenate([*analysis.draws(samples)]) if samples else None
     return field.to_dataset(analysis.mean, analysis.sd, draws, analysis.attributes)

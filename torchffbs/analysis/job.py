@@ -65,7 +65,7 @@ def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0) -> bo
 
     if needed(steps) <= available_memory():
         return False
-    remedy = "lower width= or samples=, leave cells out with mask=, or take a longer time_step="
+    remedy = "lower width=, samples= or forecast=, read less with region=, period= or mask=, or raise time_step="
     require_memory(needed(min(steps, 2 * math.isqrt(steps) + 2)), f"for {steps:,} steps of {n:,} cells, {remedy}")
     return True
 

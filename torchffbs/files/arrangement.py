@@ -8,13 +8,15 @@ import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.axes import Axes, choose_level, find_axes, require_single_level
-from torchffbs.files.dates import decode_time
-from torchffbs.files.names import matches, resolve
-from torchffbs.files.options import ReadOptions
+from torchffbs.files.flags import has_meaning, mask_clause, mask_name, unwanted_meanings
+from torchffbs.files.memory_guard import require_memory
+from torchffbs.files.names import matches, words
+from torchffbs.files.options import ReadOptions, as_typed
 from torchffbs.files.places import Places
 from torchffbs.files.source import Source
+from torchffbs.files.time_units import decode_time
 from torchffbs.files.timeline import Timeline
-from torchffbs.files.validity import drop_declared, unpack
+from torchffbs.files.validity import drop_declared, read_numbers, unpack
 
 
 @dataclass(frozen=True)
@@ -33,27 +35,30 @@ class Layout:
     def build(cls, source: Source) -> "Layout":
         """Finds the axes, the steps and the places."""
         data, options = source.data, source.options
-        if not isinstance(data, xr.DataArray):
-            raise InputError(f"The data is a {type(data).__name__}; give one xarray.DataArray, as dataset['sst'].")
         data = choose_level(data.rename(data.name or "value"), options.selection())
         if data.dtype.kind not in "iufb" or data.size == 0:
             raise InputError(f"{data.name} holds no numbers; choose another with variable=.")
         axes = find_axes(data, options)
+        space = {dim: data.sizes[dim] for name in (axes.x, axes.y) for dim in data[name].dims}
         time_dims: tuple[Hashable, ...] = ()
         stamps = np.zeros(1, int)
         if axes.time is not None:
             time = decode_time(data[axes.time], options.date_order)
             time = time.squeeze([dim for dim in time.dims if time.sizes[dim] == 1 and time.ndim > 1])
             if time.ndim > 1:
-                raise InputError(f"{axes.time} has several dimensions; name a time axis with time=.")
+                choice = as_typed("select", f"{time.dims[-1]}:{data[time.dims[-1]].values[0]}")
+                raise InputError(f"{axes.time} has several dimensions; choose one entry, as {choice}.")
             data, time_dims, stamps = (
                 data.assign_coords({axes.time: time.variable}),
                 time.dims,
                 time.values.ravel(),
             )
-        x, y = (_fixed_coordinate(data[name], time_dims, options) for name in (axes.x, axes.y))
-        space_dims = tuple(dim for dim in data.dims if dim in x.dims or dim in y.dims)
+        space_dims = tuple(dim for dim in data.dims if dim in space and dim not in time_dims)
         require_single_level(data, {*time_dims, *space_dims}, axes.time is not None)
+        shape = " x ".join(f"{space[dim]:,}" for dim in space_dims)
+        remedy = f"the data have {len(stamps):,} times of {shape} cells, so read a part with region= or period="
+        require_room(data.size, data.size // len(stamps), remedy)
+        x, y = (_fixed_coordinate(data[name], time_dims, axes.spherical, options) for name in (axes.x, axes.y))
         places = Places.build(x.set_dims(space_dims).values, y.set_dims(space_dims).values, axes.spherical)
         return cls(data, axes, time_dims, space_dims, Timeline.build(stamps, options.time_step), places, options)
 
@@ -85,8 +90,10 @@ class Layout:
     def wanted_cells(self, mask: xr.DataArray | np.ndarray | str | None) -> np.ndarray:
         """Returns whether each input cell has coordinates and, at some step, a non-zero mask."""
         known = self.places.place >= 0
+        clause = mask_clause(self.options.mask)
         if isinstance(mask, str):
-            mask = None if mask == "observed" else self.data[resolve("mask", mask, self.data.coords)]
+            clause, name = mask_clause(mask), mask_name(mask, self.data.coords)
+            mask = None if name is None else self.data[name]
         if mask is None:
             return known
         sizes = {dim: self.data.sizes[dim] for dim in self.space_dims}
@@ -96,21 +103,45 @@ class Layout:
             mask = xr.DataArray(mask, dims=self.space_dims)
         if mask.dtype.kind not in "iufb":
             raise InputError(f"mask={mask.name} holds no numbers; name one that is non-zero on the cells to model.")
-        flags = unpack(self.align(mask, "mask")).variable.fillna(0) != 0
+        mask = self.align(mask, "mask")
+        numbers = read_numbers(mask)
+        if clause:
+            inside = clause.holds(numbers, mask)
+        else:
+            inside = (np.nan_to_num(numbers) != 0) & ~has_meaning(mask, numbers, unwanted_meanings(mask))
+        flags = xr.Variable(mask.dims, inside)
         flags = flags.any([dim for dim in flags.dims if dim not in sizes])
         return known & flags.set_dims(sizes).values.ravel()
 
 
-def _fixed_coordinate(coordinate: xr.DataArray, time_dims: tuple, options: ReadOptions) -> xr.Variable:
-    variable = unpack(coordinate).variable.to_base_variable().compute()
-    if variable.dtype.kind not in "iuf":
+def require_room(values: int, cells: int, remedy: str) -> None:
+    """Raises unless so many values can be loaded, and so many cells arranged."""
+    require_memory(40 * values + 100 * cells, remedy)
+
+
+def coordinate_values(coordinate: xr.DataArray, spherical: bool, options: ReadOptions) -> xr.Variable:
+    """Loads x or y, with NaN for missing; on the sphere, as degrees east or north."""
+    if coordinate.dtype.kind not in "iuf":
         raise InputError(f"{coordinate.name} holds no numbers; name the coordinates with x= and y=.")
+    coordinate = unpack(coordinate)
+    values = read_numbers(coordinate).astype(coordinate.dtype if coordinate.dtype.kind == "f" else float)
+    drop_declared(values.reshape(-1) if values.ndim == 0 else values, options)
+    values = np.where(np.abs(values) < 1e20, values, np.nan)
+    factor = to_degrees(coordinate) if spherical else 1
+    return xr.Variable(coordinate.dims, values if factor == 1 else np.asarray(factor * values))
+
+
+def to_degrees(angle: xr.DataArray) -> float:
+    """Returns the factor that turns an angle into degrees east or north."""
+    units = words(angle.attrs.get("units", ""))
+    factor = 180 / np.pi if units[:1] in (["rad"], ["radian"], ["radians"]) else 1
+    return -factor if units[-1:] in (["west"], ["south"], ["w"], ["s"]) else factor
+
+
+def _fixed_coordinate(coordinate: xr.DataArray, time_dims: tuple, spherical: bool, options: ReadOptions) -> xr.Variable:
+    variable = coordinate_values(coordinate, spherical, options)
     for dim in set(time_dims) & set(variable.dims):
         if not variable.broadcast_equals(variable.isel({dim: 0})):
             raise InputError(f"{coordinate.name} changes with time; export the data as a table, a measurement a row.")
         variable = variable.isel({dim: 0})
-    values = variable.values.astype(variable.dtype if variable.dtype.kind == "f" else float)
-    drop_declared(values.reshape(-1) if values.ndim == 0 else values, options)
-    values = np.where(np.abs(values) < 1e20, values, np.nan)
-    units = str(coordinate.attrs.get("units", "")).lower()
-    return xr.Variable(variable.dims, -values if units.endswith(("west", "south")) else values)
+    return variable

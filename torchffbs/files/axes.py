@@ -8,7 +8,7 @@ import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.names import fit, only, resolve, words
-from torchffbs.files.options import ReadOptions, listing
+from torchffbs.files.options import ReadOptions, as_typed, listing
 
 _MARKS: dict[str, dict[str, tuple[str, ...]]] = {
     "longitude": {"standard_name": ("longitude",), "_CoordinateAxisType": ("lon",)},
@@ -17,6 +17,8 @@ _MARKS: dict[str, dict[str, tuple[str, ...]]] = {
     "y": {"standard_name": ("projection_y_coordinate", "grid_latitude"), "axis": ("y",)},
     "time": {"standard_name": ("time",), "axis": ("t",), "_CoordinateAxisType": ("time",)},
 }
+# Cell bounds travel with a variable as coordinates named EDGE + "time/0" and so on, which no file can name.
+EDGE = "/edge/"
 _DIRECTIONS = {"longitude": {"east", "e", "west", "w"}, "latitude": {"north", "n", "south", "s"}}
 
 
@@ -42,7 +44,7 @@ def evidence(name: Hashable, variable: xr.DataArray, role: str) -> int:
     marked = any(str(variable.attrs.get(key, "")).lower() in marks for key, marks in _MARKS[role].items())
     units = words(variable.attrs.get("units", ""))
     if role == "time":
-        return 4 * marked + 4 * ("since" in units or has_dates(variable)) + fit(name, role)
+        return 4 * marked + 4 * ("since" in units or units[1:3] == ["as", "y"] or has_dates(variable)) + fit(name, role)
     if role in _DIRECTIONS:
         if units[:1] in (["m"], ["km"], ["meters"], ["metres"]):
             return 0
@@ -70,7 +72,7 @@ def choose_level(data: xr.DataArray, selection: dict[str, str]) -> xr.DataArray:
     for wanted, value in selection.items():
         name = resolve("select", wanted, [name for name in _names(data) if data[name].ndim == 1])
         labels = data[name].values
-        found = labels.astype(str) == value
+        found = np.char.strip(labels.astype(str)) == value
         try:
             if labels.dtype.kind in "iuf":  # Levels are often shown rounded, so six digits are enough.
                 found = np.isclose(labels, float(value), rtol=1e-5, atol=0)
@@ -86,13 +88,15 @@ def choose_level(data: xr.DataArray, selection: dict[str, str]) -> xr.DataArray:
 
 def require_single_level(data: xr.DataArray, used: set[Hashable], has_time: bool) -> None:
     """Raises if a dimension other than time and space has several entries."""
-    for dim in data.dims:
-        if dim not in used and data.sizes[dim] != 1:
-            labels = data[dim].values
-            raise InputError(
-                f"{data.name} has {len(labels)} entries along {dim} ({_levels(labels)}); choose one with "
-                f"select={dim}:{_levels(labels[:1])}" + ("." if has_time else f", or give time={dim}.")
-            )
+    extra = [dim for dim in data.dims if dim not in used and data.sizes[dim] != 1]
+    if extra:
+        dim = extra[0]
+        labels = data[dim].values
+        raise InputError(
+            f"{data.name} has {len(labels)} entries along {dim} ({_levels(labels)}); choose one with "
+            + as_typed("select", "/".join(f"{dim}:{_levels(data[dim].values[:1])}" for dim in extra))
+            + ("." if has_time else f", or give time={dim}.")
+        )
 
 
 def _levels(labels: np.ndarray) -> str:
@@ -100,19 +104,19 @@ def _levels(labels: np.ndarray) -> str:
 
 
 def _names(data: xr.DataArray) -> list[str]:
-    return [str(name) for name in dict.fromkeys([*data.dims, *data.coords])]
+    return [str(name) for name in dict.fromkeys([*data.dims, *data.coords]) if not str(name).startswith(EDGE)]
 
 
 def _find(data: xr.DataArray, role: str, key: str, given: str | None) -> str | None:
     if given is not None:
         return resolve(key, given, _names(data))
-    scores = {}
+    scores, listed = {}, str(data.encoding.get("coordinates", "")).split()
     for name in _names(data):
         score = evidence(name, data[name], role)
         if score and (role not in _DIRECTIONS or name in data.coords):
             # An axis that varies beats a scalar, such as the reference time of a forecast.
             varies = data[name].size > 1 and (role != "time" or score > 1)
-            scores[name] = (varies, score, name in data.coords, name in data.dims)
+            scores[name] = (varies, role != "time" and name in listed, score, name in data.coords, name in data.dims)
     return only([name for name in scores if scores[name] == max(scores.values())], f"the {role}", key)
 
 

@@ -1,5 +1,6 @@
 """A user's data as plain arrays: evenly spaced steps by distinct locations."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,25 +9,29 @@ import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.arrangement import Layout
+from torchffbs.files.combining import combine, weigh
+from torchffbs.files.flags import mask_clause, meanings, unwanted_meanings
 from torchffbs.files.memory_guard import require_memory
-from torchffbs.files.options import ReadOptions
+from torchffbs.files.notes import counted, quiet
+from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.output.other_places import At, Targets, read_targets
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.places import Grid, embed, first_coincident
+from torchffbs.files.reading import open_array
 from torchffbs.files.source import Source
-from torchffbs.files.tables.long_form import check_variance
 from torchffbs.files.timeline import calendar_position, stamp_labels
 from torchffbs.files.validity import load_values, screen_values
 
 __all__ = ["Field", "Grid", "problem_size"]
 
 
+@quiet()
 def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tuple[int, int]:
     """Returns (T, n) without loading values; n is an upper bound with ``mask=observed`` or ``at``."""
     layout = Layout.build(source)
     cells = np.unique(layout.places.twin[layout.places.place[layout.wanted_cells(source.mask)]])
     targets = _targets(layout, at)
-    return layout.timeline.num_steps + forecast, len(cells) + (targets.x.size if targets else 0)
+    return _require_size(layout, len(cells) + (targets.x.size if targets else 0), forecast)
 
 
 @dataclass(frozen=True)
@@ -83,41 +88,37 @@ class Field:
             at: Other places for results: ``grid:50``, ``spacing:0.1``, a table's path, or ``(m, 2)`` numbers.
             forecast: The number of steps to add after the last.
             error_variance: The variance of each value, broadcast against ``data``.
-            options: Its ``time``, ``x``, ``y``, ``select``, ``time_step`` and ``missing`` apply.
+            options: The keys that apply to a grid. ``keep`` may name the data or its coordinates.
         """
         options = options or ReadOptions()
         source = Source(data, options.mask if mask is None else mask, options, error_variance=error_variance)
-        return cls.from_source(source, at, forecast)
+        return cls.from_source(open_array(source), at, forecast)
 
     @classmethod
+    @quiet()
     def from_source(cls, source: Source, at: At | None = None, forecast: int = 0) -> "Field":
         """Loads what ``open_data`` opened; see ``from_xarray`` for the arguments."""
-        if not isinstance(forecast, int | np.integer) or forecast < 0:
-            raise InputError(f"forecast={forecast} is not a number of steps; give 0 or more.")
         layout, notes = Layout.build(source), list(source.notes)
         data, places, timeline = layout.data, layout.places, layout.timeline
         if forecast and layout.axes.time is None:
             raise InputError("A forecast needs a time axis; name it with time=, or leave out forecast=.")
         wanted, targets = layout.wanted_cells(source.mask), _targets(layout, at)
-        steps = timeline.num_steps + forecast
-        width = int(wanted.sum()) + (targets.x.size if targets else 0)
-        require_memory(
-            40 * data.size + 24 * steps * width,
-            f"that is for {steps:,} steps of {width:,} cells; cut the data down, or give a longer time_step=",
-        )
-        raw = layout.flatten(load_values(data, source.options, notes))
+        steps, _ = _require_size(layout, int(wanted.sum()) + (targets.x.size if targets else 0), forecast)
+        source.tally.clear()
+        raw = layout.flatten(load_values(data, source.options, source.tally))
+        notes += counted(source.tally)
         wanted = _apply_mask(raw, wanted, source, str(data.name), notes)
         raw = raw if wanted.all() else raw[:, wanted]
         screen_values(raw, str(data.name), source.options, notes)
         if isinstance(source.mask, str) and source.mask == "observed":
             seen = ~np.isnan(raw).all(axis=0)
             wanted[wanted], raw = seen, raw[:, seen]
-        _require_variation(raw, str(data.name))
+        _require_variation(raw, str(data.name), source.tally)
 
         cells, column = np.unique(places.twin[places.place[wanted]], return_inverse=True)
         locations, target_columns = _append_targets(places.locations(cells), targets, places.spherical)
-        weights, error_variance = _weights(source, layout, raw, wanted)
-        values, precision = _combine(raw, weights, layout, column, (steps, len(locations)), source.is_table)
+        weights, error_variance = weigh(source, layout, raw, wanted)
+        values, precision = combine(raw, weights, layout, column, (steps, len(locations)), source.is_table)
         notes += _remarks(values[: timeline.num_steps, : len(cells)], layout, source)
         on_lattice = len(locations) == len(cells)
         if places.x.ndim == 2 and not on_lattice:
@@ -141,7 +142,7 @@ class Field:
             days,
             places.grid(cells) if on_lattice else None,
             notes,
-            ResultLayout(layout, stamps, cells, columns, targets, target_columns),
+            ResultLayout(layout, stamps, cells, columns, targets, target_columns, bool(source.paths)),
         )
 
     def describe(self) -> str:
@@ -160,6 +161,7 @@ class Field:
         missing = np.isnan(self.values[:steps, :count]).mean()
         return f"{self.name}{f' ({self.units})' if self.units else ''}: {when}, {where}, {missing:.0%} missing"
 
+    @quiet()
     def to_dataset(
         self,
         mean: np.ndarray,
@@ -174,24 +176,47 @@ class Field:
 def _targets(layout: Layout, at: At | None) -> Targets | None:
     if at is None:
         return None
-    return read_targets(at, layout.places, layout.data[layout.axes.x], layout.data[layout.axes.y])
+    return read_targets(at, layout)
+
+
+def _require_size(layout: Layout, cells: int, forecast: int) -> tuple[int, int]:
+    if not isinstance(forecast, int | np.integer) or forecast < 0:
+        raise InputError(f"forecast={forecast} is not a number of steps; give 0 or more.")
+    steps = layout.timeline.num_steps + int(forecast)
+    remedy = "lower forecast=" if 2 * forecast > steps else "give region=, period= or a longer time_step="
+    require_memory(
+        40 * layout.data.size + 24 * steps * cells, f"that is for {steps:,} steps of {cells:,} cells; {remedy}"
+    )
+    return steps, cells
 
 
 def _apply_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str, notes: list[str]) -> np.ndarray:
-    present = np.isfinite(raw).sum(axis=0)
+    present, mask = np.isfinite(raw).sum(axis=0), source.mask
     lost = int(present[~wanted].sum())
+    inverse = "invert it"
+    if isinstance(mask, xr.DataArray) and not mask_clause(source.options.mask):
+        classes = unwanted_meanings(mask)
+        if source.options.mask:
+            inverse += " with " + as_typed("mask", f"{source.options.mask}=={'|'.join(classes) or 0}")
+        if classes:
+            kept = [meaning for meaning in meanings(mask) if meaning not in classes]
+            notes.append(f"The mask keeps {listing(kept)}, and leaves out {listing(classes)}.")
     if lost and lost == present.sum():
-        raise InputError(
-            f"The mask leaves out every value of {name}; it must be non-zero on the cells to model, "
-            "so invert it, or give mask=observed."
-        )
+        raise InputError(f"The mask leaves out every value of {name}; {inverse}, or give mask=observed.")
     if lost:
-        where = "have no coordinates" if source.mask is None else "lie outside the mask"
-        notes.append(f"{lost:,} values {where}, and are left out.")
+        where = "have no coordinates" if mask is None else "lie outside the mask"
+        advice = f" That is most of them: you may want to {inverse}." * (
+            mask is not None and 2 * lost > int(present.sum())
+        )
+        notes.append(f"{lost:,} values {where}, and are left out.{advice}")
+    if mask is not None and wanted.all() and not (isinstance(mask, str) and mask == "observed"):
+        notes.append("The mask leaves out no cell; a comparison, as 'mask=NAME==1', keeps only one of its classes.")
     return wanted.copy()
 
 
-def _require_variation(raw: np.ndarray, name: str) -> None:
+def _require_variation(raw: np.ndarray, name: str, tally: Counter[str]) -> None:
+    if np.isnan(raw).all() and (reasons := counted(tally)):
+        raise InputError(f"No value of {name} is left: {' '.join(reasons)}")
     if np.isnan(raw).all():
         raise InputError(f"{name} is missing everywhere; choose another with variable=, or check missing=.")
     if np.nanmin(raw) == np.nanmax(raw):
@@ -207,47 +232,6 @@ def _append_targets(locations: np.ndarray, targets: Targets | None, spherical: b
     first[: len(locations)] = np.arange(len(locations))
     kept, columns = np.unique(first, return_inverse=True)
     return points[kept], columns[len(locations) :]
-
-
-def _weights(source: Source, layout: Layout, raw: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, float | None]:
-    """Returns each value's relative precision, 0 where it is missing, and the variance at precision 1."""
-    present = ~np.isnan(raw)
-    if source.error_variance is None:
-        return present * (1.0 if source.counts is None else layout.flatten(source.counts.values)[:, wanted]), None
-    aligned = layout.align(source.error_variance, "error_variance")
-    stated = xr.Variable(aligned.dims, load_values(aligned, source.options, [])).set_dims(layout.data.sizes)
-    variance = check_variance(layout.flatten(stated.values)[:, wanted], raw, aligned.name or "error_variance")
-    typical = float(np.median(variance[present]))
-    return present * (typical / variance), typical
-
-
-def _combine(
-    raw: np.ndarray,
-    weights: np.ndarray,
-    layout: Layout,
-    column: np.ndarray,
-    shape: tuple[int, int],
-    is_table: bool,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Averages the values that share a step and a column, by precision."""
-    step, stamps = layout.timeline.index, layout.timeline.stamps
-    order = np.argsort(stamps, kind="stable")
-    for position in np.flatnonzero(stamps[order[1:]] == stamps[order[:-1]]):
-        earlier, later = order[position : position + 2]
-        weights[later, raw[later] == raw[earlier]] = 0  # Files that overlap hold one measurement twice.
-    if not is_table and len(layout.space_dims) == 2 and len(column) > column.max() + 1:
-        # A repeated end column or a row at a pole holds copies, which add no precision.
-        shared = np.flatnonzero(np.bincount(column)[column] > 1)
-        group = np.unique(column[shared], return_inverse=True)[1]
-        copies = np.zeros((len(raw), group.max() + 1))
-        np.add.at(copies.T, group, weights[:, shared].T > 0)
-        weights[:, shared] /= np.maximum(copies, 1)[:, group]
-    used = weights > 0
-    slot, weight = (step[:, None] * shape[1] + column)[used], weights[used]
-    total = np.bincount(slot, weight, shape[0] * shape[1])
-    values = np.bincount(slot, weight / total[slot] * raw[used], len(total))
-    values[total == 0], total[total == 0] = np.nan, 1
-    return values.reshape(shape), None if np.abs(total - 1).max() < 1e-9 else total.reshape(shape)
 
 
 def _remarks(values: np.ndarray, layout: Layout, source: Source) -> list[str]:

@@ -1,5 +1,6 @@
-"""Refuses a job that would not fit in memory, before it starts."""
+"""Refuses a job that would not fit in memory or on the disk, before it starts."""
 
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,8 +14,8 @@ _VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_
 
 
 def available_memory() -> int:
-    """Returns the bytes that this process can still take, within a container's or batch job's limit."""
-    return max(0, min([psutil.virtual_memory().available, *cgroup_headroom()]))
+    """Returns the bytes that this process can still take, within any limit of a container, a job or ``ulimit``."""
+    return max(0, min([psutil.virtual_memory().available, *cgroup_headroom(), *_ulimit_headroom()]))
 
 
 def require_memory(needed_bytes: float, remedy_text: str) -> None:
@@ -25,6 +26,25 @@ def require_memory(needed_bytes: float, remedy_text: str) -> None:
             f"This needs about {needed_bytes / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB is free; "
             f"{remedy_text.rstrip('.')}."
         )
+
+
+def require_disk(folder: Path, needed_bytes: float, remedy_text: str) -> None:
+    """Raises ``InputError`` if the disk that holds ``folder`` lacks the room."""
+    free = shutil.disk_usage(folder).free
+    if needed_bytes > free:
+        raise InputError(
+            f"The results need about {needed_bytes / 1e9:,.1f} GB of disk and {free / 1e9:,.1f} GB is free; "
+            f"{remedy_text}."
+        )
+
+
+def _ulimit_headroom() -> list[int]:
+    if not hasattr(psutil, "RLIMIT_AS"):  # Only Linux and FreeBSD enforce these.
+        return []
+    process = psutil.Process()
+    used = process.memory_info()
+    limits = ((process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], used.data))
+    return [limit - taken for limit, taken in limits if limit != psutil.RLIM_INFINITY]
 
 
 def cgroup_headroom(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:

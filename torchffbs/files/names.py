@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Hashable, Iterable
 
 from torchffbs.errors import InputError
-from torchffbs.files.options import listing
+from torchffbs.files.options import as_typed, listing
 
 # For each role: the whole names that have it, and the words that give it to a longer name.
 _ROLES = {
@@ -23,15 +23,19 @@ _ROLES = {
         "time t times date dates datetime timestamp datum zeit fecha temps validtime xtime timestep",
         "time date datetime timestamp datum fecha",
     ),
-    "year": ("year yr yyyy jahr annee ano anno", ""),
-    "month": ("month mon mo monat mois mes mese", ""),
-    "day": ("day dy dd tag jour dia giorno", ""),
-    "day_of_year": ("doy yday dayofyear jday julianday", ""),
-    "hour": ("hour hr hh stunde heure hora uhrzeit", ""),
-    "minute": ("minute minutes min", ""),
-    "second": ("second seconds sec", ""),
+    "year": ("year yr yy yyyy jahr annee ano anno", ""),
+    "month": ("month mon mo mth mnth monat mois mes mese", ""),
+    "day": ("day dy dd da dom dayofmonth tag jour dia giorno", ""),
+    "day_of_year": ("doy yday dayofyear yearday jd jday julday julian julianday ddd", ""),
+    "hour": ("hour hr hh hhmm hrmn stunde heure hora uhrzeit", ""),
+    "minute": ("minute minutes min mi", ""),
+    "second": ("second seconds sec ss", ""),
     "station": ("station site id name code index stn location", "station site id index stn"),
     "mask": ("mask landmask seamask landseamask lsm land", "mask"),
+    "quality": ("", "quality qual qc qa dqf flag flags"),
+    "count": ("n nobs num rowsize", "count counts number num nobs index idx"),
+    "sd": ("", "sd std stdev stddev stderr sigma deviation rms rmse"),
+    "variance": ("", "variance var squared"),
     "layer": (
         "depth level lev height altitude parameter variable pollutant species element unit units member",
         "depth level parameter variable pollutant",
@@ -88,6 +92,16 @@ def only(names: list[str], what: str, key: str) -> str | None:
     if len(names) > 1:
         raise InputError(f"Several could be {what}: {listing(names, 30)}; choose one with {key}=NAME.")
     return names[0] if names else None
+
+
+def require_kind_of_error(key: str, name: str, description: str = "", same_units: bool = False) -> None:
+    """Raises if ``error_variance`` names what is evidently a standard deviation, or ``error_sd`` a variance."""
+    label = f"{split_units(name)[0]} {description}".lower().replace("_", " ").replace("standard error", "sd")
+    is_variance = fit(f"{label} .", "variance") or fit(name, "variance")
+    is_sd = not is_variance and (same_units or fit(f"{label} .", "sd") or fit(name, "sd"))
+    if is_sd if key == "error_variance" else is_variance:
+        what, other = ("standard deviation", "error_sd") if is_sd else ("variance", "error_variance")
+        raise InputError(f"{name} is a {what}; give {as_typed(other, name)} in place of {key}=.")
 
 
 def netcdf_name(name: Hashable) -> str:

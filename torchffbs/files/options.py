@@ -1,8 +1,11 @@
 """The keys that settle what a file leaves open."""
 
+import math
 import re
+import shlex
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
 
 from torchffbs.errors import InputError
 
@@ -24,6 +27,11 @@ class ReadOptions:
         date_order: ``dmy``, ``mdy`` or ``ymd``.
         decimal: ``point`` or ``comma``.
         encoding: The encoding of a text file, as ``cp1250``.
+        keep: Which values count, as ``quality_level>=4``; clauses join with ``/``, and ``all`` ignores flags.
+        error_sd: As ``error_variance``, for a standard deviation.
+        region: The edges ``WEST:EAST:SOUTH:NORTH`` of the part to read.
+        period: The times ``FIRST:LAST`` to read.
+        places: The station list of a table that has a column for each station.
     """
 
     variable: str | None = None
@@ -38,17 +46,34 @@ class ReadOptions:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    keep: str | None = None
+    error_sd: str | None = None
+    region: str | None = None
+    period: str | None = None
+    places: str | None = None
 
     def __post_init__(self) -> None:
         # A command line hands over variable=2020 as a number.
-        for key in ("variable", "mask", "time", "x", "y", "select", "error_variance", "encoding"):
-            if getattr(self, key) is not None:
+        for key in (entry.name for entry in fields(self)):
+            if key not in ("time_step", "missing") and getattr(self, key) is not None:
                 object.__setattr__(self, key, str(getattr(self, key)))
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise InputError(f"date_order={self.date_order} is not known; use dmy, mdy or ymd.")
         if self.decimal not in (None, "point", "comma"):
             raise InputError(f"decimal={self.decimal} is not known; use point or comma.")
+        if self.error_sd is not None and self.error_variance is not None:
+            raise InputError("error_sd= and error_variance= say the same thing; give only one of them.")
         self.selection()
+        if self.region is not None:
+            self.edges()
+
+    def edges(self) -> tuple[float, float, float, float]:
+        """Returns the west, east, south and north edges of ``region``."""
+        with suppress(ValueError):
+            west, east, south, north = map(float, str(self.region).split(":"))
+            if south <= north and math.isfinite(west + east + south + north):
+                return west, east, south, north
+        raise InputError(f"region={self.region} is not WEST:EAST:SOUTH:NORTH; write it as region=-6:0:34:38.")
 
     def selection(self) -> dict[str, str]:
         """Returns ``select`` as a mapping from names to values."""
@@ -71,8 +96,14 @@ class ReadOptions:
 
 def listing(names: Iterable[object], most: int = 12) -> str:
     """Joins names for a one-line message."""
-    words = [" ".join(str(name).split())[:40] for name in names]
+    words = [" ".join(str(name).split())[:80] for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "") or "none"
+
+
+def as_typed(key: str, value: object) -> str:
+    """Writes a key for a message, in quotes if a shell would need them."""
+    text = f"{key}={value}"
+    return text if re.fullmatch(r"[\w=:./+,@%-]+", text) else shlex.quote(text)
 
 
 def first_line(error: BaseException) -> str:

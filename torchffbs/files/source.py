@@ -1,6 +1,8 @@
 """Data that has been opened but not yet loaded."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,9 @@ class Source:
         error_variance: The stated variance of each value.
         counts: How many measurements each value is the mean of, if no variance is stated.
         paths: The files that it came from, with folders and patterns expanded.
+        error_sd: The stated standard deviation of each value, in place of its variance.
+        is_raster: Whether it came from GeoTIFF files.
+        tally: Counts of what is left out, which joined files add to as they load.
     """
 
     data: xr.DataArray
@@ -32,3 +37,16 @@ class Source:
     error_variance: xr.DataArray | None = None
     counts: xr.DataArray | None = None
     paths: tuple[Path, ...] = ()
+    error_sd: xr.DataArray | None = None
+    is_raster: bool = False
+    tally: Counter[str] = field(default_factory=Counter)
+
+    def companions(self) -> dict[str, xr.DataArray]:
+        """Returns those of the mask and the errors that are arrays, by the name of their attribute."""
+        found = {name: getattr(self, name) for name in ("mask", "error_variance", "error_sd")}
+        return {name: array for name, array in found.items() if isinstance(array, xr.DataArray)}
+
+    def with_companions(self, change: Callable[[xr.DataArray], xr.DataArray]) -> "Source":
+        """Returns a copy in which each of ``companions`` is changed."""
+        changed: dict = {name: change(array) for name, array in self.companions().items()}
+        return replace(self, **changed)

@@ -42,6 +42,10 @@ class Timeline:
             step, monthly = _parse_step(time_step, stamps)
             position = _months(stamps) if monthly else _elapsed(stamps, _midnight(stamps))
             index = np.floor(position / step + 1e-9).astype(np.int64)
+            nearest = np.round(position / step).astype(np.int64)
+            # Times that were rounded when stored, one to a step, may fall just short of their step.
+            if not monthly and np.abs(position / step - nearest).max() < 0.01:
+                index = nearest if len(np.unique(nearest)) == len(np.unique(position)) else index
             return cls(stamps, index - index.min(), step, monthly)
         elapsed, first, inverse = np.unique(_elapsed(stamps, stamps.min()), return_index=True, return_inverse=True)
         if len(elapsed) == 1:

@@ -1,6 +1,7 @@
-"""Tells data from fill values, values out of range, and undeclared sentinels."""
+"""Tells data from fill values, flagged values, values out of range, and undeclared sentinels."""
 
 import re
+from collections import Counter
 from contextlib import suppress
 
 import netCDF4
@@ -8,11 +9,46 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.options import ReadOptions, first_line
+from torchffbs.files.flags import bad_meanings, codes, has_meaning, is_flag, keep_clauses
+from torchffbs.files.names import matches, resolve
+from torchffbs.files.options import ReadOptions, first_line, listing
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 RANGES = ("valid_range", "valid_min", "valid_max")
 _SENTINEL = re.compile(r"-?99+(\.9+)?|-9(\.9+)?|-(777+|888+)(\.[78]+)?|-?3276[678]|-?327\.6[78]|255|6553[45]|-214748.*")
+
+
+def mend_packing(variable: xr.Variable) -> None:
+    """Restates the attributes of stored numbers, in place, in the one form that xarray decodes rightly."""
+    attributes, stored = variable.attrs, variable.dtype
+    if stored.kind not in "iuf":
+        return
+    for key in {*PACKING[:4], *RANGES} & set(attributes):
+        if isinstance(attributes[key], str):
+            try:
+                attributes[key] = np.array(attributes[key].replace(",", " ").split(), float).squeeze()[()]
+            except ValueError:
+                if key in ("scale_factor", "add_offset"):
+                    raise InputError(f"The {key} {attributes[key]!r} is not a number; mend the file.") from None
+                del attributes[key]
+    for key in {"scale_factor", "add_offset"} & set(attributes):
+        if np.asarray(attributes[key]).dtype.kind != "f":  # Whole numbers would overflow, and hold no NaN.
+            attributes[key] = np.float64(np.ravel(attributes[key])[0])
+    if stored == np.float32 and "missing_value" in attributes:
+        attributes["missing_value"] = np.asarray(attributes["missing_value"]).astype(stored)[()]
+    said = str(attributes.pop("_Unsigned", "")).lower()
+    if stored.kind == "u" and said == "false":
+        attributes["_Unsigned"] = said
+    if stored.kind != "i":
+        return
+    # Before _Unsigned, a byte was marked as unsigned by a valid range that only an unsigned byte can reach.
+    limits = np.ravel(attributes.get("valid_range", [attributes.get("valid_min", 0), attributes.get("valid_max", 0)]))
+    implied = stored.itemsize == 1 and limits.dtype.kind in "iu" and limits[0] >= 0 and 127 < limits[-1] < 256
+    if said == "true" or (implied and not said):
+        attributes["_Unsigned"] = "true"
+        for key in {"missing_value", "flag_values", *RANGES} & set(attributes):
+            if (numbers := np.asarray(attributes[key])).dtype.kind == "i":
+                attributes[key] = numbers.astype(f"u{stored.itemsize}")[()]
 
 
 def unpack(data: xr.DataArray) -> xr.DataArray:
@@ -20,28 +56,82 @@ def unpack(data: xr.DataArray) -> xr.DataArray:
     if not any(key in data.attrs for key in PACKING):
         return data
     variable = xr.Variable(data.dims, data.values, dict(data.attrs))
+    mend_packing(variable)
     decoded = xr.decode_cf(xr.Dataset({"values": variable}), decode_times=False, decode_timedelta=False)
-    result = data.copy(data=decoded["values"].values)
+    result = data.copy(deep=False, data=decoded["values"].values)
     result.attrs, result.encoding = decoded["values"].attrs, decoded["values"].encoding
     return result
 
 
-def load_values(data: xr.DataArray, options: ReadOptions, notes: list[str]) -> np.ndarray:
-    """Returns a float64 copy of the values, with NaN wherever the metadata say that there is no datum."""
+def read_numbers(data: xr.DataArray) -> np.ndarray:
+    """Returns a float64 copy of the unpacked values."""
     try:
-        data = unpack(data)
-        values = np.array(data.variable.compute().values, dtype=np.float64)
-    except (OSError, RuntimeError) as error:
+        values = np.array(unpack(data).variable.compute().values, dtype=np.float64)
+    except InputError:
+        raise
+    except Exception as error:  # Each format's library has errors of its own.
+        if isinstance(error, MemoryError):
+            raise
         raise InputError(
             f"The values of {data.name} cannot be read ({first_line(error)}); the file is damaged, so fetch it again."
         ) from error
-    _drop_unwritten(values, data.encoding)
-    if not options.trusts_numbers and any(key in data.attrs for key in RANGES):
-        outside = _outside_range(values, data)
-        if outside.any():
-            notes.append(f"{outside.sum():,} values outside the valid range count as missing.")
-            values[outside] = np.nan
+    values[np.isnan(values)] = np.nan  # R's NA is a NaN that makes all arithmetic warn.
     return values
+
+
+def load_values(data: xr.DataArray, options: ReadOptions, tally: Counter[str]) -> np.ndarray:
+    """Returns a float64 copy of the values, with NaN wherever the metadata, the flags or ``keep`` reject one."""
+    data = unpack(data)
+    values = read_numbers(data)
+
+    def drop(wrong: np.ndarray, reason: str) -> None:
+        wrong = wrong & ~np.isnan(values)
+        tally[reason] += int(wrong.sum())
+        values[wrong] = np.nan
+
+    def spread(flag: xr.DataArray, found: np.ndarray) -> np.ndarray:
+        return xr.Variable(flag.dims, found).set_dims(dict(data.sizes)).values
+
+    _drop_unwritten(values, data.encoding)
+    if not options.trusts_numbers and len(codes(data)) and not is_flag(data):
+        drop(_own_codes(values, data), f"values are flag codes of {data.name}, and count as missing.")
+    if not options.trusts_numbers and any(key in data.attrs for key in RANGES):
+        drop(_outside_range(values, data), "values outside the valid range count as missing; missing=none keeps them.")
+    by_default = options.keep != "all"
+    for clause in keep_clauses(options):
+        if matches(clause.name, [data.name]):
+            flag, passed = data, clause.holds(values, data)
+        else:
+            flag = data[resolve("keep", clause.name, [data.name, *data.coords])]
+            if flag.dtype.kind in "OSU" and not clause.is_order:
+                passed = clause.holds_for_text(flag.values.astype(str).ravel()).reshape(flag.shape)
+            elif flag.dtype.kind in "iufb":
+                passed = clause.holds(read_numbers(flag), flag)
+            else:
+                raise InputError(f"{flag.name} in keep= holds no numbers; to cut by time, give period=.")
+        drop(~spread(flag, passed), "values fail keep=, and are left out.")
+        by_default &= not is_flag(flag)
+    for flag in data.coords.values() if by_default else ():
+        if bad := bad_meanings(flag):
+            reason = f"values that {flag.name} calls {listing([name[:24] for name in bad], 3)} are left out"
+            drop(spread(flag, has_meaning(flag, read_numbers(flag), bad)), f"{reason}; keep=all uses them.")
+    return values
+
+
+def loaded_attributes(data: xr.DataArray) -> dict:
+    """Returns the attributes that still hold for what ``load_values`` returns."""
+    spent = {*PACKING, *RANGES} | (set() if is_flag(data) else {"flag_values", "flag_meanings"})
+    mapping = {key: data.encoding[key] for key in ("grid_mapping",) if key in data.encoding}
+    return {key: value for key, value in data.attrs.items() if key not in spent} | mapping
+
+
+def _own_codes(values: np.ndarray, data: xr.DataArray) -> np.ndarray:
+    """Finds ``flag_values`` among measurements. They are in packed units, or failing that in real ones."""
+    scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
+    listed, stored = codes(data), np.dtype(data.encoding.get("dtype", float))
+    if stored.kind in "iu" and not np.any(listed % 1):
+        return np.isin(np.round((values - offset) / scale), listed)
+    return np.any([np.isclose(values, code, rtol=2e-7, atol=0) for code in (*listed, *listed * scale + offset)], axis=0)
 
 
 def drop_declared(values: np.ndarray, options: ReadOptions) -> None:
@@ -73,11 +163,11 @@ def _sentinels(values: np.ndarray) -> list[float]:
     peeled: list[float] = []
     while values.size and len(peeled) < 6:
         ends = {float(values.min()), float(values.max())}
-        codes = [end for end in ends if abs(end) >= 1e20 or _SENTINEL.fullmatch(f"{end:.7g}")]
-        if not codes:
+        usual = [end for end in ends if abs(end) >= 1e20 or _SENTINEL.fullmatch(f"{end:.7g}")]
+        if not usual:
             break
-        peeled += codes
-        values = values[~np.isin(values, codes)]
+        peeled += usual
+        values = values[~np.isin(values, usual)]
     if not values.size:
         return []
     low, high = values.min(), values.max()

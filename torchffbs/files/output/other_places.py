@@ -8,12 +8,15 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
+from torchffbs.files.arrangement import Layout
 from torchffbs.files.memory_guard import require_memory
-from torchffbs.files.names import fit
 from torchffbs.files.options import ReadOptions
+from torchffbs.files.output.result_coordinates import describe_axis
 from torchffbs.files.places import Places, check_degrees
-from torchffbs.files.tables.long_form import find_places, index_places, read_frame
+from torchffbs.files.projection import are_true_degrees, convert, is_rotated, mapping_attributes, mapping_name
+from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
 from torchffbs.files.tables.numbers import decimal_marks
+from torchffbs.files.tables.sheets import NoHeader, read_frame
 
 At = str | Path | np.ndarray
 _FORMS = "at=grid, at=grid:CELLS, at=spacing:STEP (with :WEST:EAST:SOUTH:NORTH if wanted) or at=TABLE"
@@ -28,32 +31,45 @@ class Targets:
         y: Latitude or y, of the same shape.
         dims: The names of those axes in the results.
         coords: Their coordinates in the results.
+        mapping: The name of their grid mapping in the results.
     """
 
     x: np.ndarray
     y: np.ndarray
     dims: tuple[str, ...]
     coords: dict[str, xr.Variable]
+    mapping: str | None
 
 
-def read_targets(at: At, places: Places, x: xr.DataArray, y: xr.DataArray) -> Targets:
-    """Interprets ``at`` for data at ``places``, whose coordinates are ``x`` and ``y``."""
+def read_targets(at: At, layout: Layout) -> Targets:
+    """Interprets ``at`` in the coordinates that the data are modelled in."""
+    places, data = layout.places, layout.data
+    x, y = data[layout.axes.x], data[layout.axes.y]
     names = (f"at_{x.name}", f"at_{y.name}")
-    units = ("degrees_east", "degrees_north") if places.spherical else (x.attrs.get("units"), y.attrs.get("units"))
-    attributes = [{"units": unit} if unit else {} for unit in units]
+    units = [{"units": axis.attrs["units"]} if "units" in axis.attrs else {} for axis in (x, y)]
+    attributes = [describe_axis(layout, str(axis.name), unit) for axis, unit in zip((x, y), units, strict=True)]
+    mapping, coords = mapping_name(data), {}
+    # A projected grid that also has longitudes and latitudes is modelled in those.
+    projected = mapping and mapping_attributes(data[mapping].attrs).get("grid_mapping_name") != "latitude_longitude"
+    if projected and places.spherical and not is_rotated(x):
+        mapping = "at_crs"
+        coords[mapping] = xr.Variable((), np.int32(0), mapping_attributes({"crs_wkt": "EPSG:4326"}))
     if isinstance(at, str) and re.match(r"(grid|spacing)(:|$)", at):
         axes = _grid_axes(at, places)
         if places.spherical and float(x.min()) >= 0 and axes[0].mean() < 0:
             axes[0] += 360  # The user's own convention.
-        coords = {name: xr.Variable(name, *rest) for name, *rest in zip(names, axes, attributes, strict=True)}
+        for name, values, described, letter in zip(names, axes, attributes, "XY", strict=True):
+            coords[name] = xr.Variable(name, values, described | {"axis": letter})
         across, up = np.meshgrid(*axes)
-        targets = Targets(across, up, names[::-1], coords)
+        targets = Targets(across, up, names[::-1], coords, mapping)
     else:
-        columns = _table_columns(Path(at), places, x, y) if isinstance(at, str | Path) else _array_columns(at)
-        labels = [*names, *(f"at_{name}" for name in list(columns)[2:])]
-        entries = zip(labels, columns.values(), [*attributes, {}], strict=False)
-        coords = {name: xr.Variable("at_location", *rest) for name, *rest in entries}
-        targets = Targets(coords[names[0]].values, coords[names[1]].values, ("at_location",), coords)
+        columns = _table_columns(Path(at), layout) if isinstance(at, str | Path) else _array_columns(at)
+        for position, (label, values) in enumerate(columns.items()):
+            name, described = (
+                (names[position], attributes[position]) if position < 2 else (f"at_{label}", {"long_name": label})
+            )
+            coords[name] = xr.Variable("at_location", values, described)
+        targets = Targets(coords[names[0]].values, coords[names[1]].values, ("at_location",), coords, mapping)
     if not np.isfinite(targets.x + targets.y).all():
         raise InputError("A place in at= has no coordinates; fill them in, or remove it.")
     if places.spherical:
@@ -68,20 +84,36 @@ def _array_columns(at: np.ndarray) -> dict[str, np.ndarray]:
     return {"x": points[:, 0].astype(float), "y": points[:, 1].astype(float)}
 
 
-def _table_columns(path: Path, places: Places, x: xr.DataArray, y: xr.DataArray) -> dict[str, np.ndarray]:
+def _table_columns(path: Path, layout: Layout) -> dict[str, np.ndarray]:
+    """Returns x, y and any names of the table's places. True degrees are converted to the grid's own system."""
     if not path.is_file():
         raise InputError(f"at={path} is neither a file nor a grid; write {_FORMS}.")
-    options = ReadOptions(x=str(x.name), y=str(y.name))
+    x, y = layout.axes.x, layout.axes.y
+    options = ReadOptions(x=x, y=y)
     try:
         frame = read_frame([path], options, [])
-    except InputError:
+    except NoHeader:
         options = ReadOptions()  # Other usual names serve as well as the data's own.
-        frame = read_frame([path], options, [])
+        try:
+            frame = read_frame([path], options, [])
+        except NoHeader as error:
+            raise InputError(
+                f"{path.name} has no coordinates; give at= a table with the columns {x} and {y}."
+            ) from error
     first, second = find_places(frame, options)
-    if options.x is None and bool(fit(first, "longitude")) != places.spherical:
-        raise InputError(f"{path.name} has {first} and {second}; give at= a table with {x.name} and {y.name}.")
-    marks = decimal_marks(frame[first]) | decimal_marks(frame[second])
-    return {name: value.values for name, value in index_places(frame, first, second, options, marks, set())[1].items()}
+    places = read_places(frame, first, second, options, decimal_marks(frame[first]) | decimal_marks(frame[second]))
+    labels = station_columns([name for name in frame if name not in (first, second)])
+    columns = {name: value.values for name, value in index_places(frame, places, labels)[1].items()}
+    in_degrees = layout.places.spherical and not is_rotated(layout.data[x])
+    remedy = f"give at= a table with {x} and {y}"
+    if options.x is None and are_true_degrees(first, second) and not in_degrees:
+        longitude, latitude, *_ = columns.values()
+        check_degrees(longitude, latitude)
+        own = convert(layout.data, x, longitude, latitude, False, remedy)
+        return {f"/{x}": own[0], f"/{y}": own[1]} | columns
+    if options.x is None and in_degrees and not are_true_degrees(first, second):
+        raise InputError(f"{path.name} has {first} and {second}; {remedy}.")
+    return columns
 
 
 def _grid_axes(at: str, places: Places) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchffbs.files.field import Field
+from torchffbs.files.notes import quiet
 from torchffbs.files.output.writing import output_path
 from torchffbs.files.timeline import stamp_labels
 
@@ -19,6 +20,7 @@ _LAND = "0.72"
 _SPREAD = "Standard deviation"
 
 
+@quiet()
 def plot_posterior(path: Path, field: Field, mean: np.ndarray, sd: np.ndarray, draw: np.ndarray | None) -> None:
     """Draws the data, mean, standard deviation and one draw, each ``(T, n)``, at a few steps.
 
@@ -41,6 +43,7 @@ def plot_posterior(path: Path, field: Field, mean: np.ndarray, sd: np.ndarray, d
     _save(figure, path)
 
 
+@quiet()
 def plot_maps(
     path: Path,
     field: Field,

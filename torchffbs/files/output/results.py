@@ -1,6 +1,6 @@
 """Puts results back on the input's own coordinates, as a CF ``Dataset``."""
 
-import json
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
@@ -11,7 +11,8 @@ from torchffbs.errors import InputError
 from torchffbs.files.arrangement import Layout
 from torchffbs.files.names import netcdf_name
 from torchffbs.files.output.other_places import Targets
-from torchffbs.files.validity import PACKING, RANGES, unpack
+from torchffbs.files.output.result_coordinates import input_coordinates, station_label, storable
+from torchffbs.files.projection import mapping_name
 
 FORMAT_VERSION = 1
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
@@ -21,8 +22,6 @@ _MEANINGS = {
     "sd": "posterior standard deviation",
     "samples": "joint posterior draws",
 }
-# These describe the input's storage, or name variables that the results do not have.
-_STALE = {*PACKING, *RANGES, "actual_range", "bounds", "climatology", "coordinates", "formula_terms"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class ResultLayout:
         columns: The column of each input cell, or -1.
         targets: The places of ``at``.
         target_columns: The column of each of them.
+        in_time_order: Whether the results' times must be sorted and distinct, as a file's must.
     """
 
     layout: Layout
@@ -44,6 +44,7 @@ class ResultLayout:
     columns: np.ndarray
     targets: Targets | None
     target_columns: np.ndarray
+    in_time_order: bool = False
 
     def to_dataset(
         self, mean: np.ndarray, sd: np.ndarray, samples: np.ndarray | None, attributes: Mapping[str, object]
@@ -57,8 +58,11 @@ class ResultLayout:
             f"torchffbs: smoothed {self.layout.data.name}",
         ]
         header = {"Conventions": "CF-1.11", "history": "\n".join(filter(None, history))}
+        header["title"] = f"{self.layout.data.name}, with its gaps filled"
+        if self._is_series():
+            header["featureType"] = "timeSeries"
         return xr.Dataset(
-            variables, self._coords(), _storable({**header, **attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})
+            variables, self._coords(), storable({**header, **attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})
         )
 
     def variables(self, kind: str, array: np.ndarray) -> dict[str, xr.Variable]:
@@ -69,7 +73,9 @@ class ResultLayout:
         shape = (len(self.stamps), max(len(self.cells), self.target_columns.max(initial=-1) + 1))
         if array.shape[len(lead) :] != shape:
             raise InputError(f"The {kind} array has shape {array.shape}; its last axes must be {shape}.")
-        steps = np.concatenate([layout.timeline.index, np.arange(layout.timeline.num_steps, len(self.stamps))])
+        steps = np.concatenate(
+            [layout.timeline.index[self._rows()], np.arange(layout.timeline.num_steps, len(self.stamps))]
+        )
         time = self._time_dims()
 
         def spread(columns: np.ndarray, sizes: Mapping[Hashable, int]) -> xr.Variable:
@@ -86,7 +92,9 @@ class ResultLayout:
             found[f"at_{kind}"] = spread(self.target_columns, sizes)
         return {
             netcdf_name(f"{data.name}_{suffix}"): xr.Variable(
-                [*lead, *map(_result_name, variable.dims[len(lead) :])], variable.data, self._attributes(kind)
+                [*lead, *map(_result_name, variable.dims[len(lead) :])],
+                variable.data,
+                self._attributes(kind, suffix != kind),
             )
             for suffix, variable in found.items()
         }
@@ -95,68 +103,41 @@ class ResultLayout:
         """A single time becomes a dimension when a forecast adds to it."""
         return self.layout.time_dims or ((self.layout.axes.time,) if len(self.stamps) > 1 else ())
 
-    def _attributes(self, kind: str) -> dict[str, object]:
+    def _attributes(self, kind: str, at_targets: bool) -> dict[str, object]:
         data = self.layout.data
         attributes: dict[str, object] = {"long_name": f"{_MEANINGS[kind]} of {data.attrs.get('long_name', data.name)}"}
         attributes["units"] = data.attrs.get("units")
-        if "standard_name" in data.attrs and " " not in data.attrs["standard_name"]:
+        if re.fullmatch(r"\w+", str(data.attrs.get("standard_name", ""))):
             attributes["standard_name"] = data.attrs["standard_name"] + (" standard_error" if kind == "sd" else "")
-        mapping = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
-        return _storable(attributes | {"grid_mapping": mapping if mapping in data.coords else None})
+        mapping = self.targets.mapping if self.targets and at_targets else mapping_name(data)
+        return storable(attributes | {"grid_mapping": mapping and netcdf_name(mapping)})
+
+    def _rows(self) -> np.ndarray:
+        """Returns the input's times that the results have, by position."""
+        stamps = self.layout.timeline.stamps
+        if not self.in_time_order or (
+            np.all(stamps[1:] < stamps[:-1]) and len(self.stamps) == self.layout.timeline.num_steps
+        ):
+            return np.arange(len(stamps))
+        return np.unique(stamps, return_index=True)[1]
 
     def _coords(self) -> dict[str, xr.Variable]:
-        layout, axes = self.layout, self.layout.axes
-        future = self.stamps[layout.timeline.num_steps :]
-        coords = {}
-        for name, coordinate in layout.data.coords.items():
-            if coordinate.dims == (name,) and coordinate.to_index().nlevels > 1:
-                continue  # NetCDF cannot hold a stacked index; its levels are coordinates too.
-            coordinate = unpack(coordinate)
-            dims, values, attributes = coordinate.dims, coordinate.values, dict(coordinate.attrs)
-            if name == axes.time:
-                if len(future):
-                    dims, values = self._time_dims(), np.concatenate([values.ravel(), future])
-                if values.dtype.kind in "MO":
-                    attributes = {"standard_name": "time", **attributes, "units": None, "calendar": None}
-            elif len(future) and set(dims) & set(layout.time_dims):
-                if name not in (axes.x, axes.y):
-                    continue
-                fixed = coordinate.isel({layout.time_dims[0]: 0})
-                dims, values = fixed.dims, fixed.values
-            if (
-                axes.spherical
-                and name in (axes.x, axes.y)
-                and not str(attributes.get("standard_name")).startswith("grid")
-            ):
-                role, direction = ("longitude", "east") if name == axes.x else ("latitude", "north")
-                if not str(attributes.get("units")).lower().endswith(("west", "south")):
-                    attributes |= {"standard_name": role, "units": f"degrees_{direction}"}
-            if values.dtype.kind == "S":
-                values = np.char.decode(values, "utf-8", "replace")
-            kept = {key: value for key, value in attributes.items() if key not in _STALE and key[:1] != "_"}
-            coords[name] = xr.Variable(dims, values, _storable(kept))
+        future = self.stamps[self.layout.timeline.num_steps :]
+        coords = input_coordinates(self.layout, self._rows(), future, self._time_dims())
+        if self._is_series() and (label := station_label(self.layout)):
+            coords[label].attrs["cf_role"] = "timeseries_id"
         coords.update(self.targets.coords.items() if self.targets else ())
         return {
             _result_name(name): xr.Variable([_result_name(dim) for dim in value.dims], value.values, value.attrs)
             for name, value in coords.items()
         }
 
+    def _is_series(self) -> bool:
+        """Whether the input declared a sampling geometry. The results of any of them are a series at each place."""
+        declared = str(self.layout.data.attrs.get("featureType", "")).lower()
+        return declared.startswith(("point", "timeseries", "traj", "profile")) and len(self.layout.space_dims) < 2
+
 
 def _result_name(name: Hashable) -> str:
     """The name ``sample`` is kept for the draws."""
     return "input_sample" if name == "sample" else netcdf_name(name)
-
-
-def _storable(attributes: Mapping[str, object]) -> dict[str, object]:
-    """Converts attributes to what NetCDF can hold, as it reads them back."""
-    stored: dict[str, object] = {}
-    for key, value in attributes.items():
-        if value is None:
-            continue
-        array = np.asarray(value)
-        if array.dtype.kind in "biuf" and array.ndim <= 1 and array.size:
-            array = array.astype(np.int8) if array.dtype.kind == "b" else array
-            stored[netcdf_name(key)] = array.ravel()[0] if array.size == 1 else array
-        else:
-            stored[netcdf_name(key)] = json.dumps(value, default=str) if isinstance(value, dict | list) else str(value)
-    return stored

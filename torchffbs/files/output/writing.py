@@ -13,8 +13,11 @@ import xarray as xr
 from torchffbs.atomic_write import atomic_path
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
+from torchffbs.files.memory_guard import require_disk
+from torchffbs.files.notes import quiet
 from torchffbs.files.options import first_line
 from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from torchffbs.files.projection import is_mapping
 
 
 @contextmanager
@@ -46,6 +49,16 @@ def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
                 raise InputError(f"Writing {output} would overwrite the input; change output_dir=.")
 
 
+def check_disk(folder: Path, field: Field, num_samples: int, itemsize: int, copies: int = 0) -> None:
+    """Raises unless the results fit on the disk; ``copies`` counts further bytes for each place and time."""
+    timeline, (steps, places) = field.results.layout.timeline, field.values.shape
+    numbers = (len(np.unique(timeline.index)) + steps - timeline.num_steps) * places
+    # Masked cells compress to nothing, and drawn numbers hardly at all.
+    remedy = "lower samples=, or give an output_dir= on another disk"
+    require_disk(folder, numbers * (itemsize * (num_samples + 2.0) + copies), remedy)
+
+
+@quiet()
 def write_posterior(
     path: Path,
     field: Field,
@@ -59,6 +72,16 @@ def write_posterior(
     dataset = field.to_dataset(mean, sd, None, attributes)
     encoding: dict = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
     encoding |= {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in dataset.data_vars}
+    for name, coordinate in dataset.coords.items():
+        if coordinate.dtype.kind in "MO" and "bounds" in coordinate.attrs:
+            # Bounds have no units of their own, so both must count alike.
+            origin = xr.DataArray(coordinate.values.ravel()[:1]).dt.strftime("%Y-%m-%d").item()
+            for counted in (name, coordinate.attrs["bounds"]):
+                encoding[counted] = {"units": f"seconds since {origin:0>10}", "dtype": "f8", "_FillValue": None}
+    # As coordinates, bounds would be listed in an attribute that CF does not know.
+    dataset = dataset.reset_coords(
+        [value.attrs["bounds"] for value in dataset.coords.values() if "bounds" in value.attrs]
+    )
     with output_path(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
         written = 0
@@ -76,6 +99,7 @@ def write_posterior(
             raise ValueError(f"{written} draws were given of the {num_samples} announced.")
 
 
+@quiet()
 def write_table(path: Path, dataset: xr.Dataset) -> None:
     """Writes means and standard deviations as CSV, a row for each time and place, then those of ``at``."""
     means = [str(name) for name in dataset.data_vars if str(name).endswith("_mean")]
@@ -83,6 +107,7 @@ def write_table(path: Path, dataset: xr.Dataset) -> None:
     frames = []
     for prefix in (stem, f"{stem}_at")[: len(means)]:
         part = dataset[[f"{prefix}_mean", f"{prefix}_sd"]]
+        part = part.drop_vars([name for name in part.coords if is_mapping(part[name])])
         frame = part.to_dataframe(dim_order=list(part[f"{prefix}_mean"].dims)).reset_index()
         frame = frame[[*part.coords, *part.data_vars]].dropna(subset=f"{prefix}_mean")
         names = {f"{prefix}_{kind}": f"{stem}_{kind}" for kind in ("mean", "sd")}

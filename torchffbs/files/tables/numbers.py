@@ -1,82 +1,72 @@
 """Parses columns of numbers, with either decimal mark."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.options import ReadOptions
+from torchffbs.files.options import ReadOptions, as_typed
+from torchffbs.files.tables.cells import distinct, is_text, missing_words, sample
 
-_MISSING = ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil")
-_MISSING_TOO = (
-    "missing",
-    "nodata",
-    "no data",
-    "nd",
-    "-",
-    "--",
-    "---",
-    "\u2013",
-    "\u2014",
-    ".",
-    "..",
-    "?",
-    "\\n",
-)
-_SPREADSHEET_ERRORS = ("#div/0!", "#value!", "#num!", "#ref!", "#null!")
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
-
-
-def is_missing(cells: pd.Series, options: ReadOptions) -> np.ndarray:
-    """Whether each cell is empty, ``NA`` or its kin, or listed in ``missing``."""
-    codes, unique = pd.factorize(cells)
-    words = [*_MISSING, *_MISSING_TOO, *_SPREADSHEET_ERRORS, *options.missing_words()]
-    return pd.Series(unique, dtype=object).str.lower().isin(words).to_numpy()[codes]
+_TRACE = r"(?i)t|tr\.?|trace|bdl|< ?(?:lod|loq|m?dl)"
 
 
 def looks_numeric(cells: pd.Series, options: ReadOptions) -> bool:
     """Whether most of a sample of the cells that are not missing are numbers."""
-    present = cells[~is_missing(cells, options)]
-    sample = present.iloc[:: max(1, len(present) // 200)]
-    return bool(len(sample) and sample.str.fullmatch(r"[-+\u2212<>]?[\d.,'\s]+([eEdD][-+]?\d+)?%?").mean() >= 0.5)
+    few = sample(cells, options)
+    few = few[~few.str.fullmatch(_TRACE).to_numpy(bool)]
+    return bool(len(few) and few.str.fullmatch(r"[-+\u2212<>\u2264]?[\d.,'\s]+([eEdD][-+]?\d+)?%?").mean() >= 0.5)
 
 
 def decimal_marks(cells: pd.Series) -> set[str]:
-    """Returns the decimal marks that a column proves: ``1,5`` proves a comma, and ``1,500`` nothing."""
-    text = "\n".join(pd.unique(cells))
+    """Returns the decimal marks that a column proves."""
+    return proven_marks(distinct(cells)[1]) if is_text(cells) else set()
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """Returns the decimal marks that numbers prove: ``1,5`` proves a comma, and ``1,500`` nothing."""
+    text = "\n".join(cells)
     proofs = {name: _proof(mark, other) for name, (mark, other) in _MARKS.items() if mark in text or other in text}
     return {name for name, proof in proofs.items() if re.search(proof, text)}
 
 
-def parse_numbers(cells: pd.Series, options: ReadOptions, marks: set[str], small: bool = False) -> np.ndarray:
+def parse_numbers(
+    cells: pd.Series, options: ReadOptions, marks: set[str], small: bool = False, tally: Counter[str] | None = None
+) -> np.ndarray:
     """Parses a column, with NaN for missing cells.
 
     Args:
-        cells: Text, indexed by file and line.
+        cells: Indexed by file and line.
         options: Supplies ``missing`` and ``decimal``.
         marks: The decimal marks that the table's other columns prove.
-        small: Whether these are degrees: under a thousand, and perhaps with a hemisphere.
+        small: Whether these are degrees, which are under a thousand.
+        tally: Given for measurements, which may be a trace or below a limit; it counts those.
     """
-    codes, unique = pd.factorize(cells)
-    written = pd.Series(unique, dtype=object)
-    missing = is_missing(written, options)
+    if not is_text(cells):
+        return cells.to_numpy(float, copy=True)
+    codes, written = distinct(cells)
+    missing = written.str.lower().isin(missing_words(options)).to_numpy()
     text = written.mask(missing, "nan")
+    trace = below = np.zeros(len(text), bool)
     if re.search(r"[^-+\d.,eEna\n]", "\n".join(text)):
         text = text.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
         text = text.str.replace(r"^'|(?<=\d)['\u2019\s](?=\d{3}(?!\d))", "", regex=True)
         text = text.str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
-    if small:
-        text = text.str.replace(r"^([\d.,]+) ?°? ?[WS]$", r"-\1", regex=True).str.replace(
-            r" ?°? ?[NE]?$", "", regex=True
-        )
+        if tally is not None:
+            trace = text.str.fullmatch(_TRACE).to_numpy(bool)
+            below = text.str.match(r"(<=?|\u2264) ?[\d.,]").to_numpy(bool)
+            text = text.mask(trace, "nan").str.replace(r"^(<=?|\u2264) ?(?=[\d.,])", "", regex=True)
 
     def fail(wrong: np.ndarray, problem: str) -> InputError:
         row = wrong[codes].argmax()
         file, line = cells.index[row]
         return InputError(f"{cells.iloc[row]!r} in {cells.name}, line {line} of {file}, {problem}.")
 
-    proven, has_comma = decimal_marks(text), text.str.contains(",", regex=False).to_numpy(bool)
+    proven, has_comma = proven_marks(text), text.str.contains(",", regex=False).to_numpy(bool)
     if len(proven) == 2:
         raise fail(has_comma, "has a decimal comma where other rows have a point; use one mark throughout")
     if proven or options.decimal:
@@ -95,10 +85,19 @@ def parse_numbers(cells: pd.Series, options: ReadOptions, marks: set[str], small
         text = text.mask(grouped, text.str.replace(separator, "", regex=False))
     if mark != ".":
         text = text.str.replace(mark, ".", regex=False)
-    wrong = pd.to_numeric(text, errors="coerce").isna().to_numpy() & ~missing
+    wrong = pd.to_numeric(text, errors="coerce").isna().to_numpy() & ~missing & ~trace
+    numbers = text.mask(wrong, "nan").to_numpy().astype(np.float64)  # Unlike pandas, this rounds correctly.
+    if trace.any() and (np.any(numbers < 0) or not np.any(numbers > 0)):
+        wrong = wrong | trace  # Only an amount can be a trace.
     if wrong.any():
-        raise fail(wrong, f"is not a number; mend it, or give 'missing={unique[wrong][0]}' if it marks a gap")
-    return text.to_numpy().astype(np.float64)[codes]  # Unlike pandas, this rounds correctly.
+        listed = "|".join([*options.missing_words(), written[codes[wrong[codes].argmax()]]])
+        raise fail(wrong, f"is not a number; mend it, or give {as_typed('missing', listed)} if it marks a gap")
+    if tally is not None and (trace | below).any():
+        numbers[trace] = numbers[numbers > 0].min(initial=np.inf) / 2
+        numbers[below] /= 2
+        tally["values below a limit, such as <0.5, are taken as half of that limit."] += int(below[codes].sum())
+        tally["traces, such as T, are taken as half of the least positive value."] += int(trace[codes].sum())
+    return numbers[codes]
 
 
 def _proof(mark: str, other: str) -> str:

@@ -1,0 +1,67 @@
+"""Weighs measurements by their stated errors, and combines those that share a step and a place."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from torchffbs.errors import InputError
+from torchffbs.files.arrangement import Layout
+from torchffbs.files.source import Source
+from torchffbs.files.validity import load_values
+
+
+def as_variance(errors: np.ndarray, values: np.ndarray, name: object, key: str) -> np.ndarray:
+    """Returns the variances that ``key`` states, with 1 where there is no value; raises unless they are positive."""
+    errors = np.where(np.isnan(values), 1.0, errors)
+    wrong = ~((errors > 0) & np.isfinite(errors))
+    if wrong.any():
+        what = "standard deviation" if key == "error_sd" else "variance"
+        raise InputError(
+            f"{name} is {errors[wrong][0]:g} for a measured value, but a {what} must be positive; "
+            f"mend it, or leave out {key}=."
+        )
+    return errors**2 if key == "error_sd" else errors
+
+
+def weigh(source: Source, layout: Layout, raw: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, float | None]:
+    """Returns each value's relative precision, 0 where it is missing, and the variance at precision 1."""
+    present, key = ~np.isnan(raw), "error_variance" if source.error_sd is None else "error_sd"
+    if getattr(source, key) is None:
+        return present * (1.0 if source.counts is None else layout.flatten(source.counts.values)[:, wanted]), None
+    aligned = layout.align(getattr(source, key), key)
+    stated = xr.Variable(aligned.dims, load_values(aligned, replace(source.options, keep="all"), Counter()))
+    errors = layout.flatten(stated.set_dims(layout.data.sizes).values)[:, wanted]
+    variance = as_variance(errors, raw, aligned.name or key, key)
+    typical = float(np.median(variance[present]))
+    return present * (typical / variance), typical
+
+
+def combine(
+    raw: np.ndarray,
+    weights: np.ndarray,
+    layout: Layout,
+    column: np.ndarray,
+    shape: tuple[int, int],
+    is_table: bool,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Averages the values that share a step and a column, by precision."""
+    step, stamps = layout.timeline.index, layout.timeline.stamps
+    order = np.argsort(stamps, kind="stable")
+    for position in np.flatnonzero(stamps[order[1:]] == stamps[order[:-1]]):
+        earlier, later = order[position : position + 2]
+        weights[later, raw[later] == raw[earlier]] = 0  # Files that overlap hold one measurement twice.
+    if not is_table and len(layout.space_dims) == 2 and len(column) > column.max() + 1:
+        # A repeated end column or a row at a pole holds copies, which add no precision.
+        shared = np.flatnonzero(np.bincount(column)[column] > 1)
+        group = np.unique(column[shared], return_inverse=True)[1]
+        copies = np.zeros((len(raw), group.max() + 1))
+        np.add.at(copies.T, group, weights[:, shared].T > 0)
+        weights[:, shared] /= np.maximum(copies, 1)[:, group]
+    used = weights > 0
+    slot, weight = (step[:, None] * shape[1] + column)[used], weights[used]
+    total = np.bincount(slot, weight, shape[0] * shape[1])
+    values = np.bincount(slot, weight / total[slot] * raw[used], len(total))
+    values[total == 0], total[total == 0] = np.nan, 1
+    return values.reshape(shape), None if np.abs(total - 1).max() < 1e-9 else total.reshape(shape)

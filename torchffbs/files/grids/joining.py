@@ -1,0 +1,120 @@
+"""Joins files that share a grid along time, without loading their values."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from torchffbs.errors import InputError
+from torchffbs.files.axes import EDGE, find_axes, find_time
+from torchffbs.files.flags import flag_coordinates
+from torchffbs.files.options import ReadOptions
+from torchffbs.files.projection import mapping_name, read_crs
+from torchffbs.files.source import Source
+from torchffbs.files.validity import load_values, loaded_attributes
+
+
+def join(sources: list[Source], files: list[str]) -> Source:
+    """Returns one source, whose values have passed each file's own flags and ranges when they are loaded."""
+    first, tally = sources[0], Counter[str]()
+    time, plain = find_time(first.data, first.options), replace(first.options, keep="all")
+    for source, file in zip(sources, files, strict=True):
+        if time not in source.data.coords or source.data[time].ndim > 1:
+            raise InputError(
+                f"{file} has no time to place it among the other files; name it with time=, or put a GeoTIFF's "
+                "date in its name, as 2020-06-01."
+            )
+        if what := difference(source, first):
+            raise InputError(f"{file} and {files[0]} differ in their {what}; give files of one product.")
+    joined: dict = {"data": _join([(source.data, source.options) for source in sources], str(time), tally)}
+    for key, array in first.companions().items():
+        if time in array.coords and (key != "mask" or array[time].ndim):
+            joined[key] = _join([(getattr(source, key), plain) for source in sources], str(time), Counter())
+    notes = [*dict.fromkeys(note for source in sources for note in source.notes)]
+    return replace(first, options=replace(plain, select=None), notes=notes, tally=tally, **joined)
+
+
+def difference(source: Source, first: Source) -> str | None:
+    """Returns what keeps two files from being one record, if anything does."""
+    part, other, axes = source.data, first.data, find_axes(first.data, first.options)
+    if axes.time not in part.coords:
+        return "time"
+    dim = part[axes.time].dims[0] if part[axes.time].ndim else axes.time
+    same = {
+        "variable": part.name == other.name,
+        "units": part.attrs.get("units") == other.attrs.get("units"),
+        "grid": {**part.sizes, dim: 0} == {**other.sizes, dim: 0}
+        and all(_same_coordinate(part, other, name, dim) for name in {axes.x, axes.y, *other.dims} - {dim}),
+        "map projection": _projection(part) == _projection(other),
+        "calendar": _calendar(part[axes.time]) == _calendar(other[axes.time]),
+    }
+    return next((what for what in same if not same[what]), None)
+
+
+class _Stack(BackendArray):
+    """Arrays joined along their first axis, each loaded with its own packing when it is asked for."""
+
+    def __init__(self, parts: list[tuple[xr.DataArray, ReadOptions]], dims: tuple, tally: Counter[str]) -> None:
+        self.parts, self.dims, self.tally = parts, dims, tally
+        self.starts = np.cumsum([0, *(part.sizes.get(dims[0], 1) for part, _ in parts)])
+        self.shape = (int(self.starts[-1]), *(parts[0][0].sizes[dim] for dim in dims[1:]))
+        self.dtype = np.dtype(np.float64)
+
+    def __deepcopy__(self, memo: dict) -> "_Stack":
+        return self  # It is never written to, and a copy would count into a tally that nobody reads.
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple) -> np.ndarray:
+        steps = np.arange(self.shape[0])[key[0]]
+        owners = np.searchsorted(self.starts, steps, side="right") - 1
+        values = np.empty(np.broadcast_to(0.0, self.shape)[key].shape)
+        for owner in np.unique(owners):
+            part, options = self.parts[owner]
+            loaded = xr.Variable(part.dims, load_values(part, options, self.tally)).set_dims(self.dims).values
+            values[owners == owner] = loaded[(slice(None), *key[1:])][steps[owners == owner] - self.starts[owner]]
+        return values
+
+
+def _join(parts: list[tuple[xr.DataArray, ReadOptions]], time: str, tally: Counter[str]) -> xr.DataArray:
+    first, options = parts[0]
+    axes = find_axes(first, options)
+    dim = first[time].dims[0] if first[time].ndim else time
+    dims = (dim, *(other for other in first.dims if other != dim))
+    coords = {}
+    for name, value in first.drop_vars(flag_coordinates(first, options)).coords.items():
+        if name == time or str(name).startswith(f"{EDGE}{time}/"):
+            if all(name in part.coords for part, _ in parts):
+                stamps = np.concatenate([part[name].values.ravel() for part, _ in parts])
+                coords[name] = xr.Variable(dim, stamps, value.attrs)
+        elif name in (axes.x, axes.y):
+            coords[name] = value.variable.isel({dim: 0}, missing_dims="ignore")
+        elif dim not in value.dims and (
+            value.ndim or all(value.variable.equals(part.coords.variables.get(name)) for part, _ in parts)
+        ):
+            coords[name] = value.variable
+    stack = indexing.LazilyIndexedArray(_Stack(parts, dims, tally))
+    joined = xr.Dataset({"/": xr.Variable(dims, stack, loaded_attributes(first))}, coords)["/"].rename(first.name)
+    return joined.transpose(*first.dims) if dim in first.dims else joined
+
+
+def _calendar(time: xr.DataArray) -> object:
+    return time.dt.calendar if time.dtype.kind in "MO" else time.attrs.get("units")
+
+
+def _projection(data: xr.DataArray) -> object:
+    name = mapping_name(data)
+    return name and read_crs(data[name].attrs)
+
+
+def _same_coordinate(part: xr.DataArray, first: xr.DataArray, name: object, time_dim: object) -> bool:
+    if name not in first.coords or name not in part.coords:
+        return name in part.dims and name not in first.coords
+    ours, theirs = (array[name].variable.isel({time_dim: 0}, missing_dims="ignore") for array in (first, part))
+    if set(ours.dims) != set(theirs.dims) or ours.dtype.kind != "f":
+        return bool(ours.equals(theirs))
+    return bool(np.allclose(ours, theirs.transpose(*ours.dims), rtol=2e-7, atol=0, equal_nan=True))
