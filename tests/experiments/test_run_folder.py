@@ -8,6 +8,8 @@ import pytest
 import torch
 import yaml
 
+from torchffbs.experiments.runner.staging import staged
+
 
 def contents(folder: str) -> dict[str, bytes | None]:
     return {str(path): path.read_bytes() if path.is_file() else None for path in Path(folder).rglob("*")}
@@ -88,3 +90,12 @@ def test_a_failed_job_fails_the_sweep_but_not_the_other_jobs(command, probe):
     assert outcome.status == 1
     assert "try another" in outcome.err
     assert list(Path("out").rglob("metrics.json")) == [Path("out/1/metrics.json")]
+
+
+@pytest.mark.parametrize("is_input", [False, True])
+def test_a_new_result_leaves_no_stale_companion(is_input, tmp_path):
+    for name in ("posterior.nc", "posterior.csv", "posterior_sd.tif", "notes.csv"):
+        (tmp_path / name).write_text("old")
+    with staged(tmp_path, [tmp_path / "posterior.csv"] * is_input) as stage:
+        stage.path("posterior.nc").write_text("new")
+    assert {path.name for path in tmp_path.iterdir()} == {"posterior.nc", "notes.csv", *["posterior.csv"] * is_input}

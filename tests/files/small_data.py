@@ -67,3 +67,17 @@ def assert_same_result(field, expected=None):
 def refused(pattern):
     """Expects a one-line message that matches."""
     return pytest.raises(InputError, match=rf"\A(?=[^\n]*\Z).*{pattern}")
+
+
+def written(folder, content, name="data.csv"):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / name
+
+
+def as_read(field):
+    """The values that were read, back on the input's coordinates."""
+    return field.to_dataset(field.values, field.values)[f"{field.name}_mean"]
+
+
+def stamps(field):
+    return [str(stamp)[:16].replace(" ", "T") for stamp in as_read(field).time.values.ravel()]

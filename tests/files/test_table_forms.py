@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from small_data import assert_same_result, read, refused, small_table
+from small_data import assert_same_result, read, refused, small_table, written
 
 TABLE = small_table()
 
@@ -16,11 +16,6 @@ def text(table=TABLE, **keys):
 
 def parts(**columns):
     return TABLE.assign(**{name: TABLE.time.dt.strftime(form) for name, form in columns.items()}).drop(columns="time")
-
-
-def written(folder, content, name="data.csv"):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return folder / name
 
 
 ACCENTED = TABLE.rename(columns={"temp": "Température (°C)"})

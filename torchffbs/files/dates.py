@@ -19,10 +19,11 @@ MONTH_NAME = (
 _ZONES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _ZONES |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 _ZONE = rf"(?:(?:z|utc?|gmt)? ?[-+]\d\d?(?::?\d\d)?(?!\d)(?: utc)?|(?:{'|'.join(_ZONES)})\b)"
-_AFTER_CLOCK = rf" ?(?:(?P<half>[ap])\.?m\b\.?)? ?(?P<zone>{_ZONE})?"
+_AFTER_CLOCK = rf" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<zone>{_ZONE})?"
 _SECOND = r"(?P<second>\d\d(?:[.,]\d+)?)"
 _COLONS = rf"(?P<hour>\d\d?):(?P<minute>\d\d)(?::{_SECOND})?{_AFTER_CLOCK}"
-CLOCK = rf"(?i)^{_COLONS}$"
+# What looks like a time of day must be parsed as one, or refused: passing it over would merge the hours.
+CLOCK = r"(?i)\d\d?[:h]\d\d|\d\d? ?[ap]\.?m|\d{2,6} ?(z|utc|gmt)$"
 _DIGITS = rf"(?P<hour>\d\d|\d(?!\d))(?:(?P<minute>\d\d){_SECOND}?)?{_AFTER_CLOCK}$"
 _CLOCKS = (
     rf"(?P<before>.*?)(?:(?<=\d)t|(?<![\d+]))(?:at )?{_COLONS}(?P<after>(?: .*)?)$",
@@ -73,7 +74,8 @@ def date_in_name(text: str) -> np.datetime64 | None:
         stamps = compact_dates(np.array([int(re.sub(r"\D", "", found[0]))]))
         if stamps.dtype.kind == "M":
             return stamps[0]
-    return None
+    year = re.search(r"(?<!\d)(?<!\d[-._ ])(19|20)\d\d(?![-._ ]?\d)", text)
+    return np.datetime64(year[0], "us") if year and not re.search(MONTH_NAME, text.lower()) else None
 
 
 def parse_dates(written: np.ndarray, date_order: str | None, offset: float = 0) -> np.ndarray:
@@ -131,7 +133,7 @@ def parse_clock(written: np.ndarray, name: str, offset: float = 0) -> np.ndarray
         hours = numbers // 100 + (numbers % 100).where(numbers % 100 < 60) / 60 if packed else numbers
         seconds = 3600 * hours.where(hours.between(0, 24)).to_numpy(float) - offset
     else:
-        clocks = [re.match(CLOCK, text.lower()) or re.match(_DIGITS, text.lower()) for text in map(str, written)]
+        clocks = [re.fullmatch(_COLONS, text.lower()) or re.match(_DIGITS, text.lower()) for text in map(str, written)]
         seconds = np.array([_clock_seconds(found, offset) if found else np.nan for found in clocks])
     if np.isnan(seconds).any():
         raise InputError(

@@ -54,6 +54,7 @@ def read_crs(attributes: dict) -> "pyproj.CRS | None":
 
 def mapping_attributes(attributes: dict) -> dict:
     """Adds CF's parameters to a grid mapping that has only a definition in another notation."""
+    attributes = {"long_name": "coordinate reference system", **attributes}
     crs = None if "grid_mapping_name" in attributes else read_crs(attributes)
     if crs is None:
         return attributes

@@ -58,6 +58,8 @@ def open_data(paths: Sequence[Path], options: ReadOptions | None = None) -> Sour
         source = open_grids(files, options, _READERS[kinds[0]])
     else:
         source = (open_tables if options.places is None else open_wide_tables)(files, options)
+    if kinds == ["GeoTIFF"] and "time" in source.data.indexes and not source.data.indexes["time"].is_unique:
+        raise InputError("Several GeoTIFFs have the same date; give those of one quantity and tile, one for each date.")
     return replace(source, paths=tuple(files), is_raster=kinds == ["GeoTIFF"])
 
 

@@ -53,7 +53,7 @@ def mend_packing(variable: xr.Variable) -> None:
 
 def unpack(data: xr.DataArray) -> xr.DataArray:
     """Applies fill values and packing that are still attributes, as when a file was opened undecoded."""
-    if not any(key in data.attrs for key in PACKING):
+    if not any(key in data.attrs for key in PACKING + RANGES * (data.dtype == np.int8)):
         return data
     variable = xr.Variable(data.dims, data.values, dict(data.attrs))
     mend_packing(variable)

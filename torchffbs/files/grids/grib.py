@@ -23,6 +23,7 @@ def read_grib(path: Path, options: ReadOptions, notes: list[str]) -> dict[str, x
             datasets = _open(path, ("valid_time",))
     if not datasets:
         raise InputError(f"{path.name} holds no whole GRIB message; fetch it again.")
+    datasets = [*map(_by_valid_time, datasets)]
     if len(datasets) == 1:
         return {"/": datasets[0]}
     levels = [next(iter(data.data_vars.values())).attrs.get("GRIB_typeOfLevel", "set") for data in datasets]
@@ -30,14 +31,27 @@ def read_grib(path: Path, options: ReadOptions, notes: list[str]) -> dict[str, x
     return {f"/{name}": data for name, data in zip(names, datasets, strict=True)}
 
 
+def _by_valid_time(data: xr.Dataset) -> xr.Dataset:
+    """Makes ``time`` the time that a field is for, where cfgrib has the start of its forecast."""
+    if "valid_time" not in data or data["valid_time"].ndim > 1:
+        return data
+    data = data.swap_dims(dict.fromkeys(data["valid_time"].dims, "valid_time"))
+    return data.drop_vars(["time", "step"], errors="ignore").rename(valid_time="time")
+
+
 def _open(path: Path, time_dims: tuple[str, ...]) -> list[xr.Dataset]:
-    # The ecCodes wheel brings a second PROJ, and a process that loads it before pyproj's crashes.
-    import pyproj  # noqa: F401, I001
     import cfgrib
 
     # An empty index path keeps cfgrib from writing beside the input.
     settings = {"indexpath": "", "errors": "raise", "time_dims": time_dims}
-    datasets = cfgrib.open_datasets(str(path), backend_kwargs=settings, decode_cf=False, cache=False)
+    datasets = cfgrib.open_datasets(
+        str(path),
+        backend_kwargs=settings,
+        cache=False,
+        decode_times=False,
+        decode_timedelta=False,
+        mask_and_scale=False,
+    )
     for dataset in datasets:
         for variable in dataset.data_vars.values():
             if variable.attrs.get("standard_name") == "unknown":

@@ -43,10 +43,11 @@ def _gather(groups: dict[str, xr.Dataset], path: str) -> dict[str, xr.Variable]:
     found = {str(name): variable for name, variable in groups[path].variables.items()}
     links = " ".join(str(variable.attrs.get(key, "")) for variable in found.values() for key in _LINKS).split()
 
-    def nearness(other: str, name: object) -> tuple[bool, bool, int]:
+    def nearness(other: str, name: object) -> tuple[bool, bool, bool, int]:
         there = PurePosixPath(other)
-        named = any("/" in link and str(there / str(name)).endswith(link.lstrip(".")) for link in links)
-        return named, here.is_relative_to(there), len({here, *here.parents} & {there, *there.parents})
+        named = any("/" in link and str(there / str(name)).endswith("/" + link.lstrip("./")) for link in links)
+        on_our_axes = set(groups[other].variables[name].dims) <= set(groups[path].dims)
+        return named, here.is_relative_to(there), on_our_axes, len({here, *here.parents} & {there, *there.parents})
 
     offers: dict[str, list[tuple[tuple, xr.Variable]]] = {}
     for other, group in groups.items():

@@ -13,6 +13,7 @@ from torchffbs.files.axes import EDGE, choose_level, find_axes, require_single_l
 from torchffbs.files.flags import flag_coordinates, mask_clause
 from torchffbs.files.names import fit, matches
 from torchffbs.files.notes import counted
+from torchffbs.files.places import as_written
 from torchffbs.files.projection import are_true_degrees, mapping_name
 from torchffbs.files.source import Source
 from torchffbs.files.tables.long_form import tabulate
@@ -41,7 +42,7 @@ def unroll_ragged(dataset: xr.Dataset) -> xr.Dataset:
                 sound = bool(np.all((index >= 0) & (index < size)))
             if not sound:
                 raise InputError(f"{name} does not agree with the length of {other}; fetch or write the file again.")
-            dataset = dataset.drop_vars(name).isel({samples: rows})
+            dataset = dataset.drop_vars([name]).isel({samples: rows})
             own = [name for name in dataset.variables if instances in dataset[name].dims]
             require_room(len(index) * len(own) // 4, 0, "cut the file down")
             dataset = dataset.set_coords(own).drop_indexes(instances, errors="ignore")
@@ -67,7 +68,7 @@ def date_swath(source: Source) -> Source:
     if stamps.dtype.kind != "M" or np.ptp(stamps) > np.timedelta64(1, "D"):
         return source
     note = f"{axes.time} varies within the image, which is taken as one step at its first time."
-    source = source.with_companions(lambda other: other.drop_vars(axes.time, errors="ignore"))
+    source = source.with_companions(lambda other: other.drop_vars([axes.time], errors="ignore"))
     return replace(source, data=data.assign_coords({axes.time: stamps.min()}), notes=[*source.notes, note])
 
 
@@ -142,7 +143,9 @@ def _rows(source: Source, tally: Counter[str]) -> pd.DataFrame:
     rows = np.ones(data.size, bool)
     for name, coordinate in data.coords.items():
         if name in (axes.x, axes.y):
-            columns[str(name)] = flat(coordinate, coordinate_values(coordinate, axes.spherical, options).values)
+            columns[str(name)] = flat(
+                coordinate, as_written(coordinate_values(coordinate, axes.spherical, options).values)
+            )
         elif name == axes.time:
             known, stamps = _known_times(coordinate, source)
             columns[str(name)] = stamps[flat(coordinate, np.maximum(np.cumsum(known) - 1, 0).reshape(known.shape))]

@@ -11,7 +11,7 @@ from torchffbs.errors import InputError
 from torchffbs.files.arrangement import Layout
 from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.options import ReadOptions
-from torchffbs.files.output.result_coordinates import describe_axis
+from torchffbs.files.output.result_coordinates import describe_axis, true_degrees
 from torchffbs.files.places import Places, check_degrees
 from torchffbs.files.projection import are_true_degrees, convert, is_rotated, mapping_attributes, mapping_name
 from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
@@ -54,12 +54,19 @@ def read_targets(at: At, layout: Layout) -> Targets:
     if projected and places.spherical and not is_rotated(x):
         mapping = "at_crs"
         coords[mapping] = xr.Variable((), np.int32(0), mapping_attributes({"crs_wkt": "EPSG:4326"}))
+    if mapping:  # The CF checker allows only one variable with each standard name that a mapping refers to.
+        attributes = [
+            {"long_name": described.get("standard_name", name).replace("_", " ")}
+            | {key: value for key, value in described.items() if key == "units"}
+            for name, described in zip(names, attributes, strict=True)
+        ]
     if isinstance(at, str) and re.match(r"(grid|spacing)(:|$)", at):
         axes = _grid_axes(at, places)
         if places.spherical and float(x.min()) >= 0 and axes[0].mean() < 0:
             axes[0] += 360  # The user's own convention.
         for name, values, described, letter in zip(names, axes, attributes, "XY", strict=True):
             coords[name] = xr.Variable(name, values, described | {"axis": letter})
+        coords |= true_degrees(layout, coords[names[0]], coords[names[1]], "at_")
         across, up = np.meshgrid(*axes)
         targets = Targets(across, up, names[::-1], coords, mapping)
     else:

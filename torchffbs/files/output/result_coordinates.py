@@ -12,7 +12,7 @@ from torchffbs.files.arrangement import Layout, to_degrees
 from torchffbs.files.axes import EDGE
 from torchffbs.files.flags import flag_coordinates
 from torchffbs.files.names import fit, netcdf_name
-from torchffbs.files.projection import is_mapping, is_rotated, mapping_attributes, mapping_name
+from torchffbs.files.projection import convert, is_mapping, is_rotated, mapping_attributes, mapping_name
 from torchffbs.files.timeline import Timeline
 from torchffbs.files.validity import PACKING, RANGES, unpack
 
@@ -52,6 +52,11 @@ def input_coordinates(
             if axes.spherical and (factor := to_degrees(coordinate)) != 1:
                 values = factor * values
             attributes = describe_axis(layout, str(owner), attributes)
+        elif dims == (name,) and mapping_name(data) and data[axes.x].ndim == 2 and "units" in attributes:
+            for letter in (
+                letter for letter in "xy" if fit(name, letter) == 2 and "deg" not in str(attributes["units"])
+            ):
+                attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
         elif name == axes.time and values.dtype.kind in "MO":
             attributes = {"standard_name": "time", **attributes, "units": None, "calendar": None}
         elif name == axes.time and "units" not in attributes:
@@ -63,6 +68,8 @@ def input_coordinates(
             kept["long_name"] = name
         coords[name] = xr.Variable(dims, values, storable(kept))
 
+    if axes.x in coords and axes.y in coords:
+        coords = true_degrees(layout, coords[axes.x], coords[axes.y], "") | coords
     for owner in list(coords):
         names = [f"{EDGE}{owner}/{side}" for side in (0, 1)]
         if all(name in coords for name in names):
@@ -84,6 +91,32 @@ def describe_axis(layout: Layout, name: str, attributes: Mapping) -> dict:
     if mapping_name(data) and "units" in attributes:
         return {"standard_name": f"projection_{letter}_coordinate", **attributes}
     return {"long_name": name, **attributes}
+
+
+def true_degrees(layout: Layout, x: xr.Variable, y: xr.Variable, prefix: str) -> dict:
+    """Returns the longitude and latitude that CF asks of a grid on projected or rotated axes."""
+    data, axes = layout.data, layout.axes
+    is_own = not axes.spherical or is_rotated(data[axes.x])
+    if (
+        not is_own
+        or mapping_name(data) is None
+        or x.dims == y.dims
+        or (x.ndim, y.ndim) != (1, 1)
+        or {"lon", "lat"} & {*data.dims, *data.coords}
+    ):
+        return {}
+    across, up = np.meshgrid(x.values, y.values)
+    try:
+        degrees = convert(data, axes.x, across, up, True, "")
+    except InputError:
+        return {}
+    roles = (("lon", "longitude", "degrees_east"), ("lat", "latitude", "degrees_north"))
+    return {
+        prefix + name: xr.Variable(
+            (*y.dims, *x.dims), np.where(np.isinf(values), np.nan, values), {"standard_name": role, "units": units}
+        )
+        for (name, role, units), values in zip(roles, degrees, strict=True)
+    }
 
 
 def station_label(layout: Layout) -> Hashable | None:

@@ -124,7 +124,7 @@ def _merge_moved(
         visits["pair"] = owner[visits["pair"]]
         near = near & ~np.isin(owner, visits["pair"][visits.duplicated()])
     station = pd.factorize(np.where(near, -1 - owner, np.arange(len(xy))))[0]
-    decimals = sum((np.abs(np.round(xy, digits) - xy) > 1e-11).sum(axis=1) for digits in range(8))
+    decimals = np.sum([np.abs(np.round(xy, digits) - xy) > 1e-11 for digits in range(8)], axis=(0, 2))
     order = np.lexsort((-np.bincount(pair), -decimals, station))
     return station, order[np.unique(station[order], return_index=True)[1]]
 

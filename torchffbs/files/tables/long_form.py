@@ -10,6 +10,7 @@ import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.combining import as_variance
+from torchffbs.files.dates import CLOCK
 from torchffbs.files.extent import empty_region, in_period, in_region
 from torchffbs.files.flags import Clause, keep_clauses, mask_clause, mask_name
 from torchffbs.files.memory_guard import require_memory
@@ -237,6 +238,13 @@ def _explain_repeats(
         raise InputError(
             f"Places repeat, but no column is a time (the others are {listing(others)}); name it with time=, "
             "or give time=none to combine the rows."
+        )
+    clocks = [name for name in others if sample(others[name], options).str.match(CLOCK).mean() > 0.5]
+    if options.time is None and options.time_step is None and clocks and "hour" not in times:
+        joined = "+".join(times.values())
+        raise InputError(
+            f"Rows repeat a place and a date, and {clocks[0]} looks like a time of day; give "
+            f"{as_typed('time', f'{joined}+{clocks[0]}')} if it is, or {as_typed('time', joined)} to combine them."
         )
     # A year or a month may be only the part of the time that has a usual name.
     coarse = all(fit(name, "year") or fit(name, "month") or part == "month" for part, name in times.items())

@@ -110,7 +110,8 @@ def _text_columns(
     if delimiter == " " and max(map(len, top[header:])) > width:
         text = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text)
     if not text.endswith("\n"):
-        before, last = ([[]] * 2 + _split("\n".join(text[-_LARGE:].rsplit("\n", 2)[-2:]), delimiter))[-2:]
+        ending: Rows = [[], [], *_split("\n".join(text[-_LARGE:].rsplit("\n", 2)[-2:]), delimiter)]
+        before, last = ending[-2:]
         if len(top) > header + 2 and 1 < len(last) < len(before):
             raise InputError(f"{path.name} ends in the middle of a row, so it is truncated; fetch it again.")
     regular = max(map(len, top[header:])) == width == len(top[header + 1])

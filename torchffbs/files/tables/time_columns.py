@@ -25,7 +25,7 @@ from torchffbs.files.time_units import decode_numbers, has_origin
 
 _PARTS = ("year", "month", "day", "day_of_year", "hour", "minute", "second")
 _DATE = (
-    r"(?i)\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}[-/M]\d\d$|\d\d/\d{4}$|\d{8}[T_ ]\d\d|\d{4}-(\d{3}$|W\d\d)"
+    r"(?i)\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}[-/M]\d\d$|\d\d/\d{4}$|\d{8}[T_ ]\d\d|\d{4}-(\d{3}($|[T ])|W\d\d)"
     rf"|[\w ,.-]*?{MONTH_NAME}[\d ,./'-]*\d\d|{MONTH_NAME}\.? \d\d?(st|nd|rd|th)"
 )
 

@@ -8,10 +8,10 @@ import lzma
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
-from typing import IO
+from types import ModuleType
 
 from torchffbs.errors import InputError
-from torchffbs.files.memory_guard import available_memory, require_memory
+from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.names import resolve
 from torchffbs.files.options import ReadOptions, as_typed, listing
 
@@ -34,10 +34,12 @@ def read_bytes(path: Path, options: ReadOptions) -> bytes:
     try:
         if raw.startswith(b"PK") and raw[2:4] in (b"\x03\x04", b"\x05\x06") and not is_workbook(raw):
             with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-                raw = _inflate(archive.open(_member(archive, path, options)), path)
+                member = archive.getinfo(_member(archive, path, options))
+                _require_room(member.file_size, path)
+                raw = archive.read(member)
         for magic, module in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
             if raw.startswith(magic):
-                raw = _inflate(module.open(io.BytesIO(raw)), path)
+                raw = _inflate(raw, module, path)
         is_workbook(raw)
     except InputError:
         raise
@@ -93,13 +95,16 @@ def _member(archive: zipfile.ZipFile, path: Path, options: ReadOptions) -> str:
     return tables[0]
 
 
-def _inflate(stream: IO[bytes] | io.BufferedIOBase, path: Path) -> bytes:
-    free, unpacked = available_memory(), io.BytesIO()
-    while piece := stream.read(2**22):
-        unpacked.write(piece)
-        if unpacked.tell() * BYTES_PER_CHARACTER > free:
-            raise InputError(
-                f"{path.name} unpacks to more than {unpacked.tell() / 1e9:,.2f} GB of text, which is too much for the "
-                f"{free / 1e9:,.1f} GB of memory that is free; cut the table down."
-            )
+def _require_room(size: float, path: Path) -> None:
+    remedy = f"{path.name} unpacks to at least {size / 1e9:,.2f} GB of text, so cut the table down"
+    require_memory(BYTES_PER_CHARACTER * size, remedy)
+
+
+def _inflate(raw: bytes, module: ModuleType, path: Path) -> bytes:
+    packed, unpacked = io.BytesIO(raw), io.BytesIO()
+    with module.open(packed) as stream:
+        while piece := stream.read(2**24):
+            unpacked.write(piece)
+            # These formats state no size, so the part that is read foretells it. The rest may pack half as well.
+            _require_room(unpacked.tell() * (1 + 0.5 * (len(raw) - packed.tell()) / packed.tell()), path)
     return unpacked.getvalue()
