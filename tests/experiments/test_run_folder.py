@@ -99,3 +99,12 @@ def test_a_new_result_leaves_no_stale_companion(is_input, tmp_path):
     with staged(tmp_path, [tmp_path / "posterior.csv"] * is_input) as stage:
         stage.path("posterior.nc").write_text("new")
     assert {path.name for path in tmp_path.iterdir()} == {"posterior.nc", "notes.csv", *["posterior.csv"] * is_input}
+
+
+@pytest.mark.parametrize(("key", "resource"), [("samples", "disk"), ("forecast", "memory")])
+def test_a_job_that_cannot_fit_is_refused_before_it_starts(command, key, resource):
+    Path("data.csv").write_text("t,x,y,v\n1,0,0,1.5\n2,0,0,2.5\n1,1,1,3.5\n")
+    message = command("data.csv", f"{key}={10**15}", "output_dir=out").refusal()
+    assert f"GB of {resource}" in message
+    assert f"lower {key}=" in message
+    assert not Path("out").exists()

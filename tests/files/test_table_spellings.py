@@ -98,6 +98,7 @@ def first_time(folder, header, cells, **keys):
         ("YYYY;MM;DD;hh;mm", "2020;07;21;08;30"),
         ("YR;MO;DA;HR;MN", "20;7;21;8;30"),
         ("DD;MM;YY;HHMM", "21;07;20;0830"),
+        ("Y;M;D;hour;Min;Max", "2020;7;21;8.5;12;25"),
         ("Year;JD;Hour", "2020;203;8.5"),
         ("Date;Time (UTC+2)", "2020-07-21;10:30"),
         ("Date;Time", "2020-07-21;10:30+02:00"),
@@ -132,6 +133,8 @@ def test_short_years_and_unnamed_parts(tmp_path):
     assert first_time(tmp_path, "year;doy;mm", "2020;203;3") == "2020-07-21T00:00"
     with refused("months, weeks or days"):
         first_time(tmp_path, "Year;n", "2020;5", time="Year+n")
+    with refused("neither months nor days"):
+        first_time(tmp_path, "Year;week", "2020;12", time="Year+week")
     with refused("a day without a year"):
         read(written(tmp_path, "lat,lon,time,v\n1,2,Jan-30,1\n1,2,Jan-31,2\n1,2,Feb-01,3\n"))
 
@@ -152,6 +155,21 @@ def test_a_station_is_one_place_unless_it_is_far_or_twice_at_once(tmp_path):
     assert as_read(field).lat.values.tolist() == [45.907, 40, 42, 30, 30.01]
     assert as_read(field)[:, 0].values.tolist() == [0.5, 1.5]
     assert any("coordinates of A vary" in note for note in field.notes)
+
+
+def test_the_places_of_one_cruise_stay_apart(tmp_path):
+    rows = [f"{k // 3},{k},50.0{k % 3}{k // 3 + 1},1.001,{k}.5\n" for k in range(6)]
+    assert read(written(tmp_path, "cruise_id,t,lat,lon,v\n" + "".join(rows))).values.shape == (6, 6)
+
+
+def test_a_row_of_totals_and_doubtful_day_counts_get_notes(tmp_path):
+    places = written(tmp_path, "id,x,y\nA,0,0\nB,1,1\n", "list.csv")
+    field = read(
+        written(tmp_path, "time,A,B\n" + "".join(f"4400{k},{k},1\n" for k in range(6)) + "Total,15,6\n"), places=places
+    )
+    assert field.values[:, 0].tolist() == [0, 1, 2, 3, 4, 5]
+    assert "line 8" in field.notes[0]
+    assert "call it date" in field.notes[1]
 
 
 def test_keep_errors_and_cuts_of_rows(tmp_path):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from torchffbs.errors import InputError
 from torchffbs.files.names import fit, only, split_units, words
@@ -114,7 +115,14 @@ def _merge_moved(
     span = pd.DataFrame(xy).groupby(owner)
     size = span[0].transform("size").to_numpy()
     reach = _NEAR if spherical else 0.02 * np.nanmax(np.nanmax(xy, axis=0) - np.nanmin(xy, axis=0))
-    near = ((span.transform("max") - span.transform("min")) <= reach).all(axis=1).to_numpy()
+    spread = (span.transform("max") - span.transform("min")).to_numpy().max(axis=1)
+    decimals = np.sum([np.abs(np.round(xy, digits) - xy) > 1e-11 for digits in range(8)], axis=0).max(axis=1)
+    rounded = spread <= 1.001 * 10.0 ** -pd.Series(decimals).groupby(owner).transform("min").to_numpy()
+    # The places of one cruise or survey also share a name, but they lie among those of other names.
+    centres = span.mean().dropna()
+    own = np.nan_to_num(span.transform("mean").to_numpy())
+    apart = KDTree(centres.to_numpy()).query(own, k=2)[0][:, 1] > 2 * spread
+    near = (spread <= reach) & (rounded | apart) & np.isfinite(xy).all(axis=1)
     # A drifting buoy has a new position in nearly every row, and a station is at one position at a time.
     rows = pd.Series(np.bincount(pair)).groupby(owner).transform("sum").to_numpy()
     near = near & (owner >= 0) & (size > 1) & ((size <= 3) | (2 * size <= rows))
@@ -124,7 +132,6 @@ def _merge_moved(
         visits["pair"] = owner[visits["pair"]]
         near = near & ~np.isin(owner, visits["pair"][visits.duplicated()])
     station = pd.factorize(np.where(near, -1 - owner, np.arange(len(xy))))[0]
-    decimals = np.sum([np.abs(np.round(xy, digits) - xy) > 1e-11 for digits in range(8)], axis=(0, 2))
     order = np.lexsort((-np.bincount(pair), -decimals, station))
     return station, order[np.unique(station[order], return_index=True)[1]]
 

@@ -253,7 +253,7 @@ def _explain_repeats(
     ]
     if options.time is None and options.time_step is None and coarse and counters and len(slot) >= 1.5 * filled:
         raise InputError(
-            f"Most rows repeat a place and a {listing(times.values())}; if one of {listing(counters)} is part of the "
-            f"time, add it to time=, or else give {as_typed('time', '+'.join(times.values()))} to combine the rows."
+            f"Most rows repeat a place and a {listing(times.values())}; if one of {listing(counters)} is the month or "
+            f"day, add it to time=, or else give {as_typed('time', '+'.join(times.values()))} to combine the rows."
         )
     notes.append(f"{len(slot) - filled:,} rows repeat a time and place; they are combined by precision.")

@@ -113,6 +113,11 @@ def _named_parts(frame: pd.DataFrame, names: list[str], options: ReadOptions) ->
         found = [name for name in found if part != "day" or sample(frame[name], options).str.contains(r"\d").any()]
         if found:
             parts[part] = found[0]
+    letters = [name.lower() for name in names]
+    if "minute" in parts and parts["minute"].lower() == "min" and "max" in letters:
+        del parts["minute"]
+    if "year" not in parts and {"y", "m", "d"} <= set(letters):
+        parts["year"] = names[letters.index("y")]
     # MM is a month between a year and a day, and a minute after an hour. Elsewhere it may be rain.
     for position, name in enumerate(names):
         if words(re.sub(r"\.\d$", "", split_units(name)[0])) in (["mm"], ["mn"], ["m"]):
@@ -134,6 +139,8 @@ def _parts_in_order(frame: pd.DataFrame, names: list[str], dated: bool, options:
     skipped = ("month", "day") if "day_of_year" in parts else ("day_of_year",)
     rest = [name for name in names if name not in parts.values()]
     parts |= zip([part for part in _PARTS if part not in (*parts, *skipped)], rest, strict=False)
+    if other := [name for name in rest if re.search(r"(?i)week|^wk|quarter|season|de[ck]ad|pentad", name)]:
+        raise InputError(f"{other[0]} counts neither months nor days; write the date that each one starts on.")
     if len(names) == 2 and parts.get("month") in rest:
         largest = pd.to_numeric(distinct(frame[parts["month"]])[1], errors="coerce").max()
         if largest > 53:
@@ -189,6 +196,10 @@ def _row_times(frame: pd.DataFrame, parts: dict[str, str], options: ReadOptions,
         codes, written = distinct(frame[parts["date"]])
         if written.str.fullmatch(r"[-+]?\d+([.,]\d+)?([eE].\d+)?").all():
             stamps, short = _numeric_dates(number("date"), parts["date"]), False
+            if stamps.dtype.kind != "M" and _may_be_serial(stamps):
+                notes.append(
+                    f"{parts['date']} is taken as plain numbers; if it holds a spreadsheet's dates, call it date."
+                )
         else:
             stamps = parse_dates(written.to_numpy(), options.date_order, 0 if "hour" in parts else offset)[codes]
             short = not re.search(r"\d{4}", written[0])
@@ -215,6 +226,11 @@ def _month_numbers(cells: pd.Series) -> np.ndarray:
     return pd.to_numeric(pd.Series(months, dtype=object), errors="coerce").to_numpy(float)[codes]
 
 
+def _may_be_serial(numbers: np.ndarray) -> bool:
+    """Whether the numbers can be a spreadsheet's count of days, from 1954 to 2064."""
+    return bool(numbers.min() > 2e4 and numbers.max() < 6e4)
+
+
 def _numeric_dates(numbers: np.ndarray, name: str) -> np.ndarray:
     if has_origin(units := split_units(name)[1]):
         return decode_numbers(numbers, units)
@@ -223,7 +239,6 @@ def _numeric_dates(numbers: np.ndarray, name: str) -> np.ndarray:
         return stamps
     if fit(name, "year") and not np.any(numbers % 1) and 1000 <= numbers.min() <= numbers.max() < 1e4:
         return (numbers - 1970).astype(np.int64).astype("datetime64[Y]").astype("datetime64[us]")
-    # A spreadsheet's count of days, from 1954 to 2064.
-    if re.search(r"(?i)dat[eu]", name) and numbers.min() > 2e4 and numbers.max() < 6e4:
+    if re.search(r"(?i)dat[eu]", name) and _may_be_serial(numbers):
         return np.datetime64("1899-12-30", "us") + as_duration(np.round(numbers * 86400))
     return numbers

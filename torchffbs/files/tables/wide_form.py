@@ -12,7 +12,7 @@ from torchffbs.files.names import split_units
 from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.source import Source
-from torchffbs.files.tables.cells import as_text, distinct, is_missing
+from torchffbs.files.tables.cells import as_text, distinct, is_missing, is_text
 from torchffbs.files.tables.coordinates import find_places, read_places
 from torchffbs.files.tables.long_form import complete_rows, select_rows, tabulate
 from torchffbs.files.tables.numbers import decimal_marks, looks_numeric, parse_numbers
@@ -52,6 +52,10 @@ def open_wide_tables(paths: list[Path], options: ReadOptions) -> Source:
         notes.append(f"The columns {listing(unlisted)} are not in {path.name}, and are left out.")
     if not times and len(frame) > 1:
         raise InputError(f"No column among {listing(frame.drop(columns=columns))} is a time; name it with time=.")
+    for name in (times[part] for part in ("date", "year") if part in times and is_text(frame[times[part]])):
+        codes, labels = distinct(frame[name])
+        # A word such as Total in place of the time marks a row that has none.
+        frame = frame.assign(**{name: as_text(codes, labels.where(labels.str.contains(r"\d"), ""))})
     has_value = ~np.all([is_missing(frame[name], options) for name in columns], axis=0)
     frame = complete_rows(frame, list(times.values()), has_value, options, notes) if times else frame
     marks, tally = set().union(*(decimal_marks(frame[name]) for name in columns)), Counter[str]()
