@@ -57,7 +57,10 @@ class Layout:
         require_single_level(data, {*time_dims, *space_dims}, axes.time is not None)
         shape = " x ".join(f"{space[dim]:,}" for dim in space_dims)
         remedy = f"the data have {len(stamps):,} times of {shape} cells, so read a part with region= or period="
-        require_room(data.size, data.size // len(stamps), remedy)
+        if (
+            cells := data.size // len(stamps)
+        ) > 10**6:  # Fewer are arranged at once, and the whole job is then checked.
+            require_room(data.size, cells, remedy)
         x, y = (_fixed_coordinate(data[name], time_dims, axes.spherical, options) for name in (axes.x, axes.y))
         places = Places.build(x.set_dims(space_dims).values, y.set_dims(space_dims).values, axes.spherical)
         return cls(data, axes, time_dims, space_dims, Timeline.build(stamps, options.time_step), places, options)

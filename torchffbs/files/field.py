@@ -31,7 +31,8 @@ def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tup
     layout = Layout.build(source)
     cells = np.unique(layout.places.twin[layout.places.place[layout.wanted_cells(source.mask)]])
     targets = _targets(layout, at)
-    return _require_size(layout, len(cells) + (targets.x.size if targets else 0), forecast)
+    width = len(cells) + (targets.x.size if targets else 0)
+    return _count_steps(layout, width, forecast), width
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,12 @@ class Field:
         if forecast and layout.axes.time is None:
             raise InputError("A forecast needs a time axis; name it with time=, or leave out forecast=.")
         wanted, targets = layout.wanted_cells(source.mask), _targets(layout, at)
-        steps, _ = _require_size(layout, int(wanted.sum()) + (targets.x.size if targets else 0), forecast)
+        width = int(wanted.sum()) + (targets.x.size if targets else 0)
+        steps = _count_steps(layout, width, forecast)
+        require_memory(
+            40 * data.size + 24 * steps * width,
+            f"that is for {steps:,} steps of {width:,} cells; give region=, period= or a longer time_step=",
+        )
         source.tally.clear()
         raw = layout.flatten(load_values(data, source.options, source.tally))
         notes += counted(source.tally)
@@ -179,15 +185,13 @@ def _targets(layout: Layout, at: At | None) -> Targets | None:
     return read_targets(at, layout)
 
 
-def _require_size(layout: Layout, cells: int, forecast: int) -> tuple[int, int]:
+def _count_steps(layout: Layout, cells: int, forecast: int) -> int:
     if not isinstance(forecast, int | np.integer) or forecast < 0:
         raise InputError(f"forecast={forecast} is not a number of steps; give 0 or more.")
-    steps = layout.timeline.num_steps + int(forecast)
-    remedy = "lower forecast=" if 2 * forecast > steps else "give region=, period= or a longer time_step="
     require_memory(
-        40 * layout.data.size + 24 * steps * cells, f"that is for {steps:,} steps of {cells:,} cells; {remedy}"
+        24 * int(forecast) * cells, f"that is for {forecast:,} more steps of {cells:,} cells; lower forecast="
     )
-    return steps, cells
+    return layout.timeline.num_steps + int(forecast)
 
 
 def _apply_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str, notes: list[str]) -> np.ndarray:

@@ -68,7 +68,7 @@ def from_regular_text(
             )
         except (ValueError, TypeError, IndexError):
             continue
-        if len(frame) != raw.count(b"\n") + (not raw.endswith(b"\n")) - header - 1:
+        if b'"' in raw and len(frame) != raw.count(b"\n") + (not raw.endswith(b"\n")) - header - 1:
             return None
         for number in set(frame) - set(floats):
             frame[number] = as_text(*pd.factorize(frame[number].to_numpy()))

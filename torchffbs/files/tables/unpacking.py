@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from types import ModuleType
 
 from torchffbs.errors import InputError
-from torchffbs.files.memory_guard import require_memory
+from torchffbs.files import memory_guard
 from torchffbs.files.names import resolve
 from torchffbs.files.options import ReadOptions, as_typed, listing
 
@@ -29,7 +29,9 @@ _MARKS = (
 
 def read_bytes(path: Path, options: ReadOptions) -> bytes:
     """Returns the table that a file holds, plain or packed with gzip, bzip2, xz or zip."""
-    require_memory(BYTES_PER_CHARACTER * path.stat().st_size, f"{path.name} is too large; cut the table down")
+    memory_guard.require_memory(
+        BYTES_PER_CHARACTER * path.stat().st_size, f"{path.name} is too large; cut the table down"
+    )
     raw = path.read_bytes()
     try:
         if raw.startswith(b"PK") and raw[2:4] in (b"\x03\x04", b"\x05\x06") and not is_workbook(raw):
@@ -96,8 +98,11 @@ def _member(archive: zipfile.ZipFile, path: Path, options: ReadOptions) -> str:
 
 
 def _require_room(size: float, path: Path) -> None:
-    remedy = f"{path.name} unpacks to at least {size / 1e9:,.2f} GB of text, so cut the table down"
-    require_memory(BYTES_PER_CHARACTER * size, remedy)
+    if BYTES_PER_CHARACTER * size > (free := memory_guard.available_memory()):
+        raise InputError(
+            f"{path.name} unpacks to at least {size / 1e9:,.2f} GB of text, which is too much to parse in the "
+            f"{free / 1e9:,.1f} GB of memory that is free; cut the table down."
+        )
 
 
 def _inflate(raw: bytes, module: ModuleType, path: Path) -> bytes:
