@@ -11,3 +11,7 @@ class NotPositiveDefiniteError(InputError):
 
 class NumericalWarning(RuntimeWarning):
     """A result is less accurate than was asked for, or needed jitter."""
+
+
+class DataWarning(UserWarning):
+    """Something in the data was left out or assumed."""

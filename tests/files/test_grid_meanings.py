@@ -11,8 +11,8 @@ from small_data import as_read, assert_same_result, read, refused, saved, small_
 
 import torchffbs
 from torchffbs.analysis.parameters import NAMES
+from torchffbs.errors import DataWarning
 from torchffbs.files.field import Field
-from torchffbs.files.notes import DataWarning
 from torchffbs.files.options import ReadOptions
 
 GRID = small_grid()

@@ -9,9 +9,8 @@ import torch
 import xarray as xr
 
 from torchffbs.analysis.job import Analysis, Options, plan_memory
-from torchffbs.errors import InputError
+from torchffbs.errors import DataWarning, InputError
 from torchffbs.files.field import Field, problem_size
-from torchffbs.files.notes import DataWarning
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.other_places import At
 from torchffbs.files.reading import open_array

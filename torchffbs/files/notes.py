@@ -6,10 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class DataWarning(UserWarning):
-    """Something in the data was left out or assumed."""
-
-
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hides the warnings of the libraries that read, write and draw, on which a user cannot act."""
