@@ -11,6 +11,7 @@ The records here are those of `cpp/evolution.hpp`.
 import ctypes
 
 import numpy as np
+import scipy.sparse
 
 from torchffbs.arrays import constant
 from torchffbs.geometry.layout import Layout
@@ -65,20 +66,25 @@ class IndexLists:
         ranks, ends = layout.depth_first
         rows, sources = (layout.row_of_state[:, index].ravel() for index in indices)
         # In depth-first order, a row's sources that lie under one node are neighbours.
-        order = (rows * layout.rows + ranks[sources]).argsort(kind="stable")
-        rows, sources = rows[order].astype(np.int32), sources[order].astype(np.int32)
-        self.order, self.is_diagonal = constant(order, layout.device), bool((rows == sources).all())
+        matrix = scipy.sparse.csr_array((np.arange(len(rows)), (rows, ranks[sources])), (layout.rows, layout.rows))
+        matrix.sort_indices()
+        starts, ranked = matrix.indptr.astype(np.int32), np.empty(layout.rows, np.int32)
+        ranked[ranks] = np.arange(layout.rows)
+        rows, sources = np.repeat(np.arange(layout.rows, dtype=np.int32), np.diff(starts)), ranked[matrix.indices]
+        self.order, self.is_diagonal = constant(matrix.data, layout.device), bool((rows == sources).all())
+        readers = scipy.sparse.csr_array((np.arange(len(rows), dtype=np.int32), sources, starts), matrix.shape).tocsc()
+        self.readers = readers.indptr.astype(np.int32), _records(readers.indices, readers.data)
 
-        common = _shared_levels(layout, rows, sources)
-        joined = _shared_levels(layout, np.roll(sources, 1), sources) * (np.diff(rows, prepend=-1) == 0)
+        common, joined = _shared_levels(layout, rows, sources), np.zeros(len(rows), np.int16)
+        levels = layout.depth_of_row[sources] + 1
+        later = 1 + np.flatnonzero((common < levels)[1:] & (rows[1:] == rows[:-1]))  # only blocks need `joined`
+        joined[later] = _shared_levels(layout, sources[later - 1], sources[later])
         columns = np.array([0, *(level.path for level in layout.levels)], np.int32)
-        self.entries = _starts(rows, layout.rows), _records(sources, columns[common], columns[joined])
-        by_source = sources.argsort(kind="stable")
-        self.readers = _starts(sources, layout.rows), _records(rows[by_source], by_source)
+        self.entries = starts, _records(sources, columns[common], columns[joined])
 
         # An entry starts a block at each level of its source's path that neither the row nor the last entry has.
         first = np.maximum(common, joined)
-        counts = layout.depth_of_row[sources] + 1 - first
+        counts = levels - first
         entry = np.repeat(np.arange(len(rows), dtype=np.int32), counts)
         depth = np.arange(len(entry)) - (counts.cumsum() - counts - first)[entry]
         lengths = np.diff(columns)[depth]

@@ -16,8 +16,8 @@ from torchffbs.geometry.layout import Layout, Level
 _FEWEST_FOR_THREADS = 2**14  # entries of a matrix
 # Beyond these widths BLAS is the faster. Path matrices overflow the cache, which is worse where lanes are idle, or
 # where a leaf has too few rows to use each entry more than once.
-_WIDEST, _WIDEST_WITH_IDLE_LANES, _WIDEST_WITH_THIN_LEAVES = 400, 100, 128
-_THIN = 3  # rows
+_WIDEST, _WIDEST_AT_WORST = 400, 100
+_FEW_ROWS = 3
 _ROW_COST = 300  # besides the square of its path, in the same units
 _FEW_AND_MANY_THREADS = (2, 16)
 
@@ -46,12 +46,12 @@ def instructions_for(layout: Layout) -> str:
 
 def suits_lanes(layout: Layout) -> bool:
     """Whether lanes across subtrees beat BLAS here."""
-    if layout.width <= _WIDEST_WITH_IDLE_LANES:
+    if layout.width <= _WIDEST_AT_WORST:
         return True
     levels = tuple(layout.levels)
     work = sum(level.nodes * _cost(level) for level in levels)
-    widest = _WIDEST if levels[-1].knots > _THIN else _WIDEST_WITH_THIN_LEAVES
-    return layout.width <= widest and _time(levels, 8, choose_cut(levels, 8), threads=1) < work / 3
+    fills_lanes = _time(levels, 8, choose_cut(levels, 8), threads=1) < work / 3
+    return layout.width <= _WIDEST and levels[-1].knots > _FEW_ROWS and fills_lanes
 
 
 @functools.lru_cache(64)

@@ -8,7 +8,7 @@ namespace torchffbs {
 struct Entry {
   std::int32_t source;  // its column of E
   std::int32_t common;  // the columns that the paths of its row and of its source share
-  std::int32_t joined;  // the same for its source and the source of the row's entry before it; 0 for a row's first
+  std::int32_t joined;  // the same for its source and that of the row's entry before it; 0 if it has no blocks
 };
 
 struct Reader {  // an entry, as its source sees it
@@ -126,7 +126,8 @@ struct Moved {
   }
 
   // Extends the path matrix F from [A, A] to [P, P]. `staging` has the room of a path matrix.
-  void extend(const Matrix& f, Real* staging, const Lanes& nodes) const {
+  // Returns a row above which F[P, v] is zero, and is not written.
+  Index extend(const Matrix& f, Real* staging, const Lanes& nodes) const {
     const Evolution e = evolution;
     const Span v = nodes.own();
     const Real* l = factor;
@@ -143,10 +144,14 @@ struct Moved {
       if (nodes.depth >= nodes.forest.cut) compute_blocks(rows);
     });
     load_runs(f, nodes, starts, staging);
-    clear(f, nodes.above(), v);
+    Index first = v.begin;
+    for_overhead(nodes, [&](Index /*lane*/, const Block& block) { first = std::min<Index>(first, block.place); });
+    first -= first % kTileColumns;  // so that products keep whole tiles
+    clear(f, {first, v.begin}, v);
     for_overhead(nodes, [&](Index lane, const Block block) {
       for (Index k = 0; k < block.length; ++k) f(block.place, v.begin + k)[lane] = numbers(blocks, block)[k];
     });
+    return first;
   }
 
   // Adds to S[v, P] the terms of the nodes off the path, each a product of two blocks.

@@ -17,12 +17,12 @@ class Factoring : public Pass<kLanes> {
  public:
   void enter(const Lanes& nodes) {
     const Span v = nodes.own();
-    if (forecast.moved != nullptr) forecast.moved->extend(f, staging, nodes);
+    if (forecast.moved != nullptr) first_rows_[nodes.depth] = forecast.moved->extend(f, staging, nodes);
     load_rows(l, nodes, forecast.innovation);
     if (forecast.moved != nullptr) {
       // S[v, P] = Q[v, P] + (F F')[v, P]
       forecast.moved->add_pairs(l, nodes);
-      add(l, f, f.t(), v, nodes.path(), nodes.path());
+      for_bands(nodes, [&](Span rows, Span columns) { add(l, f, f.t(), v, rows, columns); });
     }
     // A state of zero variance gets a row of zeros. While it is factored, a variance of one stands in.
     for (Index i = v.begin; i < v.end; ++i) {
@@ -47,11 +47,25 @@ class Factoring : public Pass<kLanes> {
         staging(reinterpret_cast<Real*>(scratch.matrix(Shape::kFull).data)),
         variances(f.reciprocals) {}
 
+  // Calls visit(rows, columns) for bands that cover F[P, P], less its zeros. A row has entries for a node below its own
+  // only if it lies next to that node's region, which few of the first rows do.
+  template <class Visit>
+  void for_bands(const Lanes& nodes, Visit visit) const {
+    for (Index depth = 0; depth <= nodes.depth; ++depth) {
+      const Level& level = nodes.forest.levels[depth];
+      const Span rows{first_rows_[depth], depth == nodes.depth ? nodes.own().end : first_rows_[depth + 1]};
+      if (rows.size() > 0) visit(rows, Span{0, level.above + level.knots});
+    }
+  }
+
   const Forecast& forecast;
   Scratch scratch;
   Triangle l, f;
   Real* staging;
   Pack* variances;  // the diagonal of S, in the spare row of F
+
+ private:
+  std::array<Index, kLongest> first_rows_;  // for each level, what `extend` returned
 };
 
 // Algorithm 4 alone. `factor` may be Q's memory, and a failure leaves NaN on its diagonal.

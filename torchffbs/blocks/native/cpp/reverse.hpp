@@ -117,8 +117,10 @@ class Retreat : public Factoring {
 
     if (forecast.moved != nullptr) {
       // The gradient of F is Z F
-      add(of_f_, z_, f, v, p, p);
-      add(of_f_, z_.t(), f, a, p, v);
+      for_bands(nodes, [&](Span rows, Span columns) {
+        add(of_f_, z_, f, v, columns, rows);
+        add(of_f_, z_.t(), f, {rows.begin, std::min(rows.end, a.end)}, columns, v);
+      });
       store_rows(of_f_, nodes, adjoint_.of_own);
       forecast.moved->for_overhead(nodes, [&](Index lane, const Block block) {
         for (Index k = 0; k < block.length; ++k) {
