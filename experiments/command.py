@@ -1,5 +1,7 @@
 """The `torchffbs` command."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -21,6 +23,7 @@ ENVIRONMENT = {
     # Huge pages spare most of the page faults on large temporaries.
     "THP_MEM_ALLOC_ENABLE": "1",
 }
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     # A scheduler's request to stop then cleans up as Ctrl-C does.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Loading the libraries makes a million objects that last. Searching them again and again for garbage takes seconds.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         with one_line_warnings():
             _dispatch(sys.argv[1:] if argv is None else argv)
@@ -45,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         signal.signal(signal.SIGTERM, on_terminate)
+        gc.set_threshold(*thresholds)
     return 0
 
 

@@ -22,7 +22,7 @@ from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.whole_covariance import DENSE_LIMIT
 
 _SD_DRAWS = (100, 1000)
-_DRAWS_AT_ONCE = 100  # more would be no faster, and take more memory
+_DRAWS_AT_ONCE = 50  # more would be hardly faster, and take more memory
 _SD_NUMBERS = 2e7  # small fields get more than the least number of draws, up to this many numbers
 
 
@@ -127,6 +127,7 @@ class Analysis:
         count = _SD_DRAWS[0] if options.tolerance else count
         for errors in self._errors(count):
             squares += np.einsum("stn,stn->tn", errors, errors)
+            del errors
             report("drawing")
         self.sd = np.sqrt(squares / count)
 
@@ -153,6 +154,7 @@ class Analysis:
         for done in range(0, count, _DRAWS_AT_ONCE):
             for draws in self._posterior.sample_chunks(min(count - done, _DRAWS_AT_ONCE), generator=self._generator):
                 yield self._prior_mean.add_errors_(draws.sub_(self._posterior.mean).cpu().numpy(), self._generator)
+                del draws  # before the next are made
 
     def draws(self, count: int) -> Iterator[np.ndarray]:
         """Joint posterior draws, in chunks `(s, T, n)`."""
