@@ -87,26 +87,28 @@ def hcf(covariance: CovarianceLike, hierarchy: Hierarchy) -> Factor:
     checked = as_covariance(covariance, locations, "covariance")
     source = checked.matrix.values if isinstance(checked, MatrixCovariance) else locations
     like = source.new_empty(0, dtype=result_dtype(source))
-    return Factor(hierarchy, checked.batch_shape, factorize(checked, hierarchy, checked.batch_shape, like))
+    layout = layout_of(hierarchy, math.prod(checked.batch_shape), like.device)
+    return Factor(hierarchy, checked.batch_shape, factorize(checked, layout, checked.batch_shape, like))
 
 
 def factorize(
     covariance: Covariance,
-    hierarchy: Hierarchy,
+    layout: Layout,
     batch: Shape,
     like: Tensor,
     values: Tensor | None = None,
     inverse: bool = False,
+    least_jitter: float = 0.0,
 ) -> Tensor:
     """The factor on the forest of `batch`, or its inverse. `values` is `on_pattern`, if that is at hand."""
-    layout = layout_of(hierarchy, math.prod(batch), like.device)
     arithmetic = arithmetic_on(layout)
 
     def attempt(working: Tensor, jitter: float) -> Tensor:
+        jitter = max(jitter, least_jitter)
         if values is not None and values.dtype == working.dtype:
             entries = values
         else:
-            entries = arithmetic.on_pattern(covariance, hierarchy, batch, working)
+            entries = arithmetic.on_pattern(covariance, batch, working)
         if inverse:
             factor, failed = arithmetic.inverse_cholesky(entries, jitter)
         elif wants_gradient(entries):

@@ -12,7 +12,6 @@ import numpy as np
 from torch import Tensor
 
 from torchffbs.arrays import Shape
-from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 
@@ -26,7 +25,7 @@ class Arithmetic(ABC):
         self.layout = layout
 
     @abstractmethod
-    def on_pattern(self, covariance: Covariance, hierarchy: Hierarchy, batch: Shape, like: Tensor) -> Tensor:
+    def on_pattern(self, covariance: Covariance, batch: Shape, like: Tensor) -> Tensor:
         """The lower triangle of a covariance, with one tree for each entry of `batch`; differentiable."""
 
     @abstractmethod

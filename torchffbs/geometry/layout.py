@@ -144,6 +144,15 @@ class Layout:
         self._lists = [((make, options), indices.copy(), lists), *self._lists[: _KEPT_LISTS - 1]]
         return lists
 
+    @property
+    def one_tree(self) -> "Layout":
+        """The layout of a single one of the trees."""
+        return self if self.trees == 1 else self._one_of_many
+
+    @cached_property
+    def _one_of_many(self) -> "Layout":
+        return Layout([(level.siblings, level.knots) for level in self.levels], self.members, 1, self.device)
+
     @cached_property
     def roots(self) -> tuple[Piece, ...]:
         """The top pieces; following their children visits every node, a subtree at a time."""
@@ -243,8 +252,8 @@ class Layout:
     @cached_property
     def real(self) -> Tensor:
         """`(rows,)`: whether a row is a location, not a spare."""
-        real = np.zeros(self.rows, bool)
-        real[self.row_of_state] = True
+        real = np.empty(self.rows, bool)
+        real[self.forest_rows] = self.members >= 0
         return constant(real, self.device)
 
     @cached_property

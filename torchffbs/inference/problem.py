@@ -140,7 +140,7 @@ class Problem:
         cached = self._on_pattern
         if cached is None or cached[0] is not covariance or (needs_graph and not cached[1].requires_grad):
             self._on_pattern = cached = None  # frees the old before the new is made
-            values = self.arithmetic.on_pattern(covariance, self.hierarchy, self.tree_batch, self.like)
+            values = self.arithmetic.on_pattern(covariance, self.tree_batch, self.like)
             self._on_pattern = (covariance, values)
             if covariance.needs_pattern_check:  # the forecast's other term could hide a fault of Q
                 with torch.no_grad():
@@ -152,12 +152,12 @@ class Problem:
     def innovation_factor(self, step: int) -> Tensor:
         """The factor of `Q`."""
         values = self.innovation(step)
-        return factorize(self.terms.innovation[step], self.hierarchy, self.tree_batch, self.like, values)
+        return factorize(self.terms.innovation[step], self.layout, self.tree_batch, self.like, values)
 
     def initial_factor(self) -> Tensor:
         """The factor of the initial covariance, in memory of its own."""
         if self.state is None:
-            return factorize(self.terms.initial, self.hierarchy, self.tree_batch, self.like)
+            return factorize(self.terms.initial, self.layout, self.tree_batch, self.like)
         trees = by_tree(self.state.factor).to(self.like, copy=True)
         return on_forest(from_trees(self.hierarchy, trees.expand(*self.tree_batch, -1, -1)))
 

@@ -108,7 +108,7 @@ class Sweeper:
             return white.reshape(rows.shape).square().sum((-2, -1))
 
         if covariance not in self._roots:
-            self._roots[covariance] = factorize(covariance, self._hierarchy, problem.tree_batch, w, inverse=True)
+            self._roots[covariance] = factorize(covariance, layout, problem.tree_batch, w, inverse=True)
         times, inverse, real = problem.arithmetic.times, self._roots[covariance][None], layout.real[:, None]
 
         if form is None:

@@ -16,7 +16,6 @@ from torchffbs.blocks.native.strands import instructions_for
 from torchffbs.blocks.portable.arithmetic import PortableArithmetic
 from torchffbs.blocks.precision import first_order
 from torchffbs.buffers import allocate
-from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 
@@ -34,14 +33,13 @@ class NativeArithmetic(PortableArithmetic):
         """A call on this forest."""
         return Call(self.layout, self._instructions, dtype)
 
-    def on_pattern(self, covariance: Covariance, hierarchy: Hierarchy, batch: Shape, like: Tensor) -> Tensor:
+    def on_pattern(self, covariance: Covariance, batch: Shape, like: Tensor) -> Tensor:
         radial = covariance.radial_terms()
         if radial is None:
-            return super().on_pattern(covariance, hierarchy, batch, like)
+            return super().on_pattern(covariance, batch, like)
         layout, (locations, orders, parameters) = self.layout, radial
-        points = locations.new_full((len(locations) + 1, locations.shape[1]), torch.nan)
-        points[:-1] = locations
-        points = points.index_select(0, torch.from_numpy(layout.members % len(points)))  # NaN in spare rows
+        members = torch.from_numpy(layout.members)
+        points = locations.index_select(0, members.clamp_min(0)).masked_fill_(members[:, None] < 0, torch.nan)
         parameters = parameters.expand(*batch, -1, -1).reshape(layout.trees, *parameters.shape[-2:])
         return _Radial.apply(parameters, points, orders, self).to(like)
 

@@ -16,7 +16,6 @@ from torchffbs.blocks.portable.pair_lists import Plan
 from torchffbs.blocks.portable.recursions import stacked
 from torchffbs.blocks.portable.vector_products import matvec, outer, rmatvec
 from torchffbs.buffers import allocate, copy_of, new_matrix
-from torchffbs.geometry.hierarchy import Hierarchy, layout_of
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 
@@ -26,8 +25,8 @@ _ENTRIES_PER_CHUNK = 2**17
 class PortableArithmetic(Arithmetic):
     """It runs on every device."""
 
-    def on_pattern(self, covariance: Covariance, hierarchy: Hierarchy, batch: Shape, like: Tensor) -> Tensor:
-        tree = layout_of(hierarchy, 1, like.device)
+    def on_pattern(self, covariance: Covariance, batch: Shape, like: Tensor) -> Tensor:
+        tree = self.layout.one_tree
         chunks = _chunks(covariance, tree, like.dtype)
         if covariance.requires_grad and torch.is_grad_enabled():
             values = torch.cat([torch.nn.functional.pad(c, (0, tree.width - c.shape[-1])) for c in chunks], -2)
