@@ -1,6 +1,7 @@
 """Conversion of users' arrays to tensors, and the checks that every layer shares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeAlias
 
 import numpy as np
@@ -77,6 +78,13 @@ def constant(array: np.ndarray, device: torch.device) -> Tensor:
     """An array as a tensor that can be cached: autograd may use it even if made in inference mode."""
     with torch.inference_mode(False):
         return torch.from_numpy(np.ascontiguousarray(array)).to(device)
+
+
+@contextmanager
+def cacheable(requires_grad: bool) -> Iterator[None]:
+    """Make tensors that serve later calls too, whether those record gradients or run in inference mode."""
+    with torch.inference_mode(False), torch.set_grad_enabled(requires_grad):
+        yield
 
 
 def wants_gradient(*tensors: Tensor | None) -> bool:

@@ -4,16 +4,16 @@ They take the same models as the hierarchical ones, compute in float64, and are 
 evolution stays sparse, only observed rows are factored, and series and draws share the covariances.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, require_count, wants_gradient
+from torchffbs.arrays import ArrayLike, cacheable, require_count, wants_gradient
 from torchffbs.blocks.precision import without_autocast
 from torchffbs.blocks.sweeps import move
 from torchffbs.errors import NotPositiveDefiniteError
@@ -22,7 +22,7 @@ from torchffbs.inference.prior import Prior, stack_fields
 from torchffbs.inference.problem import Inputs, Problem, read_call
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel
-from torchffbs.solvers.whole_covariance import Dense
+from torchffbs.solvers.forms import Dense
 
 __all__ = ["Filtered", "Posterior", "ffbs", "kalman_filter", "kalman_smoother"]
 
@@ -50,13 +50,18 @@ def _whole(covariance: Covariance) -> Dense:
 
 
 def _downdate(covariance: Tensor, whitened: Tensor) -> Tensor:
-    """`P - W' W`, with half the arithmetic of a general product unless a gradient is wanted."""
+    """`P - W' W`, with half the arithmetic of a general product unless a gradient is wanted.
+
+    The result is symmetric to the last digit: data do not damp an asymmetry, and a growing `E` would blow it up.
+    """
     if wants_gradient(covariance, whitened):
-        return torch.baddbmm(covariance, whitened.mT, whitened, alpha=-1)
+        return torch.baddbmm(covariance + covariance.mT, whitened.mT, whitened, beta=0.5, alpha=-1)
     for low in range(0, covariance.shape[-1], _BLOCK):
         high = low + _BLOCK
         covariance[:, low:high, :high].baddbmm_(whitened[..., low:high].mT, whitened[..., :high], alpha=-1)
         covariance[:, :low, low:high] = covariance[:, low:high, :low].mT
+        corner = covariance[:, low:high, low:high]
+        corner.copy_((corner + corner.mT) / 2)
     return covariance
 
 
@@ -135,12 +140,13 @@ def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
 
 
 class Posterior:
-    """The smoothing `mean`, `(*batch, T, n)`, the `(*batch,)` `log_likelihood`, and joint draws."""
+    """The smoothing `mean` and `variance`, `(*batch, T, n)`, the `(*batch,)` `log_likelihood`, and joint draws."""
 
     def __init__(self, model: StateSpaceModel, y: ArrayLike) -> None:
         self._problem, self._like = _problem(model, y)
-        self._forms = functools.cache(_whole)
-        self._gains = list(_gains(self._problem, self._forms))
+        terms = self._problem.terms
+        self._forms = {entry: _whole(entry) for entry in dict.fromkeys([terms.initial, *terms.innovation.entries])}
+        self._gains = list(_gains(self._problem, self._forms.__getitem__))
         mean, errors = self._smooth(self._problem.inputs())
         densities = [_log_density(self._problem, *step) for step in zip(self._gains, errors, strict=True)]
         self.mean, self.log_likelihood = mean[0], torch.stack(densities).sum(0).to(self._like)
@@ -160,11 +166,33 @@ class Posterior:
             g = move(problem.evolution(t), g.flatten(0, 1), transposed=True).view_as(g)
         return stack_fields(problem, [mean[None] for mean in means[1:]], self._like), errors
 
+    @cached_property
+    @without_autocast
+    def variance(self) -> Tensor:
+        """The diagonal of `P - P N P`, where `P` is the filter's covariance and `N` that of `g` in `_smooth`."""
+        problem, variances = self._problem, []
+        with cacheable(problem.records_graph):
+            later = torch.zeros_like(self._gains[-1].covariance)
+            for t, gain in reversed(list(enumerate(self._gains))):
+                covariance, n = gain.covariance, later.shape[-1]
+                variance = covariance.diagonal(0, 1, 2) - (covariance @ later * covariance).sum(2)
+                variances.append(variance.clamp_min(0).reshape(1, -1, 1).expand(-1, -1, problem.series))
+                # With C = root^-1 H, g becomes E' ((I - C' whitened) g + C' error), and the errors are white.
+                picked = gain.whitened.new_zeros(gain.whitened.shape).scatter(2, gain.seen, gain.real.to(later))
+                c = torch.linalg.solve_triangular(gain.root, picked, upper=False)
+                later = later - c.mT @ (gain.whitened @ later)
+                later = later + (c.mT - later @ gain.whitened.mT) @ c
+                for _ in range(2):
+                    later = move(problem.evolution(t), later.mT.reshape(-1, n), transposed=True).view_as(later)
+            return stack_fields(problem, variances[::-1], self._like)[0]
+
     @without_autocast
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, T, n)` joint draws (Algorithm 3)."""
         problem, count = self._problem, require_count(num_samples, "num_samples")
-        return self._smooth(Prior(problem, None, self._forms).perturb(count, generator, problem.precisions))[0]
+        return self._smooth(
+            Prior(problem, None, self._forms.__getitem__).perturb(count, generator, problem.precisions)
+        )[0]
 
 
 @without_autocast

@@ -12,7 +12,7 @@ MOVED = {
     "algebra.advection": ("models.transport",),
     "algebra.covariance": ("models.covariances",),
     "algebra.evolution": ("blocks.portable.forecast",),
-    "algebra.exact": ("solvers.whole_covariance",),
+    "algebra.exact": ("solvers.forms", "solvers.whole_covariance"),
     "algebra.circulant": ("solvers.circulant",),
     "algebra.factor": ("blocks.factor",),
     "algebra.kernels": ("models.kernels",),

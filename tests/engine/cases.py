@@ -53,6 +53,33 @@ def awkward(n=60, steps=4, dimensions=2, seed=0, locations=None, evolution=local
     return arrays, model
 
 
+def masked_grid(shape, spacing, seed=0):
+    rng = np.random.default_rng(seed)
+    points = grid_locations(shape, spacing).numpy() + 0.37
+    return rng.permutation(points[rng.uniform(size=len(points)) < 0.75])
+
+
+def on_sphere(n):
+    return torch.nn.functional.normalize(torch.randn(n, 3, generator=seeded(), dtype=torch.float64))
+
+
+def vague_level(offset=290.0, scale=1.0, level=1e5, growth=1.0, steps=5, noise=0.0025):
+    """Data far from the prior's mean of zero, whose initial level has the variance `level`. `scale` is their unit."""
+
+    def model(growth, level, unit):
+        return StateSpaceModel(
+            grid_locations((10, 10)),
+            evolution=growth,
+            initial_covariance=unit * (Matern(1.0, 3.0) + Matern(level, 1e6)),
+            innovation_covariance=Matern(0.2 * unit, 3.0),
+            noise_variance=noise * unit,
+        )
+
+    generator = seeded()
+    y = scale * (offset + simulate(model(1.0, 0.0, 1.0), steps, generator=generator).y)
+    return model(growth, level, scale**2), y.masked_fill(torch.rand(y.shape, generator=generator) < 0.4, torch.nan)
+
+
 def on_grid(side=34, steps=20, seed=0, observed=0.3):
     """The paper's setting by default: the model, the data and the truth."""
     spacing = 1 / (side - 1)

@@ -93,7 +93,7 @@ def random_case(seed, monkeypatch, n=45):
     """A function from a dtype to a model and data, the leaves that they are made of, and a hierarchy."""
     rng = np.random.default_rng(seed)
     locations = rng.uniform(size=(int(rng.integers(3, n)), 2))
-    n, trees, series = len(locations), [(), (3,), (19,)][seed % 3], [(), (2, 1), (11, 1)][seed // 3 % 3]
+    n, trees, series = len(locations), [(), (3,), (19,)][seed % 3], [(), (2 + seed % 3, 1), (11, 1)][seed // 3 % 3]
     matrix = torch.from_numpy(EVOLUTIONS[seed // 2 % 3](locations, rng)).to_sparse()
     shapes = [matrix.values().shape, trees, (2,), (), (n,), (n,), (4, n), (*series, 4, n)]
     leaves = [torch.from_numpy(np.array(rng.uniform(0.5, 1, shape))).requires_grad_() for shape in shapes]

@@ -1,43 +1,37 @@
-"""Exact means and draws by conjugate gradients, and the exact covariances behind them."""
+"""Exact means, draws, variances and gradients, by conjugate gradients."""
 
+import copy
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
-import scipy.sparse
 import torch
-from cases import awkward, close, on_grid, seeded
-from oracles import assert_gaussian, joint_posterior, matern
+from cases import awkward, close, masked_grid, on_grid, on_sphere, seeded, vague_level
+from oracles import assert_gaussian, joint_posterior
 
 from torchffbs import (
     Hierarchy,
     Matern,
     NumericalWarning,
-    SquaredExponential,
+    StateSpaceModel,
     approximation_error,
+    dense,
     ffbs,
+    forecast,
     grid_locations,
     hvs,
+    simulate,
 )
-from torchffbs.geometry.lattice import find_lattice
-from torchffbs.models.covariances import as_covariance
-from torchffbs.solvers import whole_covariance as exact
+from torchffbs.inference import preconditioner
 
 
-def masked_grid(shape, spacing, seed=0):
-    rng = np.random.default_rng(seed)
-    points = grid_locations(shape, spacing).numpy() + 0.37
-    return rng.permutation(points[rng.uniform(size=len(points)) < 0.75])
+def error_in_sd(mean, exact):
+    return float(((mean - exact.mean).square() / exact.variance).mean().sqrt())
 
 
-def form_of(covariance, locations):
-    return exact.exact_form(as_covariance(covariance, torch.from_numpy(locations), "Q"))
-
-
-@pytest.fixture
-def always_fft(monkeypatch):
-    monkeypatch.setattr(exact, "_FFT_FROM", 0)
-    monkeypatch.setattr(exact, "DENSE_LIMIT", 0)
+def spread(draws, exact):
+    return float(((draws - exact.mean).square() / exact.variance).mean().sqrt())
 
 
 @pytest.mark.parametrize("on_a_grid", [False, True])
@@ -57,62 +51,6 @@ def test_the_law_test_rejects_approximate_draws():
     draws = ffbs(model, arrays.y, Hierarchy.build(arrays.locations, 5), 10_000, seeded())
     with pytest.raises(AssertionError):
         assert_gaussian(draws, *joint_posterior(arrays)[:2])
-
-
-@pytest.mark.parametrize(("shape", "spacing"), [((40,), 0.1), ((9, 14), (0.1, 0.03)), ((4, 6, 5), 0.2), ((1, 9), 0.1)])
-def test_fft_products_equal_dense_ones(shape, spacing, always_fft):
-    locations = masked_grid(shape, spacing)
-    scales = np.linspace(0.2, 0.5, len(shape))
-    form = form_of(Matern(np.array([1.0, 2.0]), scales, 1.5) + 0.5 * Matern(1.0, 3.0), locations)
-    assert isinstance(form, exact.OnLattice)
-    x = torch.randn(2, len(locations), 3, generator=seeded(), dtype=torch.float64)
-    matrices = np.stack([matern(locations, v, scales, 1.5) + matern(locations, 0.5, 3.0) for v in (1, 2)])
-    close(form.apply(x), matrices @ x.numpy(), 1e-10)
-
-
-@pytest.mark.parametrize(
-    "kernel",
-    [
-        Matern(1, 0.1),
-        Matern(1, 2.0),
-        Matern(1, 500.0),
-        Matern(1, [3.0, 0.5]),
-        Matern(1, 0.6, 1.5),
-        SquaredExponential(1, 0.3),
-    ],
-    ids=repr,
-)
-def test_the_embedding_has_the_kernels_covariance_at_long_ranges(kernel, always_fft):
-    locations = masked_grid((20, 15), 0.05)
-    root, cells = form_of(kernel, locations)._circulant._root
-    implied = torch.fft.fftn(root[0].square()).real
-    rows, columns = np.unravel_index(cells.numpy(), implied.shape)
-    close(implied[rows[:, None] - rows, columns[:, None] - columns], kernel.matrix(locations), 1e-9)
-
-
-def test_float32_coordinates_snap_and_irregular_ones_do_not():
-    points = masked_grid((50, 60), (0.02, 0.04)) + np.array([170.0, -35.0])
-    lattice = find_lattice(points.astype(np.float32).astype(np.float64))
-    assert lattice.shape == (50, 60)
-    close(lattice.cells.T * lattice.spacing, points - points.min(0), 1e-4)
-    points[3, 0] += 1e-5
-    assert find_lattice(points) is None
-    assert find_lattice(np.random.default_rng(0).uniform(size=(500, 2))) is None
-
-
-@pytest.mark.parametrize("sparse", [False, True])
-def test_large_scattered_layouts_give_means_and_refuse_draws(sparse, monkeypatch):
-    monkeypatch.setattr(exact, "DENSE_LIMIT", 10)
-    monkeypatch.setattr(exact, "_TILE", 49)
-    arrays, model = awkward(n=30)
-    if sparse:
-        model = model.replace(innovation_covariance=[scipy.sparse.csr_array(q) for q in arrays.innovations])
-    hierarchy = Hierarchy.build(arrays.locations, 5)
-    posterior = hvs(model, arrays.y, hierarchy, tolerance=1e-11)
-    close(posterior.mean.flatten(), joint_posterior(arrays)[0], 1e-8)
-    with pytest.raises(ValueError, match="exact means work"):
-        posterior.sample()
-    assert 0 < approximation_error(model, arrays.y, hierarchy).rms < 2
 
 
 def test_not_converging_warns():
@@ -136,3 +74,108 @@ def test_approximation_error_is_in_posterior_standard_deviations():
     error = approximation_error(model, arrays.y, hierarchy, num_samples=400)
     assert float(error.rms) == pytest.approx(np.sqrt(np.mean(expected**2)), rel=0.05)
     assert approximation_error(model, arrays.y, Hierarchy.full(arrays.locations)).rms < 1e-6
+
+
+def test_the_dense_smoothers_variance():
+    arrays, model = awkward(n=20)
+    y = np.stack([arrays.y, np.where(np.arange(20) % 3, arrays.y, np.nan)])[:, None].repeat(2, 1)
+    variance = dense.kalman_smoother(model, y).variance
+    for index in np.ndindex(2, 2):
+        close(variance[index].flatten(), joint_posterior(dataclasses.replace(arrays, y=y[index]))[1].diagonal())
+
+
+def test_estimated_variances_have_no_bias_and_the_stated_error():
+    arrays, model = awkward(n=150)
+    posterior = hvs(model, arrays.y, Hierarchy.build(arrays.locations, 6), 1e-4)
+    ratios = posterior.estimate_variance(400, seeded()).flatten().numpy() / joint_posterior(arrays)[1].diagonal()
+    assert ratios.mean() == pytest.approx(1, abs=0.02)
+    assert ratios.std() == pytest.approx(np.sqrt(2 / 400), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        *({"offset": offset} for offset in (290, 1e5, 1e6)),
+        *({"scale": scale} for scale in (1e-6, 1e6)),
+        {"offset": 1e6, "scale": 1e-6},
+        {"offset": 1e6, "level": 0},
+        {"offset": 0, "level": 0, "growth": 1.2, "steps": 60},
+        {"growth": 1.2, "steps": 60},
+        {"noise": 1e-6, "level": 0},
+        {"noise": 1e4},
+    ],
+    ids=str,
+)
+def test_no_offset_unit_or_growth_fools_the_stopping_rule(case):
+    model, y = vague_level(**case)
+    exact, posterior = dense.kalman_smoother(model, y), hvs(model, y, Hierarchy.build(model.locations, 20), 1e-4)
+    assert error_in_sd(posterior.mean, exact) < 0.01
+    count = 1000 // len(y)
+    assert spread(posterior.sample(count, generator=seeded()), exact) == pytest.approx(
+        1, abs=3 / np.sqrt(2 * count) if "noise" in case else 0.02
+    )
+    assert posterior.residual <= 1e-4
+
+
+@pytest.mark.parametrize("case", [{"offset": 1e15, "level": 0}, {"growth": 2.0, "steps": 60, "offset": 0, "level": 0}])
+def test_what_float64_cannot_resolve_warns(case):
+    model, y = vague_level(**case)
+    with pytest.warns(NumericalWarning, match="not exact"):
+        hvs(model, y, Hierarchy.build(model.locations, 20), 1e-4, max_iterations=100)
+
+
+@pytest.mark.parametrize(
+    "locations",
+    [
+        grid_locations((3000,)),
+        grid_locations((3000,)) * torch.tensor([0.6, 0.8]),
+        grid_locations((56, 56)),
+        grid_locations((15, 15, 15)),
+        16 * on_sphere(3000),
+        (lambda x: 60 * x[x @ x[0] > 0.96])(on_sphere(150_000)),
+    ],
+    ids=["line", "slanted line", "plane", "volume", "globe", "region"],
+)
+def test_a_crossed_tree_at_least_halves_the_iterations(locations, monkeypatch):
+    kernel = Matern(1.0, 10.0, 1.5)
+    model = StateSpaceModel(
+        locations, evolution=0.9, initial_covariance=kernel, innovation_covariance=0.2 * kernel, noise_variance=0.005
+    )
+    waves = torch.sin(locations @ torch.rand(locations.shape[1], 2, generator=seeded(), dtype=torch.float64) / 4)
+    y = simulate(model, 2, generator=seeded()).y.masked_fill(waves.T > 0, torch.nan)
+    hierarchy = Hierarchy.build(locations, 12 if locations.norm(dim=1).max() > 1000 else 30)
+    crossed = hvs(model, y, hierarchy, 1e-4).iterations
+    monkeypatch.setattr(preconditioner, "crossed", lambda tree: tree)
+    assert hvs(model, y, hierarchy, 1e-4).iterations >= 2 * crossed
+
+
+@pytest.mark.parametrize("low_memory", [False, True])
+def test_the_likelihood_and_the_state_are_the_filters(low_memory):
+    arrays, model = awkward()
+    hierarchy = Hierarchy.build(arrays.locations, 6)
+    exact, approximate = hvs(model, arrays.y, hierarchy, 1e-10, low_memory=low_memory), hvs(model, arrays.y, hierarchy)
+    close(exact.mean.flatten(), joint_posterior(arrays)[0], 1e-8)
+    close(exact.log_likelihood, approximate.log_likelihood)
+    close(exact.state.mean, approximate.state.mean)
+
+
+RESULTS = {
+    "approximate": lambda *given: hvs(*given),
+    "low memory": lambda *given: hvs(*given, low_memory=True),
+    "exact": lambda *given: hvs(*given, 1e-8),
+    "neighbours": lambda *given: hvs(*given, 1e-8, neighbours=9),
+    "dense": lambda model, y, _: dense.kalman_smoother(model, y),
+    "forecast": lambda model, y, tree: forecast(model, hvs(model, y, tree).state, len(y)),
+}
+
+
+@pytest.mark.usefixtures("both_backends")
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))], ids=["copy", "pickle"])
+@pytest.mark.parametrize("name", RESULTS)
+def test_copies_and_pickles_draw_as_the_original_does(name, duplicate):
+    arrays, model = awkward()
+    result = RESULTS[name](model, arrays.y, Hierarchy.build(arrays.locations, 9))
+    before, expected = duplicate(result), result.sample(2, generator=seeded())
+    for twin in (before, duplicate(result)):
+        close(twin.mean, result.mean, 0)
+        close(twin.sample(2, generator=seeded()), expected)

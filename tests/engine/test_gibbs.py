@@ -3,10 +3,10 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from cases import awkward, close, on_grid, seeded
+from cases import awkward, close, on_grid, seeded, vague_level
 from oracles import joint_posterior
 
-from torchffbs import Hierarchy, gibbs, grid_locations
+from torchffbs import Hierarchy, Matern, dense, gibbs, grid_locations
 from torchffbs.solvers import whole_covariance as exact
 
 PRIOR = (4.0, 1.5)
@@ -27,7 +27,7 @@ def by_quadrature(arrays):
     return margins @ grid, np.sqrt(margins @ grid**2 - (margins @ grid) ** 2)
 
 
-@pytest.mark.parametrize("method", ["dense", "fft", "no tolerance"])
+@pytest.mark.parametrize("method", ["dense", "fft", "neighbours", "no tolerance"])
 def test_the_stationary_law_is_the_posterior(method, monkeypatch):
     if method == "fft":
         monkeypatch.setattr(exact, "_FFT_FROM", 0)
@@ -35,11 +35,25 @@ def test_the_stationary_law_is_the_posterior(method, monkeypatch):
     hierarchy = Hierarchy.build(arrays.locations, 16 if method == "no tolerance" else 4)
     tolerance = None if method == "no tolerance" else 1e-4
     options = {"num_sweeps": 30, "num_chains": 400, "prior": PRIOR, "tolerance": tolerance}
-    chains = gibbs(model, arrays.y, hierarchy, **options, generator=seeded())
+    chains = gibbs(
+        model, arrays.y, hierarchy, **options, neighbours=12 if method == "neighbours" else None, generator=seeded()
+    )
     last = torch.stack([chains.innovation_variance[:, -1], chains.noise_variance[:, -1]]).numpy()
     mean, sd = by_quadrature(arrays)
     assert (np.abs(last.mean(1) - mean) < 4 * sd / 20).all()  # the chains are independent; false alarms 1e-4
     np.testing.assert_allclose(last.std(1), sd, rtol=0.25)
+
+
+def test_data_far_from_a_vague_prior_give_the_posterior_too():
+    model, y = vague_level()
+    grid = torch.linspace(0.12, 0.32, 41, dtype=torch.float64)
+    log_density = dense.kalman_filter(model.replace(innovation_covariance=Matern(grid, 3.0)), y).log_likelihood
+    weights = (log_density - 1.001 * grid.log() - 0.001 / grid).softmax(0)
+    mean = weights @ grid
+    sd = (weights @ (grid - mean) ** 2).sqrt()
+    options = {"num_sweeps": 40, "num_chains": 20, "learn": "innovation_variance", "generator": seeded()}
+    draws = gibbs(model, y, Hierarchy.build(model.locations, 20), **options).innovation_variance[:, 10:]
+    assert abs(draws.mean() - mean) < 0.25 * sd and float(draws.std() / sd) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-4])

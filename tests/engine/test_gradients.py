@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from cases import awkward, close, seeded
+from cases import awkward, close, seeded, vague_level
 
 from torchffbs import (
     Hierarchy,
@@ -11,12 +11,14 @@ from torchffbs import (
     dense,
     ffbs,
     forecast,
+    grid_locations,
     hcf,
     hvf,
     hvs,
     log_likelihood,
 )
 from torchffbs.geometry import layout
+from torchffbs.solvers import forms, whole_covariance
 
 pytestmark = pytest.mark.usefixtures("both_backends")
 
@@ -106,6 +108,48 @@ def test_full_hierarchy_has_the_dense_gradients():
         close(got, expected)
 
 
+@pytest.mark.parametrize("form", ["dense", "fft", "neighbours", "tiles", "low memory"])
+def test_the_exact_posterior_has_the_dense_gradients(form, monkeypatch):
+    values = {name: value.requires_grad_() for name, value in inputs().items()}
+    options = {"neighbours": {"neighbours": N - 1, "tiles": "all"}.get(form), "low_memory": form == "low memory"}
+    wanted = [value for name, value in values.items() if form != "fft" or name != "locations"]
+    if form in ("fft", "tiles"):
+        monkeypatch.setattr(whole_covariance, "_FFT_FROM" if form == "fft" else "DENSE_LIMIT", 0)
+        monkeypatch.setattr(forms, "_TILE", 100)
+    if form == "fft":
+        values["locations"] = grid_locations((5, 5), 0.2)[:N]
+    model, weights = model_of(values), torch.randn(2, 2, STEPS, N, generator=seeded(), dtype=torch.float64)
+    ours = hvs(model, values["y"], Hierarchy.build(values["locations"], 5), 1e-10, **options)
+    totals = [(posterior.mean * weights).sum() for posterior in (ours, dense.kalman_smoother(model, values["y"]))]
+    for got, expected in zip(*(torch.autograd.grad(total, wanted, retain_graph=True) for total in totals), strict=True):
+        close(got, expected, 1e-7)
+
+
+@pytest.mark.parametrize("form", ["dense", "fft", "neighbours"])
+def test_gradcheck_of_exact_draws(form, monkeypatch):
+    monkeypatch.setattr(whole_covariance, "_FFT_FROM", 0 if form == "fft" else 10**6)
+    values, locations = inputs(), grid_locations((5, 5), 0.3)[:N]
+    hierarchy, gaps = Hierarchy.build(locations, 7), values["y"].isnan()
+    del values["locations"]
+
+    def function(*given):
+        v = dict(zip(values, given, strict=True)) | {"locations": locations}
+        options = {"tolerance": 1e-12, "neighbours": 6 if form == "neighbours" else None}
+        return ffbs(model_of(v), v["y"].masked_fill(gaps, torch.nan), hierarchy, 2, seeded(), **options)
+
+    point = tuple(value.nan_to_num().requires_grad_() for value in values.values())
+    assert torch.autograd.gradcheck(function, point, fast_mode=True, atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
+def test_a_vague_level_does_not_fool_the_exact_gradient(size):
+    model, y = vague_level()
+    weights = size * torch.rand(y.shape, generator=seeded(), dtype=y.dtype)
+    means = hvs(model, y.requires_grad_(), Hierarchy.build(model.locations, 20), 1e-4), dense.kalman_smoother(model, y)
+    got, expected = (torch.autograd.grad(posterior.mean, y, weights)[0] for posterior in means)
+    assert (got - expected).norm() < 30 * 1e-4 * expected.norm()  # the stated accuracy
+
+
 def test_gradcheck_of_hcf_of_a_matrix():
     hierarchy = Hierarchy.build(ARRAYS.locations, 7)
     root = torch.randn(N, 2 * N, dtype=torch.float64, generator=seeded()).requires_grad_()
@@ -142,15 +186,14 @@ def test_index_lists_made_in_inference_mode_serve_training():
     assert values["evolution"].grad.abs().sum() > 0
 
 
-@pytest.mark.parametrize("options", [{"tolerance": 1e-6}, {"low_memory": True}])
 @pytest.mark.parametrize("name", ["lengthscale", "evolution", "y"])
-def test_unsupported_gradients_raise(options, name):
+def test_unsupported_gradients_raise(name):
     values = inputs()
     values[name].requires_grad_()
     with pytest.raises(ValueError, match="Gradients are not available"):
-        ffbs(model_of(values), values["y"], **options)
+        ffbs(model_of(values), values["y"], low_memory=True)
     with torch.no_grad():
-        assert ffbs(model_of(values), values["y"], **options).isfinite().all()
+        assert ffbs(model_of(values), values["y"], low_memory=True).isfinite().all()
 
 
 def test_a_draw_without_gradients_does_not_detach_the_next():

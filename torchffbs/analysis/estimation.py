@@ -152,7 +152,7 @@ class _Estimator:
         for folds in self._batches:
             self._settings.report("calibrating")
             posterior, errors = self._fill(parameters, hierarchy, folds)
-            variance = _variance(posterior, _CALIBRATION_DRAWS, generator) + noise
+            variance = posterior.estimate_variance(_CALIBRATION_DRAWS, generator) + noise
             standardised.append(errors / variance[self._tensor(self._hidden[folds])].sqrt())
         # Dividing by a variance from k draws adds k / (k - 2).
         squares = torch.cat(standardised).square().cpu().numpy() * (1 - 2 / _CALIBRATION_DRAWS)
@@ -165,14 +165,6 @@ def _variance_factor(squares: np.ndarray, image: np.ndarray) -> float:
     squares = np.minimum(squares, _OUTLIER * squares.mean())  # a few outliers must not widen every interval
     error = np.linalg.norm(np.bincount(image, squares - squares.mean())) / len(squares)
     return np.clip(squares.mean() + error, 0.01, 100) ** (len(squares) / (len(squares) + _FEWEST_HIDDEN))
-
-
-def _variance(posterior: Posterior, count: int, generator: torch.Generator) -> Tensor:
-    """The posterior variance, from draws about the known mean."""
-    total = torch.zeros_like(posterior.mean)
-    for draws in posterior.sample_chunks(count, generator=generator):
-        total += draws.sub_(posterior.mean).square_().sum(0)
-    return total / count
 
 
 def _better(best: _Trial, other: _Trial, share: float = _WORTHWHILE) -> _Trial:

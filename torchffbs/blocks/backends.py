@@ -4,13 +4,16 @@ import os
 
 import torch
 
-from torchffbs.blocks.interface import Arithmetic
+from torchffbs.blocks.interface import Arithmetic, Substitution
 from torchffbs.blocks.native import library
 from torchffbs.blocks.native.arithmetic import NativeArithmetic
 from torchffbs.blocks.native.strands import suits_lanes
+from torchffbs.blocks.native.substitution import NativeSubstitution
 from torchffbs.blocks.portable.arithmetic import PortableArithmetic
+from torchffbs.blocks.portable.substitution import PortableSubstitution
 from torchffbs.errors import InputError
 from torchffbs.geometry.layout import Layout
+from torchffbs.geometry.neighbours import Graph
 
 
 def backend() -> str:
@@ -40,3 +43,9 @@ def arithmetic_on(layout: Layout) -> Arithmetic:
     """The fastest arithmetic for this forest."""
     is_native = layout.device.type == "cpu" and backend() == "native" and suits_lanes(layout)
     return NativeArithmetic(layout) if is_native else PortableArithmetic(layout)
+
+
+def substitution_on(graph: Graph, device: torch.device) -> Substitution:
+    """The fastest solves on this graph."""
+    is_native = device.type == "cpu" and backend() == "native"
+    return NativeSubstitution(graph) if is_native else PortableSubstitution(graph, device)

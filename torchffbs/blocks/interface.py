@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchffbs.arrays import Shape
 from torchffbs.geometry.layout import Layout
+from torchffbs.geometry.neighbours import Graph
 from torchffbs.models.covariances import Covariance
 
 Workspace = dict[Any, Any]  # buffers that the calls of one pass share; only a back end looks inside
@@ -174,3 +175,14 @@ class Evolution(ABC):
         Returns:
             The last `g`, and on request each step's `q`.
         """
+
+
+class Substitution(ABC):
+    """Solves with `I - B`, where row `order[i]` of `B` has `weights[i]` at the locations `earlier[i]` of a graph."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+
+    @abstractmethod
+    def solve(self, weights: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        """`(I - B)^-1 x` or `(I - B')^-1 x`, for float64 `(trees, n, m)` weights and `(trees, k, n, c)` vectors."""

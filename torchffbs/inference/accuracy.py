@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, require_count
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.smoother import Posterior, hvs
+from torchffbs.inference.smoother import hvs
 from torchffbs.models.state_space import StateSpaceModel
-from torchffbs.solvers.whole_covariance import OutOfReachError
+from torchffbs.solvers.forms import OutOfReachError
+from torchffbs.solvers.whole_covariance import Neighbours
 
 
 class ApproximationError(NamedTuple):
@@ -19,14 +20,6 @@ class ApproximationError(NamedTuple):
     errors: Tensor  # (*batch, T, n)
 
 
-def _variance(posterior: Posterior, num_samples: int, generator: torch.Generator) -> Tensor:
-    chunks = posterior.sample_chunks(num_samples, generator=generator)
-    squares = torch.zeros_like(posterior.mean)
-    for draws in chunks:
-        squares += (draws - posterior.mean).square().sum(0)
-    return squares / (num_samples - 2)  # so that its inverse, which the errors are scaled by, has no bias
-
-
 @torch.no_grad()
 def approximation_error(
     model: StateSpaceModel,
@@ -34,6 +27,7 @@ def approximation_error(
     hierarchy: Hierarchy | None = None,
     *,
     tolerance: float = 1e-4,
+    neighbours: Neighbours = None,
     num_samples: int = 16,
     generator: torch.Generator | None = None,
 ) -> ApproximationError:
@@ -46,12 +40,13 @@ def approximation_error(
     hierarchy = Hierarchy.build(model.locations) if hierarchy is None else hierarchy
     generator = torch.Generator().manual_seed(0) if generator is None else generator
     approximate = hvs(model, y, hierarchy).mean
-    exact = hvs(model, y, hierarchy, tolerance)
+    exact = hvs(model, y, hierarchy, tolerance, neighbours=neighbours)
     difference = approximate - exact.mean
     try:
-        variance = _variance(exact, num_samples, generator)
+        variance = exact.estimate_variance(num_samples, generator)
     except OutOfReachError:
         del exact
-        variance = _variance(hvs(model, y, hierarchy), num_samples, generator)
+        variance = hvs(model, y, hierarchy).estimate_variance(num_samples, generator)
+    variance *= num_samples / (num_samples - 2)  # so that its inverse, which the errors are scaled by, has no bias
     errors = torch.where(variance > 0, difference / variance.sqrt(), 0)
     return ApproximationError(errors.square().mean((-2, -1)).sqrt(), errors)

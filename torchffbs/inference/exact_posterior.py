@@ -1,88 +1,167 @@
-"""The exact posterior, by conjugate gradients with the hierarchical smoother as the preconditioner.
+"""The exact posterior, by conjugate gradients with hierarchical smoothers as the preconditioner.
 
 With `P` the prior covariance of the whole path, the mean is `prior mean + P H' a`, where
-`(H P H' + R) a = y - H prior mean`. The smoother's map from data to `D (y - mean)` approximates the inverse
-of that matrix. Vectors are `(T, rows, c)`, with zeros where nothing is observed.
+`(H P H' + R) a = y - H prior mean`. If a solve leaves the residual `r`, the mean's error `e` has `e' J e <= r' R^-1 r`,
+where `J` is the posterior precision. That bound knows no offset, unit or growth, so the stopping rule uses it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchffbs.inference.factor_history import FactorHistory
-from torchffbs.inference.means import smooth
-from torchffbs.inference.prior import propagate
+from torchffbs.blocks.precision import first_order
+from torchffbs.blocks.sweeps import move
+from torchffbs.buffers import allocate
+from torchffbs.inference.preconditioner import CrossedTrees
 from torchffbs.inference.problem import Inputs, Problem
 from torchffbs.models.covariances import Covariance
-from torchffbs.solvers.conjugate_gradients import checked_residual, conjugate_gradients
-from torchffbs.solvers.whole_covariance import exact_form
+from torchffbs.solvers.conjugate_gradients import StoppingRule, conjugate_steps
+from torchffbs.solvers.forms import WholeCovariance
+
+_ERROR_IN_SD = 30  # times the tolerance: the error that is allowed for each number that the data fix
+_LEAST_FREEDOM = 1e-6
+_SHORTEST_STEP = 0.02  # a good preconditioner gives steps near 1, and one that rounding has spoilt far shorter ones
 
 
 class Solution(NamedTuple):
     """An exact smoothing mean, and how it was reached."""
 
-    start: Tensor  # x_0
-    path: Tensor  # (T, rows, c)
+    states: Tensor  # (1 + T, rows, c): x_0, then the path
     iterations: int
     residual: float
 
 
 class ExactSmoother:
-    """Solves one problem for any inputs. `factors` may come from a similar problem with the same gaps."""
+    """Solves one problem for any inputs. `form` gives the form of each of its covariances."""
 
-    def __init__(self, problem: Problem, factors: FactorHistory, tolerance: float, max_iterations: int) -> None:
-        self._problem, self._factors = problem, factors
+    def __init__(
+        self,
+        problem: Problem,
+        preconditioner: CrossedTrees,
+        form: Callable[[Covariance], WholeCovariance],
+        tolerance: float,
+        max_iterations: int,
+    ) -> None:
+        self._problem, self._preconditioner, self._form = problem, preconditioner, form
         self._tolerance, self._max_iterations = tolerance, max_iterations
-        self.precision = torch.cat([problem.precisions(span) for span in factors.spans])[..., None]
-        self._observed = (self.precision > 0).to(problem.like)
-        self._noise = torch.where(self.precision > 0, 1 / self.precision, 0)
-        for covariance in (problem.terms.initial, *problem.terms.innovation.entries):
-            exact_form(covariance, tolerance)
+        self._precision = torch.cat([problem.precisions(span) for span in problem.spans(1)])[..., None]
+        self._places = preconditioner.observed.places(problem.layout)
+        self._weights = self._observe(self._precision.detach())
+        self._noise = torch.where(self._weights > 0, 1 / self._weights, 0)
 
     def precisions(self, span: range) -> Tensor:
         """The `(k, rows)` diagonals of `D`."""
-        return self.precision[span.start : span.stop, :, 0]
-
-    def _times(self, covariance: Covariance, x: Tensor) -> Tensor:
-        problem = self._problem
-        return problem.from_user_order(exact_form(covariance).apply(problem.to_user_order(x)))
-
-    def _prior_times(self, a: Tensor) -> tuple[Tensor, Tensor]:
-        """`P a` for `x_0`, and for the path: a sweep back, the covariances, and a sweep forward."""
-        problem, innovation = self._problem, self._problem.terms.innovation
-        pulls, g = [], torch.zeros_like(a[0])
-        for t in reversed(range(problem.steps)):
-            pulls.append(g + a[t])
-            g = problem.evolution(t).times(pulls[-1], transposed=True)
-        pulls.reverse()
-        if innovation.varies:
-            pushes = [self._times(innovation[t], pull) for t, pull in enumerate(pulls)]
-        else:
-            pushes = list(self._times(innovation[0], torch.cat(pulls, 1)).split(a.shape[-1], 1))
-        start = self._times(problem.terms.initial, g)
-        return start, torch.cat(propagate(problem, start, lambda span: torch.stack(pushes[span.start : span.stop])))
-
-    def _observe(self, path: Tensor, a: Tensor) -> Tensor:
-        return (path * self._observed).addcmul_(self._noise, a)
-
-    def _precondition(self, residual: Tensor) -> Tensor:
-        inputs = Inputs(torch.zeros_like(residual[0]), lambda _: None, lambda span: residual[span.start : span.stop])
-        return torch.cat(smooth(self._problem, self._factors, inputs).pulls)
+        return self._precision[span.start : span.stop, :, 0]
 
     def solve(self, inputs: Inputs) -> Solution:
-        """The exact smoothing mean for these inputs."""
-        problem, layout = self._problem, self._problem.layout
-        prior = torch.cat(propagate(problem, inputs.start, inputs.forcing))
-        b = torch.cat([inputs.data(span) for span in problem.spans(prior.shape[2])]).sub_(prior).mul_(self._observed)
-        a, iterations = conjugate_gradients(
-            layout,
-            lambda a: self._observe(self._prior_times(a)[1], a),
-            self._precondition,
-            b,
-            self._tolerance,
-            self._max_iterations,
-        )
-        start, path = self._prior_times(a)
-        residual = checked_residual(layout, b, self._observe(path, a), self._tolerance, iterations)
-        return Solution(inputs.start + start, path.add_(prior), iterations, residual)
+        """The exact smoothing mean for these inputs; differentiable."""
+        problem, (rows, columns) = self._problem, inputs.start.shape
+        drive, data = [inputs.start[None]], []
+        spans = problem.spans(columns)
+        for span in spans:
+            forcing = inputs.forcing(span)
+            drive.append((inputs.start.new_zeros(()) if forcing is None else forcing).expand(len(span), rows, columns))
+        data = torch.cat([inputs.data(span) for span in spans])
+        drive = torch.cat(drive)
+        if not (problem.records_graph and torch.is_grad_enabled()):
+            data = self._observe(data)
+            return self._condition(self._propagate_(drive), data)[0]
+        with torch.no_grad():
+            solution, a = self._condition(self._propagate_(drive.clone()), self._observe(data))
+            g = self._pull_back_(self._spread(a))
+        return solution._replace(states=self._with_gradient(solution.states, g, drive, data))
+
+    # The prior covariance of the states is a sweep back, the covariances, and a sweep forward.
+
+    def _pull_back_(self, g: Tensor) -> Tensor:
+        for t in reversed(range(self._problem.steps)):
+            g[t] += self._problem.evolution(t).times(g[t + 1], transposed=True)
+        return g
+
+    def _covariances_times(self, g: Tensor) -> Tensor:
+        problem, terms = self._problem, self._problem.terms
+        out = allocate(g, *g.shape)
+        runs = ((terms.innovation[span.start], span) for span in problem.spans(g.shape[2]))
+        for covariance, span in ((terms.initial, range(-1, 0)), *runs):
+            steps = slice(span.start + 1, span.stop + 1)
+            out[steps] = problem.from_user_order(self._form(covariance).apply(problem.to_user_order(g[steps])))
+        return out
+
+    def _propagate_(self, x: Tensor) -> Tensor:
+        for t in range(self._problem.steps):
+            x[t + 1] += self._problem.evolution(t).times(x[t])
+        return x
+
+    def _prior_times_(self, pushes: Tensor) -> Tensor:
+        return self._propagate_(self._covariances_times(self._pull_back_(pushes)))
+
+    def _observe(self, path: Tensor) -> Tensor:
+        return self._preconditioner.observed.take(path, self._places)
+
+    def _spread(self, a: Tensor) -> Tensor:
+        """`H' a`, with a first step of zeros for `x_0`."""
+        out = allocate(a, 1 + self._problem.steps, self._problem.layout.rows, a.shape[2]).zero_()
+        out[1:].flatten(0, 1).index_copy_(0, self._places, a.flatten(0, 1))
+        return out
+
+    def _condition(self, states: Tensor, data: Tensor | float, unit: Tensor | float = 1.0) -> tuple[Solution, Tensor]:
+        """Turn a prior mean into the posterior one, in place, and return `a` too. `unit` scales the noise's sd."""
+        preconditioner, is_real = self._preconditioner, (self._weights > 0).to(states)
+        residual = (data - self._observe(states[1:])).mul_(is_real)
+        limit = (_ERROR_IN_SD * self._tolerance * unit) ** 2 * preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
+        rule, a = StoppingRule(residual, self._tolerance, self._weights, limit), torch.zeros_like(residual)
+        moves = []  # P H' times the latest direction
+
+        def apply(direction: Tensor) -> Tensor:
+            moves.append(self._prior_times_(self._spread(direction)))
+            return self._observe(moves[0][1:]).mul_(is_real).addcmul_(self._noise, direction)
+
+        steps, iterations = conjugate_steps(apply, preconditioner, a, residual), 0
+        excess = float(rule.excess(residual))
+        while excess > 1 and iterations < self._max_iterations:
+            length, iterations = next(steps), iterations + 1
+            # Adding each step to the states loses less to rounding than one product with the sum would.
+            states.addcmul_(moves.pop(), self._by_row(length))
+            excess, shortest = torch.stack([rule.excess(residual), length.where(length != 0, 1).min()]).tolist()
+            if shortest < _SHORTEST_STEP:
+                preconditioner.stop_rounding()
+        residual = (data - self._observe(states[1:])).mul_(is_real).addcmul_(self._noise, a, value=-1)
+        return Solution(states, iterations, rule.checked(residual, iterations)), a
+
+    def _by_row(self, x: Tensor) -> Tensor:
+        """`(trees, 1, c)`, to broadcast against `(rows, c)`."""
+        return x[0] if len(x) == 1 else x[self._problem.layout.tree_of_row, 0]
+
+    # The states x and some multipliers g solve
+    #     x_t = E x_{t-1} + drive_t + Q g_t,    g_t = E' g_{t+1} + D (y_t - x_t).
+    # So a change of any term acts as its change to these right-hand sides would, with x and g held fixed.
+
+    def _with_gradient(self, x: Tensor, g: Tensor, drive: Tensor, data: Tensor) -> Tensor:
+        evolutions, zero = [self._problem.evolution(t) for t in range(self._problem.steps)], torch.zeros_like(x[0])
+        moved = [zero, *(move(evolution, x[t]) for t, evolution in enumerate(evolutions))]
+        pulled = [*(move(evolution, g[t + 1], transposed=True) for t, evolution in enumerate(evolutions)), zero]
+        pushes = torch.stack(pulled) + torch.cat([zero[None], self._precision * (data - x[1:])])
+        return _Implicit.apply(torch.stack(moved) + drive + self._covariances_times(g), pushes, x, self)
+
+    def adjoint(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of the two right-hand sides. The second is the posterior covariance times `gradient`."""
+        problem, freedom = self._problem, self._preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
+        # A gradient of one over the posterior sd moves the states by about a posterior sd, or more.
+        squares = problem.layout.to_states(gradient.square().mean(0)).mean(1, keepdim=True)
+        unit = (squares * freedom / self._weights.sum(1, keepdim=True)).nan_to_num(0.0, 0.0).sqrt()
+        solution, a = self._condition(self._prior_times_(gradient.clone()), 0.0, unit)
+        return self._pull_back_(self._spread(a).add_(gradient)), solution.states
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, drive: Tensor, pushes: Tensor, states: Tensor, smoother: ExactSmoother) -> Tensor:
+        ctx.smoother = smoother
+        return states.clone()
+
+    @staticmethod
+    @first_order
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return *ctx.smoother.adjoint(gradient.contiguous()), None, None

@@ -70,7 +70,7 @@ def hvf(
         )
         for steps, found in run.run(spans):
             means.append(problem.fields(found.means)[0].to(like))
-            variances.append(problem.to_user_order(row_squares(steps.factors).mT).mT.to(like))
+            variances.append(problem.to_user_order(row_squares(steps.factors).mT[None])[0].mT.to(like))
             if steps.forecasts is not None:
                 forecasts += map(problem.factor, steps.forecasts.to(like).unbind())
                 factors += map(problem.factor, steps.factors.to(like).unbind())
@@ -88,10 +88,14 @@ def log_likelihood(model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | 
     terms, data, tree, like = read_call(model, y, hierarchy)
 
     def attempt(working: Tensor, jitter: float) -> Tensor:
-        problem = Problem(terms, data, tree, working)
-        run = Filter(problem, like)
-        for _ in run.run(factor_steps(problem, problem.initial_factor(), jitter, overwrite=True)):
-            pass
-        return run.state.log_likelihood.to(like)
+        return last_state(Problem(terms, data, tree, working), jitter, like).log_likelihood.to(like)
 
     return with_fallbacks(attempt, like)
+
+
+def last_state(problem: Problem, jitter: float, like: Tensor) -> FilterState:
+    """Run the filter, and keep only where it ends."""
+    run = Filter(problem, like)
+    for _ in run.run(factor_steps(problem, problem.initial_factor(), jitter, overwrite=True)):
+        pass
+    return run.state

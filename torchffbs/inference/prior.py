@@ -15,7 +15,7 @@ from torchffbs.blocks.sweeps import move
 from torchffbs.inference.problem import Inputs, Problem
 from torchffbs.models.covariances import Covariance
 from torchffbs.random_numbers import normal
-from torchffbs.solvers.whole_covariance import ExactCovariance, exact_form
+from torchffbs.solvers.forms import WholeCovariance
 
 _NUMBERS_PER_CHUNK = 2**25
 
@@ -34,23 +34,24 @@ class Prior:
     Args:
         problem: The model.
         initial: The factor of the initial covariance, or `None` for exact draws.
-        form: Gives the exact form of a covariance.
+        form: For exact draws, gives the form of a covariance.
     """
 
     def __init__(
         self,
         problem: Problem,
         initial: Tensor | None,
-        form: Callable[[Covariance], ExactCovariance] = exact_form,
+        form: Callable[[Covariance], WholeCovariance] | None = None,
     ) -> None:
         self._problem, self._initial, self._form = problem, initial, form
         self._innovation: tuple[Covariance, bool, Tensor] | None = None
 
     def _innovation_factor(self, t: int) -> Tensor:
         key = (self._problem.terms.innovation[t], torch.is_grad_enabled())
-        if self._innovation is None or self._innovation[:2] != key:
-            self._innovation = (*key, self._problem.innovation_factor(t))
-        return self._innovation[2]
+        cached = self._innovation
+        if cached is None or cached[:2] != key:
+            self._innovation = cached = (*key, self._problem.innovation_factor(t))
+        return cached[2]
 
     def perturb(
         self, count: int, generator: torch.Generator | None, precisions: Callable[[range], Tensor] | None = None
@@ -64,14 +65,15 @@ class Prior:
             return normal(problem.like, rows, columns, generator=generator, repeats=repeats)
 
         def exact(covariance: Covariance) -> Tensor:
-            return problem.from_user_order(self._form(covariance).draw(problem.tree_batch, columns, generator))
+            assert self._form is not None
+            return problem.from_user_order(self._form(covariance).draw(problem.tree_batch, columns, generator)[None])
 
         def shifted(draws: Tensor, mean: Tensor | None) -> Tensor:
             return draws if mean is None else (draws.unflatten(-1, (count, -1)) + mean[..., None, :]).flatten(-2)
 
         def forcing(span: range) -> Tensor:
             if self._initial is None:
-                return shifted(torch.stack([exact(problem.terms.innovation[t]) for t in span]), inputs.forcing(span))
+                return shifted(torch.cat([exact(problem.terms.innovation[t]) for t in span]), inputs.forcing(span))
             # Each step's noise follows its innovation in the generator's stream, however long the spans are.
             innovations, *noise[:] = white(len(span), 1 if precisions is None else 2).unbind(1)
             draws = times(problem.arithmetic, self._innovation_factor(span.start), innovations)
@@ -83,7 +85,7 @@ class Prior:
             return shifted(draws * torch.where(d > 0, d, torch.inf).rsqrt(), inputs.data(span))
 
         if self._initial is None:
-            start = exact(problem.terms.initial)
+            start = exact(problem.terms.initial)[0]
         else:
             start = times(problem.arithmetic, self._initial, white(1))[0]
         return Inputs(shifted(start, inputs.start), forcing, data)

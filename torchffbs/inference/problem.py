@@ -8,20 +8,23 @@ arithmetic takes in one call.
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, wants_gradient
+from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, cacheable, wants_gradient
 from torchffbs.blocks.backends import arithmetic_on
 from torchffbs.blocks.factor import Factor, by_tree, factorize, from_trees, on_forest
-from torchffbs.blocks.interface import Evolution
+from torchffbs.blocks.interface import Arithmetic, Evolution
 from torchffbs.blocks.precision import result_dtype
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, same_pattern
+from torchffbs.geometry.layout import Layout
 from torchffbs.inference.state import FilterState
 from torchffbs.models.covariances import Covariance
+from torchffbs.models.matrices import Matrix
 from torchffbs.models.state_space import StateSpaceModel, Terms
 
 # Numbers that the factors, or the vectors, of one span may hold. That bounds the temporaries, and the wait for Ctrl-C.
@@ -105,19 +108,31 @@ class Problem:
             if size > 1 and bool((gaps.isnan() == gaps.narrow(axis, 0, 1).isnan()).all()):
                 gaps = gaps.narrow(axis, 0, 1)
         self.tree_batch = broadcast_batches(of_factors | {"gaps": tuple(gaps.shape[:-2])})
-        self.layout = layout_of(hierarchy, math.prod(self.tree_batch), like.device)
-        self.arithmetic = arithmetic_on(self.layout)
         self.series = math.prod(self.batch) // self.layout.trees
         axes = range(len(self.batch))
         self._tree_axes = [axis for axis in axes if self.tree_batch[axis] > 1]
         self._series_axes = [axis for axis in axes if self.tree_batch[axis] == 1]
 
         self._y, self._gaps, self._noise, self._forcing = map(_Steps, (y, gaps.detach(), terms.noise, terms.forcing))
-        self._evolutions = {
-            id(entry): self.arithmetic.evolution(entry.indices, entry.expanded(self.tree_batch, like))
-            for entry in {id(entry): entry for entry in terms.evolution.entries}.values()
-        }
+        self._evolutions: dict[Matrix, Evolution] = {}
         self._on_pattern: tuple[Covariance, Tensor] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what belongs to this process and its back end, and is made again when it is needed."""
+        kept = {name: value for name, value in vars(self).items() if name not in ("layout", "arithmetic")}
+        return kept | {"_evolutions": {}, "_on_pattern": None}
+
+    @cached_property
+    def layout(self) -> Layout:
+        return layout_of(self.hierarchy, math.prod(self.tree_batch), self.like.device)
+
+    @cached_property
+    def arithmetic(self) -> Arithmetic:
+        return arithmetic_on(self.layout)
+
+    def on(self, hierarchy: Hierarchy, like: Tensor) -> "Problem":
+        """The same model and data, on another pattern or in another dtype."""
+        return Problem(self.terms, self._y.whole, hierarchy, like, self.state)
 
     def spans(self, columns: int, within: range | None = None) -> list[range]:
         """The steps, in runs that share `E` and `Q` and are short enough for so many columns."""
@@ -131,7 +146,12 @@ class Problem:
 
     def evolution(self, step: int) -> Evolution:
         """`E`, leading into `step`, which counts from 0."""
-        return self._evolutions[id(self.terms.evolution[step])]
+        entry = self.terms.evolution[step]
+        if entry not in self._evolutions:
+            with cacheable(self.records_graph):
+                values = entry.expanded(self.tree_batch, self.like)
+                self._evolutions[entry] = self.arithmetic.evolution(entry.indices, values)
+        return self._evolutions[entry]
 
     def innovation(self, step: int) -> Tensor:
         """`Q` on the pattern."""
@@ -141,13 +161,16 @@ class Problem:
         if cached is None or cached[0] is not covariance or (needs_graph and not cached[1].requires_grad):
             self._on_pattern = cached = None  # frees the old before the new is made
             values = self.arithmetic.on_pattern(covariance, self.tree_batch, self.like)
-            self._on_pattern = (covariance, values)
+            self._on_pattern = cached = (covariance, values)
             if covariance.needs_pattern_check:  # the forecast's other term could hide a fault of Q
                 with torch.no_grad():
                     self.innovation_factor(step)
                 covariance.needs_pattern_check = False
-        assert self._on_pattern is not None
-        return self._on_pattern[1]
+        return cached[1]
+
+    def forget_innovation(self) -> None:
+        """Free the memory of `Q` on the pattern."""
+        self._on_pattern = None
 
     def innovation_factor(self, step: int) -> Tensor:
         """The factor of `Q`."""
@@ -193,12 +216,12 @@ class Problem:
         return x.permute(len(trees) + 2, *batch, 0, len(trees) + 1)
 
     def to_user_order(self, columns: Tensor) -> Tensor:
-        """`(rows, c)` as `(*tree_batch, n, c)`."""
-        return self.layout.to_states(columns).view(*self.tree_batch, self.layout.size, -1)
+        """`(k, rows, c)` as `(k, *tree_batch, n, c)`."""
+        return self.layout.steps_to_states(columns).view(len(columns), *self.tree_batch, self.layout.size, -1)
 
     def from_user_order(self, x: Tensor) -> Tensor:
-        """`(*tree_batch, n, c)` as `(rows, c)`."""
-        return self.layout.to_rows(x.reshape(self.layout.trees, *x.shape[-2:]).contiguous()).to(self.like)
+        """`(k, *tree_batch, n, c)` as `(k, rows, c)`."""
+        return self.layout.steps_to_rows(x.reshape(len(x), -1, x.shape[-1]).contiguous()).to(self.like)
 
     def factor(self, values: Tensor) -> Factor:
         """A matrix on this forest, as users see it."""

@@ -16,6 +16,7 @@ from torchffbs.inference.problem import Problem, read_call
 from torchffbs.inference.state import FilterState
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.random_numbers import normal
+from torchffbs.solvers.whole_covariance import Forms, Neighbours
 
 
 class Simulation(NamedTuple):
@@ -40,22 +41,26 @@ def simulate(
     num_steps: int,
     *,
     hierarchy: Hierarchy | None = None,
+    neighbours: Neighbours = None,
     generator: torch.Generator | None = None,
 ) -> Simulation:
     """Draw `x_1` to `x_T` and observe them everywhere. Results have the dtype and device of the locations.
 
-    The draws are exact, which takes at most 10,000 locations or a regular grid. With a `hierarchy` they go
-    through its factors instead, at any size.
+    The draws are exact on at most 10,000 locations or on a regular grid, and else come from a nearest-neighbour
+    prior; `neighbours` is as for `hvs`. With a `hierarchy` they go through its factors instead.
     """
+    if hierarchy is not None and neighbours is not None:
+        raise InputError("hierarchy and neighbours are two ways to draw; give only one of them.")
     locations = as_locations(model.locations)
     # Exact draws need no pattern; the diagonal one is the cheapest way to apply the evolution.
     pattern = Hierarchy.build(locations, width=1) if hierarchy is None else hierarchy
     terms, data, tree, like = read_call(model, _no_data(locations, num_steps, len(locations)), pattern)
     require_finite(terms.noise, "noise_variance")
     problem = Problem(terms, data, tree, like.double())
-    x = _draw_paths(
-        Prior(problem, None if hierarchy is None else problem.initial_factor()), problem, 1, generator, like
-    )[0]
+    initial = None if hierarchy is None else problem.initial_factor()
+    x = _draw_paths(Prior(problem, initial, Forms(terms.locations, neighbours).for_draws), problem, 1, generator, like)[
+        0
+    ]
     return Simulation(x, x + terms.noise.to(x).sqrt() * normal(x, *x.shape, generator=generator))
 
 

@@ -1,22 +1,36 @@
 """The hierarchical Vecchia smoother (Algorithm 6) and the scalable FFBS (Algorithm 7)."""
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, require_count
+from torchffbs.arrays import ArrayLike, cacheable, require_count
 from torchffbs.blocks.precision import with_fallbacks, without_autocast
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.exact_posterior import ExactSmoother
 from torchffbs.inference.factor_history import FactorHistory
+from torchffbs.inference.filter import last_state
 from torchffbs.inference.means import Filter, backward_pass, smooth
+from torchffbs.inference.preconditioner import CrossedTrees
 from torchffbs.inference.prior import Prior, chunk_sizes, stack_fields
-from torchffbs.inference.problem import Inputs, Problem, read_call
+from torchffbs.inference.problem import Problem, read_call
 from torchffbs.inference.state import FilterState
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.solvers.conjugate_gradients import check_tolerance
+from torchffbs.solvers.whole_covariance import Forms, Neighbours, check_neighbours
+
+
+class Settings(NamedTuple):
+    """The arguments of `hvs` that say how to compute."""
+
+    tolerance: float | None
+    neighbours: Neighbours
+    max_iterations: int
+    low_memory: bool
 
 
 class Posterior:
@@ -28,28 +42,19 @@ class Posterior:
         state: The filter's last step, to continue or forecast from.
         iterations: With a tolerance, the most iterations that the mean or any draws so far took; else 0.
         residual: With a tolerance, the largest relative residual that they reached; else `None`.
+        neighbours: If the mean or any draws so far are exact for a nearest-neighbour prior, and not for the model's
+            own covariances, the number of neighbours; else `None`.
     """
 
     mean: Tensor
-    log_likelihood: Tensor
-    state: FilterState
+    iterations = 0
+    residual: float | None = None
+    neighbours: int | None = None
 
-    def __init__(
-        self,
-        problem: Problem,
-        jitter: float,
-        like: Tensor,
-        tolerance: float | None,
-        max_iterations: int,
-        low_memory: bool,
-        with_mean: bool,
-    ) -> None:
+    def __init__(self, problem: Problem, jitter: float, like: Tensor, settings: Settings, with_mean: bool) -> None:
         self._problem, self._like = problem, like
-        self._factors = factors = FactorHistory(problem, jitter, low_memory)
-        self._prior = Prior(problem, factors.initial if tolerance is None else None)
-        self._exact = None if tolerance is None else ExactSmoother(problem, factors, tolerance, max_iterations)
-        self.iterations = 0
-        self.residual: float | None = None
+        self._factors = factors = FactorHistory(problem, jitter, settings.low_memory)
+        self._prior = Prior(problem, factors.initial)
         if not with_mean:
             for _ in factors.record():
                 pass
@@ -57,22 +62,15 @@ class Posterior:
         run = Filter(problem, like)
         filtered = [found for _, found in run.run(factors.record())]
         self.state, self.log_likelihood = run.state, run.state.log_likelihood.to(like)
-        path = backward_pass(problem, factors, filtered).means if tolerance is None else self._smooth(problem.inputs())
-        self.mean = stack_fields(problem, path, like)[0]
+        self.mean = stack_fields(problem, backward_pass(problem, factors, filtered).means, like)[0]
 
-    def _smooth(self, inputs: Inputs) -> list[Tensor]:
-        if self._exact is None:
-            return smooth(self._problem, self._factors, inputs).means
-        solution = self._exact.solve(inputs)
-        self.iterations = max(self.iterations, solution.iterations)
-        self.residual = max(solution.residual, self.residual or 0.0)
-        return list(solution.path.split(1))
+    def _paths(self, count: int, generator: torch.Generator | None) -> list[Tensor]:
+        inputs = self._prior.perturb(count, generator, self._factors.precisions)
+        return smooth(self._problem, self._factors, inputs).means
 
     @without_autocast
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        precisions = self._factors.precisions if self._exact is None else self._exact.precisions
-        inputs = self._prior.perturb(count, generator, precisions)
-        return stack_fields(self._problem, self._smooth(inputs), self._like)
+        return stack_fields(self._problem, self._paths(count, generator), self._like)
 
     def sample_chunks(self, num_samples: int, *, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         """The draws of `sample`, a few at a time, for when they do not all fit in memory."""
@@ -85,31 +83,83 @@ class Posterior:
             return self._like.new_empty(0, *self._problem.batch, self._problem.steps, self._problem.layout.size)
         return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
 
+    @torch.no_grad()
+    def estimate_variance(self, num_samples: int = 100, generator: torch.Generator | None = None) -> Tensor:
+        """`(*batch, T, n)` variances, from draws that are made a few at a time. No gradient passes.
+
+        With a tolerance they have no bias. Each has a relative standard error of `sqrt(2 / num_samples)`, and its
+        root has half that: 7% for 100 draws.
+        """
+        total = torch.zeros_like(self.mean)
+        for draws in self.sample_chunks(require_count(num_samples, "num_samples"), generator=generator):
+            total += draws.sub_(self.mean).square_().sum(0)
+        return total / num_samples
+
+
+class ExactPosterior(Posterior):
+    """The posterior under a tolerance. It keeps the factors of its preconditioner, `trees`."""
+
+    def __init__(self, problem: Problem, like: Tensor, settings: Settings, with_mean: bool) -> None:
+        assert settings.tolerance is not None
+        self._problem, self._like, self._limits = problem, like, (settings.tolerance, settings.max_iterations)
+        self._forms = Forms(problem.terms.locations, settings.neighbours, settings.tolerance)
+        self.trees = CrossedTrees(problem, settings.low_memory)
+        if with_mean:
+            self.mean = stack_fields(problem, self._paths(0, None), like)[0]
+
+    def _paths(self, count: int, generator: torch.Generator | None) -> list[Tensor]:
+        """So many draws, or for zero the mean."""
+        problem, form = self._problem, self._forms.for_draws if count else self._forms.for_means
+        smoother = ExactSmoother(problem, self.trees, form, *self._limits)
+        inputs = (
+            Prior(problem, None, form).perturb(count, generator, smoother.precisions) if count else problem.inputs()
+        )
+        solution = smoother.solve(inputs)
+        self.iterations, self.neighbours = max(self.iterations, solution.iterations), self._forms.most_neighbours
+        self.residual = max(solution.residual, self.residual or 0.0)
+        return [solution.states[1:]]
+
+    # The filter on the hierarchy itself, in float64, is no part of the solve. So it runs when it is asked for.
+
+    @cached_property
+    @without_autocast
+    def state(self) -> FilterState:  # type: ignore[override]
+        problem = self._problem
+        with cacheable(problem.records_graph):
+            return with_fallbacks(
+                lambda working, jitter: last_state(problem.on(problem.hierarchy, working), jitter, self._like),
+                problem.like,
+            )
+
+    @cached_property
+    def log_likelihood(self) -> Tensor:  # type: ignore[override]
+        with cacheable(self._problem.records_graph):
+            return self.state.log_likelihood.to(self._like)
+
 
 def _posterior(
-    model: StateSpaceModel,
-    y: ArrayLike,
-    hierarchy: Hierarchy | None,
-    tolerance: float | None,
-    max_iterations: int,
-    low_memory: bool,
-    with_mean: bool,
+    model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None, settings: Settings, with_mean: bool
 ) -> Posterior:
-    check_tolerance(tolerance)
-    require_count(max_iterations, "max_iterations")
+    check_tolerance(settings.tolerance)
+    check_neighbours(settings.neighbours)
+    require_count(settings.max_iterations, "max_iterations")
     terms, data, tree, like = read_call(model, y, hierarchy)
     data = data.clone()  # draws are made later, when the caller may have changed theirs
+    if settings.tolerance is not None:
+        return ExactPosterior(Problem(terms, data, tree, like.double()), like, settings, with_mean)
+    if settings.neighbours is not None:
+        raise InputError("neighbours sets the prior of the exact posterior; give a tolerance too, or leave it out.")
 
     def attempt(working: Tensor, jitter: float) -> Posterior:
         problem = Problem(terms, data, tree, working)
-        if problem.records_graph and (tolerance is not None or low_memory):
+        if problem.records_graph and settings.low_memory:
             raise InputError(
-                f"Gradients are not available with {'low_memory' if low_memory else 'tolerance'}; "
-                "leave it out, or call under torch.no_grad()."
+                "Gradients are not available with low_memory and no tolerance; leave low_memory out, or call under "
+                "torch.no_grad()."
             )
-        return Posterior(problem, jitter, like, tolerance, max_iterations, low_memory, with_mean)
+        return Posterior(problem, jitter, like, settings, with_mean)
 
-    return with_fallbacks(attempt, like if tolerance is None else like.double())
+    return with_fallbacks(attempt, like)
 
 
 @without_autocast
@@ -119,21 +169,26 @@ def hvs(
     hierarchy: Hierarchy | None = None,
     tolerance: float | None = None,
     *,
+    neighbours: Neighbours = None,
     max_iterations: int = 1000,
     low_memory: bool = False,
 ) -> Posterior:
-    """Smooth the data (Algorithm 6). Results have the dtype and device of `y`.
+    """Smooth the data (Algorithm 6). Results have the dtype and device of `y`, and are differentiable.
 
     Args:
         model: The model.
         y: `(*batch, T, n)`, with NaN or masked entries for gaps.
         hierarchy: The pattern; by default `Hierarchy.build(model.locations)`.
-        tolerance: `None` gives the paper's approximation, which is differentiable. A number gives the exact
-            mean and exact draws, by iterating until the relative residual is below it.
+        tolerance: `None` gives the paper's approximation. A number gives the exact mean and exact draws, by
+            iterating until the relative residual is below it, and the error is about 30 times it or less, in
+            posterior standard deviations.
+        neighbours: With a tolerance, which prior the result is exact for. `None` takes the model's own
+            covariances where they are quick to use, and else conditions each location on as many near ones as the
+            kernel needs. A number always conditions on so many. `"all"` never does, and may take O(n^2) time.
         max_iterations: Where those iterations stop, with a warning.
         low_memory: Keep about `2 sqrt(T)` factors, not `T`, and recompute the rest at every pass.
     """
-    return _posterior(model, y, hierarchy, tolerance, max_iterations, low_memory, with_mean=True)
+    return _posterior(model, y, hierarchy, Settings(tolerance, neighbours, max_iterations, low_memory), with_mean=True)
 
 
 @without_autocast
@@ -145,10 +200,13 @@ def ffbs(
     generator: torch.Generator | None = None,
     tolerance: float | None = None,
     *,
+    neighbours: Neighbours = None,
     max_iterations: int = 1000,
     low_memory: bool = False,
 ) -> Tensor:
     """`(num_samples, *batch, T, n)` joint posterior draws (Algorithm 7): those of `hvs(...).sample(...)`."""
     require_count(num_samples, "num_samples", 0)
-    posterior = _posterior(model, y, hierarchy, tolerance, max_iterations, low_memory, with_mean=False)
+    posterior = _posterior(
+        model, y, hierarchy, Settings(tolerance, neighbours, max_iterations, low_memory), with_mean=False
+    )
     return posterior.sample(num_samples, generator=generator)

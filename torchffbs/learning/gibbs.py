@@ -18,6 +18,7 @@ from torchffbs.learning.sweep import Sweeper
 from torchffbs.models.state_space import StateSpaceModel, Terms
 from torchffbs.random_numbers import gamma
 from torchffbs.solvers.conjugate_gradients import check_tolerance
+from torchffbs.solvers.whole_covariance import Neighbours
 
 if TYPE_CHECKING:
     import pandas
@@ -35,12 +36,14 @@ class Chains:
         noise_variance: The same shape: the mean noise variance of the observed values.
         path: `(chains, *batch, T, n)`: the last sweep's draw of the field.
         learnt: The names of the variances that were sampled.
+        neighbours: If this call's sweeps were exact for a nearest-neighbour prior, the number of neighbours.
     """
 
     innovation_variance: Tensor
     noise_variance: Tensor
     path: Tensor
     learnt: tuple[str, ...]
+    neighbours: int | None = None
 
     def summary(self, burn_in: int = 0) -> "pandas.DataFrame":
         """ArviZ's table of means, standard deviations, effective sample sizes and R-hat."""
@@ -69,6 +72,7 @@ def gibbs(
     prior: tuple[float, float] | Mapping[str, tuple[float, float]] = _VAGUE,
     start: Mapping[str, ArrayLike] | None = None,
     tolerance: float | None = 1e-4,
+    neighbours: Neighbours = None,
     generator: torch.Generator | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[int], object] | None = None,
@@ -87,6 +91,7 @@ def gibbs(
         prior: The inverse-gamma shape and scale, in the data's units, for both or by name.
         start: First values by name, each a number or `(chains, *batch)`; by default the model's.
         tolerance: Of the exact draws. `None` uses the paper's approximate ones, which bias the variances.
+        neighbours: As for `hvs`.
         generator: The source of all randomness.
         checkpoint: A file that is written after every sweep. If it exists, the chain goes on from it.
         callback: Gets each sweep's index when it is done.
@@ -118,14 +123,16 @@ def gibbs(
     variances = both(*((start or {}).get(name, unit) for name, unit in zip(_NAMES, units, strict=True)))
     require_positive(variances, "start")
 
-    sweeper = Sweeper(terms, data, tree, tolerance)
+    sweeper = Sweeper(terms, data, tree, tolerance, neighbours)
     progress = Progress(variances.new_empty(0, *variances.shape), data, None)
     store = None
     if checkpoint is not None:
         if generator is None:  # the chain needs a stream that can be stored
             generator = torch.Generator().manual_seed(int(torch.randint(2**62, (), device="cpu")))
         settings = (tolerance, shape.tolist(), scale.tolist(), is_learnt.tolist(), tuple(data.shape))
-        store = Checkpoint(checkpoint, terms, data, settings, generator)
+        store = Checkpoint(
+            checkpoint, terms, data, settings if neighbours is None else (*settings, neighbours), generator
+        )
         progress = store.load() or progress
         if len(progress.history) > num_sweeps:
             raise InputError(f"{checkpoint} holds {len(progress.history)} sweeps; num_sweeps must be at least that.")
@@ -141,7 +148,7 @@ def gibbs(
         if callback is not None:
             callback(sweep)
     innovation, noise = history.movedim(0, 2).to(like)
-    return Chains(innovation, noise, path.to(like), learnt)
+    return Chains(innovation, noise, path.to(like), learnt, sweeper.forms.most_neighbours)
 
 
 def _mean_variance(terms: Terms) -> Tensor:

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchffbs.blocks.factor import factorize
 from torchffbs.blocks.precision import with_fallbacks
-from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.exact_posterior import ExactSmoother
 from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.means import smooth
+from torchffbs.inference.preconditioner import CrossedTrees
 from torchffbs.inference.prior import Prior
 from torchffbs.inference.problem import Problem
 from torchffbs.models.covariances import Covariance, ScaledCovariance
 from torchffbs.models.state_space import Series, Terms
-from torchffbs.solvers.conjugate_gradients import checked_residual, conjugate_gradients, dot
-from torchffbs.solvers.whole_covariance import Dense, exact_form
+from torchffbs.solvers.conjugate_gradients import dot, solve
+from torchffbs.solvers.whole_covariance import Forms, Neighbours
 
 _MAX_ITERATIONS = 1000
 _STALE = 0.2  # how far the logarithm of a scale may drift before the preconditioner is factored again
@@ -36,14 +36,18 @@ class Sweeper:
 
     Attributes:
         factored_at: The scales that the preconditioner is, or is to be, factored at.
+        forms: Of the covariances, for exact draws.
     """
 
-    def __init__(self, terms: Terms, y: Tensor, hierarchy: Hierarchy, tolerance: float | None) -> None:
+    def __init__(
+        self, terms: Terms, y: Tensor, hierarchy: Hierarchy, tolerance: float | None, neighbours: Neighbours
+    ) -> None:
         self._terms, self._y, self._hierarchy, self._tolerance = terms, y, hierarchy, tolerance
         self._like = y.new_empty(0, dtype=torch.float64)
         self.factored_at: Tensor | None = None
-        self._factors: FactorHistory | None = None
-        self._roots: dict[Covariance, Tensor] = {}
+        self.forms = Forms(terms.locations, neighbours, tolerance or 1.0)
+        self._trees: CrossedTrees | None = None
+        self._inverse_factors: dict[Covariance, Tensor] = {}
 
     def _problem(self, scales: Tensor) -> Problem:
         given = self._terms.innovation
@@ -74,10 +78,14 @@ class Sweeper:
             path = torch.cat(smoothed.means)
         else:
             if self.factored_at is None or float((scales / self.factored_at).log().abs().max()) > _STALE:
-                self.factored_at, self._factors = scales, None
-            self._factors = self._factors or self._factor(self._problem(self.factored_at))
-            exact = ExactSmoother(problem, self._factors, self._tolerance, _MAX_ITERATIONS)
-            start, path, *_ = exact.solve(Prior(problem, None).perturb(1, generator, exact.precisions))
+                self.factored_at, self._trees = scales, None
+            # Without rounding, the preconditioner has no state that a checkpoint would have to keep.
+            self._trees = self._trees or CrossedTrees(self._problem(self.factored_at), may_round=False)
+            exact = ExactSmoother(problem, self._trees, self.forms.for_draws, self._tolerance, _MAX_ITERATIONS)
+            states = exact.solve(
+                Prior(problem, None, self.forms.for_draws).perturb(1, generator, exact.precisions)
+            ).states
+            start, path = states[0], states[1:]
 
         moved = torch.stack([problem.evolution(t).times(x) for t, x in enumerate([start, *path[:-1]])])
         innovations = (path - moved - problem.columns(problem.terms.forcing))[..., 0].mT.contiguous()
@@ -93,35 +101,25 @@ class Sweeper:
 
         That is the true one, unless there is no tolerance: approximate draws weighed by the true `Q` diverge.
         """
-        form, layout = None if self._tolerance is None else exact_form(covariance), problem.layout
-        if isinstance(form, Dense):
-            if covariance not in self._roots:
-                self._roots[covariance], info = torch.linalg.cholesky_ex(form.matrix)
-                if info.any():
-                    raise NotPositiveDefiniteError(
-                        f"{covariance.name} is singular, so a path says nothing of its scale; use a rougher kernel."
-                    )
-            rows = problem.to_user_order(w).mT
-            root = self._roots[covariance]
-            stacked = rows.reshape(-1, layout.size) if root.ndim == 2 else rows  # one solve if Q is shared
-            white = torch.linalg.solve_triangular(root.mT, stacked, upper=True, left=False)
-            return white.reshape(rows.shape).square().sum((-2, -1))
+        form, layout = None if self._tolerance is None else self.forms.for_draws(covariance), problem.layout
+        b = problem.to_user_order(w[None])[0]
+        if form is not None and (white := form.whitened(b)) is not None:
+            return white.square().sum((-2, -1))
 
-        if covariance not in self._roots:
-            self._roots[covariance] = factorize(covariance, layout, problem.tree_batch, w, inverse=True)
-        times, inverse, real = problem.arithmetic.times, self._roots[covariance][None], layout.real[:, None]
-
-        if form is None:
-            white = times(inverse, (w * real)[None]) * real
-            return dot(layout, white, white).sum(-1).view(problem.tree_batch)
-
-        def apply(x: Tensor) -> Tensor:
-            return (problem.from_user_order(form.apply(problem.to_user_order(x[0]))) * real)[None]
+        if covariance not in self._inverse_factors:
+            self._inverse_factors[covariance] = factorize(covariance, layout, problem.tree_batch, w, inverse=True)
+        times, inverse, real = problem.arithmetic.times, self._inverse_factors[covariance][None], layout.real[:, None]
 
         def precondition(x: Tensor) -> Tensor:
-            return times(inverse, times(inverse, x), transposed=True)
+            white = times(inverse, layout.to_rows(x)[None] * real) * real
+            return layout.to_states(times(inverse, white, transposed=True)[0])
 
-        b, tolerance = (w * real)[None], min(self._tolerance or 1e-4, 1e-4) / 10
-        solution, iterations = conjugate_gradients(layout, apply, precondition, b, tolerance, _MAX_ITERATIONS)
-        checked_residual(layout, b, apply(solution), tolerance, iterations)
-        return dot(layout, b, solution).sum(-1).view(problem.tree_batch)
+        def apply(x: Tensor) -> Tensor:
+            assert form is not None
+            return form.apply(x.view(b.shape)).reshape(x.shape)
+
+        by_tree, tolerance = b.view(layout.trees, layout.size, -1), min(self._tolerance or 1e-4, 1e-4) / 10
+        solution = (
+            precondition(by_tree) if form is None else solve(apply, precondition, by_tree, tolerance, _MAX_ITERATIONS)
+        )
+        return dot(by_tree, solution).sum(-1).view(problem.tree_batch)

@@ -16,7 +16,7 @@ MatrixLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 _SPARSE_ROW = 32  # a dense evolution with at most this many non-zeros a row is treated as sparse
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Matrix:
     """A batch of `(n, n)` matrices that no later change to the user's own reaches.
 

@@ -2,59 +2,76 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchffbs.arrays import Shape, constant
+from torchffbs.arrays import Shape, constant, wants_gradient
 from torchffbs.geometry.lattice import Lattice
+from torchffbs.models.covariances import KernelCovariance
 from torchffbs.models.kernels import Kernel, Scaled, Sum
 from torchffbs.random_numbers import normal
+from torchffbs.solvers.forms import WholeCovariance, for_each_tree
 
 _PADDINGS = (1.0, 1.25, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0)
 _LARGEST_TORUS = 2**25
-_CELLS_PER_CALL = 2**20
+_WORTHWHILE_TORUS = 100  # cells for each location, beyond which a nearest-neighbour prior draws faster
+_CELLS_PER_CALL = {"cpu": 2**20}  # a CPU wants them in its cache, and an accelerator wants few calls
+_ACCELERATOR_CELLS = 2**26
 
 
-class Circulant:
-    """A kernel's covariance on a lattice's locations.
+class Circulant(WholeCovariance):
+    """A stationary kernel's covariance on a lattice's locations. It can draw once `embed` has succeeded.
 
     Args:
-        kernel: A stationary kernel.
+        covariance: The kernel.
         lattice: The locations.
-        like: Gives the device; all is in float64.
         clipped: The largest error, as a share of the variance, that dropping negative eigenvalues may cause.
     """
 
-    def __init__(self, kernel: Kernel, lattice: Lattice, like: Tensor, clipped: float) -> None:
-        self._kernel, self._lattice, self._like, self._clipped = kernel, lattice, like, clipped
-        self._axes = tuple(range(-len(lattice.shape), 0))
-        self._torus = self._smallest([0.0] * len(lattice.shape))
-        self._cells = self._cells_on(self._torus)
-        row = self._evaluate(kernel, self._lags(self._torus))
-        self._spectrum = torch.fft.rfftn(row, dim=self._axes).real.unsqueeze(self._axes[0] - 1).contiguous()
+    def __init__(self, covariance: KernelCovariance, lattice: Lattice, clipped: float) -> None:
+        self.kernel, self.lattice, self._clipped = covariance.kernel, lattice, clipped
+        self._like, self._batch = covariance.locations.new_empty(0), covariance.batch_shape
+        self._cells_per_call = _CELLS_PER_CALL.get(self._like.device.type, _ACCELERATOR_CELLS)
+        self._axes = axes = tuple(range(-len(lattice.shape), 0))
+        self._torus = self._smallest([0.0] * len(axes))
+        self._cells = self._cells_on(lattice.shape)
+        spectrum = torch.fft.rfftn(self._evaluate(self.kernel, self._lags(self._torus)), dim=axes, norm="forward").real
+        spectrum = spectrum.movedim(-1, axes[0])  # as `_convolve` has its axes
+        self._spectrum = spectrum.reshape(-1, 1, *spectrum.shape[axes[0] :]).to(torch.complex128).contiguous()
+        self._root: tuple[Tensor, Tensor] | None = None  # of a non-negative spectrum, and the cells on its torus
 
     def apply(self, x: Tensor) -> Tensor:
-        """The covariance times `(*batch, n, c)`."""
-        size = math.prod(self._torus)
-        parts = []
-        for part in x.mT.split(max(1, _CELLS_PER_CALL // (size * math.prod(x.shape[:-2]))), -2):
-            field = part.new_zeros(*part.shape[:-1], size).index_copy_(-1, self._cells, part)
-            waves = torch.fft.rfftn(field.unflatten(-1, self._torus), dim=self._axes).mul_(self._spectrum)
-            field = torch.fft.irfftn(waves, self._torus, dim=self._axes).flatten(self._axes[0])
-            parts.append(field[..., self._cells])
-        return torch.cat(parts, -2).mT
+        def each(x: Tensor) -> Tensor:
+            step = max(1, self._cells_per_call // (len(x) * math.prod(self._torus)))
+            parts = [self._convolve(part) for part in x.mT.flatten(1, 2).split(step, 1)]
+            return torch.cat(parts, 1).unflatten(1, (x.shape[1], -1)).mT
 
-    def draw(self, batch: Shape, count: int, generator: torch.Generator | None) -> Tensor | None:
-        """`(*batch, n, count)` draws, or `None` if no torus within reach gives a covariance."""
-        if self._root is None:
-            return None
+        return for_each_tree(each, self._batch, x)
+
+    def _convolve(self, x: Tensor) -> Tensor:
+        """The products with `(trees, k, n)` vectors. One axis at a time, so that no row of padding is transformed."""
+        shape, first, cells = self.lattice.shape, self._axes[0], self._cells.expand_as(x)
+        field = x.new_zeros(*x.shape[:2], math.prod(shape)).scatter_(2, cells, x)
+        waves = torch.fft.rfft(field.unflatten(2, shape), self._torus[-1])
+        for size in self._torus[:-1]:
+            waves = torch.fft.fft(waves.movedim(first, -1), size)
+        waves = waves * self._spectrum if wants_gradient(waves, self._spectrum) else waves.mul_(self._spectrum)
+        for size in reversed(shape[:-1]):
+            waves = torch.fft.ifft(waves, norm="forward")[..., :size].movedim(-1, first).contiguous()
+        field = torch.fft.irfft(waves, self._torus[-1], norm="forward")[..., : shape[-1]]
+        return field.flatten(2).gather(2, cells)
+
+    @property
+    def can_draw(self) -> bool:
+        return self._root is not None
+
+    def draw(self, batch: Shape, count: int, generator: torch.Generator | None) -> Tensor:
+        assert self._root is not None
         root, cells = self._root
         torus = root.shape[self._axes[0] :]
-        pairs, step = (count + 1) // 2, max(1, _CELLS_PER_CALL // math.prod((*batch, *torus)))
+        pairs, step = (count + 1) // 2, max(1, self._cells_per_call // math.prod((*batch, *torus)))
         parts = []
         for done in range(0, pairs, step):
             noise = normal(self._like, *batch, min(step, pairs - done), *torus, 2, generator=generator)
@@ -62,26 +79,26 @@ class Circulant:
             parts += [field.real[..., cells], field.imag[..., cells]]  # two independent draws
         return torch.cat(parts, -2)[..., :count, :].mT
 
-    @cached_property
-    def _root(self) -> tuple[Tensor, Tensor] | None:
-        """The root of a non-negative spectrum, and the locations' cells on its torus."""
-        terms = list(_terms(self._kernel))
-        for torus in self._tori(terms):
+    def embed(self, patient: bool) -> None:
+        """Look for a torus on which the kernel is a covariance; unless `patient`, only for one of modest size."""
+        terms, worthwhile = list(_terms(self.kernel)), _WORTHWHILE_TORUS * len(self._cells)
+        for torus in self._tori(terms, _LARGEST_TORUS if patient else min(_LARGEST_TORUS, worthwhile)):
             lags = self._lags(torus)
             spectra = [self._non_negative_spectrum(term, lags) for term in terms]
             if all(spectrum is not None for spectrum in spectra):
                 total = sum(spectrum for spectrum in spectra if spectrum is not None)
                 assert isinstance(total, Tensor)
-                return (total / math.prod(torus)).sqrt().unsqueeze(self._axes[0] - 1), self._cells_on(torus)
-        return None
+                root = (total.where(total > 0, 1) / math.prod(torus)).sqrt() * (total > 0)  # zero has no gradient
+                self._root = root.unsqueeze(self._axes[0] - 1), self._cells_on(torus)
+                return
 
-    def _tori(self, terms: list[Kernel]) -> Iterator[Shape]:
+    def _tori(self, terms: list[Kernel], largest: int) -> Iterator[Shape]:
         """Ever larger tori, each holding a ball in every term's own distance."""
         yield self._torus
         reach = torch.stack([self._diagonal_along_axes(term) for term in terms]).amax(0).tolist()
         for padding in _PADDINGS:
             torus = self._smallest([padding * length for length in reach])
-            if math.prod(torus) > _LARGEST_TORUS:
+            if math.prod(torus) > largest:
                 return
             yield torus
 
@@ -98,17 +115,17 @@ class Circulant:
         while isinstance(term, Scaled):
             term = term.kernel
         scales = getattr(term, "lengthscale", None)
-        lattice = self._lattice
+        lattice = self.lattice
         extent = self._like.new_tensor(np.subtract(lattice.shape, 1) * lattice.spacing)
         usable = isinstance(scales, Tensor) and scales.shape == extent.shape
-        scales = scales.to(extent) if isinstance(scales, Tensor) and usable else torch.ones_like(extent)
+        scales = scales.detach().to(extent) if isinstance(scales, Tensor) and usable else torch.ones_like(extent)
         return (extent / scales).norm() * scales
 
     def _cut_off(self, term: Kernel, lags: Tensor) -> Tensor:
         """Lags shortened beyond the lattice's diagonal, so that the kernel levels off inside the torus."""
         unit = self._diagonal_along_axes(term)
         radius = (lags / unit).norm(dim=-1, keepdim=True)
-        sides = zip(lags.shape[:-1], self._lattice.spacing, unit.tolist(), strict=True)
+        sides = zip(lags.shape[:-1], self.lattice.spacing, unit.tolist(), strict=True)
         room = min((size // 2 * step / length for size, step, length in sides if size > 1), default=1.0) - 1
         if room <= 0:
             return lags
@@ -118,21 +135,23 @@ class Circulant:
 
     def _smallest(self, reach: list[float]) -> Shape:
         """The smallest fast torus that holds all the lattice's lags, and `reach` along each axis."""
-        sides = zip(self._lattice.shape, self._lattice.spacing, reach, strict=True)
+        from scipy.fft import next_fast_len  # slow to load
+
+        sides = zip(self.lattice.shape, self.lattice.spacing, reach, strict=True)
         return tuple(
             next_fast_len(max(2 * size - 1, 2 * math.ceil(length / step)), real=True) if size > 1 else 1
             for size, step, length in sides
         )
 
     def _cells_on(self, torus: Shape) -> Tensor:
-        return constant(np.ravel_multi_index(tuple(self._lattice.cells), torus), self._like.device)
+        return constant(np.ravel_multi_index(tuple(self.lattice.cells), torus), self._like.device)
 
     def _lags(self, torus: Shape) -> Tensor:
         """`(*torus, d)`: the shortest way from the first cell to each."""
         options = {"dtype": self._like.dtype, "device": self._like.device}
         axes = [
             torch.fft.fftfreq(size, 1 / (size * step), **options)
-            for size, step in zip(torus, self._lattice.spacing, strict=True)
+            for size, step in zip(torus, self.lattice.spacing, strict=True)
         ]
         return torch.stack(torch.meshgrid(axes, indexing="ij"), -1)
 

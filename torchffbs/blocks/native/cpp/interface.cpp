@@ -3,6 +3,7 @@
 // A matrix is (rows, width), vectors are (rows, columns), and "each" marks an array with one of these for each step.
 // blocks/interface.py has the formulas.
 #include "reverse.hpp"
+#include "substitution.hpp"
 #include "sweeps.hpp"
 #ifdef TORCHFFBS_DOUBLE  // covariances are always evaluated in double precision
 #include "radial.hpp"
@@ -23,7 +24,10 @@ bool guarded(Work work) noexcept {
 
 template <class Work>
 bool on_columns(Index columns, Work work) noexcept {
-  return guarded([&] { columns == 1 ? work(Columns<Real>{1}) : work(Columns<Pack>{columns}); });
+  return guarded([&] {
+    if (columns == 1) return work(Columns<Real, One>{});
+    return columns <= kFewColumns ? work(Columns<Real>{columns}) : work(Columns<Pack>{columns});
+  });
 }
 
 // Step t's part of an array that may be null.
@@ -132,9 +136,9 @@ bool factor_times(const Forest* forest, Index steps, Index columns, Index factor
         c.for_places(row, [&](auto p) { p.put(y, from[p.index]); });
       };
       if (transposed != 0) {
-        walk<Transposed<Number, decltype(source)>>(*forest, c, factor, source, y);
+        walk<Transposed<decltype(c), decltype(source)>>(*forest, c, factor, source, y);
       } else {
-        walk<Product<Number, decltype(sink)>>(*forest, c, factor, x, sink);
+        walk<Product<decltype(c), decltype(sink)>>(*forest, c, factor, x, sink);
       }
     }
   });
@@ -210,6 +214,19 @@ bool sweep_backward(const Forest* forest, const Evolution* e, Index steps, Index
 }
 
 #ifdef TORCHFFBS_DOUBLE
+// The weights are (trees, size, count), and the vectors (trees, fields, size, columns).
+bool substitute(const Forest* forest, const Graph* graph, Index trees, Index fields, Index columns, Index transposed,
+                const Real* weights, const Real* x, Real* out) {
+  return guarded([&] {
+    const Index sides = fields * columns, packs = (sides + kLanes - 1) / kLanes;
+    share_out(*forest, trees * packs, [&](Index task) {
+      const Index tree = task / packs, first = task % packs * kLanes, start = tree * sides * graph->size;
+      substitute_lanes(*graph, weights + tree * graph->size * graph->count, transposed != 0,
+                       {first, std::min(first + kLanes, sides)}, columns, x + start, out + start);
+    });
+  });
+}
+
 bool radial(const Forest* forest, const Radial* terms, Real* matrix) {
   return guarded([&] { walk<Correlate<false>>(*forest, *terms, matrix, nullptr); });
 }

@@ -6,11 +6,10 @@
 namespace torchffbs {
 
 // Calls sink(row, s) with each row of s = L L' y, where source(row, y) gives y. `inner` holds L' y meanwhile.
-template <class Number, class Source, class Sink>
-void covariance_times(const Forest& forest, Columns<Number> c, const Real* factor, Source source, Real* inner,
-                      Sink sink) {
-  walk<Transposed<Number, Source>>(forest, c, factor, source, inner);
-  walk<Product<Number, Sink>>(forest, c, factor, inner, sink);
+template <class Given, class Source, class Sink>
+void covariance_times(const Forest& forest, Given c, const Real* factor, Source source, Real* inner, Sink sink) {
+  walk<Transposed<Given, Source>>(forest, c, factor, source, inner);
+  walk<Product<Given, Sink>>(forest, c, factor, inner, sink);
 }
 
 struct ForwardStep {
@@ -19,8 +18,9 @@ struct ForwardStep {
   Real *mean, *pull, *error;
 };
 
-template <class Number>
-void step_forward(const Forest& forest, const Evolution e, Columns<Number> c, const ForwardStep s) {
+template <class Given>
+void step_forward(const Forest& forest, const Evolution e, Given c, const ForwardStep s) {
+  using Number = typename Given::Entry;
   const auto source = [=](Index row, Number* y) {
     c.fetch(row + kRowsAhead, s.forcing, s.data, s.mean);
     c.template move<false>(e, s.before, row, reinterpret_cast<Real*>(y));
@@ -50,8 +50,9 @@ struct BackwardStep {
   Real* earlier;      // E' q; it may take the memory of `later`
 };
 
-template <class Number>
-void step_backward(const Forest& forest, const Evolution e, Columns<Number> c, const BackwardStep s) {
+template <class Given>
+void step_backward(const Forest& forest, const Evolution e, Given c, const BackwardStep s) {
+  using Number = typename Given::Entry;
   const auto source = [=](Index row, Number* h) {
     c.fetch(row + kRowsAhead, s.later);
     c.for_places(row, [&](auto p) { h[p.index] = p.get(s.later) + p.get(s.push); });

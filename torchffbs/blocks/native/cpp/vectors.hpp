@@ -1,7 +1,7 @@
 // Products with vectors, which are the columns of a (rows, columns) array.
 //
-// The lanes lie across the columns. A single column is a plain number instead, and the lanes lie along the rows of L.
-// `Number` is Pack or Real accordingly.
+// The lanes lie across the columns. A few columns, which would leave most lanes idle, are plain numbers instead, and
+// the lanes lie along the rows of L. `Number` is Pack or Real accordingly.
 #pragma once
 
 #include <type_traits>
@@ -12,13 +12,15 @@ namespace torchffbs {
 
 using Node = Nodes<1>;
 constexpr Index kRowsAhead = 16;  // how far ahead the memory is asked for rows
+constexpr Index kFewColumns = std::min<Index>(4, kLanes / 2);
+using One = std::integral_constant<Index, 1>;
 
 // Reads and writes the entries of one step's vectors. Null stands for zeros, and for a result that is not wanted.
-template <class Number>
+template <class Number, class Count = Index>
 struct Columns {
   using Entry = Number;
-  static constexpr bool kSingle = std::is_same_v<Number, Real>;
-  Index count;
+  static constexpr bool kPlain = std::is_same_v<Number, Real>, kSingle = std::is_same_v<Count, One>;
+  Count count;
 
   // One row's entries, at a pack's worth of columns.
   template <class Size>
@@ -27,7 +29,7 @@ struct Columns {
     Size size;
     [[nodiscard]] Number get(const Real* x) const {
       if (x == nullptr) return Number{};
-      if constexpr (kSingle) {
+      if constexpr (kPlain) {
         return x[at];
       } else {
         return load(x + at, size);
@@ -35,7 +37,7 @@ struct Columns {
     }
     void put(Real* x, Number value) const {
       if (x == nullptr) return;
-      if constexpr (kSingle) {
+      if constexpr (kPlain) {
         x[at] = value;
       } else {
         store(x + at, value, size);
@@ -46,8 +48,8 @@ struct Columns {
   // Calls visit(place) for the places of a row.
   template <class Visit>
   [[gnu::always_inline]] void for_places(Index row, Visit visit) const {
-    if constexpr (kSingle) {
-      visit(Place<Index>{0, row, 1});
+    if constexpr (kPlain) {
+      for (Index k = 0; k < count; ++k) visit(Place<Index>{k, row * count + k, 1});
     } else {
       Index k = 0;
       for (; k < count / kLanes; ++k) visit(Place<Whole>{k, row * count + k * kLanes, {}});
@@ -58,7 +60,7 @@ struct Columns {
   // Asks the memory for the rows of these arrays that will soon be needed.
   template <class... Arrays>
   void fetch(Index row, const Arrays*... arrays) const {
-    if constexpr (!kSingle) {
+    if constexpr (!kPlain) {
       for (Index at = row * count; at < (row + 1) * count; at += kLine) {
         ((arrays == nullptr ? void() : __builtin_prefetch(arrays + at, 0, 2)), ...);
       }
@@ -95,25 +97,35 @@ struct Columns {
 };
 
 // A pass that holds two sets of vectors on the path: x and y, in x = L' y or y = L x.
-template <class Number>
+template <class Given>
 class OnPath : public Pass<1> {
  protected:
-  static constexpr bool kSingle = Columns<Number>::kSingle;
+  using Number = typename Given::Entry;
+  static constexpr bool kPlain = Given::kPlain;
 
-  OnPath(const Forest& forest, Columns<Number> given, const Real* factor)
+  OnPath(const Forest& forest, Given given, const Real* factor)
       : columns(given),
         packs{0, (given.count + kLanes - 1) / kLanes},
         scratch_(2, forest.width, packs.end | 1),
         x(scratch_.matrix(Shape::kFull)),
         y(scratch_.matrix(Shape::kFull)),
-        factor_(factor) {}
+        factor_(factor),
+        column_step_(forest.width / kLanes + 1) {}
 
-  // Row i of x or y. A single column lies flat at the start of its matrix.
-  static Number* row_of(const Matrix& m, Index i) {
-    if constexpr (kSingle) {
-      return reinterpret_cast<Real*>(m.data) + i;
+  // Plain numbers lie flat at the start of their matrix: those of x column by column, and those of y row by row.
+  [[nodiscard]] Pack* column_of_x(Index k) const { return x.data + k * column_step_; }
+  [[nodiscard]] Number& entry_of_x(Index i, Index k) const {
+    if constexpr (kPlain) {
+      return reinterpret_cast<Real*>(column_of_x(k))[i];
     } else {
-      return &m(i, 0);
+      return x(i, k);
+    }
+  }
+  [[nodiscard]] Number* row_of_y(Index i) const {
+    if constexpr (kPlain) {
+      return reinterpret_cast<Real*>(y.data) + i * columns.count;
+    } else {
+      return &y(i, 0);
     }
   }
   // L[v, P], indexed as a path matrix is.
@@ -124,77 +136,84 @@ class OnPath : public Pass<1> {
     for (Index j = 0; j < length; j += kLine) __builtin_prefetch(&l(i + kRowsAhead, j), 0, 2);
   }
 
-  const Columns<Number> columns;
+  const Given columns;
   Span packs;
   Scratch scratch_;
   Matrix x, y;
 
  private:
   const Real* factor_;
+  Index column_step_;
 };
 
 // out = L' y, where source(row, y) writes a row of y. It may read that row of `out`.
-template <class Number, class Source>
-class Transposed : public OnPath<Number> {
-  using Base = OnPath<Number>;
+template <class Given, class Source>
+class Transposed : public OnPath<Given> {
+  using Base = OnPath<Given>;
 
  public:
-  Transposed(const Forest& forest, Columns<Number> given, const Real* factor, const Source& source, Real* out)
+  Transposed(const Forest& forest, Given given, const Real* factor, const Source& source, Real* out)
       : Base(forest, given, factor), source_(source), out_(out) {}
 
   void enter(const Node& node) {
     for (Index i = node.own().begin; i < node.own().end; ++i) {
-      std::fill_n(Base::row_of(this->x, i), this->packs.end, Number{});
+      this->columns.for_places(0, [&](auto p) { this->entry_of_x(i, p.index) = typename Base::Number{}; });
     }
   }
 
   void leave(const Node& node) {
-    const Matrix x = this->x, y = this->y;
+    const Given c = this->columns;
     const Source source = source_;
     const auto l = this->rows_of(node);
     const Span v = node.own();
     const Index base = node.row(0, 0);
-    if constexpr (Base::kSingle) {
+    if constexpr (Base::kPlain) {
       // Where nothing is observed y is zero, and the row of L need not be read.
-      Real* weights = Base::row_of(y, 0);
+      Real* weights = this->row_of_y(0);
       std::array<Index, kLongest> used;
       Index count = 0;
       for (Index i = v.begin; i < v.end; ++i) {
-        source(base + i, weights + i);
+        source(base + i, weights + i * c.count);
         used[count] = i;
-        count += weights[i] != 0 ? 1 : 0;
+        count += std::any_of(weights + i * c.count, weights + (i + 1) * c.count, [](Real w) { return w != 0; }) ? 1 : 0;
       }
       in_pieces(v.end, [&](Index first, auto pieces) {
-        std::array<Pack, pieces> sums{};
-        for (Index k = 0; k < count; ++k) {
-          const Real* row = &l(used[k], first);
+        for (Index column = 0; column < c.count; ++column) {
+          std::array<Pack, pieces> sums{};
+          for (Index k = 0; k < count; ++k) {
+            const Real* row = &l(used[k], first);
 #pragma GCC unroll 8
-          for (Index j = 0; j < decltype(pieces)::value; ++j) {
-            if (count == v.size()) __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
-            sums[j] += weights[used[k]] * load(row + j * kLanes, v.end - first - j * kLanes);
+            for (Index j = 0; j < decltype(pieces)::value; ++j) {
+              if (count == v.size() && column == c.count - 1) {
+                __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
+              }
+              sums[j] += weights[used[k] * c.count + column] * load(row + j * kLanes, v.end - first - j * kLanes);
+            }
           }
-        }
 #pragma GCC unroll 8
-        for (Index j = 0; j < decltype(pieces)::value; ++j) x.data[first / kLanes + j] += sums[j];
+          for (Index j = 0; j < decltype(pieces)::value; ++j) this->column_of_x(column)[first / kLanes + j] += sums[j];
+        }
       });
     } else {
       for (Index i = v.begin; i < v.end; ++i) {
         Base::fetch_later_row(l, i, v.end);
-        this->columns.fetch(base + i + kRowsAhead, out_);
-        source(base + i, Base::row_of(y, i));
+        c.fetch(base + i + kRowsAhead, out_);
+        source(base + i, this->row_of_y(i));
       }
-      multiply(Into::kAdd, x, l.t(), y, node.path(), this->packs, v);
+      multiply(Into::kAdd, this->x, l.t(), this->y, node.path(), this->packs, v);
     }
     for (Index i = v.begin; i < v.end; ++i) {
-      this->columns.for_places(base + i, [row = Base::row_of(x, i), out = out_](auto p) { p.put(out, row[p.index]); });
+      c.for_places(base + i, [&, out = out_](auto p) { p.put(out, this->entry_of_x(i, p.index)); });
     }
   }
 
   template <class Visit>
   void for_sums(Span above, Visit visit) {
-    if constexpr (Base::kSingle) {
+    if constexpr (Base::kPlain) {
       // What follows A in its last pack is not A's, and `enter` clears it before it is used.
-      for (Index j = 0; j < above.end; j += kLanes) visit(this->x.data[j / kLanes]);
+      for (Index k = 0; k < this->columns.count; ++k) {
+        for (Index j = 0; j < above.end; j += kLanes) visit(this->column_of_x(k)[j / kLanes]);
+      }
     } else {
       for_entries(this->x, above, this->packs, [&](Index i, Index j) { visit(this->x(i, j)); });
     }
@@ -206,52 +225,56 @@ class Transposed : public OnPath<Number> {
 };
 
 // Calls sink(row, y) with each row of y = L x. The sink may overwrite that row of x.
-template <class Number, class Sink>
-class Product : public OnPath<Number> {
-  using Base = OnPath<Number>;
+template <class Given, class Sink>
+class Product : public OnPath<Given> {
+  using Base = OnPath<Given>;
 
  public:
-  Product(const Forest& forest, Columns<Number> given, const Real* factor, const Real* vectors, const Sink& sink)
+  Product(const Forest& forest, Given given, const Real* factor, const Real* vectors, const Sink& sink)
       : Base(forest, given, factor), vectors_(vectors), sink_(sink) {}
 
   void enter(const Node& node) {
+    const Given c = this->columns;
     const Index base = node.row(0, 0);
     for (Index i = node.own().begin, end = node.own().end; i < end; ++i) {
-      this->columns.fetch(base + i + kRowsAhead, vectors_);
-      this->columns.for_places(base + i,
-                               [row = Base::row_of(this->x, i), x = vectors_](auto p) { row[p.index] = p.get(x); });
+      c.fetch(base + i + kRowsAhead, vectors_);
+      c.for_places(base + i, [&, x = vectors_](auto p) { this->entry_of_x(i, p.index) = p.get(x); });
     }
   }
 
   void leave(const Node& node) {
-    const Matrix x = this->x, y = this->y;
+    const Given c = this->columns;
     const Sink sink = sink_;
     const auto l = this->rows_of(node);
     const Span v = node.own();
     const Index base = node.row(0, 0);
-    if constexpr (Base::kSingle) {
+    if constexpr (Base::kPlain) {
       in_pieces(v.end, [&](Index first, auto pieces) {
-        std::array<Pack, pieces> path;
+        for (Index column = 0; column < c.count; ++column) {
+          const Real* x = &this->entry_of_x(first, column);
+          Real* y = this->row_of_y(0) + column;
+          std::array<Pack, pieces> path;
 #pragma GCC unroll 8
-        for (Index j = 0; j < decltype(pieces)::value; ++j)
-          path[j] = load(Base::row_of(x, first + j * kLanes), v.end - first - j * kLanes);
-        for (Index i = v.begin; i < v.end; ++i) {
-          const Real* row = &l(i, first);
-          Pack sum{};
+          for (Index j = 0; j < decltype(pieces)::value; ++j)
+            path[j] = load(x + j * kLanes, v.end - first - j * kLanes);
+          for (Index i = v.begin; i < v.end; ++i) {
+            const Real* row = &l(i, first);
+            Pack sum{};
 #pragma GCC unroll 8
-          for (Index j = 0; j < decltype(pieces)::value; ++j) {
-            __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
-            sum += path[j] * load(row + j * kLanes, v.end - first - j * kLanes);
+            for (Index j = 0; j < decltype(pieces)::value; ++j) {
+              if (column == c.count - 1) __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
+              sum += path[j] * load(row + j * kLanes, v.end - first - j * kLanes);
+            }
+            y[i * c.count] = total(sum) + (first == 0 ? 0 : y[i * c.count]);
           }
-          *Base::row_of(y, i) = total(sum) + (first == 0 ? 0 : *Base::row_of(y, i));
         }
       });
     } else {
-      multiply(Into::kSet, y, l, x, v, this->packs, node.path());
+      multiply(Into::kSet, this->y, l, this->x, v, this->packs, node.path());
     }
     for (Index i = v.begin; i < v.end; ++i) {
-      if constexpr (!Base::kSingle) Base::fetch_later_row(l, i, v.end);
-      sink(base + i, Base::row_of(y, i));
+      if constexpr (!Base::kPlain) Base::fetch_later_row(l, i, v.end);
+      sink(base + i, this->row_of_y(i));
     }
   }
 

@@ -1,0 +1,36 @@
+"""The compiled solves on a graph of neighbours."""
+
+import ctypes
+
+import torch
+from torch import Tensor
+
+from torchffbs.blocks.interface import Substitution
+from torchffbs.blocks.native import library
+from torchffbs.blocks.native.call import Call
+from torchffbs.buffers import allocate
+from torchffbs.geometry.layout import Layout
+from torchffbs.geometry.neighbours import Graph
+
+
+class _CompiledGraph(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_ssize_t) for name in ("size", "count")),
+        *((name, ctypes.c_void_p) for name in ("order", "earlier")),
+    )
+
+
+class NativeSubstitution(Substitution):
+    """One location after another, for a pack of right-hand sides at a time."""
+
+    def __init__(self, graph: Graph) -> None:
+        super().__init__(graph)
+        self._layout = Layout([graph.earlier.shape], graph.earlier.ravel(), 1, torch.device("cpu"))  # type: ignore[list-item]
+
+    def solve(self, weights: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        (order, earlier), (trees, fields, _, columns) = self.graph, x.shape
+        p, shape = Call(self._layout, library.instructions(), x.dtype), (trees, fields, len(order), columns)
+        graph, out = _CompiledGraph(*earlier.shape, order.ctypes.data, earlier.ctypes.data), allocate(x, *shape)
+        arrays = p.reading(weights, trees, *earlier.shape), p.reading(x, *shape), p.writing(out, *shape)
+        p.run("substitute", graph, trees, fields, columns, transposed, *arrays)
+        return out
