@@ -22,6 +22,8 @@ CASES = (
     "gradient",
     "memory",
     "large_memory",
+    "exact",
+    "large_exact",
     "two_jobs",
     "widths",
 )
@@ -106,8 +108,8 @@ class BenchmarkConfig:
     """Keys of `experiment=benchmark`. The sizes are cells along a side; the targets are for their defaults."""
 
     cases: list[str] = Key("what to measure", choices=CASES).default(list(CASES))
-    medium: int = Key("of step, gradient_step, passes and memory", at_least=8).default(300)
-    large: int = Key("of large_step and large_memory", at_least=8).default(1000)
+    medium: int = Key("of step, gradient_step, passes, memory and exact", at_least=8).default(300)
+    large: int = Key("of large_step, large_memory and large_exact", at_least=8).default(1000)
     gradient: int = Key("of gradient", at_least=8).default(127)
     long: int = Key("the steps of stations", at_least=1).default(2000)
     dense: int = Key("of widths, which also runs the dense smoother", at_least=8).default(68)
@@ -155,6 +157,7 @@ class Config:
     tolerance: float | None = Key("iterate to the exact posterior, to this residual", "1e-4", above=0, below=1).default(
         None
     )
+    neighbours: str | None = Key("that each place is conditioned on: a number, or all", "60").default(None)
     method: str | None = Key("run only this one of " + ", ".join(METHODS), "exact", METHODS).default(None)
     repetitions: int = Key("repeats of a timing or a simulation", "3", at_least=1).default(10)
 

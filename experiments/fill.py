@@ -23,7 +23,7 @@ from torchffbs.files.source import Source
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Read, fit, smooth, draw and write."""
     fixed = {name: value for name, value in dataclasses.asdict(config.fixed).items() if value is not None}
-    options = config.subset(Options, fixed=fixed)
+    options = config.subset(Options, fixed=fixed, neighbours=_count_or_word(config.neighbours))
     source, truth = (open_data(run.files, config.subset(ReadOptions)), None) if run.files else _scene(run)
     names = ["posterior.nc", "posterior.png"] + ["posterior.csv"] * source.is_table
     names += ["posterior_mean.tif", "posterior_sd.tif"] * source.is_raster
@@ -67,9 +67,17 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         f"Fitted {fitted} (distances in {field.distance_units})",
         *(_describe(name, score) for name, score in scores.items()),
     ]
-    solver = {name: analysis.attributes[name] for name in ("iterations", "residual") if options.tolerance}
+    solver: dict[str, object] = {
+        name: analysis.attributes[name]
+        for name in ("iterations", "residual", "neighbours")
+        if name in analysis.attributes
+    }
     steps, cells = field.values.shape
     return {"parameters": analysis.parameters, **scores, **solver, "steps": steps, "cells": cells}
+
+
+def _count_or_word(text: str | None) -> int | str | None:
+    return int(text) if text is not None and text.isdecimal() else text
 
 
 def _scene(run: Run) -> tuple[Source, xr.DataArray]:

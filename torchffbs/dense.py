@@ -170,21 +170,23 @@ class Posterior:
     @without_autocast
     def variance(self) -> Tensor:
         """The diagonal of `P - P N P`, where `P` is the filter's covariance and `N` that of `g` in `_smooth`."""
-        problem, variances = self._problem, []
+        problem, gains = self._problem, self._gains
         with cacheable(problem.records_graph):
-            later = torch.zeros_like(self._gains[-1].covariance)
-            for t, gain in reversed(list(enumerate(self._gains))):
-                covariance, n = gain.covariance, later.shape[-1]
-                variance = covariance.diagonal(0, 1, 2) - (covariance @ later * covariance).sum(2)
-                variances.append(variance.clamp_min(0).reshape(1, -1, 1).expand(-1, -1, problem.series))
+            variances = [gain.covariance.diagonal(0, 1, 2) for gain in gains]
+            later, n = torch.zeros_like(gains[-1].covariance), problem.layout.size
+            for t in reversed(range(1, problem.steps)):
                 # With C = root^-1 H, g becomes E' ((I - C' whitened) g + C' error), and the errors are white.
-                picked = gain.whitened.new_zeros(gain.whitened.shape).scatter(2, gain.seen, gain.real.to(later))
-                c = torch.linalg.solve_triangular(gain.root, picked, upper=False)
-                later = later - c.mT @ (gain.whitened @ later)
-                later = later + (c.mT - later @ gain.whitened.mT) @ c
-                for _ in range(2):
+                seen, real, root, whitened, _ = gains[t]
+                picked = whitened.new_zeros(whitened.shape).scatter(2, seen, real.to(later))
+                c = torch.linalg.solve_triangular(root, picked, upper=False)
+                later = later - c.mT @ (whitened @ later)
+                later = later + (c.mT - later @ whitened.mT) @ c
+                for _side in range(2):
                     later = move(problem.evolution(t), later.mT.reshape(-1, n), transposed=True).view_as(later)
-            return stack_fields(problem, variances[::-1], self._like)[0]
+                covariance = gains[t - 1].covariance
+                variances[t - 1] = (variances[t - 1] - (covariance @ later * covariance).sum(2)).clamp_min(0)
+            path = [variance.reshape(1, -1, 1).expand(-1, -1, problem.series) for variance in variances]
+            return stack_fields(problem, path, self._like)[0]
 
     @without_autocast
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:

@@ -5,3 +5,4 @@ experiment:
   reads_files: true
 
 width: 100
+tolerance: 1e-3

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchffbs.blocks.backends import describe_backend
 from torchffbs.experiments.apart import call_apart
-from torchffbs.experiments.benchmark import frontier, sharing, small, steps, whole_jobs
+from torchffbs.experiments.benchmark import exact, frontier, sharing, small, steps, whole_jobs
 from torchffbs.experiments.benchmark.setting import Figure
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
@@ -21,6 +21,8 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
     "gradient": whole_jobs.gradient,
     "memory": whole_jobs.medium_memory,
     "large_memory": whole_jobs.large_memory,
+    "exact": exact.medium,
+    "large_exact": exact.large,
     "two_jobs": sharing.two_jobs,
 }
 

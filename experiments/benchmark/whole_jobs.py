@@ -1,19 +1,8 @@
 """Peak memory of whole jobs, each in a process of its own, with Python and torch counted in."""
 
-import math
-
 import torch
 
-from torchffbs import (
-    Hierarchy,
-    Matern,
-    StateSpaceModel,
-    advection_diffusion,
-    grid_locations,
-    hvs,
-    log_likelihood,
-    simulate,
-)
+from torchffbs import Hierarchy, hvs, log_likelihood
 from torchffbs.experiments.apart import call_apart, peak_bytes
 from torchffbs.experiments.benchmark.setting import Figure, learnable_likelihood, median_ratio, on_grid, seconds
 from torchffbs.experiments.config import Config
@@ -43,44 +32,11 @@ def _gradient(config: Config) -> tuple[float, float, float]:
     return ratio, seconds(lambda: likelihood().backward(), y.device), _peak(config)
 
 
-def _exact(config: Config) -> tuple[float, float, int, float]:
-    side, generator = config.benchmark.medium, torch.Generator().manual_seed(config.seed)
-    points = grid_locations((side, side), 1 / side)
-    sea = (points - 0.3).norm(dim=1) > 0.2
-    sea &= points[:, 0] < 0.9 + 0.05 * torch.sin(20 * points[:, 1])
-    model = StateSpaceModel(
-        points[sea],
-        evolution=advection_diffusion(
-            (side, side), velocity=0.3, diffusion=0.04, mask=sea.view(side, side), scheme="centred"
-        ),
-        initial_covariance=Matern(1.0, 0.15),
-        innovation_covariance=Matern(0.1, 0.15),
-        noise_variance=0.05,
-    )
-    y = simulate(model, 10, generator=generator).y
-    y = y.masked_fill(torch.rand(y.shape, generator=generator) > 0.3, math.nan).to(config.device)
-    start = clock(y.device)
-    posterior = hvs(model, y, Hierarchy.build(model.locations, 100), tolerance=1e-4)
-    posterior.sample(4, generator=generator)
-    return _peak(config), posterior.residual or 0.0, posterior.iterations, clock(y.device) - start
-
-
 def medium_memory(config: Config) -> list[Figure]:
-    """The smoother and the exact smoother at the medium size."""
+    """The smoother at the medium size."""
     side = config.benchmark.medium
-    peak, residual, iterations, time = call_apart(_exact, config)
-    return [
-        Figure(
-            f"Smoother and 4 draws, n = {side**2:,}, width 50, T = 10",
-            call_apart(_smooth, config, side, 50)[0],
-            "GB",
-            3,
-        ),
-        Figure(f"Exact mean and 4 draws, masked {side} x {side} grid, width 100, T = 10", peak, "GB", 4),
-        Figure("  residual", residual, "", 1e-4),
-        Figure("  iterations", iterations, ""),
-        Figure("  time", time, "s"),
-    ]
+    name = f"Smoother and 4 draws, n = {side**2:,}, width 50, T = 10"
+    return [Figure(name, call_apart(_smooth, config, side, 50)[0], "GB", 3)]
 
 
 def large_memory(config: Config) -> list[Figure]:

@@ -3,16 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 from scipy.spatial.distance import cdist
 
 import torchffbs
+import torchffbs.dense
 from torchffbs.analysis import job
 from torchffbs.analysis.drift import Drift
 from torchffbs.analysis.mean import Mean, cycles
+from torchffbs.analysis.parameters import Domain
 from torchffbs.analysis.subsets import choose_part, validation_gaps
 from torchffbs.files import memory_guard as memory
-from torchffbs.solvers import whole_covariance as exact
 
 FIXED = {
     "lengthscale": 3.0,
@@ -124,17 +126,61 @@ def on_sphere(latitudes, longitudes):
     return data.rename(y="lat", x="lon").assign_coords(lat=latitudes, lon=longitudes)
 
 
-def test_tolerance_on_a_large_grid_needs_it_to_be_regional(monkeypatch):
-    data = on_sphere(np.float32(40 + 0.1 * np.arange(6)), np.float32(179.7 + 0.1 * np.arange(7)))
-    options = {"fixed": FIXED | {"lengthscale": 30.0}, "samples": 1}
-    chordal = torchffbs.fill(data, **options)
-    for module, name in ((job, "DENSE_LIMIT"), (exact, "DENSE_LIMIT"), (exact, "_FFT_FROM")):
-        monkeypatch.setattr(module, name, 0)
-    flat = torchffbs.fill(data, width=5, tolerance=1e-6, **options)
-    assert (chordal.attrs["distance"], flat.attrs["distance"][:15]) == ("chordal", "equirectangular")
-    np.testing.assert_allclose(flat.v_mean, chordal.v_mean, atol=5e-3)
-    with pytest.raises(ValueError, match="regional grid"):
-        torchffbs.fill(on_sphere(np.linspace(-90, 90, 5), np.arange(0, 360, 45.0)), tolerance=1e-4, **options)
+@pytest.mark.parametrize(
+    "axes", [(40 + 0.1 * np.arange(9), 179.7 + 0.1 * np.arange(10)), (np.linspace(-80, 80, 9), np.arange(0, 360, 36.0))]
+)
+def test_large_grids_on_the_sphere_are_exact_by_default(axes, monkeypatch):
+    data = on_sphere(*axes)
+    options = {"fixed": FIXED | {"lengthscale": 300 * (axes[0][1] - axes[0][0])}, "samples": 1}
+    whole = torchffbs.fill(data, tolerance=None, **options)  # the default width holds all 90 cells
+    monkeypatch.setattr(job, "_MANY_PLACES", 0)
+    narrow, approximate = (torchffbs.fill(data, width=8, **options, **more) for more in ({}, {"tolerance": None}))
+    errors = [float((((x.v_mean - whole.v_mean) / whole.v_sd) ** 2).mean() ** 0.5) for x in (narrow, approximate)]
+    assert errors[0] < 0.02 and errors[1] > 0.2
+    assert (narrow.attrs["distance"], narrow.attrs["neighbours"]) == ("chordal", 30)
+    assert "neighbours" not in torchffbs.fill(data, width=8, neighbours="all", **options).attrs
+
+
+def test_nothing_jumps_across_the_top_cuts():
+    """Each cut is set against the parallel lines near it, inside one large gap."""
+    side, fixed = 64, FIXED | {"lengthscale": 40.0, "noise_variance": 0.005}
+    locations = torchffbs.grid_locations((side, side))
+    kernel = torchffbs.Matern(1.0, 40.0)
+    model = torchffbs.StateSpaceModel(
+        locations, evolution=0.6, initial_covariance=kernel, innovation_covariance=0.64 * kernel, noise_variance=0.005
+    )
+    y = torchffbs.simulate(model, 4, generator=torch.Generator().manual_seed(0)).y.view(4, side, side).numpy()
+    y[:3, 12:52, 12:52] = np.nan
+    axes = {name: (name, np.arange(side), {"units": "km"}) for name in "yx"}
+    data = xr.DataArray(y, {"time": pd.date_range("2001-01-01", periods=4), **axes}, ("time", "y", "x"), "v")
+
+    def excess(field):
+        """The root mean square jump across the cuts, over the largest across another line."""
+        jumps = [np.diff(field.values[..., :3, 18:46, 18:46], 1, axis).swapaxes(axis, 0) for axis in (-2, -1)]
+        sizes = np.sqrt([np.square(jump).reshape(27, -1).mean(1) for jump in jumps])
+        return sizes[:, 12:15].max() / sizes[:, [*range(8, 12), *range(15, 19)]].max()
+
+    exact, approximate = (
+        torchffbs.fill(data, fixed=fixed, samples=8, width=50, **more) for more in ({}, {"tolerance": None})
+    )
+    for name in exact:  # chance alone gives up to about 1.1
+        assert excess(exact[name]) < 1.15 < excess(approximate[name])
+
+
+@pytest.mark.parametrize(("smoothness", "persistence"), [(0.5, 0.97), (1.5, 0.6)])
+def test_the_sd_is_within_a_tenth_of_the_dense_one(smoothness, persistence):
+    data, _ = weather(shape=(32, 32), steps=5, missing=0)
+    data = data.where(weather(shape=(32, 32), steps=5, seed=1)[1].rolling(x=5, y=5, min_periods=1).mean() > 0)
+    fixed = FIXED | {
+        "smoothness": smoothness,
+        "persistence": persistence,
+        "lengthscale": 10.0,
+        "innovation_variance": 0.1,
+    }
+    model = Domain(np.indices((32, 32)).reshape(2, -1).T.astype(float), None, None).model(fixed)
+    true = torchffbs.dense.kalman_smoother(model, data.values.reshape(5, -1)).variance.sqrt().numpy()
+    ratios = torchffbs.fill(data, fixed=fixed, samples=0, width=50).v_sd.values.reshape(5, -1) / true
+    assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.1
 
 
 def test_a_globe_with_transport_has_no_seam():

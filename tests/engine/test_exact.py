@@ -136,6 +136,7 @@ def test_what_float64_cannot_resolve_warns(case):
     ],
     ids=["line", "slanted line", "plane", "volume", "globe", "region"],
 )
+@pytest.mark.filterwarnings("ignore:Conjugate gradients stopped")
 def test_a_crossed_tree_at_least_halves_the_iterations(locations, monkeypatch):
     kernel = Matern(1.0, 10.0, 1.5)
     model = StateSpaceModel(
@@ -146,7 +147,7 @@ def test_a_crossed_tree_at_least_halves_the_iterations(locations, monkeypatch):
     hierarchy = Hierarchy.build(locations, 12 if locations.norm(dim=1).max() > 1000 else 30)
     crossed = hvs(model, y, hierarchy, 1e-4).iterations
     monkeypatch.setattr(preconditioner, "crossed", lambda tree: tree)
-    assert hvs(model, y, hierarchy, 1e-4).iterations >= 2 * crossed
+    assert hvs(model, y, hierarchy, 1e-4, max_iterations=2 * crossed).iterations == 2 * crossed
 
 
 @pytest.mark.parametrize("low_memory", [False, True])

@@ -87,7 +87,7 @@ def test_the_benchmark_runs_small(command):
         "benchmark.long=20",
     ]
     keys = [
-        "benchmark.cases=[paper,stations,step,gradient_step,passes,gradient,widths]",
+        "benchmark.cases=[paper,stations,step,gradient_step,passes,gradient,exact,widths]",
         "benchmark.widths=[5,81]",
         "output_dir=out",
     ]

@@ -62,7 +62,7 @@ def test_a_seed_gives_the_draws_that_it_gave():
 
 def test_a_result_file_opens_and_lends_its_parameters():
     with xr.open_dataset(FOLDER / "posterior.nc") as stored:
-        again = torchffbs.fill(write_files.image(Y), reuse=FOLDER / "posterior.nc", samples=2)
+        again = torchffbs.fill(write_files.image(Y), reuse=FOLDER / "posterior.nc", samples=2, tolerance=None)
         assert stored.attrs["torchffbs_format_version"] == 1
         assert again.attrs["lengthscale"] == stored.attrs["lengthscale"]
         xr.testing.assert_allclose(again["level_mean"], stored["level_mean"], atol=1e-6)

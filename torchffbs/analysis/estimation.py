@@ -23,6 +23,7 @@ from torchffbs.inference.smoother import Posterior, hvs
 
 _FITTED_STATES = 70_000
 _JUDGED_STATES = 400_000
+_SMOOTHNESSES = (0.5, 1.5)
 _FEWEST_VALUES = 10
 _FEWEST_HIDDEN = 30
 # The share of the best error so far that a candidate must get under. Made gaps are few, and smaller than the
@@ -43,7 +44,6 @@ class Settings(NamedTuple):
     width: int
     fit_width: int
     knots: KnotRule
-    smoothnesses: tuple[float, ...]
     device: torch.device
     report: Callable[[str], object]
 
@@ -193,9 +193,10 @@ def estimate(
     count = int((~np.isnan(values)).sum())
     if count < _FEWEST_VALUES:
         raise InputError(f"There are {count} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse.")
-    estimator = _Estimator(domain, values, basis, given, settings, int(torch.randint(2**62, (), generator=generator)))
+    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    estimator = _Estimator(domain, values, basis, given, settings, seed)
     means = [given["cell_means"]] if "cell_means" in given else _cell_mean_choices(basis, values)
-    first, *smoother = (given["smoothness"],) if "smoothness" in given else settings.smoothnesses
+    first, *smoother = (given["smoothness"],) if "smoothness" in given else _SMOOTHNESSES
     if not estimator.can_judge:
         return estimator.fitted(means[0], first)
 

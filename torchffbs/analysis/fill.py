@@ -16,6 +16,7 @@ from torchffbs.files.output.other_places import At
 from torchffbs.files.reading import open_array
 from torchffbs.files.source import Source
 from torchffbs.geometry.hierarchy import KnotRule
+from torchffbs.solvers.whole_covariance import Neighbours
 
 
 def fill(
@@ -27,7 +28,8 @@ def fill(
     knots: KnotRule = Options.knots,
     samples: int = Options.samples,
     holdout: float = Options.holdout,
-    tolerance: float | None = None,
+    tolerance: float | None = Options.tolerance,
+    neighbours: Neighbours = None,
     forecast: int = 0,
     at: At | None = None,
     fixed: Mapping[str, float] | None = None,
@@ -51,12 +53,13 @@ def fill(
     Args:
         data: A grid or station series, with NaN for gaps.
         mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
-        width: Of the pattern to smooth with.
+        width: Of the pattern to smooth with. With a tolerance, two crossed patterns have 0.6 of it each.
         fit_width: Of the pattern to fit with.
         knots: As for `Hierarchy.build`.
         samples: How many joint draws to return.
         holdout: The share of the values to hide and score; the scores become attributes.
-        tolerance: As for `hvs`.
+        tolerance: As for `hvs`: the mean and draws are exact to it. `None` gives the paper's approximation.
+        neighbours: As for `hvs`.
         forecast: Steps to add after the last.
         at: Other places for results: `"grid"`, `"spacing:0.1"`, a table's path or `(m, 2)` coordinates.
         fixed: Parameters, by name, that are not to be fitted.
@@ -83,7 +86,9 @@ def fill(
         raise InputError(f"data is a {type(data).__name__}; pass one xarray.DataArray, such as dataset['sst'].")
     if error_sd is not None and error_variance is not None:
         raise InputError("error_sd and error_variance say the same thing; pass only one of them.")
-    options = Options(width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype)
+    options = Options(
+        width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype, neighbours
+    )
     reading = ReadOptions(
         time=time, x=x, y=y, time_step=time_step, missing=missing, keep=keep, region=region, period=period
     )

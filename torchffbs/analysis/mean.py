@@ -120,6 +120,15 @@ class Mean:
             draws[..., self._unknown] += self._basis @ errors[:, :, 0, self._unknown].numpy()
         return draws
 
+    def error_variance(self, count: int, generator: torch.Generator) -> np.ndarray:
+        """The `(T, n)` variance of those errors, from so many draws."""
+        white = normal(torch.empty(0, dtype=torch.float64), count, len(self.field), generator=generator)
+        variance = np.square(self._drift.errors(white.numpy())).mean(0)[:, None].repeat(self.field.shape[1], 1)
+        if self._kriged is not None:
+            of_terms = self._kriged.estimate_variance(count, generator)[:, 0, self._unknown].numpy()
+            variance[:, self._unknown] += np.square(self._basis) @ of_terms
+        return variance
+
 
 def _refine(
     basis: np.ndarray, locations: np.ndarray, values: np.ndarray, coefficients: np.ndarray, smoothness: float

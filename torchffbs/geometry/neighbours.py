@@ -7,6 +7,7 @@ import torch
 
 _GROWTH = 1.25  # of the locations that one search tree holds, over the last
 _DEEPEST = 60  # halvings of the cells; locations that are closer still come last
+_PATCH = 1024  # cubes whose locations come together, so that their neighbours stay in the cache
 
 
 class Graph(NamedTuple):
@@ -22,7 +23,7 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     Space is cut into ever smaller cubes. Each cube that holds no chosen location yet gives its most central one.
     """
     n, dimensions = points.shape
-    rng, rank = np.random.default_rng(0), np.full(n, _DEEPEST * dimensions)
+    rng, rank, patch = np.random.default_rng(0), np.full(n, _DEEPEST * dimensions), np.zeros(n, np.int64)
     # Positions within each point's cube, from 0 to 1. One axis is halved at a time.
     inside = (points - points.min(0)) / ((np.ptp(points, axis=0).max() or 1.0) * (1 + 1e-9))
     active, cube = np.arange(n), np.zeros(n, np.int64)
@@ -34,7 +35,7 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
         least = np.full(cubes, np.inf)
         np.minimum.at(least, cube, distance)
         is_new = is_free[cube] & (distance == least[cube])
-        rank[active[is_new]] = level
+        rank[active[is_new]], patch[active[is_new]] = level, cube[is_new] // _PATCH
         kept = np.bincount(cube[~(is_chosen | is_new)], minlength=cubes)[cube] > 0
         if not kept.any():
             break
@@ -44,7 +45,7 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
         halves = 2 * cube[kept] + is_upper
         cube = (np.bincount(halves) > 0).cumsum()[halves] - 1
     # Chance within a level keeps the chains of neighbours short.
-    return np.lexsort((rng.permutation(n), rank))
+    return np.lexsort((rng.permutation(n), rng.permutation(n)[patch], rank))
 
 
 def nearest_earlier(ordered: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:

@@ -29,6 +29,7 @@ class Solution(NamedTuple):
     """An exact smoothing mean, and how it was reached."""
 
     states: Tensor  # (1 + T, rows, c): x_0, then the path
+    a: Tensor  # (trees, m, c)
     iterations: int
     residual: float
 
@@ -48,8 +49,8 @@ class ExactSmoother:
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._precision = torch.cat([problem.precisions(span) for span in problem.spans(1)])[..., None]
         self._places = preconditioner.observed.places(problem.layout)
-        self._weights = self._observe(self._precision.detach())
-        self._noise = torch.where(self._weights > 0, 1 / self._weights, 0)
+        weights = self._observe(self._precision)
+        self._weights, self._noise = weights.detach(), weights.where(weights > 0, torch.inf).reciprocal()
 
     def precisions(self, span: range) -> Tensor:
         """The `(k, rows)` diagonals of `D`."""
@@ -57,21 +58,31 @@ class ExactSmoother:
 
     def solve(self, inputs: Inputs) -> Solution:
         """The exact smoothing mean for these inputs; differentiable."""
-        problem, (rows, columns) = self._problem, inputs.start.shape
-        drive, data = [inputs.start[None]], []
-        spans = problem.spans(columns)
+        problem, (drive, data) = self._problem, self._gathered(inputs)
+        if not (problem.records_graph and torch.is_grad_enabled()):
+            return self._condition(self._propagate_(drive), data)
+        with torch.no_grad():
+            solution = self._condition(self._propagate_(drive.clone()), data)
+            g = self._pull_back_(self.spread(solution.a))
+        # The solution and some multipliers g satisfy
+        #     x_t = E x_{t-1} + drive_t + Q g_t,    g_t = E' g_{t+1} + H' a_t,    H x_t = y_t - R a_t.
+        # So a change of any term acts as its change to these right-hand sides would, with x, g and a held fixed.
+        evolutions, zero = [problem.evolution(t) for t in range(problem.steps)], torch.zeros_like(g[0])
+        moved = [zero, *(move(evolution, solution.states[t]) for t, evolution in enumerate(evolutions))]
+        pulled = [*(move(evolution, g[t + 1], transposed=True) for t, evolution in enumerate(evolutions)), zero]
+        drive = torch.stack(moved) + drive + self._covariances_times(g)
+        states, a = _Implicit.apply(drive, torch.stack(pulled), data - self._noise * solution.a, solution, self)
+        return solution._replace(states=states, a=a)
+
+    def _gathered(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The start and the forcing as `(1 + T, rows, c)`, and the observed data."""
+        spans, drive = self._problem.spans(inputs.start.shape[1]), [inputs.start[None]]
         for span in spans:
             forcing = inputs.forcing(span)
-            drive.append((inputs.start.new_zeros(()) if forcing is None else forcing).expand(len(span), rows, columns))
-        data = torch.cat([inputs.data(span) for span in spans])
-        drive = torch.cat(drive)
-        if not (problem.records_graph and torch.is_grad_enabled()):
-            data = self._observe(data)
-            return self._condition(self._propagate_(drive), data)[0]
-        with torch.no_grad():
-            solution, a = self._condition(self._propagate_(drive.clone()), self._observe(data))
-            g = self._pull_back_(self._spread(a))
-        return solution._replace(states=self._with_gradient(solution.states, g, drive, data))
+            drive.append(
+                (inputs.start.new_zeros(()) if forcing is None else forcing).expand(len(span), *drive[0].shape[1:])
+            )
+        return torch.cat(drive), self._observe(torch.cat([inputs.data(span) for span in spans]))
 
     # The prior covariance of the states is a sweep back, the covariances, and a sweep forward.
 
@@ -100,14 +111,14 @@ class ExactSmoother:
     def _observe(self, path: Tensor) -> Tensor:
         return self._preconditioner.observed.take(path, self._places)
 
-    def _spread(self, a: Tensor) -> Tensor:
+    def spread(self, a: Tensor) -> Tensor:
         """`H' a`, with a first step of zeros for `x_0`."""
         out = allocate(a, 1 + self._problem.steps, self._problem.layout.rows, a.shape[2]).zero_()
         out[1:].flatten(0, 1).index_copy_(0, self._places, a.flatten(0, 1))
         return out
 
-    def _condition(self, states: Tensor, data: Tensor | float, unit: Tensor | float = 1.0) -> tuple[Solution, Tensor]:
-        """Turn a prior mean into the posterior one, in place, and return `a` too. `unit` scales the noise's sd."""
+    def _condition(self, states: Tensor, data: Tensor, unit: Tensor | float = 1.0) -> Solution:
+        """Turn a prior mean into the posterior one, in place. `unit` scales the noise's sd."""
         preconditioner, is_real = self._preconditioner, (self._weights > 0).to(states)
         residual = (data - self._observe(states[1:])).mul_(is_real)
         limit = (_ERROR_IN_SD * self._tolerance * unit) ** 2 * preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
@@ -115,7 +126,7 @@ class ExactSmoother:
         moves = []  # P H' times the latest direction
 
         def apply(direction: Tensor) -> Tensor:
-            moves.append(self._prior_times_(self._spread(direction)))
+            moves.append(self._prior_times_(self.spread(direction)))
             return self._observe(moves[0][1:]).mul_(is_real).addcmul_(self._noise, direction)
 
         steps, iterations = conjugate_steps(apply, preconditioner, a, residual), 0
@@ -128,40 +139,32 @@ class ExactSmoother:
             if shortest < _SHORTEST_STEP:
                 preconditioner.stop_rounding()
         residual = (data - self._observe(states[1:])).mul_(is_real).addcmul_(self._noise, a, value=-1)
-        return Solution(states, iterations, rule.checked(residual, iterations)), a
+        return Solution(states, a, iterations, rule.checked(residual, iterations))
 
     def _by_row(self, x: Tensor) -> Tensor:
         """`(trees, 1, c)`, to broadcast against `(rows, c)`."""
         return x[0] if len(x) == 1 else x[self._problem.layout.tree_of_row, 0]
 
-    # The states x and some multipliers g solve
-    #     x_t = E x_{t-1} + drive_t + Q g_t,    g_t = E' g_{t+1} + D (y_t - x_t).
-    # So a change of any term acts as its change to these right-hand sides would, with x and g held fixed.
-
-    def _with_gradient(self, x: Tensor, g: Tensor, drive: Tensor, data: Tensor) -> Tensor:
-        evolutions, zero = [self._problem.evolution(t) for t in range(self._problem.steps)], torch.zeros_like(x[0])
-        moved = [zero, *(move(evolution, x[t]) for t, evolution in enumerate(evolutions))]
-        pulled = [*(move(evolution, g[t + 1], transposed=True) for t, evolution in enumerate(evolutions)), zero]
-        pushes = torch.stack(pulled) + torch.cat([zero[None], self._precision * (data - x[1:])])
-        return _Implicit.apply(torch.stack(moved) + drive + self._covariances_times(g), pushes, x, self)
-
-    def adjoint(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients of the two right-hand sides. The second is the posterior covariance times `gradient`."""
+    def adjoint(self, of_states: Tensor, of_a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradients of the three right-hand sides in `solve`. The system is symmetric, so they solve it too."""
         problem, freedom = self._problem, self._preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
         # A gradient of one over the posterior sd moves the states by about a posterior sd, or more.
-        squares = problem.layout.to_states(gradient.square().mean(0)).mean(1, keepdim=True)
-        unit = (squares * freedom / self._weights.sum(1, keepdim=True)).nan_to_num(0.0, 0.0).sqrt()
-        solution, a = self._condition(self._prior_times_(gradient.clone()), 0.0, unit)
-        return self._pull_back_(self._spread(a).add_(gradient)), solution.states
+        squares = problem.layout.to_states(of_states.square().mean(0)).mean(1, keepdim=True)
+        unit = (squares * freedom / self._weights.sum(1, keepdim=True)).nan_to_num(0.0, 0.0)
+        unit += (self._weights * of_a.square()).mean(1, keepdim=True)
+        states, a, *_ = self._condition(self._prior_times_(of_states.clone()), -of_a, unit.sqrt())
+        return self._pull_back_(self.spread(a).add_(of_states)), states, -a
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, drive: Tensor, pushes: Tensor, states: Tensor, smoother: ExactSmoother) -> Tensor:
+    def forward(
+        ctx: Any, drive: Tensor, pushes: Tensor, data: Tensor, solution: Solution, smoother: ExactSmoother
+    ) -> tuple[Tensor, Tensor]:
         ctx.smoother = smoother
-        return states.clone()
+        return solution.states.clone(), solution.a.clone()
 
     @staticmethod
     @first_order
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return *ctx.smoother.adjoint(gradient.contiguous()), None, None
+    def backward(ctx: Any, of_states: Tensor, of_a: Tensor) -> tuple[Tensor | None, ...]:
+        return *ctx.smoother.adjoint(of_states.contiguous(), of_a), None, None

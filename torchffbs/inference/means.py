@@ -53,12 +53,17 @@ class Smoothed(NamedTuple):
 
 def smooth(problem: Problem, factors: FactorHistory, inputs: Inputs) -> Smoothed:
     """Both passes over factors that are already there."""
+    return backward_pass(problem, factors, forward_pass(problem, factors, inputs))
+
+
+def forward_pass(problem: Problem, factors: FactorHistory, inputs: Inputs) -> list[Forward]:
+    """The filter's means, span by span."""
     filtered, mean = [], inputs.start
     for span, held, d in factors.parts(mean.shape[1]):
         drive = (inputs.forcing(span), inputs.data(span))
         filtered.append(sweep_forward(problem.evolution(span.start), held, d, mean, *drive))
         mean = filtered[-1].means[-1]
-    return backward_pass(problem, factors, filtered)
+    return filtered
 
 
 def backward_pass(problem: Problem, factors: FactorHistory, filtered: list[Forward]) -> Smoothed:

@@ -20,10 +20,10 @@ from torchffbs.solvers.forms import WholeCovariance
 _NUMBERS_PER_CHUNK = 2**25
 
 
-def chunk_sizes(problem: Problem, num_samples: int) -> Iterator[int]:
-    """How many draws to make at a time, so that their temporaries stay modest."""
+def chunk_sizes(problem: Problem, num_samples: int, copies: int = 1) -> Iterator[int]:
+    """How many draws to make at a time, so that their temporaries stay modest though there are `copies` of them."""
     total = require_count(num_samples, "num_samples", 0)
-    most = max(1, _NUMBERS_PER_CHUNK // (problem.layout.rows * problem.series * (problem.steps + 4)))
+    most = max(1, _NUMBERS_PER_CHUNK // (copies * problem.layout.rows * problem.series * (problem.steps + 4)))
     chunks = -(-total // most)
     return (total // chunks + (chunk < total % chunks) for chunk in range(chunks))
 
@@ -54,9 +54,13 @@ class Prior:
         return cached[2]
 
     def perturb(
-        self, count: int, generator: torch.Generator | None, precisions: Callable[[range], Tensor] | None = None
+        self,
+        count: int,
+        generator: torch.Generator | None,
+        precisions: Callable[[range], Tensor] | None = None,
+        centred: bool = False,
     ) -> Inputs:
-        """The problem's inputs plus `count` draws each; the data get noise if its `precisions` are given."""
+        """The problem's inputs, or zeros if `centred`, plus `count` draws each. The data need their `precisions`."""
         problem, rows, inputs = self._problem, self._problem.layout.rows, self._problem.inputs()
         columns = count * problem.series
         noise: list[Tensor] = []
@@ -69,7 +73,11 @@ class Prior:
             return problem.from_user_order(self._form(covariance).draw(problem.tree_batch, columns, generator)[None])
 
         def shifted(draws: Tensor, mean: Tensor | None) -> Tensor:
-            return draws if mean is None else (draws.unflatten(-1, (count, -1)) + mean[..., None, :]).flatten(-2)
+            return (
+                draws
+                if mean is None or centred
+                else (draws.unflatten(-1, (count, -1)) + mean[..., None, :]).flatten(-2)
+            )
 
         def forcing(span: range) -> Tensor:
             if self._initial is None:

@@ -50,6 +50,7 @@ class Posterior:
     iterations = 0
     residual: float | None = None
     neighbours: int | None = None
+    _copies = 1  # see chunk_sizes
 
     def __init__(self, problem: Problem, jitter: float, like: Tensor, settings: Settings, with_mean: bool) -> None:
         self._problem, self._like = problem, like
@@ -74,7 +75,7 @@ class Posterior:
 
     def sample_chunks(self, num_samples: int, *, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         """The draws of `sample`, a few at a time, for when they do not all fit in memory."""
-        return (self._draw(count, generator) for count in chunk_sizes(self._problem, num_samples))
+        return (self._draw(count, generator) for count in chunk_sizes(self._problem, num_samples, self._copies))
 
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, T, n)` joint draws; reparameterised, so gradients pass through them."""
@@ -98,6 +99,8 @@ class Posterior:
 
 class ExactPosterior(Posterior):
     """The posterior under a tolerance. It keeps the factors of its preconditioner, `trees`."""
+
+    _copies = 2
 
     def __init__(self, problem: Problem, like: Tensor, settings: Settings, with_mean: bool) -> None:
         assert settings.tolerance is not None

@@ -221,8 +221,9 @@ bool substitute(const Forest* forest, const Graph* graph, Index trees, Index fie
     const Index sides = fields * columns, packs = (sides + kLanes - 1) / kLanes;
     share_out(*forest, trees * packs, [&](Index task) {
       const Index tree = task / packs, first = task % packs * kLanes, start = tree * sides * graph->size;
-      substitute_lanes(*graph, weights + tree * graph->size * graph->count, transposed != 0,
-                       {first, std::min(first + kLanes, sides)}, columns, x + start, out + start);
+      const auto solve = first + 1 == sides ? substitute_lanes<Real> : substitute_lanes<Pack>;
+      solve(*graph, weights + tree * graph->size * graph->count, transposed != 0,
+            {first, std::min(first + kLanes, sides)}, columns, x + start, out + start);
     });
   });
 }

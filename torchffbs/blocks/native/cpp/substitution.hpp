@@ -1,5 +1,6 @@
-// Solves with I - B, where row order[i] of B has weights at the earlier locations earlier[i]. The lanes lie across the
-// right-hand sides, and each task takes one pack of them.
+// Solves with I - B, where row i of B has weights at the rows earlier[i], which come before it. The lanes lie across
+// the right-hand sides, and each task takes one pack of them. A single one is a plain number, which takes less of the
+// cache.
 #pragma once
 
 #include <cstdint>
@@ -10,55 +11,63 @@
 namespace torchffbs {
 
 struct Graph {
-  Index size, count;                    // the locations, and the neighbours of each
-  const std::int32_t *order, *earlier;  // -1 stands for no neighbour
+  Index size, count;                   // the locations, and the neighbours of each
+  const std::int32_t *rows, *earlier;  // each location's row; -1 stands for no neighbour
 };
 
-inline void substitute_forward(const Graph g, const Real* weights, Pack* x) {
+template <class Number>
+void substitute_forward(const Graph g, const Real* weights, Number* x) {
   constexpr Index kSums = 4;  // an addition takes as long as four can start
   for (Index i = 0; i < g.size; ++i) {
     const std::int32_t* near = g.earlier + i * g.count;
     const Real* w = weights + i * g.count;
-    std::array<Pack, kSums> sums{};
+    std::array<Number, kSums> sums{};
     Index j = 0;
     for (; j + kSums <= g.count; j += kSums) {
 #pragma GCC unroll 4
       for (Index k = 0; k < kSums; ++k) sums[k] += w[j + k] * x[near[j + k]];
     }
     for (; j < g.count; ++j) sums[0] += w[j] * x[near[j]];
-    x[g.order[i]] += (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    x[i] += (sums[0] + sums[1]) + (sums[2] + sums[3]);
   }
 }
 
-inline void substitute_backward(const Graph g, const Real* weights, Pack* x) {
+template <class Number>
+void substitute_backward(const Graph g, const Real* weights, Number* x) {
   for (Index i = g.size - 1; i >= 0; --i) {
     const std::int32_t* near = g.earlier + i * g.count;
     const Real* w = weights + i * g.count;
-    const Pack own = x[g.order[i]];
+    const Number own = x[i];
 #pragma GCC unroll 4
     for (Index j = 0; j < g.count; ++j) x[near[j]] += w[j] * own;
   }
 }
 
 // The right-hand sides `lanes` of an array (fields, size, columns), counted column by column within a field.
-inline void substitute_lanes(const Graph g, const Real* weights, bool transposed, Span lanes, Index columns,
-                             const Real* given, Real* out) {
-  std::vector<Pack> memory(g.size + 1);
-  Pack* x = memory.data() + 1;
-  std::array<Index, kLanes> at{};
-  for (Index lane = 0; lane < kLanes; ++lane) {  // an idle lane repeats the last
+template <class Number>
+void substitute_lanes(const Graph g, const Real* weights, bool transposed, Span lanes, Index columns, const Real* given,
+                      Real* out) {
+  constexpr Index kSides = sizeof(Number) / sizeof(Real), kAhead = 16;
+  thread_local std::vector<Number> memory;  // touching new memory would take longer than the solve
+  memory.resize(std::max<std::size_t>(memory.size(), g.size + 1));
+  Number* x = memory.data() + 1;
+  x[-1] = Number{};
+  std::array<Index, kSides> at{};
+  for (Index lane = 0; lane < kSides; ++lane) {  // an idle lane repeats the last
     const Index side = std::min(lanes.begin + lane, lanes.end - 1);
     at[lane] = side / columns * g.size * columns + side % columns;
   }
-  for (Index i = 0; i < g.size; ++i) {
+  const auto for_entries = [&](auto visit) {
+    for (Index i = 0; i < g.size; ++i) {
+      __builtin_prefetch(x + g.rows[std::min(i + kAhead, g.size - 1)]);
+      Real* row = reinterpret_cast<Real*>(x + g.rows[i]);
 #pragma GCC unroll 16
-    for (Index lane = 0; lane < kLanes; ++lane) x[i][lane] = given[at[lane] + i * columns];
-  }
+      for (Index lane = 0; lane < kSides; ++lane) visit(row[lane], at[lane] + i * columns);
+    }
+  };
+  for_entries([=](Real& entry, Index place) { entry = given[place]; });
   transposed ? substitute_backward(g, weights, x) : substitute_forward(g, weights, x);
-  for (Index i = 0; i < g.size; ++i) {
-#pragma GCC unroll 16
-    for (Index lane = 0; lane < kLanes; ++lane) out[at[lane] + i * columns] = x[i][lane];
-  }
+  for_entries([=](Real& entry, Index place) { out[place] = entry; });
 }
 
 }  // namespace torchffbs
