@@ -8,14 +8,23 @@ import torch
 from torch import Tensor
 
 from torchffbs.errors import InputError
+from torchffbs.torch_internals import layers
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | float | Sequence[float] | Sequence[Sequence[float]]
 Shape: TypeAlias = tuple[int, ...]
 
 
-def as_real(value: object, name: str) -> Tensor:
+def require_supported_device(device: torch.device | str, name: str = "device") -> None:
+    """Raise for Apple's GPUs. Covariances are evaluated in float64 whatever the data's type, and they lack it."""
+    if str(device).partition(":")[0] == "mps":
+        raise InputError(f"{name} is {device}, but Apple's GPUs have no float64, which torchffbs needs; use cpu.")
+
+
+def as_real(value: object, name: str, *, any_device: bool = False) -> Tensor:
     """A floating-point tensor; tensors keep their identity, masked entries become NaN."""
     if isinstance(value, Tensor):
+        if not (value.is_cpu or any_device):
+            require_supported_device(value.device, f"The device of {name}")
         if value.is_complex():
             raise InputError(f"{name} is complex; it must be real.")
         return value if value.is_floating_point() else value.double()
@@ -45,6 +54,7 @@ def as_locations(locations: object) -> Tensor:
 
 def require_finite(value: Tensor, name: str) -> None:
     """Raise unless every entry is finite."""
+    value = layers(value)[-1]  # under vmap, these are the values of the whole map
     if value.numel() and not bool(torch.stack(torch.aminmax(value.detach())).isfinite().all()):
         raise InputError(f"{name} holds NaN or inf; every entry must be finite.")
 
@@ -52,7 +62,7 @@ def require_finite(value: Tensor, name: str) -> None:
 def require_positive(value: Tensor, name: str, *, or_zero: bool = False) -> None:
     """Raise unless every entry is finite and positive."""
     require_finite(value, name)
-    least = float(value.detach().min()) if value.numel() else 1.0
+    least = float(layers(value)[-1].detach().min()) if value.numel() else 1.0
     if least < 0 or (least == 0 and not or_zero):
         raise InputError(f"{name} holds {least:g}; it must be {'zero or ' if or_zero else ''}positive.")
 

@@ -13,7 +13,7 @@ __all__ = ["coverage", "crps_ensemble", "crps_gaussian", "energy_score", "rmse"]
 
 def _known(truth: ArrayLike, **predictions: ArrayLike) -> list[Tensor]:
     """The truth and the predictions, flat, where the truth is known."""
-    named = {name: as_real(value, name) for name, value in {"truth": truth, **predictions}.items()}
+    named = {name: as_real(value, name, any_device=True) for name, value in {"truth": truth, **predictions}.items()}
     shape = broadcast_batches({name: tuple(value.shape) for name, value in named.items()})
     known = ~named["truth"].isnan().expand(shape)
     if not known.any():
@@ -23,8 +23,8 @@ def _known(truth: ArrayLike, **predictions: ArrayLike) -> list[Tensor]:
 
 def _errors(samples: ArrayLike, truth: ArrayLike) -> tuple[Tensor, Tensor]:
     """The draws minus the truth, with zero where that is unknown, and where it is known."""
-    draws = as_real(samples, "samples")
-    actual = as_real(truth, "truth").to(draws)
+    draws = as_real(samples, "samples", any_device=True)
+    actual = as_real(truth, "truth", any_device=True).to(draws)
     if draws.ndim < 1 or draws.shape[1:] != actual.shape:
         raise InputError(f"samples has shape {tuple(draws.shape)}; it must be (S, *{tuple(actual.shape)}).")
     return torch.where(actual.isnan(), 0, draws - actual), ~actual.isnan()

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchffbs.arrays import Shape, constant, wants_gradient
 from torchffbs.blocks.backends import arithmetic_on
 from torchffbs.blocks.interface import Arithmetic
-from torchffbs.blocks.precision import first_order, result_dtype, with_fallbacks, without_autocast
+from torchffbs.blocks.precision import first_order, result_dtype, with_fallbacks
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, locations_of, pattern_entries
 from torchffbs.geometry.layout import Layout
@@ -26,10 +27,12 @@ class Factor:
     _values: Tensor
 
     @property
+    @entry_point
     def variance(self) -> Tensor:
         """`(*batch, n)`: the diagonal of `L L'`, in the user's order."""
         return _layout(self).to_states(row_squares(self._values)).view(*self.batch_shape, -1)
 
+    @entry_point
     def to_sparse(self) -> Tensor:
         """`(*batch, n, n)` sparse COO, in `hierarchy.order`."""
         device, n = self._values.device, len(self.hierarchy)
@@ -42,6 +45,7 @@ class Factor:
             indices, values.flatten(), size, device=device, is_coalesced=True, check_invariants=False
         )
 
+    @entry_point
     def to_dense(self) -> Tensor:
         """`(*batch, n, n)`, in `hierarchy.order`."""
         return self.to_sparse().to_dense()
@@ -72,7 +76,7 @@ def on_forest(factor: Factor) -> Tensor:
     return factor._values
 
 
-@without_autocast
+@entry_point
 def hcf(covariance: CovarianceLike, hierarchy: Hierarchy) -> Factor:
     """The hierarchical Cholesky factor of a covariance (Algorithm 4).
 

@@ -1,14 +1,15 @@
 """What is done when a floating-point type is not enough."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchffbs.entry_points import entry_point, warn_caller
 from torchffbs.errors import InputError, NotPositiveDefiniteError, NumericalWarning
+from torchffbs.transforms import NO_SECOND_DERIVATIVES
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -49,11 +50,10 @@ def with_fallbacks(attempt: Callable[[Tensor, float], Result], like: Tensor) -> 
                 raise
             continue
         if jitter:
-            warnings.warn(
+            warn_caller(
                 f"A covariance was singular to rounding, so its variances were raised by {jitter:g} of their "
                 "size. A rougher kernel, a shorter lengthscale or merging very close locations avoids this.",
                 NumericalWarning,
-                stacklevel=4,
             )
         break
     return result
@@ -65,21 +65,10 @@ def first_order(backward: Callable[Arguments, Result]) -> Callable[Arguments, Re
     @functools.wraps(backward)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.is_grad_enabled():
-            raise RuntimeError("Second derivatives are not available; leave create_graph=True out.")
+            raise RuntimeError(NO_SECOND_DERIVATIVES)
         return backward(*args, **kwargs)
 
-    return without_autocast(wrapper)
+    return entry_point(wrapper)
 
 
-def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate an entry point, so that autocast does not lower the precision inside it."""
-
-    @functools.wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        for device in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(device):
-                with torch.autocast(device, enabled=False):
-                    return wrapper(*args, **kwargs)
-        return function(*args, **kwargs)
-
-    return wrapper
+without_autocast = entry_point

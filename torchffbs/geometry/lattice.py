@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import Shape, as_real, require_count, require_positive
+from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
 
 _EMPTIEST = 64  # cells of the bounding lattice for each location
@@ -22,6 +23,7 @@ class Lattice(NamedTuple):
     cells: np.ndarray  # (d, n): each location's index along each axis
 
 
+@untraced
 def grid_locations(shape: Sequence[int], spacing: float | Sequence[float] = 1.0) -> Tensor:
     """The `(n, d)` float64 cell centres of a grid, in row-major order, the first at the origin."""
     sizes = [require_count(size, "An entry of shape") for size in shape]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchffbs import storage
 from torchffbs.arrays import require_count
 from torchffbs.blocks.factor import Factor, by_tree, from_trees
+from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, to_stored
 
@@ -32,6 +33,7 @@ class FilterState:
     log_likelihood: Tensor
     steps: int
 
+    @untraced
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads them."""
         return storage.stamped(
@@ -45,6 +47,7 @@ class FilterState:
         )
 
     @classmethod
+    @untraced
     def from_state_dict(cls, stored: dict[str, Any]) -> "FilterState":
         """The inverse of `state_dict`."""
         storage.check_stamp(stored, _KIND, _VERSION)

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, as_real, require_finite, require_positive
+from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
 
 
 class Real:
     """A free parameter. `scale` is a change that would matter, so that units do not mislead the optimiser."""
 
+    @untraced
     def __init__(self, value: ArrayLike, scale: float = 1.0) -> None:
         self.value, self.scale = as_real(value, "A starting value").detach().double(), float(scale)
         require_finite(self.value, "A starting value")
@@ -35,6 +37,7 @@ class Real:
 class Positive(Real):
     """A parameter above zero, optimised as its logarithm."""
 
+    @untraced
     def __init__(self, value: ArrayLike) -> None:
         super().__init__(value)
         require_positive(self.value, "The starting value of a Positive")
@@ -49,6 +52,7 @@ class Positive(Real):
 class Interval(Real):
     """A parameter between `low` and `high`, optimised as its logit."""
 
+    @untraced
     def __init__(self, value: ArrayLike, low: float, high: float) -> None:
         super().__init__(value)
         self.low, self.high = float(low), float(high)

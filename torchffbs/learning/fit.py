@@ -1,7 +1,6 @@
 """Maximum likelihood by L-BFGS."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, as_real, require_count
+from torchffbs.entry_points import untraced, warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood
@@ -39,6 +39,11 @@ class _Objective:
 
     @torch.enable_grad()
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        if torch.is_inference_mode_enabled():
+            raise InputError(
+                "Fitting needs gradients, and torch.inference_mode() forbids them; use torch.no_grad() instead, "
+                "or in Lightning Trainer(inference_mode=False)."
+            )
         raw = torch.tensor(point, device=self._y.device, requires_grad=True)
         total = log_likelihood(self._build(**self.parameters(raw)), self._y, self._hierarchy).sum()
         if not total.requires_grad:
@@ -68,6 +73,7 @@ class Fit:
     _objective: _Objective = field(repr=False)
     _point: np.ndarray = field(repr=False)
 
+    @untraced
     def standard_errors(self) -> dict[str, Tensor]:
         """From the observed information, at two gradients for each number; NaN where the fit is no maximum."""
         steps = 1e-4 * np.eye(len(self._point))
@@ -79,6 +85,7 @@ class Fit:
         return {name: ((high[name] - low[name]) / 2e-6).to(value) for name, value in self.parameters.items()}
 
 
+@untraced
 def fit(
     build: Callable[..., StateSpaceModel] | StateSpaceModule,
     y: ArrayLike,
@@ -116,11 +123,7 @@ def fit(
     count = max(int((~data.isnan()).sum()), 1)
     point, history, converged, message = _maximise(objective, first, count, max_iterations, gain, callback)
     if not converged:
-        warnings.warn(
-            f"The fit did not converge: {message}. Raise max_iterations, or start elsewhere.",
-            NumericalWarning,
-            2,
-        )
+        warn_caller(f"The fit did not converge: {message}. Raise max_iterations, or start elsewhere.", NumericalWarning)
     parameters = objective.parameters(torch.tensor(point, device=data.device))
     return Fit(parameters, build(**parameters), history[-1], converged, len(history) - 1, message, objective, point)
 

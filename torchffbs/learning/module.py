@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchffbs.arrays import ArrayLike, as_locations, as_real
-from torchffbs.blocks.precision import without_autocast
+from torchffbs.entry_points import entry_point, untraced
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood
@@ -31,6 +31,7 @@ class StateSpaceModule(nn.Module):
 
     _version = 1  # of the layout of state_dict, in whose metadata torch stores it
 
+    @untraced
     def __init__(
         self,
         locations: ArrayLike,
@@ -56,12 +57,13 @@ class StateSpaceModule(nn.Module):
             "persistence": Interval(persistence, -1, 1),
             "mean": Real(mean),
         }
+        default = torch.empty(0)  # follows `with torch.device(...)`; without that, a starting value keeps its device
         for name, constraint in self._constraints.items():
-            self.register_parameter(
-                f"raw_{name}", nn.Parameter(constraint._unconstrained().to(torch.get_default_dtype()))
-            )
+            raw = constraint._unconstrained().to(None if default.is_cpu else default.device, default.dtype)
+            self.register_parameter(f"raw_{name}", nn.Parameter(raw))
 
     @classmethod
+    @untraced
     def from_data(
         cls,
         locations: ArrayLike,
@@ -77,22 +79,23 @@ class StateSpaceModule(nn.Module):
         if data.ndim < 2 or data.shape[-1] != len(points) or not data.isfinite().any() or data.isinf().any():
             raise InputError(f"y must be (*batch, T, {len(points)}), with some values and no inf.")
         guess = moments(points.detach().cpu().double().numpy(), data.detach().cpu().double().numpy(), smoothness)
-        module = cls(
-            points,
-            hierarchy,
-            lengthscale=guess.lengthscale,
-            initial_variance=guess.variance,
-            innovation_variance=guess.variance * (1 - guess.persistence**2),
-            noise_variance=guess.noise_variance,
-            persistence=guess.persistence,
-            mean=guess.mean,
-            smoothness=smoothness,
-        )
+        with data.device:
+            module = cls(
+                points,
+                hierarchy,
+                lengthscale=guess.lengthscale,
+                initial_variance=guess.variance,
+                innovation_variance=guess.variance * (1 - guess.persistence**2),
+                noise_variance=guess.noise_variance,
+                persistence=guess.persistence,
+                mean=guess.mean,
+                smoothness=smoothness,
+            )
         return module.to(data)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_constraints", ()):
-            return self._constraints[name]._constrain(getattr(self, f"raw_{name}").double())
+            return self._constraints[name]._constrain(as_real(getattr(self, f"raw_{name}"), name).double())
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -100,7 +103,7 @@ class StateSpaceModule(nn.Module):
             raise AttributeError(f"{name} is derived from raw_{name}; change that, or pass {name} to the constructor.")
         super().__setattr__(name, value)
 
-    @without_autocast
+    @entry_point
     def model(self, transport: Any = None) -> StateSpaceModel:
         """The model at the present parameters.
 
@@ -147,10 +150,12 @@ class StateSpaceModule(nn.Module):
         for name, value in values.items():
             getattr(self, f"raw_{name}").copy_(self._constraints[name]._starting_at(value)._unconstrained())
 
+    @entry_point
     def forward(self, y: ArrayLike, transport: Any = None) -> Tensor:
         """The `(*batch,)` log-likelihood of `(*batch, T, n)` data."""
         return log_likelihood(self.model(transport), y, self.hierarchy)
 
+    @entry_point
     def smooth(self, y: ArrayLike, transport: Any = None) -> Posterior:
         """The posterior, whose mean and draws are differentiable."""
         return hvs(self.model(transport), y, self.hierarchy)

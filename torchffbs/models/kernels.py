@@ -3,12 +3,14 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchffbs.arrays import ArrayLike, as_locations, as_real, broadcast_batches, require_positive
+from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
 
 
@@ -27,6 +29,7 @@ class Kernel(ABC):
     def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
         """The covariance `(*batch, m)` of `a[i]` with `b[i]`, for float64 points `(m, d)`."""
 
+    @untraced
     def matrix(self, locations: ArrayLike) -> Tensor:
         """The dense float64 covariance `(*batch, n, n)`."""
         self._check()
@@ -48,11 +51,7 @@ class Kernel(ABC):
 
     def _snapshot(self) -> "Kernel":
         """A copy that later changes to the parameters do not reach. Gradients flow through it."""
-        twin = copy.copy(self)
-        for name, value in vars(self).items():
-            if isinstance(value, Tensor | Kernel):
-                vars(twin)[name] = value.clone() if isinstance(value, Tensor) else value._snapshot()
-        return twin
+        return _snapshot(self, {})
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -66,11 +65,31 @@ class Kernel(ABC):
     __rmul__ = __mul__
 
 
+def _snapshot(value: Any, made: dict[int, Any]) -> Any:
+    """Copies of the arrays in kernels, modules and containers, at any depth. `made` keeps what is shared so."""
+    if id(value) in made:
+        return made[id(value)]
+    if isinstance(value, Tensor | np.ndarray):
+        made[id(value)] = value.clone() if isinstance(value, Tensor) else value.copy()
+    elif isinstance(value, Kernel | nn.Module):
+        # A module with a parametrization refuses `copy.copy`.
+        twin = made[id(value)] = object.__new__(type(value)) if isinstance(value, nn.Module) else copy.copy(value)
+        vars(twin).update({name: _snapshot(entry, made) for name, entry in vars(value).items()})
+    elif isinstance(value, dict):
+        entries = made[id(value)] = copy.copy(value)
+        for key, entry in value.items():
+            entries[key] = _snapshot(entry, made)
+    elif type(value) in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_make")):
+        made[id(value)] = getattr(value, "_make", type(value))(_snapshot(entry, made) for entry in value)
+    return made.get(id(value), value)
+
+
 class Radial(Kernel):
     """A variance times a function of the distance in units of the lengthscale."""
 
     stationary = True
 
+    @untraced
     def __init__(self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0) -> None:
         self.variance = as_real(variance, "variance")
         self.lengthscale = as_real(lengthscale, "lengthscale")
@@ -116,6 +135,7 @@ class Matern(Radial):
         smoothness: 0.5 (the exponential kernel), 1.5 or 2.5.
     """
 
+    @untraced
     def __init__(self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0, smoothness: float = 0.5) -> None:
         super().__init__(variance, lengthscale)
         if smoothness not in (0.5, 1.5, 2.5):
@@ -158,6 +178,7 @@ class Sum(Kernel):
 class Scaled(Kernel):
     """A kernel times a number or `(*batch,)` tensor."""
 
+    @untraced
     def __init__(self, kernel: Kernel, scale: ArrayLike) -> None:
         self.kernel, self.scale = kernel, as_real(scale, "A kernel's scale")
         self.stationary = kernel.stationary

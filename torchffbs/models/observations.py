@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, as_real, require_count, require_positive
+from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
 from torchffbs.models.matrices import MatrixLike, as_tensor
 
@@ -18,6 +19,7 @@ class Observations(NamedTuple):
     noise_variance: Tensor
 
 
+@untraced
 def observations_from_records(
     time: ArrayLike, cell: ArrayLike, value: ArrayLike, noise_variance: ArrayLike, shape: tuple[int, int]
 ) -> Observations:
@@ -54,6 +56,7 @@ def _index(value: ArrayLike, name: str, size: int, like: Tensor) -> Tensor:
     return index.long()
 
 
+@untraced
 def observations_from_matrices(
     observation_matrices: Sequence[MatrixLike],
     values: Sequence[ArrayLike],

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, Shape, as_locations, as_real, broadcast_batches, require_finite
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.models.covariances import Covariance, CovarianceLike, as_covariance
 from torchffbs.models.matrices import Matrix, MatrixLike, as_evolution
@@ -49,6 +50,7 @@ class StateSpaceModel:
     initial_mean: ArrayLike = 0.0
     forcing: ArrayLike = 0.0
 
+    @entry_point
     def __post_init__(self) -> None:
         with torch.no_grad():
             Terms.of(self)

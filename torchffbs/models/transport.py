@@ -19,6 +19,7 @@ from torchffbs.arrays import (
     require_positive,
     wants_gradient,
 )
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 
 PerAxis = ArrayLike | Sequence[ArrayLike]
@@ -68,6 +69,7 @@ class _Grid:
         return _Entries(self.states.repeat(len(stencil))[kept], columns[kept], values[kept])
 
 
+@entry_point
 def advection_diffusion(
     shape: Sequence[int],
     *,
