@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, require_count, wants_gradient
-from torchffbs.blocks.precision import without_autocast
 from torchffbs.blocks.sweeps import move
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.prior import Prior, stack_fields
@@ -119,7 +119,7 @@ class Filtered:
     log_likelihood: Tensor
 
 
-@without_autocast
+@entry_point
 def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
     """Algorithm 1."""
     problem, like = _problem(model, y)
@@ -160,14 +160,14 @@ class Posterior:
             g = move(problem.evolution(t), g.flatten(0, 1), transposed=True).view_as(g)
         return stack_fields(problem, [mean[None] for mean in means[1:]], self._like), errors
 
-    @without_autocast
+    @entry_point
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, T, n)` joint draws (Algorithm 3)."""
         problem, count = self._problem, require_count(num_samples, "num_samples")
         return self._smooth(Prior(problem, None, self._forms).perturb(count, generator, problem.precisions))[0]
 
 
-@without_autocast
+@entry_point
 def kalman_smoother(model: StateSpaceModel, y: ArrayLike) -> Posterior:
     """Algorithm 2."""
     return Posterior(model, y)

@@ -69,6 +69,3 @@ def first_order(backward: Callable[Arguments, Result]) -> Callable[Arguments, Re
         return backward(*args, **kwargs)
 
     return entry_point(wrapper)
-
-
-without_autocast = entry_point

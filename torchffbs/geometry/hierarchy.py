@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, as_locations, require_count
+from torchffbs.entry_points import entry_point, untraced
 from torchffbs.errors import InputError
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.partition import partition
@@ -32,6 +33,7 @@ class Hierarchy:
         self._layouts: dict[tuple[int, torch.device], Layout] = {}
 
     @classmethod
+    @entry_point
     def build(cls, locations: ArrayLike, width: int = 50, knots: KnotRule = "cuts") -> "Hierarchy":
         """Halve regions until the leaves are small.
 
@@ -44,6 +46,7 @@ class Hierarchy:
         return cls._grow(points, default_shape(len(points), require_count(width, "width")), knots)
 
     @classmethod
+    @entry_point
     def from_levels(
         cls,
         locations: ArrayLike,
@@ -60,6 +63,7 @@ class Hierarchy:
         return cls._grow(points, tree_shape(len(points), counts, require_count(branching, "branching", 2)), knots)
 
     @classmethod
+    @entry_point
     def low_rank(cls, locations: ArrayLike, width: int = 50) -> "Hierarchy":
         """The paper's baseline: `width - 1` maxmin knots, given which all else is independent."""
         points = as_locations(locations)
@@ -67,6 +71,7 @@ class Hierarchy:
         return cls._grow(points, tree_shape(len(points), [rank], max(len(points) - rank, 1)), "maxmin")
 
     @classmethod
+    @entry_point
     def full(cls, locations: ArrayLike) -> "Hierarchy":
         """No approximation: one dense block, in the user's order."""
         points = as_locations(locations)
@@ -81,21 +86,25 @@ class Hierarchy:
         return cls(shape, partition(points, shape, at_cuts=knots == "cuts"), locations.detach().clone())
 
     @property
+    @untraced
     def width(self) -> int:
         """The most non-zeros in a row of the pattern, the diagonal included."""
         return int((self._members[layout_of(self).leaf_paths] >= 0).sum(1).max())
 
     @property
+    @untraced
     def order(self) -> Tensor:
         """`(n,)` indices; `locations[order]` is in the factor's order."""
         return self._tensor(self._members[self._members >= 0])
 
     @property
+    @untraced
     def levels(self) -> Tensor:
         """`(n,)`: the level at which each location is a knot, 0 being the root."""
         layout = layout_of(self)
         return self._tensor(layout.depth_of_row[layout.row_of_state[0]])
 
+    @untraced
     def regions(self, level: int) -> Tensor:
         """`(n,)`: the region of `level` that holds each location, or -1 for knots of coarser levels."""
         layout = layout_of(self)
@@ -104,6 +113,7 @@ class Hierarchy:
         region = layout.leaf_of_row // (layout.leaves // layout.levels[level].nodes)
         return self._tensor(np.where(layout.depth_of_row >= level, region, -1)[layout.row_of_state[0]])
 
+    @untraced
     def pattern(self) -> Tensor:
         """The lower-triangular `(n, n)` sparse COO pattern of ones, in `order`."""
         indices = self._tensor(pattern_entries(self)[0])

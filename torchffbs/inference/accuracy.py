@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, require_count
+from torchffbs.entry_points import entry_point
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.smoother import Posterior, hvs
 from torchffbs.models.state_space import StateSpaceModel
@@ -27,6 +28,7 @@ def _variance(posterior: Posterior, num_samples: int, generator: torch.Generator
     return squares / (num_samples - 2)  # so that its inverse, which the errors are scaled by, has no bias
 
 
+@entry_point
 @torch.no_grad()
 def approximation_error(
     model: StateSpaceModel,

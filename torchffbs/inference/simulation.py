@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import as_locations, require_count, require_finite
-from torchffbs.blocks.precision import result_dtype, without_autocast
+from torchffbs.blocks.precision import result_dtype
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
@@ -34,7 +35,7 @@ def _draw_paths(prior: Prior, problem: Problem, count: int, generator: torch.Gen
     return stack_fields(problem, propagate(problem, inputs.start, inputs.forcing), like)
 
 
-@without_autocast
+@entry_point
 def simulate(
     model: StateSpaceModel,
     num_steps: int,
@@ -75,7 +76,7 @@ class Forecast:
         self.mean, self.variance = filtered.mean, filtered.variance
         self._problem = Problem(terms, data, tree, self._like, state)
 
-    @without_autocast
+    @entry_point
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, num_steps, n)` joint draws."""
         problem = self._problem
@@ -84,6 +85,7 @@ class Forecast:
         return torch.cat([_draw_paths(prior, problem, count, generator, self._like) for count in counts])
 
 
+@entry_point
 def forecast(model: StateSpaceModel, state: FilterState, num_steps: int) -> Forecast:
     """Forecast `num_steps` beyond the `state` of a result. The model's time-varying terms cover those steps."""
     if not isinstance(state, FilterState):

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, require_count
-from torchffbs.blocks.precision import with_fallbacks, without_autocast
+from torchffbs.blocks.precision import with_fallbacks
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.exact_posterior import ExactSmoother
@@ -68,7 +69,7 @@ class Posterior:
         self.residual = max(solution.residual, self.residual or 0.0)
         return list(solution.path.split(1))
 
-    @without_autocast
+    @entry_point
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         precisions = self._factors.precisions if self._exact is None else self._exact.precisions
         inputs = self._prior.perturb(count, generator, precisions)
@@ -78,6 +79,7 @@ class Posterior:
         """The draws of `sample`, a few at a time, for when they do not all fit in memory."""
         return (self._draw(count, generator) for count in chunk_sizes(self._problem, num_samples))
 
+    @entry_point
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, T, n)` joint draws; reparameterised, so gradients pass through them."""
         chunks = list(self.sample_chunks(num_samples, generator=generator))
@@ -112,7 +114,7 @@ def _posterior(
     return with_fallbacks(attempt, like if tolerance is None else like.double())
 
 
-@without_autocast
+@entry_point
 def hvs(
     model: StateSpaceModel,
     y: ArrayLike,
@@ -136,7 +138,7 @@ def hvs(
     return _posterior(model, y, hierarchy, tolerance, max_iterations, low_memory, with_mean=True)
 
 
-@without_autocast
+@entry_point
 def ffbs(
     model: StateSpaceModel,
     y: ArrayLike,

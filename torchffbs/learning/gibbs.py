@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, as_real, require_count, require_positive
-from torchffbs.blocks.precision import without_autocast
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.problem import read_call
@@ -56,7 +56,7 @@ class Chains:
         return arviz.summary(dataset.assign_coords({a: range(dataset.sizes[a]) for a in axes}), round_to="none")
 
 
-@without_autocast
+@entry_point
 @torch.no_grad()
 def gibbs(
     model: StateSpaceModel,
