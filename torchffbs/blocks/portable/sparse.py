@@ -62,4 +62,5 @@ class Structure:
 def product(matrix: Tensor, dense: Tensor, out: Tensor | None = None, alpha: int = 1) -> Tensor:
     """`alpha` times a CSR matrix times a dense one."""
     out = allocate(dense, matrix.shape[0], dense.shape[1]) if out is None else out
-    return torch.addmm(out, matrix, dense, beta=0, alpha=alpha, out=out)
+    # `beta=0` would not do: some builds of torch multiply by it, which keeps the NaNs of uninitialised memory.
+    return torch.addmm(out.zero_(), matrix, dense, alpha=alpha, out=out)
