@@ -23,7 +23,12 @@ from torchffbs.arrays import constant
 # the allocator to reuse; an accelerator wants few, large calls.
 _PIECE_SIZE = {"cpu": 3 * 2**17}
 _ACCELERATOR_PIECE_SIZE = 2**25
+# Entries of a covariance that are evaluated at a time, for the same reasons.
+_CHUNK_SIZE = {"cpu": 2**17}
+_ACCELERATOR_CHUNK_SIZE = 2**24
+# The index lists of so many structures of E are always kept, and more while they have so many entries in all.
 _KEPT_LISTS = 4
+_KEPT_ENTRIES = 2**22
 
 Lists = TypeVar("Lists")
 
@@ -44,6 +49,13 @@ class Level(NamedTuple):
     @property
     def path(self) -> int:
         return self.above + self.knots
+
+
+class Pairing(NamedTuple):
+    """The locations of a run of rows, in groups that share their columns. -1 marks an entry that is always zero."""
+
+    rows: Tensor  # (groups, p)
+    columns: Tensor  # (groups, q)
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,6 +134,8 @@ class Layout:
         device: Where the index tensors live.
     """
 
+    _room = 0
+
     def __init__(self, shape: Sequence[tuple[int, int]], members: np.ndarray, trees: int, device: torch.device) -> None:
         self.members, self.trees, self.device = members, trees, device
         self.size = int((members >= 0).sum())
@@ -135,13 +149,21 @@ class Layout:
         self.leaves = nodes
         self._lists: list[tuple[tuple, np.ndarray, Any]] = []
 
+    def make_room(self, structures: int) -> None:
+        """Keep the index lists of so many structures from now on, as far as they are small."""
+        self._room = structures
+
     def index_lists(self, make: Callable[..., Lists], indices: np.ndarray, *options: object) -> Lists:
-        """`make(self, indices, *options)`, for the `(2, nnz)` structure of an evolution. The latest few are kept."""
-        for key, structure, lists in self._lists:
-            if key == (make, options) and np.array_equal(structure, indices):
-                return lists
+        """`make(self, indices, *options)`, for the `(2, nnz)` structure of an evolution. The latest are kept."""
+        key, kept = (make, options, checksum(indices)), self._lists
+        for entry in kept:
+            if entry[0] == key and np.array_equal(entry[1], indices):
+                # Always a new list, which no other thread sees half changed.
+                self._lists = [entry, *(other for other in kept if other is not entry)]
+                return entry[2]
         lists = make(self, indices, *options)
-        self._lists = [((make, options), indices.copy(), lists), *self._lists[: _KEPT_LISTS - 1]]
+        room = max(_KEPT_LISTS, min(self._room, _KEPT_ENTRIES // max(self.rows, self.trees * indices.shape[1])))
+        self._lists = [(key, indices.copy(), lists), *self._lists[: room - 1]]
         return lists
 
     @property
@@ -243,6 +265,28 @@ class Layout:
         """Flat positions of the diagonal in a `(rows, width)` matrix."""
         return constant(np.arange(self.rows) * self.width + self.column_of_row, self.device)
 
+    @property
+    def chunk_size(self) -> int:
+        """How many entries of a covariance to evaluate at a time."""
+        return _CHUNK_SIZE.get(self.device.type, _ACCELERATOR_CHUNK_SIZE)
+
+    @cached_property
+    def pairings(self) -> tuple[Pairing, ...]:
+        """All rows of a single tree, in order: the top levels that fit in a chunk together, then level by level."""
+        paths = self.members[self.leaf_paths].astype(np.int64)
+        top = [level for level in self.levels if level.stop * self.width <= self.chunk_size]
+        top = top if len(top) > 1 else []
+        found = []
+        if top:  # their nodes differ in shape, so each row is a group
+            rows, last = slice(top[-1].stop), top[-1].path
+            lengths = np.array([level.path for level in top])[self.depth_of_row[rows], None]
+            columns = np.where(np.arange(last) < lengths, paths[self.leaf_of_row[rows], :last], -1)
+            found.append((self.members[rows, None].astype(np.int64), columns))
+        for level in self.levels[len(top) :]:
+            columns = paths[:: self.leaves // level.nodes, : level.path]
+            found.append((columns[:, level.above :], columns))
+        return tuple(Pairing(*(constant(index, self.device) for index in pair)) for pair in found)
+
     @cached_property
     def parent_paths(self) -> Tensor:
         """The rows on the path of each parent of leaves, flat."""
@@ -309,3 +353,9 @@ def _select(x: Tensor, index: Tensor) -> Tensor:
     if x.shape[2] == 1:
         return x[..., 0].gather(1, index.expand(len(x), -1))[..., None]
     return x[0].index_select(0, index)[None] if len(x) == 1 else x.index_select(1, index)
+
+
+def checksum(indices: np.ndarray) -> int:
+    """A quick number that is the same for equal `(2, nnz)` structures, and seldom for others."""
+    rows, columns = indices[:, :: max(1, indices.shape[1] // 2**12)].astype(np.int64)
+    return int((rows + 1) @ (columns + 1) ** 2)

@@ -19,8 +19,6 @@ from torchffbs.buffers import allocate, copy_of, new_matrix
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 
-_ENTRIES_PER_CHUNK = 2**17
-
 
 class PortableArithmetic(Arithmetic):
     """It runs on every device."""
@@ -71,11 +69,8 @@ class PortableArithmetic(Arithmetic):
 
 def _chunks(covariance: Covariance, tree: Layout, dtype: torch.dtype) -> Iterator[Tensor]:
     """Runs of rows `(*batch, rows, path)`, in order; spare rows and columns are zero."""
-    for level in tree.levels:
-        paths = tree.leaf_paths[:: tree.leaves // level.nodes, : level.path]
-        step = max(1, _ENTRIES_PER_CHUNK // (level.knots * level.path * math.prod(covariance.batch_shape)))
-        for first in range(0, level.nodes, step):
-            columns = constant(tree.members[paths[first : first + step]], tree.device)
-            rows = columns[:, level.above :]
+    for pairing in tree.pairings:
+        entries = pairing.rows.shape[1] * pairing.columns.shape[1] * math.prod(covariance.batch_shape)
+        for rows, columns in zip(*(index.split(max(1, tree.chunk_size // entries)) for index in pairing), strict=True):
             real = (rows >= 0)[:, :, None] & (columns >= 0)[:, None, :]
             yield (covariance.blocks(rows.clamp_min(0), columns.clamp_min(0)).to(dtype) * real).flatten(-3, -2)
