@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchffbs.arrays import ArrayLike
 from torchffbs.blocks.factor import Factor, row_squares
-from torchffbs.blocks.precision import with_fallbacks, without_autocast
+from torchffbs.blocks.precision import with_fallbacks
+from torchffbs.entry_points import entry_point
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.factor_history import factor_steps
 from torchffbs.inference.means import Filter
@@ -38,7 +39,7 @@ class Filtered:
     filter_factors: list[Factor] | None = None
 
 
-@without_autocast
+@entry_point
 def hvf(
     model: StateSpaceModel,
     y: ArrayLike,
@@ -60,7 +61,7 @@ def hvf(
     terms, data, tree, like = read_call(model, y, hierarchy, state)
 
     def attempt(working: Tensor, jitter: float) -> Filtered:
-        problem = Problem(terms, data, tree, working, state)
+        problem = Problem(terms, data, tree, working, state, single_pass=True)
         run = Filter(problem, like)
         means, variances = [], []
         forecasts: list[Factor] = []
@@ -82,13 +83,13 @@ def hvf(
     return with_fallbacks(attempt, like)
 
 
-@without_autocast
+@entry_point
 def log_likelihood(model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None = None) -> Tensor:
     """The filter's `(*batch,)` log-likelihood alone. Without gradients, its memory does not grow with `T`."""
     terms, data, tree, like = read_call(model, y, hierarchy)
 
     def attempt(working: Tensor, jitter: float) -> Tensor:
-        problem = Problem(terms, data, tree, working)
+        problem = Problem(terms, data, tree, working, single_pass=True)
         run = Filter(problem, like)
         for _ in run.run(factor_steps(problem, problem.initial_factor(), jitter, overwrite=True)):
             pass

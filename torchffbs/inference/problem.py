@@ -20,6 +20,7 @@ from torchffbs.blocks.interface import Evolution
 from torchffbs.blocks.precision import result_dtype
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, same_pattern
+from torchffbs.inference.evolutions import Evolutions
 from torchffbs.inference.state import FilterState
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel, Terms
@@ -85,10 +86,17 @@ class Problem:
         hierarchy: The pattern.
         like: Has the dtype and device to compute in.
         state: Stands in for the initial mean and covariance.
+        single_pass: Whether the steps are visited only once, in order.
     """
 
     def __init__(
-        self, terms: Terms, y: Tensor, hierarchy: Hierarchy, like: Tensor, state: FilterState | None = None
+        self,
+        terms: Terms,
+        y: Tensor,
+        hierarchy: Hierarchy,
+        like: Tensor,
+        state: FilterState | None = None,
+        single_pass: bool = False,
     ) -> None:
         self.terms, self.hierarchy, self.like, self.state = terms, hierarchy, like, state
         self.steps = y.shape[-2]
@@ -113,10 +121,7 @@ class Problem:
         self._series_axes = [axis for axis in axes if self.tree_batch[axis] == 1]
 
         self._y, self._gaps, self._noise, self._forcing = map(_Steps, (y, gaps.detach(), terms.noise, terms.forcing))
-        self._evolutions = {
-            id(entry): self.arithmetic.evolution(entry.indices, entry.expanded(self.tree_batch, like))
-            for entry in {id(entry): entry for entry in terms.evolution.entries}.values()
-        }
+        self._evolutions = Evolutions(terms.evolution, self.arithmetic, self.tree_batch, like, single_pass)
         self._on_pattern: tuple[Covariance, Tensor] | None = None
 
     def spans(self, columns: int, within: range | None = None) -> list[range]:
@@ -131,7 +136,7 @@ class Problem:
 
     def evolution(self, step: int) -> Evolution:
         """`E`, leading into `step`, which counts from 0."""
-        return self._evolutions[id(self.terms.evolution[step])]
+        return self._evolutions[step]
 
     def innovation(self, step: int) -> Tensor:
         """`Q` on the pattern."""
