@@ -1,12 +1,15 @@
 """Training through the likelihood with Lightning, on one process or many."""
 
+from typing import Any
+
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, StackDataset
 
 from torchffbs.arrays import ArrayLike, as_real, require_count
 from torchffbs.errors import InputError
+from torchffbs.models.matrices import MatrixLike, as_tensor
 
 __all__ = ["LikelihoodTraining", "SeriesDataModule"]
 
@@ -48,16 +51,17 @@ class SeriesDataModule(lightning.LightningDataModule):
 
     Args:
         y: `(series, T, n)`.
-        covariates: Arrays with one entry for each series, passed to the module after `y`.
+        covariates: Arrays with one entry for each series, passed to the module after `y`. They may be sparse, as
+            the transports from `advection_diffusion` are.
         batch_size: Series in a batch, on each process.
         num_validation: How many of the last series are for validation.
     """
 
-    def __init__(self, y: ArrayLike, *covariates: ArrayLike, batch_size: int = 8, num_validation: int = 0) -> None:
+    def __init__(self, y: ArrayLike, *covariates: MatrixLike, batch_size: int = 8, num_validation: int = 0) -> None:
         super().__init__()
         tensors = [
             as_real(y, "y"),
-            *(c if isinstance(c, Tensor) else as_real(c, "A covariate") for c in covariates),
+            *(c if isinstance(c, Tensor) else as_tensor(c, "A covariate") for c in covariates),
         ]
         if tensors[0].ndim != 3 or any(tensor.shape[:1] != tensors[0].shape[:1] for tensor in tensors):
             shapes = [tuple(tensor.shape) for tensor in tensors]
@@ -66,11 +70,29 @@ class SeriesDataModule(lightning.LightningDataModule):
         if split < 1:
             raise InputError(f"num_validation is {num_validation}; it must be less than the {len(tensors[0])} series.")
         self.batch_size = require_count(batch_size, "batch_size")
-        self._training = TensorDataset(*(tensor[:split] for tensor in tensors))
-        self._validation = TensorDataset(*(tensor[split:] for tensor in tensors))
+        series = [_by_series(tensor) for tensor in tensors]
+        self._training = StackDataset(*(entries[:split] for entries in series))
+        self._validation = StackDataset(*(entries[split:] for entries in series))
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(self._training, self.batch_size, shuffle=True)
+        return DataLoader(self._training, self.batch_size, shuffle=True, collate_fn=_batch)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return DataLoader(self._validation, self.batch_size) if len(self._validation) else []
+        return DataLoader(self._validation, self.batch_size, collate_fn=_batch) if len(self._validation) else []
+
+
+def _by_series(tensor: Tensor) -> Any:
+    """What gives each series' entry by its index. A sparse tensor has no slices, and would be searched each time."""
+    if tensor.layout == torch.strided:
+        return tensor
+    tensor = tensor.to_sparse_coo().coalesce()
+    counts = tensor.indices()[0].bincount(minlength=len(tensor)).tolist()
+    return [
+        torch.sparse_coo_tensor(indices, values, tensor.shape[1:], device=tensor.device, check_invariants=False)
+        for indices, values in zip(tensor.indices()[1:].split(counts, 1), tensor.values().split(counts), strict=True)
+    ]
+
+
+def _batch(entries: list[tuple[Tensor, ...]]) -> list[Tensor]:
+    """Stack series, which torch's own function refuses to do for sparse tensors."""
+    return [torch.stack(column) for column in zip(*entries, strict=True)]
