@@ -49,8 +49,8 @@ def time_one_draw(method: str, model: StateSpaceModel, y: Tensor, config: Config
 def warm_up(method: str, config: Config) -> None:
     """Take a draw from a tiny problem, so that loading libraries and starting threads are not timed."""
     tiny = replace(config, model=replace(config.model, grid=12), data=replace(config.data, steps=2))
-    model, generator = build_model(tiny), torch.Generator().manual_seed(0)
-    _, y = simulate_data(model, tiny.data, generator)
+    model, generator = build_model(tiny), torch.Generator(config.device).manual_seed(0)
+    _, y = simulate_data(model, tiny.data, torch.Generator().manual_seed(0))
     draw(method, model, y.to(config.device, getattr(torch, config.dtype)), tiny, 1, generator)
 
 

@@ -17,7 +17,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     """Score each method against the standard sampler at each time, on `repetitions` data sets."""
     model = build_model(config)
     scores: dict[str, list[Tensor]] = {method: [] for method in [*config.methods, "standard"]}
-    generators = {method: run.generator_for(method) for method in scores}
+    generators = {method: run.generator_for(method, run.device) for method in scores}
     with run.progress("crps", len(scores) * config.repetitions) as bar:
         for repetition in range(config.repetitions):
             x, y = map(run.to, simulate_data(model, config.data, run.generator))

@@ -85,7 +85,7 @@ def _run_chains(method: str, model: StateSpaceModel, y: Tensor, start: Tensor, c
             prior=(PRIOR_SHAPE, PRIOR_SCALE),
             start={"innovation_variance": start},
             tolerance=method_tolerance(method, config),
-            generator=run.generator_for(method),
+            generator=run.generator_for(method, run.device),
             callback=lambda _: bar.update(),
         ).innovation_variance.cpu()
 

@@ -21,7 +21,7 @@ class Cost(NamedTuple):
 
 def measure(config: Config, y: Tensor) -> Cost:
     """Return the cost of one draw by the first of `config.methods`. Call it in a new process."""
-    method, generator = config.methods[0], torch.Generator().manual_seed(config.seed)
+    method, generator = config.methods[0], torch.Generator(config.device).manual_seed(config.seed)
     y = y.to(config.device, getattr(torch, config.dtype))
     warm_up(method, config)
     before = torch.cuda.memory_allocated(y.device) if y.is_cuda else psutil.Process().memory_info().rss

@@ -14,13 +14,13 @@ from torchffbs.experiments.simulation import build_model, simulate_data
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Time each method `repetitions` times on one simulated data set."""
     _, y = simulate_data(build_model(config), config.data, run.generator)
-    y = run.to(y)
+    y, generator = run.to(y), run.generator_for("draws", run.device)
     times: dict[str, list[float]] = {method: [] for method in config.methods}
     with run.progress("timing", len(times) * config.repetitions) as bar:
         for method, seconds in times.items():
             warm_up(method, config)
             for repetition in range(config.repetitions):
-                seconds.append(time_one_draw(method, build_model(config), y, config, run.generator))
+                seconds.append(time_one_draw(method, build_model(config), y, config, generator))
                 run.log({"seconds": {method: seconds[-1]}}, repetition)
                 bar.update()
 

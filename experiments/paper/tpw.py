@@ -46,7 +46,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     scores, maps = {}, {"data": field.values}
     with run.progress("draws", 2) as bar:
         for name in dict.fromkeys([method, "low_rank"]):
-            draws = draw(name, model, y, config, config.samples, run.generator_for(name))
+            draws = draw(name, model, y, config, config.samples, run.generator_for(name, run.device))
             scores[name] = energy_score(draws, truth).cpu().where(hidden.any(1), math.nan)
             maps[name] = (draws.mean(0).cpu() + means).numpy()
             bar.update()

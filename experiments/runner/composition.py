@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from typing import Any, cast
 
+import hydra
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
@@ -21,9 +22,13 @@ from torchffbs.experiments.runner.arguments import Arguments, quote
 from torchffbs.experiments.runner.keys import check_values, unknown_key
 
 CONFIG_MODULE = "torchffbs.conf"
-HYDRA_VERSION = "1.3"
 
 ConfigStore.instance().store(name="schema", node=Config)
+
+
+def version_base() -> dict[str, Any]:
+    """Return the argument by which Hydra 1.3 behaves as later versions do. They warn if they are given it."""
+    return {"version_base": "1.3"} if hydra.__version__.startswith("1.3.") else {}
 
 
 def hydra_overrides(arguments: Arguments) -> list[str]:
@@ -36,7 +41,7 @@ def hydra_overrides(arguments: Arguments) -> list[str]:
 def compose_jobs(arguments: Arguments) -> tuple[list[Config], DictConfig]:
     """Return the checked config of each job of a command, and Hydra's own config."""
     configs = []
-    with explained(), initialize_config_module(CONFIG_MODULE, version_base=HYDRA_VERSION):
+    with explained(), initialize_config_module(CONFIG_MODULE, **version_base()):
         for overrides in _job_overrides(arguments):
             try:
                 composed = compose("config", list(overrides), return_hydra_config=True)
@@ -54,6 +59,9 @@ def typed_config(composed: DictConfig, *, has_files: bool) -> Config:
     config = cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, composed)))
     check_values(config)
     if not re.fullmatch(r"cpu|cuda(:\d+)?", config.device):
+        from torchffbs.arrays import require_supported_device  # loads torch
+
+        require_supported_device(config.device)
         raise InputError(f"device is {config.device!r}, but must be cpu, cuda, or cuda:N for GPU number N")
     if has_files and not config.experiment.reads_files:
         raise InputError("this experiment simulates its data and reads no FILE; leave FILE out")

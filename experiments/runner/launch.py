@@ -16,11 +16,11 @@ from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.arguments import Arguments, quote
 from torchffbs.experiments.runner.composition import (
     CONFIG_MODULE,
-    HYDRA_VERSION,
     compose_jobs,
     explained,
     hydra_overrides,
     typed_config,
+    version_base,
 )
 from torchffbs.experiments.runner.staging import check_output_dir
 
@@ -103,7 +103,7 @@ def _task(arguments: Arguments, sweep_folder: Path | None) -> Callable[[DictConf
 
 def _call_hydra(task: Callable[[DictConfig], None], words: list[str]) -> None:
     """Run `task` as a Hydra application, which takes its arguments from `sys.argv` alone."""
-    application = hydra.main(f"pkg://{CONFIG_MODULE}", "config", HYDRA_VERSION)(task)
+    application = hydra.main(f"pkg://{CONFIG_MODULE}", "config", **version_base())(task)
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
     # Without this variable Hydra prints a traceback and exits, where we want the exception.
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchffbs", *words], "1"

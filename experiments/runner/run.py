@@ -48,10 +48,13 @@ class Run:
         """Return floating-point `values` on the run's device and in its dtype."""
         return values.to(self.device, self.dtype)
 
-    def generator_for(self, purpose: str) -> torch.Generator:
-        """Return a new generator that depends on the seed and `purpose`, and not on what else has run."""
+    def generator_for(self, purpose: str, device: torch.device | str = "cpu") -> torch.Generator:
+        """Return a new generator that depends on the seed and `purpose`, and not on what else has run.
+
+        Give a sampler one on `run.device`, so that its noise is drawn there and need not be copied.
+        """
         sequence = np.random.SeedSequence([self._seed, zlib.crc32(purpose.encode())])
-        return torch.Generator().manual_seed(int(sequence.generate_state(1)[0]))
+        return torch.Generator(device).manual_seed(int(sequence.generate_state(1)[0]))
 
     def log(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         """Send numbers to the logger. Nested mappings get dotted names."""

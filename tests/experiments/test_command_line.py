@@ -5,7 +5,9 @@ import sys
 from dataclasses import fields
 from importlib.resources import files
 from pathlib import Path
+from types import SimpleNamespace
 
+import hydra
 import pytest
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -14,6 +16,7 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from torchffbs.experiments.config import Config
+from torchffbs.experiments.runner import composition
 from torchffbs.experiments.runner.arguments import parse_arguments, quote
 from torchffbs.experiments.runner.composition import compose_jobs
 from torchffbs.experiments.runner.keys import declared, text_keys
@@ -98,6 +101,7 @@ def test_cfg_shows_the_config_and_runs_nothing(command):
         ("holdout=nan", "finite"),
         ("dtype=half", "float64, float32"),
         ("device=gpu", "cpu, cuda"),
+        ("device=mps", "no float64"),
         ("experiment=table1", "choose from benchmark, crps"),
         ("experiment=crps method=fast", "choose from exact"),
         ("experiment=crps tolerance=null", "needs a tolerance"),
@@ -143,3 +147,20 @@ def test_commas_sweep_a_text_key_unless_quoted():
 def test_quoted_text_survives_both_grammars(text):
     value = OverridesParser.create().parse_override(f"key={quote(text)}").value()
     assert OmegaConf.create({"key": value}).key == text
+
+
+def test_hydra_1_4_is_given_no_version_base(command, probe, monkeypatch):
+    """Hydra 1.4 warns of that argument, and without it behaves as 1.3 does with it. These stand in for it."""
+    if not hydra.__version__.startswith("1.3."):
+        pytest.skip("every other test runs on a later Hydra")
+    given = []
+    for module, name in ((hydra, "main"), (composition, "initialize_config_module")):
+
+        def later(*arguments, earlier=getattr(module, name), **options):  # noqa: B008
+            given.append(options)
+            return earlier(*arguments, **options | {"version_base": "1.3"})
+
+        monkeypatch.setattr(module, name, later)
+    monkeypatch.setattr(composition, "hydra", SimpleNamespace(__version__="1.4.0"))
+    command(*probe, "output_dir=out").metrics()
+    assert given == [{}, {}]

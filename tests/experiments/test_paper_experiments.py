@@ -1,16 +1,19 @@
 """Each experiment, run small."""
 
 import math
+import traceback
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import xarray as xr
+from lightning.fabric import Fabric
 from scipy import stats
 
-from torchffbs import InputError, gibbs
+from torchffbs import InputError, gibbs, random_numbers
 from torchffbs.experiments.config import METHODS, Config, DataConfig, ModelConfig
+from torchffbs.experiments.paper import scaling_case, timing
 from torchffbs.experiments.paper.gibbs import PRIOR_SCALE, PRIOR_SHAPE, integrate_posterior
 from torchffbs.experiments.paper.scaling import exponent
 from torchffbs.experiments.simulation import build_model, simulate_data
@@ -141,3 +144,31 @@ def test_the_example_adds_an_experiment(command):
 def test_the_example_model_runs_in_a_shipped_experiment(command):
     words = ("experiment=crps", "model=ring", "method=scalable", "repetitions=1", "output_dir=out")
     assert command(*EXAMPLE, *words).metrics()["crps_ratio"]["scalable"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("experiment", ["crps", "timing", "gibbs", "tpw", "scaling"])
+def test_samplers_draw_their_noise_on_the_runs_device(command, monkeypatch, experiment):
+    """The device `cpu:0` stands in for a GPU: it is the CPU by a name that no default gives."""
+    marked, asked = torch.device("cpu:0"), []
+
+    class Generator(torch.Generator):
+        def __init__(self, device="cpu"):
+            self.asked_for = torch.device(device)
+
+    def uniform(like, shape, generator, draw=random_numbers._uniform):
+        callers = {frame.f_code.co_name for frame, _ in traceback.walk_stack(None)}
+        if "simulate_data" not in callers:  # the data are the same on any device
+            asked.append(generator.asked_for)
+        return draw(like, shape, generator)
+
+    monkeypatch.setattr(torch, "Generator", Generator)
+    monkeypatch.setattr(random_numbers, "_uniform", uniform)
+    if experiment == "scaling":  # its cases run in processes of their own
+        config = Config(model=ModelConfig(grid=5), method="scalable", repetitions=1, device=str(marked))
+        scaling_case.measure(config, torch.zeros(2, 25))
+    else:
+        monkeypatch.setattr(Fabric, "device", marked)
+        monkeypatch.setattr(timing, "warm_up", lambda *_: None)  # which `scaling` covers
+        words = ["model.grid=10", "data.steps=2", "method=scalable", "repetitions=1", "gibbs.sweeps=12"]
+        command(f"experiment={experiment}", *words, "output_dir=out").metrics()
+    assert set(asked) == {marked}
