@@ -7,8 +7,9 @@ NATIVE := torchffbs/blocks/native
 CPP := $(wildcard $(NATIVE)/cpp/*)
 SANITIZED := build/sanitized
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+OLDEST := build/oldest
 
-.PHONY: run test lint sanitize benchmark
+.PHONY: run test lint sanitize benchmark oldest
 
 run: $(VENV)/installed-run $(VENV)/compiled
 	"$(BIN)/torchffbs" $(ARGS)
@@ -36,6 +37,16 @@ sanitize: $(VENV)/installed-test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib TORCHFFBS_BACKEND=native OMP_NUM_THREADS=1 \
 	"$(BIN)/pytest" --capture=sys tests/engine/test_backend_contract.py $(ARGS)
+
+# The tests, with the oldest version that pyproject.toml allows of each package that users install.
+oldest: $(OLDEST)/installed
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest $(ARGS)
+
+$(OLDEST)/installed: pyproject.toml setup.py $(CPP)
+	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
+	sed -n '/^dependencies/,/^test =/p' pyproject.toml | grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' | sed 's/>=/==/' > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/python -m pip install --constraint $(OLDEST)/floors.txt --editable ".[test]"
+	touch $@
 
 # Installing compiles the C++. The old libraries go first, so that a failed build cannot leave them in use.
 $(VENV)/compiled: setup.py $(CPP)
