@@ -28,7 +28,7 @@ from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.runner.staging import staged
 from torchffbs.experiments.runner.targets import load_target
 
-_PACKAGES = ("torchffbs", "torch", "numpy", "scipy", "lightning", "hydra-core", "xarray", "netCDF4", "pandas")
+_PACKAGES = ("torchffbs", "numpy", "scipy", "lightning", "hydra-core", "xarray", "netCDF4", "pandas")
 
 
 def run_job(config: Config, files: Sequence[Path] = ()) -> dict[str, Any]:
@@ -109,7 +109,11 @@ def _record(config: Config, files: Sequence[Path], seconds: float) -> dict[str, 
         **describe_backend(torch.device(config.device)),
         "threads": torch.get_num_threads(),
         "platform": platform.platform(),
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}},
+        "versions": {
+            "python": platform.python_version(),
+            **{name: version(name) for name in _PACKAGES},
+            "torch": str(torch.__version__),  # which names its CUDA, where the package's own version may not
+        },
     }
 
 

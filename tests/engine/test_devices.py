@@ -36,7 +36,8 @@ def tour(device):
     locations = grid_locations((7, 6), torch.tensor(0.2, device=device))
     velocity = torch.tensor([0.3, -1.2], dtype=torch.float64, device=device, requires_grad=True)
     hierarchy = Hierarchy.build(locations, 9)
-    module = StateSpaceModule(locations, hierarchy).to(device)
+    with torch.device(device):
+        module = StateSpaceModule(locations, hierarchy)
     model = module.model(advection_diffusion((7, 6), velocity=velocity, diffusion=0.2))
     with torch.no_grad():
         y = simulate(model, 3, generator=seeded()).y

@@ -18,7 +18,7 @@ def small_grid():
     values = np.round(15 + 3 * generator.normal(size=(5, 4, 5)), 2)
     values[generator.random(values.shape) < 0.2] = np.nan
     coords = {
-        "time": pd.to_datetime(["2006-07-10", "2006-07-11", "2006-07-12", "2006-07-14", "2006-07-15"]),
+        "time": pd.to_datetime(["2006-07-10", "2006-07-11", "2006-07-12", "2006-07-14", "2006-07-15"]).as_unit("us"),
         "lat": [40.1, 40.2, 40.3, 40.4],
         "lon": [-0.3, -0.2, -0.1, 0.0, 0.1],
     }

@@ -137,7 +137,7 @@ def test_region_and_period_across_the_seam(tmp_path):
     globe = xr.DataArray(
         np.arange(4 * 5 * 36.0).reshape(4, 5, 36),
         {
-            "time": pd.date_range("2020-05-31", periods=4),
+            "time": pd.date_range("2020-05-31", periods=4, unit="us"),
             "lat": [40.0, 20, 0, -20, -40],
             "lon": np.arange(0, 360, 10.0),
         },

@@ -55,8 +55,11 @@ def parallel_entry() -> int | None:
     runtime = ctypes.CDLL(torch._C.__file__)  # a search here also reaches the libraries that it depends on
     if not hasattr(runtime, "GOMP_parallel"):
         return None
-    if hasattr(runtime, "omp_pause_resource_all") and not hasattr(runtime, "kmp_get_blocktime"):
+    if not hasattr(runtime, "kmp_get_blocktime"):
         # In a forked process, GNU's runtime would wait for ever for the parent's threads. Once they have been
         # ended, both processes start new ones on demand. LLVM's and Intel's runtimes see to this themselves.
-        os.register_at_fork(before=functools.partial(runtime.omp_pause_resource_all, _SOFT_PAUSE))
+        if hasattr(runtime, "omp_pause_resource_all"):
+            os.register_at_fork(before=functools.partial(runtime.omp_pause_resource_all, _SOFT_PAUSE))
+        else:  # the copy that comes with torch 2.6 is too old to end them
+            os.register_at_fork(after_in_child=functools.partial(torch.set_num_threads, 1))
     return ctypes.cast(runtime.GOMP_parallel, ctypes.c_void_p).value
