@@ -52,7 +52,7 @@ class StateSpace(Distribution):
         self, model: StateSpaceModel, steps: int, hierarchy: Hierarchy | None = None, validate_args: bool | None = None
     ) -> None:
         with torch.no_grad():
-            terms = Terms.of(model)
+            terms = Terms.of(model, borrow=True)
             self.model, self.steps, self.hierarchy = model, require_count(steps, "steps"), hierarchy
             gaps = self._no_data()
             super().__init__(torch.Size(terms.check_against(gaps)), gaps.shape, validate_args)

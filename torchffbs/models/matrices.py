@@ -63,21 +63,24 @@ def as_tensor(value: object, name: str) -> Tensor:
     return as_real(value, name)
 
 
-def as_matrix(value: object, n: int, name: str) -> Matrix:
-    """A dense, torch sparse or SciPy sparse matrix, with or without batch axes."""
+def as_matrix(value: object, n: int, name: str, borrow: bool = False) -> Matrix:
+    """A dense, torch sparse or SciPy sparse matrix, with or without batch axes.
+
+    With `borrow`, a sparse one may share the user's memory, and must then not outlive the user's call.
+    """
     tensor = as_tensor(value, name)
     if tensor.shape[-2:] != (n, n):
         raise InputError(f"{name} has shape {tuple(tensor.shape)}; with {n} locations it must be (*batch, {n}, {n}).")
     matrix = (
         Matrix(None, tensor.clone(memory_format=torch.contiguous_format), n)
         if tensor.layout == torch.strided
-        else _from_sparse(tensor, n, name)
+        else _from_sparse(tensor, n, name, borrow)
     )
     require_finite(matrix.values, name)
     return matrix
 
 
-def _from_sparse(tensor: Tensor, n: int, name: str) -> Matrix:
+def _from_sparse(tensor: Tensor, n: int, name: str, borrow: bool) -> Matrix:
     if tensor.dense_dim():
         raise InputError(f"{name} is a sparse tensor with dense axes; make every axis sparse.")
     tensor = (tensor if tensor.layout == torch.sparse_coo else tensor.to_sparse_coo()).coalesce()
@@ -85,21 +88,21 @@ def _from_sparse(tensor: Tensor, n: int, name: str) -> Matrix:
     if indices.size and (indices.min() < 0 or (indices.max(1) >= tensor.shape).any()):
         raise InputError(f"{name} has an index outside its shape {tuple(tensor.shape)}; check how it was made.")
     if not batch:
-        return Matrix(indices.copy(), values.clone(), n)
+        return Matrix(indices, values, n) if borrow else Matrix(indices.copy(), values.clone(), n)
     keys, slots = np.unique(indices[-2] * n + indices[-1], return_inverse=True)
     where = constant(np.ravel_multi_index(tuple(indices[:-2]), batch) * len(keys) + slots, values.device)
     union = values.new_zeros(math.prod(batch) * len(keys)).index_copy(0, where, values)
     return Matrix(np.stack([keys // n, keys % n]), union.view(*batch, len(keys)), n)
 
 
-def as_evolution(value: object, n: int, name: str) -> Matrix:
+def as_evolution(value: object, n: int, name: str, borrow: bool = False) -> Matrix:
     """As `as_matrix`, and a number or `(*batch, 1, 1)` stands for a multiple of the identity."""
     tensor = as_tensor(value, name)
     if tensor.layout == torch.strided and (tensor.ndim == 0 or tensor.shape[-2:] == (1, 1)):
         require_finite(tensor, name)
         scalars = tensor.clone().reshape(*tensor.shape[:-2], 1)
         return Matrix(np.tile(np.arange(n), (2, 1)), scalars.expand(*tensor.shape[:-2], n), n)
-    matrix = as_matrix(tensor, n, name)
+    matrix = as_matrix(tensor, n, name, borrow)
     if matrix.indices is None and not wants_gradient(matrix.values):  # zeros have gradients too
         used = (matrix.values != 0).reshape(-1, n, n).any(0)
         if int(used.sum()) <= _SPARSE_ROW * n:

@@ -53,7 +53,7 @@ class StateSpaceModel:
     @entry_point
     def __post_init__(self) -> None:
         with torch.no_grad():
-            Terms.of(self)
+            Terms.of(self, borrow=True)
 
     def replace(self, **changes: Any) -> "StateSpaceModel":
         """A model with some arguments changed."""
@@ -104,8 +104,8 @@ class Terms:
     initial_mean: Tensor  # (*batch, 1 or n)
 
     @classmethod
-    def of(cls, model: StateSpaceModel, device: torch.device | None = None) -> "Terms":
-        """Check and convert a model."""
+    def of(cls, model: StateSpaceModel, device: torch.device | None = None, borrow: bool = False) -> "Terms":
+        """Check and convert a model. `borrow` spares the copy of each step's `E`, for terms that are not kept."""
         if not isinstance(model, StateSpaceModel):
             raise InputError(f"model is a {type(model).__name__}; it must be a StateSpaceModel.")
         locations = as_locations(model.locations).to(device)
@@ -119,7 +119,7 @@ class Terms:
 
         terms = cls(
             locations,
-            _series(model.evolution, "evolution", lambda value, name: as_evolution(value, n, name)),
+            _series(model.evolution, "evolution", lambda value, name: as_evolution(value, n, name, borrow)),
             as_covariance(model.initial_covariance, locations, "initial_covariance"),
             _series(
                 model.innovation_covariance,
