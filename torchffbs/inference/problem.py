@@ -53,11 +53,15 @@ class _Steps:
 
 
 def read_call(
-    model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None, state: FilterState | None = None
+    model: StateSpaceModel,
+    y: ArrayLike,
+    hierarchy: Hierarchy | None,
+    state: FilterState | None = None,
+    borrow: bool = False,
 ) -> tuple[Terms, Tensor, Hierarchy, Tensor]:
     """An entry point's arguments, checked; the last result has the dtype and device of the outputs."""
     data = as_real(y, "y")
-    terms = Terms.of(model, data.device)
+    terms = Terms.of(model, data.device, borrow)
     terms.check_against(data)
     if hierarchy is not None and not isinstance(hierarchy, Hierarchy):
         raise InputError(f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations).")
