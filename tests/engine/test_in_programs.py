@@ -31,6 +31,7 @@ from torchffbs import (
 from torchffbs.blocks.native.index_lists import IndexLists
 from torchffbs.blocks.portable.pair_lists import Plan
 from torchffbs.geometry import layout
+from torchffbs.inference import problem
 
 
 def scattered_evolution(locations, rng):
@@ -128,6 +129,27 @@ def test_a_cycle_of_large_structures_is_planned_once_in_a_call(plans, monkeypatc
     found = call(model, arrays.y, Hierarchy.full(arrays.locations))
     assert len(plans) == 6
     close(getattr(found, "log_likelihood", found), dense.kalman_filter(model, arrays.y).log_likelihood)
+
+
+@pytest.mark.usefixtures("both_backends")
+def test_the_filter_copies_no_list_of_evolutions_and_its_gradient_outlasts_a_change_to_them(monkeypatch):
+    arrays, model = awkward(n=20, steps=3)
+    noise, shared = torch.tensor(0.1, dtype=torch.float64, requires_grad=True), []
+    model = model.replace(noise_variance=noise)
+    expected = torch.autograd.grad(dense.kalman_filter(model, arrays.y).log_likelihood, noise)[0]
+
+    def watched(series, *arguments, convert=problem.Evolutions):
+        for entry, matrix in zip(series.entries, model.evolution, strict=True):
+            shared.append(np.shares_memory(entry.indices, matrix.indices().numpy()))
+            shared.append(entry.values.data_ptr() == matrix.values().data_ptr())
+        return convert(series, *arguments)
+
+    monkeypatch.setattr(problem, "Evolutions", watched)
+    total = log_likelihood(model, arrays.y)
+    assert shared == [True] * 6
+    for matrix in model.evolution:
+        matrix.values().zero_()
+    close(torch.autograd.grad(total, noise)[0], expected)
 
 
 class Warped(Kernel, nn.Module):

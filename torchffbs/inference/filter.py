@@ -58,7 +58,7 @@ def hvf(
             time-varying terms then cover the new steps only.
         keep_factors: Whether to return every step's factors.
     """
-    terms, data, tree, like = read_call(model, y, hierarchy, state)
+    terms, data, tree, like = read_call(model, y, hierarchy, state, borrow=True)
 
     def attempt(working: Tensor, jitter: float) -> Filtered:
         problem = Problem(terms, data, tree, working, state, single_pass=True)
@@ -86,7 +86,7 @@ def hvf(
 @entry_point
 def log_likelihood(model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None = None) -> Tensor:
     """The filter's `(*batch,)` log-likelihood alone. Without gradients, its memory does not grow with `T`."""
-    terms, data, tree, like = read_call(model, y, hierarchy)
+    terms, data, tree, like = read_call(model, y, hierarchy, borrow=True)
 
     def attempt(working: Tensor, jitter: float) -> Tensor:
         problem = Problem(terms, data, tree, working, single_pass=True)
