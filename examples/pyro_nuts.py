@@ -77,7 +77,7 @@ def compare(
     # A step that lands on parameters which cannot be used should be rejected, and not end the run.
     register_exception_handler("torchffbs", lambda error: isinstance(error, InputError), warn_on_overwrite=False)
     sampler = MCMC(NUTS(program), draws, warmup, disable_progbar=True)
-    sampler.run(locations, Hierarchy.build(locations, width=30), y)
+    sampler.run(locations, Hierarchy.build(locations), y)
 
     samples, diagnostics, estimates = sampler.get_samples(), sampler.diagnostics(), {}
     for (name, (low, high)), *exact in zip(PRIORS.items(), *quadrature(locations, y, nodes), strict=True):
