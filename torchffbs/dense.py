@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, cacheable, require_count, wants_gradient
-from torchffbs.blocks.precision import without_autocast
 from torchffbs.blocks.sweeps import move
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.prior import Prior, stack_fields
@@ -124,7 +124,7 @@ class Filtered:
     log_likelihood: Tensor
 
 
-@without_autocast
+@entry_point
 def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
     """Algorithm 1."""
     problem, like = _problem(model, y)
@@ -166,9 +166,14 @@ class Posterior:
             g = move(problem.evolution(t), g.flatten(0, 1), transposed=True).view_as(g)
         return stack_fields(problem, [mean[None] for mean in means[1:]], self._like), errors
 
-    @cached_property
-    @without_autocast
+    @property
+    @entry_point
     def variance(self) -> Tensor:
+        """It takes about as long again as the smoother, when it is first asked for."""
+        return self._variance
+
+    @cached_property
+    def _variance(self) -> Tensor:
         """The diagonal of `P - P N P`, where `P` is the filter's covariance and `N` that of `g` in `_smooth`."""
         problem, gains = self._problem, self._gains
         with cacheable(problem.records_graph):
@@ -188,7 +193,7 @@ class Posterior:
             path = [variance.reshape(1, -1, 1).expand(-1, -1, problem.series) for variance in variances]
             return stack_fields(problem, path, self._like)[0]
 
-    @without_autocast
+    @entry_point
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, T, n)` joint draws (Algorithm 3)."""
         problem, count = self._problem, require_count(num_samples, "num_samples")
@@ -197,7 +202,7 @@ class Posterior:
         )[0]
 
 
-@without_autocast
+@entry_point
 def kalman_smoother(model: StateSpaceModel, y: ArrayLike) -> Posterior:
     """Algorithm 2."""
     return Posterior(model, y)

@@ -13,7 +13,7 @@ from torchffbs import scores
 from torchffbs.analysis.estimation import Settings, estimate
 from torchffbs.analysis.mean import Mean, cycles
 from torchffbs.analysis.parameters import NAMES, Domain, given_parameters
-from torchffbs.arrays import require_count
+from torchffbs.arrays import require_count, require_supported_device
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
 from torchffbs.files.memory_guard import available_memory, require_memory
@@ -60,6 +60,7 @@ class Options:
             raise InputError(f"holdout is {self.holdout}; it must be a share from 0 to below 1.")
         if str(self.dtype).removeprefix("torch.") not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype}; it must be float32 or float64.")
+        require_supported_device(self.device)
         if torch.device(self.device).type == "cuda" and not torch.cuda.is_available():
             raise InputError(f"device is {self.device}, but torch finds no GPU; use device=cpu.")
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, require_count
+from torchffbs.entry_points import entry_point
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.smoother import hvs
 from torchffbs.models.state_space import StateSpaceModel
@@ -20,6 +21,7 @@ class ApproximationError(NamedTuple):
     errors: Tensor  # (*batch, T, n)
 
 
+@entry_point
 @torch.no_grad()
 def approximation_error(
     model: StateSpaceModel,

@@ -22,9 +22,9 @@ from torchffbs.blocks.precision import result_dtype
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, same_pattern
 from torchffbs.geometry.layout import Layout
+from torchffbs.inference.evolutions import Evolutions
 from torchffbs.inference.state import FilterState
 from torchffbs.models.covariances import Covariance
-from torchffbs.models.matrices import Matrix
 from torchffbs.models.state_space import StateSpaceModel, Terms
 
 # Numbers that the factors, or the vectors, of one span may hold. That bounds the temporaries, and the wait for Ctrl-C.
@@ -55,11 +55,15 @@ class _Steps:
 
 
 def read_call(
-    model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None, state: FilterState | None = None
+    model: StateSpaceModel,
+    y: ArrayLike,
+    hierarchy: Hierarchy | None,
+    state: FilterState | None = None,
+    borrow: bool = False,
 ) -> tuple[Terms, Tensor, Hierarchy, Tensor]:
     """An entry point's arguments, checked; the last result has the dtype and device of the outputs."""
     data = as_real(y, "y")
-    terms = Terms.of(model, data.device)
+    terms = Terms.of(model, data.device, borrow)
     terms.check_against(data)
     if hierarchy is not None and not isinstance(hierarchy, Hierarchy):
         raise InputError(f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations).")
@@ -88,10 +92,17 @@ class Problem:
         hierarchy: The pattern.
         like: Has the dtype and device to compute in.
         state: Stands in for the initial mean and covariance.
+        single_pass: Whether the steps are visited only once, in order.
     """
 
     def __init__(
-        self, terms: Terms, y: Tensor, hierarchy: Hierarchy, like: Tensor, state: FilterState | None = None
+        self,
+        terms: Terms,
+        y: Tensor,
+        hierarchy: Hierarchy,
+        like: Tensor,
+        state: FilterState | None = None,
+        single_pass: bool = False,
     ) -> None:
         self.terms, self.hierarchy, self.like, self.state = terms, hierarchy, like, state
         self.steps = y.shape[-2]
@@ -114,13 +125,15 @@ class Problem:
         self._series_axes = [axis for axis in axes if self.tree_batch[axis] == 1]
 
         self._y, self._gaps, self._noise, self._forcing = map(_Steps, (y, gaps.detach(), terms.noise, terms.forcing))
-        self._evolutions: dict[Matrix, Evolution] = {}
+        self._single_pass = single_pass
         self._on_pattern: tuple[Covariance, Tensor] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what belongs to this process and its back end, and is made again when it is needed."""
-        kept = {name: value for name, value in vars(self).items() if name not in ("layout", "arithmetic")}
-        return kept | {"_evolutions": {}, "_on_pattern": None}
+        kept = {
+            name: value for name, value in vars(self).items() if name not in ("layout", "arithmetic", "_evolutions")
+        }
+        return kept | {"_on_pattern": None}
 
     @cached_property
     def layout(self) -> Layout:
@@ -129,6 +142,11 @@ class Problem:
     @cached_property
     def arithmetic(self) -> Arithmetic:
         return arithmetic_on(self.layout)
+
+    @cached_property
+    def _evolutions(self) -> Evolutions:
+        with cacheable(self.records_graph):
+            return Evolutions(self.terms.evolution, self.arithmetic, self.tree_batch, self.like, self._single_pass)
 
     def on(self, hierarchy: Hierarchy, like: Tensor) -> "Problem":
         """The same model and data, on another pattern or in another dtype."""
@@ -146,12 +164,7 @@ class Problem:
 
     def evolution(self, step: int) -> Evolution:
         """`E`, leading into `step`, which counts from 0."""
-        entry = self.terms.evolution[step]
-        if entry not in self._evolutions:
-            with cacheable(self.records_graph):
-                values = entry.expanded(self.tree_batch, self.like)
-                self._evolutions[entry] = self.arithmetic.evolution(entry.indices, values)
-        return self._evolutions[entry]
+        return self._evolutions[step]
 
     def innovation(self, step: int) -> Tensor:
         """`Q` on the pattern."""

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchffbs.arrays import ArrayLike, cacheable, require_count
-from torchffbs.blocks.precision import with_fallbacks, without_autocast
+from torchffbs.blocks.precision import with_fallbacks
+from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.exact_posterior import ExactSmoother
@@ -69,7 +70,7 @@ class Posterior:
         inputs = self._prior.perturb(count, generator, self._factors.precisions)
         return smooth(self._problem, self._factors, inputs).means
 
-    @without_autocast
+    @entry_point
     def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return stack_fields(self._problem, self._paths(count, generator), self._like)
 
@@ -77,6 +78,7 @@ class Posterior:
         """The draws of `sample`, a few at a time, for when they do not all fit in memory."""
         return (self._draw(count, generator) for count in chunk_sizes(self._problem, num_samples, self._copies))
 
+    @entry_point
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
         """`(num_samples, *batch, T, n)` joint draws; reparameterised, so gradients pass through them."""
         chunks = list(self.sample_chunks(num_samples, generator=generator))
@@ -84,6 +86,7 @@ class Posterior:
             return self._like.new_empty(0, *self._problem.batch, self._problem.steps, self._problem.layout.size)
         return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
 
+    @entry_point
     @torch.no_grad()
     def estimate_variance(self, num_samples: int = 100, generator: torch.Generator | None = None) -> Tensor:
         """`(*batch, T, n)` variances, from draws that are made a few at a time. No gradient passes.
@@ -98,7 +101,7 @@ class Posterior:
 
 
 class ExactPosterior(Posterior):
-    """The posterior under a tolerance. It keeps the factors of its preconditioner, `trees`."""
+    """The posterior under a tolerance."""
 
     _copies = 2
 
@@ -106,14 +109,14 @@ class ExactPosterior(Posterior):
         assert settings.tolerance is not None
         self._problem, self._like, self._limits = problem, like, (settings.tolerance, settings.max_iterations)
         self._forms = Forms(problem.terms.locations, settings.neighbours, settings.tolerance)
-        self.trees = CrossedTrees(problem, settings.low_memory)
+        self._trees = CrossedTrees(problem, settings.low_memory)
         if with_mean:
             self.mean = stack_fields(problem, self._paths(0, None), like)[0]
 
     def _paths(self, count: int, generator: torch.Generator | None) -> list[Tensor]:
         """So many draws, or for zero the mean."""
         problem, form = self._problem, self._forms.for_draws if count else self._forms.for_means
-        smoother = ExactSmoother(problem, self.trees, form, *self._limits)
+        smoother = ExactSmoother(problem, self._trees, form, *self._limits)
         inputs = (
             Prior(problem, None, form).perturb(count, generator, smoother.precisions) if count else problem.inputs()
         )
@@ -122,22 +125,30 @@ class ExactPosterior(Posterior):
         self.residual = max(solution.residual, self.residual or 0.0)
         return [solution.states[1:]]
 
-    # The filter on the hierarchy itself, in float64, is no part of the solve. So it runs when it is asked for.
+    @property
+    def trees(self) -> CrossedTrees:
+        """The preconditioner."""
+        return self._trees
+
+    @property
+    @entry_point
+    def state(self) -> FilterState:  # type: ignore[override]
+        return self._state
+
+    @property
+    @entry_point
+    def log_likelihood(self) -> Tensor:  # type: ignore[override]
+        return self._state.log_likelihood.to(self._like)
 
     @cached_property
-    @without_autocast
-    def state(self) -> FilterState:  # type: ignore[override]
+    def _state(self) -> FilterState:
+        """The filter on the hierarchy itself, in float64, is no part of the solve. So it runs when it is asked for."""
         problem = self._problem
         with cacheable(problem.records_graph):
             return with_fallbacks(
                 lambda working, jitter: last_state(problem.on(problem.hierarchy, working), jitter, self._like),
                 problem.like,
             )
-
-    @cached_property
-    def log_likelihood(self) -> Tensor:  # type: ignore[override]
-        with cacheable(self._problem.records_graph):
-            return self.state.log_likelihood.to(self._like)
 
 
 def _posterior(
@@ -165,7 +176,7 @@ def _posterior(
     return with_fallbacks(attempt, like)
 
 
-@without_autocast
+@entry_point
 def hvs(
     model: StateSpaceModel,
     y: ArrayLike,
@@ -194,7 +205,7 @@ def hvs(
     return _posterior(model, y, hierarchy, Settings(tolerance, neighbours, max_iterations, low_memory), with_mean=True)
 
 
-@without_autocast
+@entry_point
 def ffbs(
     model: StateSpaceModel,
     y: ArrayLike,

@@ -1,11 +1,11 @@
 """Preconditioned conjugate gradients on `(trees, m, c)` vectors: one system for each tree and column."""
 
-import warnings
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from torchffbs.entry_points import warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 
 Operator = Callable[[Tensor], Tensor]
@@ -85,12 +85,11 @@ class StoppingRule:
             problem = f"at a residual that is {second[0]:.2g} times too large beside the noise"
         else:
             return first * self._tolerance
-        warnings.warn(
+        warn_caller(
             f"Conjugate gradients stopped {problem} after {iterations} iterations, short of the tolerance "
             f"{self._tolerance:g}, so the result is not exact. Use a larger width or a looser tolerance, or bring the "
             "model's mean nearer to the data, and check that evolution does not blow up.",
             NumericalWarning,
-            stacklevel=2,
         )
         return first * self._tolerance
 
