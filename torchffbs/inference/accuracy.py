@@ -40,8 +40,8 @@ def approximation_error(
     """
     require_count(num_samples, "num_samples", 5)
     hierarchy = Hierarchy.build(model.locations) if hierarchy is None else hierarchy
-    generator = torch.Generator().manual_seed(0) if generator is None else generator
     approximate = hvs(model, y, hierarchy).mean
+    generator = torch.Generator(approximate.device).manual_seed(0) if generator is None else generator
     exact = hvs(model, y, hierarchy, tolerance, neighbours=neighbours)
     difference = approximate - exact.mean
     try:

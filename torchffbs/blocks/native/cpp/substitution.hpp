@@ -47,7 +47,7 @@ void substitute_backward(const Graph g, const Real* weights, Number* x) {
 template <class Number>
 void substitute_lanes(const Graph g, const Real* weights, bool transposed, Span lanes, Index columns, const Real* given,
                       Real* out) {
-  constexpr Index kSides = sizeof(Number) / sizeof(Real), kAhead = 16;
+  constexpr Index kSides = std::is_same_v<Number, Real> ? 1 : kLanes, kAhead = 16;
   thread_local std::vector<Number> memory;  // touching new memory would take longer than the solve
   memory.resize(std::max<std::size_t>(memory.size(), g.size + 1));
   Number* x = memory.data() + 1;
