@@ -5,6 +5,7 @@ consecutive steps that share `E` and `Q`, so that a small model takes many steps
 a graph, except where it says so: `factor.py`, `step.py` and `sweeps.py` hold the autograd functions.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -111,6 +112,12 @@ class Evolution(ABC):
     @abstractmethod
     def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """`E x` or `E' x`."""
+
+    def accumulate(self, x: Tensor, transposed: bool = False) -> None:
+        """`x[t + 1] += E x[t]` from the first step on, or `x[t] += E' x[t + 1]` from the last step back."""
+        for earlier, later in list(itertools.pairwise(x))[:: -1 if transposed else 1]:
+            source, target = (later, earlier) if transposed else (earlier, later)
+            target += self.times(source, transposed)
 
     @abstractmethod
     def outer(self, left: Tensor, right: Tensor) -> Tensor:

@@ -82,13 +82,13 @@ class ExactSmoother:
             drive.append(
                 (inputs.start.new_zeros(()) if forcing is None else forcing).expand(len(span), *drive[0].shape[1:])
             )
-        return torch.cat(drive), self._observe(torch.cat([inputs.data(span) for span in spans]))
+        return torch.cat(drive).contiguous(), self._observe(torch.cat([inputs.data(span) for span in spans]))
 
     # The prior covariance of the states is a sweep back, the covariances, and a sweep forward.
 
     def _pull_back_(self, g: Tensor) -> Tensor:
-        for t in reversed(range(self._problem.steps)):
-            g[t] += self._problem.evolution(t).times(g[t + 1], transposed=True)
+        for span in reversed(self._problem.spans(g.shape[2])):
+            self._problem.evolution(span.start).accumulate(g[span.start : span.stop + 1], transposed=True)
         return g
 
     def _covariances_times(self, g: Tensor) -> Tensor:
@@ -101,8 +101,8 @@ class ExactSmoother:
         return out
 
     def _propagate_(self, x: Tensor) -> Tensor:
-        for t in range(self._problem.steps):
-            x[t + 1] += self._problem.evolution(t).times(x[t])
+        for span in self._problem.spans(x.shape[2]):
+            self._problem.evolution(span.start).accumulate(x[span.start : span.stop + 1])
         return x
 
     def _prior_times_(self, pushes: Tensor) -> Tensor:

@@ -47,24 +47,26 @@ class Smoother(NamedTuple):
 class CrossedTrees:
     """Maps `(trees, m, c)` data to `D (y - mean)`, which approximates the inverse of the data's covariance.
 
+    It starts in float32, which halves the time and the memory and leaves the solution as it is.
+
     Args:
         problem: It may be only similar to the one that is solved, but has the same gaps.
         low_memory: As for `hvs`.
-        may_round: Whether to start in float32, which halves the time and the memory and leaves the solution as it is.
 
     Attributes:
         freedom: `(trees, 1, 1)`: about how many numbers the data fix. It is the sum over the values of the filter's
             variance over that of the noise.
+        was_sharpened: Whether `stop_rounding` has changed it.
     """
 
-    def __init__(self, problem: Problem, low_memory: bool = False, may_round: bool = True) -> None:
-        self._problem, self._low_memory = problem, low_memory
+    def __init__(self, problem: Problem, low_memory: bool = False) -> None:
+        self._problem, self._low_memory, self.was_sharpened = problem, low_memory, False
         first = problem.hierarchy
         is_full = len(problem.layout.levels) == 1 and problem.layout.leaves == problem.layout.trees
         self._hierarchies = [first] if is_full else [first, crossed(first)]
         with cacheable(False):
             self.observed = Observed(problem)
-        self._factor(problem.like.float() if may_round and not is_full else problem.like)
+        self._factor(problem.like if is_full else problem.like.float())
 
     def _factor(self, like: Tensor) -> None:
         def on(hierarchy: Hierarchy, working: Tensor, jitter: float) -> Smoother:
@@ -83,6 +85,7 @@ class CrossedTrees:
         """Go over to float64."""
         if self.smoothers[0].problem.like.dtype != torch.float64:
             self._factor(self._problem.like)
+            self.was_sharpened = True
 
     def __call__(self, residual: Tensor) -> Tensor:
         smoothers = self.smoothers

@@ -79,13 +79,14 @@ class Sweeper:
         else:
             if self.factored_at is None or float((scales / self.factored_at).log().abs().max()) > _STALE:
                 self.factored_at, self._trees = scales, None
-            # Without rounding, the preconditioner has no state that a checkpoint would have to keep.
-            self._trees = self._trees or CrossedTrees(self._problem(self.factored_at), may_round=False)
+            self._trees = self._trees or CrossedTrees(self._problem(self.factored_at))
             exact = ExactSmoother(problem, self._trees, self.forms.for_draws, self._tolerance, _MAX_ITERATIONS)
             states = exact.solve(
                 Prior(problem, None, self.forms.for_draws).perturb(1, generator, exact.precisions)
             ).states
             start, path = states[0], states[1:]
+            if self._trees.was_sharpened:  # the next sweep must start as it would from a checkpoint
+                self._trees = None
 
         moved = torch.stack([problem.evolution(t).times(x) for t, x in enumerate([start, *path[:-1]])])
         innovations = (path - moved - problem.columns(problem.terms.forcing))[..., 0].mT.contiguous()

@@ -52,6 +52,11 @@ class NativeEvolution(Evolution):
         self._run("evolution_times", p, shape[1], transposed, p.reading(vectors, *shape), p.writing(out, *shape))
         return out
 
+    def accumulate(self, x: Tensor, transposed: bool = False) -> None:
+        p, shape = self._call(), (self.layout.rows, x.shape[-1])
+        arrays = p.writing(x, len(x), *shape), p.writing(allocate(x, *shape), *shape)
+        self._run("evolution_accumulate", p, len(x) - 1, shape[1], transposed, *arrays)
+
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
         p, shape = self._call(), (len(left), self.layout.rows, left.shape[-1])
         out = left.new_empty(len(self._lists.order))

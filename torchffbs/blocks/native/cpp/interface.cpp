@@ -162,6 +162,22 @@ bool evolution_times(const Forest* forest, const Evolution* e, Index columns, In
   });
 }
 
+// x is (1 + steps, rows, columns), and `spare` has the room of one step.
+bool evolution_accumulate(const Forest* forest, const Evolution* e, Index steps, Index columns, Index transposed,
+                          Real* x, Real* spare) {
+  return on_columns(columns, [&](auto c) {
+    for (Index t = 0, size = forest->rows * columns; t < steps; ++t) {
+      const Real* from = x + (transposed != 0 ? steps - t : t) * size;
+      Real* to = x + (transposed != 0 ? steps - t - 1 : t + 1) * size;
+      c.for_rows(*forest, [=](Index row) {
+        transposed != 0 ? c.template move<true>(*e, from, row, spare + row * columns)
+                        : c.template move<false>(*e, from, row, spare + row * columns);
+        c.for_places(row, [&](auto p) { p.put(to, p.get(to) + p.get(spare)); });
+      });
+    }
+  });
+}
+
 // The sum over the steps of left right', at the entries of E.
 bool evolution_outer(const Forest* forest, const Evolution* e, Index steps, Index columns, const Real* left,
                      const Real* right, Real* out) {
