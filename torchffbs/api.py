@@ -15,12 +15,14 @@ from torchffbs.learning.constraints import Interval, Positive, Real
 from torchffbs.learning.fit import fit
 from torchffbs.learning.gibbs import gibbs
 from torchffbs.learning.module import StateSpaceModule
+from torchffbs.models.coregional import Coregional
 from torchffbs.models.kernels import Kernel, Matern, SquaredExponential
 from torchffbs.models.observations import observations_from_matrices, observations_from_records
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.models.transport import advection_diffusion
 
 __all__ = [
+    "Coregional",
     "Factor",
     "FilterState",
     "Filtered",

@@ -13,13 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, cacheable, require_count, wants_gradient
+from torchffbs.arrays import ArrayLike, cacheable, wants_gradient
 from torchffbs.blocks.sweeps import move
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.inference.prior import Prior, stack_fields
 from torchffbs.inference.problem import Inputs, Problem, read_call
+from torchffbs.inference.regression import Solver
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.solvers.forms import Dense
@@ -112,7 +114,7 @@ def _log_density(problem: Problem, gain: _Gain, error: Tensor) -> Tensor:
     """A step's `(*batch,)` share of the log-likelihood."""
     constant = gain.root.diagonal(0, 1, 2)[..., None].log() + gain.real.to(error) * math.log(2 * math.pi) / 2
     total = -(error.square() / 2 + constant).sum(1)
-    return problem.fields(total.repeat_interleave(problem.layout.size, 0)[None])[0, ..., 0, 0]
+    return problem.by_batch(total.view(1, *problem.tree_batch, 1, -1))[0, ..., 0, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +130,7 @@ class Filtered:
 def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
     """Algorithm 1."""
     problem, like = _problem(model, y)
+    problem.terms.require_coefficients("The filter")
     inputs = problem.inputs()
     means, variances, densities = [inputs.start], [], []
     for t, gain in enumerate(_gains(problem, _whole)):
@@ -139,32 +142,39 @@ def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
     return Filtered(mean, variance, torch.stack(densities).sum(0).to(like))
 
 
-class Posterior:
-    """The smoothing `mean` and `variance`, `(*batch, T, n)`, the `(*batch,)` `log_likelihood`, and joint draws."""
+class Posterior(LinearPosterior):
+    """As `torchffbs.Posterior`, with the smoothing `variance`, `(*batch, T, n)`, and without a `state`."""
 
     def __init__(self, model: StateSpaceModel, y: ArrayLike) -> None:
-        self._problem, self._like = _problem(model, y)
-        terms = self._problem.terms
+        self._problem, self._like = problem, like = _problem(model, y)
+        terms, inputs = problem.terms, problem.inputs()
         self._forms = {entry: _whole(entry) for entry in dict.fromkeys([terms.initial, *terms.innovation.entries])}
-        self._gains = list(_gains(self._problem, self._forms.__getitem__))
-        mean, errors = self._smooth(self._problem.inputs())
-        densities = [_log_density(self._problem, *step) for step in zip(self._gains, errors, strict=True)]
-        self.mean, self.log_likelihood = mean[0], torch.stack(densities).sum(0).to(self._like)
+        self._gains = list(_gains(problem, self._forms.__getitem__))
+        densities = [_log_density(problem, *step) for step in zip(self._gains, self._filter(inputs)[1], strict=True)]
+        self.log_likelihood = (torch.stack(densities).sum(0) + self._solve_mean(self._smooth, self._smooth)).to(like)
 
-    def _smooth(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
-        """Algorithm 2, in the form that inverts no forecast covariance."""
-        problem, means, errors = self._problem, [inputs.start], []
+    def _filter(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
+        means, errors = [inputs.start], []
         for t, gain in enumerate(self._gains):
-            mean, error = _update(problem, t, gain, means[-1], inputs)
+            mean, error = _update(self._problem, t, gain, means[-1], inputs)
             means.append(mean)
             errors.append(error)
+        return means[1:], errors
+
+    def _smooth(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
+        """Algorithm 2, in the form that inverts no forecast covariance."""
+        problem, (means, errors), pulls = self._problem, self._filter(inputs), []
         g = torch.zeros_like(inputs.start).unflatten(0, (problem.layout.trees, -1))
         for t, gain in reversed(list(enumerate(self._gains))):
-            means[t + 1] = means[t + 1] + (gain.covariance @ g).flatten(0, 1)
+            means[t] = (means[t] + (gain.covariance @ g).flatten(0, 1))[None]
             a = torch.linalg.solve_triangular(gain.root.mT, errors[t] - gain.whitened @ g, upper=True)
-            g = g.scatter_add(1, gain.seen.expand_as(a), a * gain.real)
-            g = move(problem.evolution(t), g.flatten(0, 1), transposed=True).view_as(g)
-        return stack_fields(problem, [mean[None] for mean in means[1:]], self._like), errors
+            pulls.append(torch.zeros_like(g).scatter(1, gain.seen.expand_as(a), a * gain.real).flatten(0, 1)[None])
+            g = move(problem.evolution(t), g.flatten(0, 1) + pulls[-1][0], transposed=True).view_as(g)
+        return means, pulls[::-1]
+
+    def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
+        prior = Prior(self._problem, None, self._forms.__getitem__)
+        return self._smooth, prior.perturb(count, generator, self._problem.precisions)
 
     @property
     @entry_point
@@ -190,16 +200,9 @@ class Posterior:
                     later = move(problem.evolution(t), later.mT.reshape(-1, n), transposed=True).view_as(later)
                 covariance = gains[t - 1].covariance
                 variances[t - 1] = (variances[t - 1] - (covariance @ later * covariance).sum(2)).clamp_min(0)
-            path = [variance.reshape(1, -1, 1).expand(-1, -1, problem.series) for variance in variances]
-            return stack_fields(problem, path, self._like)[0]
-
-    @entry_point
-    def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
-        """`(num_samples, *batch, T, n)` joint draws (Algorithm 3)."""
-        problem, count = self._problem, require_count(num_samples, "num_samples")
-        return self._smooth(
-            Prior(problem, None, self._forms.__getitem__).perturb(count, generator, problem.precisions)
-        )[0]
+            path = torch.stack(variances).reshape(problem.steps, -1, 1)
+            path = path if self._regression is None else path + self._regression.variance
+            return stack_fields(problem, [path.expand(-1, -1, problem.series)], self._like)[0]
 
 
 @entry_point

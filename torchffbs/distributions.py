@@ -32,8 +32,8 @@ class _FieldsWithGaps(constraints.Constraint):
 class StateSpace(Distribution):
     """The distribution of the data `y`, with the states integrated out.
 
-    An event is `(steps, n)`, and the batch shape is the model's. Draws and moments have the dtype and device of the
-    model's locations.
+    An event is `(steps, n)`, or `(steps, m)` under an `observation`, and the batch shape is the model's. Draws and
+    moments have the dtype and device of the model's locations.
 
     Args:
         model: The model.
@@ -54,12 +54,13 @@ class StateSpace(Distribution):
         with torch.no_grad():
             terms = Terms.of(model, borrow=True)
             self.model, self.steps, self.hierarchy = model, require_count(steps, "steps"), hierarchy
+            self._outputs = terms.outputs
             gaps = self._no_data()
             super().__init__(torch.Size(terms.check_against(gaps)), gaps.shape, validate_args)
 
     def _no_data(self) -> Tensor:
         locations = as_locations(self.model.locations)
-        return locations.new_full((), torch.nan, dtype=result_dtype(locations)).expand(self.steps, len(locations))
+        return locations.new_full((), torch.nan, dtype=result_dtype(locations)).expand(self.steps, self._outputs)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "StateSpace":
         """The same distribution with more batch entries. They are independent, and share their factors."""
@@ -68,6 +69,7 @@ class StateSpace(Distribution):
             raise InputError(f"batch_shape is {shape}; it must hold the present one, {tuple(self.batch_shape)}.")
         wider = copy.copy(self) if _instance is None else _instance
         wider.model, wider.steps, wider.hierarchy = self.model, self.steps, self.hierarchy
+        wider._outputs = self._outputs
         Distribution.__init__(wider, torch.Size(shape), self.event_shape, self._validate_args)
         return wider
 
@@ -87,7 +89,7 @@ class StateSpace(Distribution):
         if 0 in shape:
             return self._no_data().new_empty(*shape, *self.event_shape)
         # Batch entries that differ only in their means get their own noise, and share one factor.
-        start = as_real(self.model.initial_mean, "initial_mean").expand(*shape, self.event_shape[1])
+        start = torch.atleast_1d(as_real(self.model.initial_mean, "initial_mean")).expand(*shape, -1)
         model = self.model.replace(initial_mean=start)
         return simulate(model, self.steps, hierarchy=self.hierarchy, generator=generator).y
 
@@ -100,12 +102,15 @@ class StateSpace(Distribution):
     @entry_point
     def mean(self) -> Tensor:
         """`(*batch, steps, n)`."""
-        return hvf(self.model, self._no_data(), self.hierarchy).mean.expand(*self.batch_shape, -1, -1)
+        states = hvf(self.model, self._no_data(), self.hierarchy).mean
+        return Terms.of(self.model, borrow=True).measure(states).expand(*self.batch_shape, -1, -1)
 
     @property
     @entry_point
     def variance(self) -> Tensor:
         """`(*batch, steps, n)`: the filter's forecast variance, plus the noise."""
+        if self.model.observation is not None or self.model.noise_covariance is not None:
+            raise InputError("variance takes no observation or noise_covariance; estimate it from sample().")
         of_states = hvf(self.model, self._no_data(), self.hierarchy).variance
         noise = as_real(self.model.noise_variance, "noise_variance").to(of_states)
         return (of_states + noise).expand(*self.batch_shape, -1, -1)

@@ -15,6 +15,8 @@ from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, locations_of, pattern_entries
 from torchffbs.geometry.layout import Layout
+from torchffbs.geometry.widening import widened
+from torchffbs.models.coregional import Coregional
 from torchffbs.models.covariances import Covariance, CovarianceLike, MatrixCovariance, as_covariance
 
 
@@ -81,14 +83,15 @@ def hcf(covariance: CovarianceLike, hierarchy: Hierarchy) -> Factor:
     """The hierarchical Cholesky factor of a covariance (Algorithm 4).
 
     Args:
-        covariance: A kernel, or a dense or sparse matrix `(*batch, n, n)` in the user's order. The result has
-            the dtype of a matrix, and for a kernel that of the hierarchy's locations.
+        covariance: A kernel, a `Coregional`, or a dense or sparse matrix `(*batch, n, n)` in the user's order.
+            The result has the dtype of a matrix, and for a kernel that of the hierarchy's locations.
         hierarchy: The pattern.
     """
     if not isinstance(hierarchy, Hierarchy):
         raise InputError(f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations).")
     locations = locations_of(hierarchy).to(covariance.device if isinstance(covariance, Tensor) else None)
-    checked = as_covariance(covariance, locations, "covariance")
+    fields = covariance.fields if isinstance(covariance, Coregional) else 1
+    checked, hierarchy = as_covariance(covariance, locations, "covariance", fields), widened(hierarchy, fields)
     source = checked.matrix.values if isinstance(checked, MatrixCovariance) else locations
     like = source.new_empty(0, dtype=result_dtype(source))
     layout = layout_of(hierarchy, math.prod(checked.batch_shape), like.device)

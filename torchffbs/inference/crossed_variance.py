@@ -49,7 +49,7 @@ def _share(smoother: Smoother, num_samples: int, generator: torch.Generator | No
     """The filter's error is the smoother's plus an independent part, which is what later data tell."""
     problem, factors, _ = smoother
     prior = Prior(problem, factors.initial)
-    left, told = problem.like.new_zeros(2, *problem.batch, problem.steps, problem.layout.size, dtype=torch.float64)
+    left, told = problem.like.new_zeros(2, *problem.batch, problem.steps, problem.size, dtype=torch.float64)
     for count in chunk_sizes(problem, num_samples, copies=3):
         filtered = forward_pass(problem, factors, prior.perturb(count, generator, factors.precisions, centred=True))
         before = stack_fields(problem, [part.means for part in filtered], problem.like)

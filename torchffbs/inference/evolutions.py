@@ -6,7 +6,7 @@ from torchffbs.arrays import Shape
 from torchffbs.blocks.interface import Arithmetic, Evolution
 from torchffbs.geometry.layout import checksum
 from torchffbs.models.matrices import Matrix
-from torchffbs.models.state_space import Series
+from torchffbs.models.series import Series
 
 
 class Evolutions:

@@ -48,7 +48,7 @@ class ExactSmoother:
         self._problem, self._preconditioner, self._form = problem, preconditioner, form
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._precision = torch.cat([problem.precisions(span) for span in problem.spans(1)])[..., None]
-        self._places = preconditioner.observed.places(problem.layout)
+        self._places = preconditioner.observed.places(problem)
         weights = self._observe(self._precision)
         self._weights, self._noise = weights.detach(), weights.where(weights > 0, torch.inf).reciprocal()
 

@@ -60,6 +60,8 @@ def hvf(
     """
     terms, data, tree, like = read_call(model, y, hierarchy, state, borrow=True)
 
+    terms.require_coefficients("The filter")
+
     def attempt(working: Tensor, jitter: float) -> Filtered:
         problem = Problem(terms, data, tree, working, state, single_pass=True)
         run = Filter(problem, like)
@@ -71,7 +73,9 @@ def hvf(
         )
         for steps, found in run.run(spans):
             means.append(problem.fields(found.means)[0].to(like))
-            variances.append(problem.to_user_order(row_squares(steps.factors).mT[None])[0].mT.to(like))
+            variances.append(
+                problem.to_user_order(row_squares(steps.factors).mT[None])[0, ..., : problem.size, :].mT.to(like)
+            )
             if steps.forecasts is not None:
                 forecasts += map(problem.factor, steps.forecasts.to(like).unbind())
                 factors += map(problem.factor, steps.factors.to(like).unbind())

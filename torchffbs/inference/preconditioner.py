@@ -5,12 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import cacheable
+from torchffbs.arrays import cacheable, constant
 from torchffbs.blocks.factor import row_squares
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.geometry.crossing import crossed
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.geometry.layout import Layout
 from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.means import smooth
 from torchffbs.inference.problem import Inputs, Problem
@@ -23,13 +22,16 @@ class Observed:
         layout = problem.layout
         seen = torch.cat([layout.steps_to_states(problem.precisions(span)[..., None]) > 0 for span in problem.spans(1)])
         seen = seen.view(problem.steps, layout.trees, -1).transpose(0, 1).flatten(1)
+        seen = seen if problem.places is None else seen[:, constant(problem.places, layout.device)]
         self.shape = layout.trees, max(1, int(seen.sum(1).max()))
-        self._states = (~seen).argsort(dim=1, stable=True)[:, : self.shape[1]].clone()
+        self._values = (~seen).argsort(dim=1, stable=True)[:, : self.shape[1]].clone()
 
-    def places(self, layout: Layout) -> Tensor:
-        """Where the values lie in the `T * rows` of a forest, tree by tree."""
+    def places(self, problem: Problem) -> Tensor:
+        """Where the values lie, tree by tree, in the `T * rows` of a problem with the same data."""
+        layout = problem.layout
+        states = self._values if problem.places is None else constant(problem.places, layout.device)[self._values]
         rows = layout.to_states(torch.arange(layout.rows, device=layout.device))
-        return (self._states // layout.size * layout.rows + rows.gather(1, self._states % layout.size)).flatten()
+        return (states // layout.size * layout.rows + rows.gather(1, states % layout.size)).flatten()
 
     def take(self, path: Tensor, places: Tensor) -> Tensor:
         """The `(trees, m, c)` values of a `(T, rows, c)` path."""
@@ -76,7 +78,7 @@ class CrossedTrees:
                 freedom = freedom + (row_squares(steps.factors) * steps.precisions).sum(0)
             self.freedom = problem.layout.to_states(freedom.double()).sum(1)[:, None, None]
             problem.forget_innovation()
-            return Smoother(problem, factors, self.observed.places(problem.layout))
+            return Smoother(problem, factors, self.observed.places(problem))
 
         with cacheable(False):
             self.smoothers = with_fallbacks(lambda *how: [on(tree, *how) for tree in self._hierarchies], like)

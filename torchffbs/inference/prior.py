@@ -115,7 +115,7 @@ def stack_fields(problem: Problem, path: list[Tensor], like: Tensor) -> Tensor:
     if wants_gradient(*path):
         return torch.cat([problem.fields(columns).to(like) for columns in path], -2).contiguous()
     count, stop = path[0].shape[2] // problem.series, problem.steps
-    out = like.new_empty(count, *problem.batch, stop, problem.layout.size)
+    out = like.new_empty(count, *problem.batch, stop, problem.size)
     while path:  # each part is freed as soon as it is copied
         start = stop - len(path[-1])
         out[..., start:stop, :], stop = problem.fields(path.pop()), start

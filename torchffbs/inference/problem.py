@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, cacheable, wants_gradient
+from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, cacheable, require_count, wants_gradient
 from torchffbs.blocks.backends import arithmetic_on
 from torchffbs.blocks.factor import Factor, by_tree, factorize, from_trees, on_forest
 from torchffbs.blocks.interface import Arithmetic, Evolution
@@ -22,7 +22,9 @@ from torchffbs.blocks.precision import result_dtype
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, same_pattern
 from torchffbs.geometry.layout import Layout
+from torchffbs.geometry.widening import resized, widened
 from torchffbs.inference.evolutions import Evolutions
+from torchffbs.inference.lifting import lift
 from torchffbs.inference.state import FilterState
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel, Terms
@@ -54,28 +56,43 @@ class _Steps:
         return self.whole[..., span.start : span.stop, :] if self.varies else self.whole
 
 
+class NoData(NamedTuple):
+    """Stands for a `y` of so many steps in which nothing is observed. `like` has its dtype and device."""
+
+    like: Tensor
+    steps: int
+
+
 def read_call(
     model: StateSpaceModel,
-    y: ArrayLike,
+    y: ArrayLike | NoData,
     hierarchy: Hierarchy | None,
     state: FilterState | None = None,
     borrow: bool = False,
 ) -> tuple[Terms, Tensor, Hierarchy, Tensor]:
     """An entry point's arguments, checked; the last result has the dtype and device of the outputs."""
-    data = as_real(y, "y")
+    data = y.like if isinstance(y, NoData) else as_real(y, "y")
     terms = Terms.of(model, data.device, borrow)
+    if isinstance(y, NoData):
+        data = data.new_full((), math.nan, dtype=result_dtype(data)).expand(
+            require_count(y.steps, "num_steps"), terms.outputs
+        )
     terms.check_against(data)
     if hierarchy is not None and not isinstance(hierarchy, Hierarchy):
         raise InputError(f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations).")
     if state is not None:
         if not isinstance(state, FilterState):
             raise InputError(f"state is a {type(state).__name__}; pass the .state of an earlier result.")
-        if hierarchy is not None and not same_pattern(hierarchy, state.factor.hierarchy):
+        if hierarchy is not None and not same_pattern(widened(hierarchy, terms.fields), state.factor.hierarchy):
             raise InputError("state was made with another hierarchy; leave hierarchy out to use the state's own.")
         hierarchy = state.factor.hierarchy if hierarchy is None else hierarchy
     if hierarchy is None:
         hierarchy = Hierarchy.build(terms.locations)
-    if len(hierarchy) != len(terms.locations):
+    if state is not None and len(state.factor.hierarchy) != terms.size:
+        raise InputError(
+            f"state has {len(state.factor.hierarchy)} entries and the model {terms.size}; it is of another model."
+        )
+    if len(hierarchy) not in (len(terms.locations), terms.size):
         raise InputError(
             f"hierarchy has {len(hierarchy)} locations and the model {len(terms.locations)}; "
             "build it from the model's locations."
@@ -88,11 +105,17 @@ class Problem:
 
     Args:
         terms: The model, already checked against `y`.
-        y: `(*batch, T, n)`.
+        y: `(*batch, T, m)`.
         hierarchy: The pattern.
         like: Has the dtype and device to compute in.
         state: Stands in for the initial mean and covariance.
         single_pass: Whether the steps are visited only once, in order.
+
+    Attributes:
+        terms: Those of the plain model, in which each value observes one state; see `lifting.py`.
+        hierarchy: As it was given. The `layout` is that of the plain model's states.
+        size: How many of those are the user's. They come first.
+        places: See `Lifted`.
     """
 
     def __init__(
@@ -104,8 +127,10 @@ class Problem:
         state: FilterState | None = None,
         single_pass: bool = False,
     ) -> None:
-        self.terms, self.hierarchy, self.like, self.state = terms, hierarchy, like, state
-        self.steps = y.shape[-2]
+        self._given, self.hierarchy, self.state, self.size = (terms, y), hierarchy, state, terms.size
+        self.like = like.double() if terms.has_free_coefficients else like  # their share of the data may be large
+        terms, y, self._pattern, self._slots, self.places = lift(terms, y, hierarchy)
+        self.terms, self.steps = terms, y.shape[-2]
         carried = () if state is None else (state.mean, on_forest(state.factor))
         self.records_graph = wants_gradient(y, *carried) or (torch.is_grad_enabled() and terms.requires_grad)
         of_factors, of_means = terms.factor_batches(), terms.mean_batches() | {"y": tuple(y.shape[:-2])}
@@ -137,7 +162,7 @@ class Problem:
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_of(self.hierarchy, math.prod(self.tree_batch), self.like.device)
+        return layout_of(self._pattern, math.prod(self.tree_batch), self.like.device)
 
     @cached_property
     def arithmetic(self) -> Arithmetic:
@@ -150,7 +175,7 @@ class Problem:
 
     def on(self, hierarchy: Hierarchy, like: Tensor) -> "Problem":
         """The same model and data, on another pattern or in another dtype."""
-        return Problem(self.terms, self._y.whole, hierarchy, like, self.state)
+        return Problem(*self._given, hierarchy, like, self.state)
 
     def spans(self, columns: int, within: range | None = None) -> list[range]:
         """The steps, in runs that share `E` and `Q` and are short enough for so many columns."""
@@ -195,7 +220,8 @@ class Problem:
         if self.state is None:
             return factorize(self.terms.initial, self.layout, self.tree_batch, self.like)
         trees = by_tree(self.state.factor).to(self.like, copy=True)
-        return on_forest(from_trees(self.hierarchy, trees.expand(*self.tree_batch, -1, -1)))
+        trees = resized(trees, layout_of(self.state.factor.hierarchy), self._slots)
+        return on_forest(from_trees(self._pattern, trees.expand(*self.tree_batch, -1, -1)))
 
     def precisions(self, span: range) -> Tensor:
         """The `(k, rows)` diagonals of `D`: one over the noise variance where `y` is observed, else zero."""
@@ -205,7 +231,9 @@ class Problem:
 
     def inputs(self) -> Inputs:
         """The model's own means and the data, with zero for what is missing."""
-        mean = self.terms.initial_mean if self.state is None else self.state.mean
+        mean = self.terms.initial_mean
+        if self.state is not None:
+            mean = torch.nn.functional.pad(self.state.mean, (0, self.layout.size - self.size))
         fixed = None if self._forcing.varies else self.columns(self._forcing.whole)
         return Inputs(
             self.columns(mean[..., None, :])[0],
@@ -220,10 +248,14 @@ class Problem:
         return self.layout.steps_to_rows(x.reshape(len(x), -1, self.series))
 
     def fields(self, columns: Tensor) -> Tensor:
-        """`(k, rows, count * series)` as `(count, *batch, k, n)`."""
+        """`(k, rows, count * series)` as `(count, *batch, k, size)`."""
+        return self.by_batch(self.to_user_order(columns)[..., : self.size, :])
+
+    def by_batch(self, x: Tensor) -> Tensor:
+        """`(k, *tree_batch, q, count * series)` as `(count, *batch, k, q)`."""
         order = (*self._tree_axes, *self._series_axes)
         trees, series = ([self.batch[axis] for axis in axes] for axes in (self._tree_axes, self._series_axes))
-        x = self.layout.steps_to_states(columns).view(len(columns), *trees, self.layout.size, -1, *series)
+        x = x.reshape(len(x), *trees, x.shape[-2], -1, *series)
         places = [*range(1, len(trees) + 1), *range(len(trees) + 3, x.ndim)]
         batch = (places[order.index(axis)] for axis in range(len(order)))
         return x.permute(len(trees) + 2, *batch, 0, len(trees) + 1)
@@ -238,4 +270,8 @@ class Problem:
 
     def factor(self, values: Tensor) -> Factor:
         """A matrix on this forest, as users see it."""
-        return Factor(self.hierarchy, self.tree_batch, values)
+        whole = Factor(self._pattern, self.tree_batch, values)
+        if not self._slots:
+            return whole
+        states = widened(self.hierarchy, self.size // len(self.hierarchy))
+        return from_trees(states, resized(by_tree(whole), layout_of(self._pattern), -self._slots))

@@ -1,34 +1,31 @@
 """The model run forward without data: simulation from its start, and forecasts from a filter's state."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchffbs.arrays import as_locations, require_count, require_finite
-from torchffbs.blocks.precision import result_dtype
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
 from torchffbs.inference.prior import Prior, chunk_sizes, propagate, stack_fields
-from torchffbs.inference.problem import Problem, read_call
+from torchffbs.inference.problem import NoData, Problem, read_call
 from torchffbs.inference.state import FilterState
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.random_numbers import normal
+from torchffbs.solvers.forms import Sparse
 from torchffbs.solvers.whole_covariance import Forms, Neighbours
+
+_OF_DATA = ("observation", "noise_covariance", "covariates", "coefficients")  # a forecast is of the states alone
 
 
 class Simulation(NamedTuple):
-    """The states and their noisy observations, each `(*batch, T, n)`."""
+    """The `(*batch, T, n)` states, and their `(*batch, T, m)` noisy observations."""
 
     x: Tensor
     y: Tensor
-
-
-def _no_data(like: Tensor, num_steps: int, n: int) -> Tensor:
-    return like.new_full((), math.nan, dtype=result_dtype(like)).expand(require_count(num_steps, "num_steps"), n)
 
 
 def _draw_paths(prior: Prior, problem: Problem, count: int, generator: torch.Generator | None, like: Tensor) -> Tensor:
@@ -55,14 +52,20 @@ def simulate(
     locations = as_locations(model.locations)
     # Exact draws need no pattern; the diagonal one is the cheapest way to apply the evolution.
     pattern = Hierarchy.build(locations, width=1) if hierarchy is None else hierarchy
-    terms, data, tree, like = read_call(model, _no_data(locations, num_steps, len(locations)), pattern)
+    terms, data, tree, like = read_call(model, NoData(locations, num_steps), pattern)
+    terms.require_coefficients("simulate")
     require_finite(terms.noise, "noise_variance")
     problem = Problem(terms, data, tree, like.double())
-    initial = None if hierarchy is None else problem.initial_factor()
-    x = _draw_paths(Prior(problem, initial, Forms(terms.locations, neighbours).for_draws), problem, 1, generator, like)[
-        0
-    ]
-    return Simulation(x, x + terms.noise.to(x).sqrt() * normal(x, *x.shape, generator=generator))
+    prior = Prior(
+        problem, None if hierarchy is None else problem.initial_factor(), Forms(terms.locations, neighbours).for_draws
+    )
+    x = _draw_paths(prior, problem, 1, generator, like)[0]
+    y = terms.measure(x)
+    y = y + terms.noise.to(x).sqrt() * normal(x, *y.shape, generator=generator)
+    if terms.shared_noise is not None:
+        forms = [Sparse(entry.matrix, entry.name) for entry in terms.shared_noise.entries]
+        y = y + torch.cat([form.draw(problem.batch, num_steps // len(forms), generator) for form in forms], -1).mT.to(y)
+    return Simulation(x, y)
 
 
 class Forecast:
@@ -74,9 +77,9 @@ class Forecast:
     """
 
     def __init__(self, model: StateSpaceModel, state: FilterState, num_steps: int) -> None:
-        terms, data, tree, self._like = read_call(
-            model, _no_data(state.mean, num_steps, state.mean.shape[-1]), None, state
-        )
+        if isinstance(model, StateSpaceModel) and any(getattr(model, name) is not None for name in _OF_DATA):
+            model = model.replace(**dict.fromkeys(_OF_DATA), noise_variance=1.0)
+        terms, data, tree, self._like = read_call(model, NoData(state.mean, num_steps), None, state)
         filtered = hvf(model, data, state=state)
         self.mean, self.variance = filtered.mean, filtered.variance
         self._problem = Problem(terms, data, tree, self._like, state)

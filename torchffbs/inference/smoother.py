@@ -1,7 +1,7 @@
 """The hierarchical Vecchia smoother (Algorithm 6) and the scalable FFBS (Algorithm 7)."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -15,13 +15,17 @@ from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.exact_posterior import ExactSmoother
 from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.filter import last_state
+from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.inference.means import Filter, backward_pass, smooth
 from torchffbs.inference.preconditioner import CrossedTrees
-from torchffbs.inference.prior import Prior, chunk_sizes, stack_fields
-from torchffbs.inference.problem import Problem, read_call
+from torchffbs.inference.prior import Prior, stack_fields
+from torchffbs.inference.problem import Inputs, Problem, read_call
+from torchffbs.inference.regression import Solver
 from torchffbs.inference.state import FilterState
+from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.solvers.conjugate_gradients import check_tolerance
+from torchffbs.solvers.forms import WholeCovariance
 from torchffbs.solvers.whole_covariance import Forms, Neighbours, check_neighbours
 
 
@@ -34,70 +38,46 @@ class Settings(NamedTuple):
     low_memory: bool
 
 
-class Posterior:
+class Posterior(LinearPosterior):
     """The distribution of the whole path given all the data. It keeps the factors, so draws are cheap.
 
     Attributes:
         mean: `(*batch, T, n)`.
-        log_likelihood: `(*batch,)`: the filter's, whatever the tolerance.
-        state: The filter's last step, to continue or forecast from.
+        log_likelihood: `(*batch,)`: the filter's, whatever the tolerance. Free coefficients are integrated out.
+        state: The filter's last step, to continue or forecast from. It takes the coefficients as known.
+        coefficients: `(*batch, p)`: the mean of the covariates' coefficients, or `None` if none are free.
+        coefficient_covariance: `(*batch, p, p)`, or `None`.
         iterations: With a tolerance, the most iterations that the mean or any draws so far took; else 0.
         residual: With a tolerance, the largest relative residual that they reached; else `None`.
         neighbours: If the mean or any draws so far are exact for a nearest-neighbour prior, and not for the model's
             own covariances, the number of neighbours; else `None`.
     """
 
-    mean: Tensor
     iterations = 0
     residual: float | None = None
     neighbours: int | None = None
-    _copies = 1  # see chunk_sizes
 
     def __init__(self, problem: Problem, jitter: float, like: Tensor, settings: Settings, with_mean: bool) -> None:
         self._problem, self._like = problem, like
         self._factors = factors = FactorHistory(problem, jitter, settings.low_memory)
         self._prior = Prior(problem, factors.initial)
-        if not with_mean:
+        if with_mean:
+            run = Filter(problem, like)
+            filtered = [found for _, found in run.run(factors.record())]
+            self.state, self.log_likelihood = run.state, run.state.log_likelihood.to(like)
+        else:
             for _ in factors.record():
                 pass
-            return
-        run = Filter(problem, like)
-        filtered = [found for _, found in run.run(factors.record())]
-        self.state, self.log_likelihood = run.state, run.state.log_likelihood.to(like)
-        self.mean = stack_fields(problem, backward_pass(problem, factors, filtered).means, like)[0]
+        if problem.terms.has_free_coefficients:
+            self._solve_mean(self._smooth, self._smooth)
+        elif with_mean:
+            self.mean = stack_fields(problem, backward_pass(problem, factors, filtered).means, like)[0]
 
-    def _paths(self, count: int, generator: torch.Generator | None) -> list[Tensor]:
-        inputs = self._prior.perturb(count, generator, self._factors.precisions)
-        return smooth(self._problem, self._factors, inputs).means
+    def _smooth(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
+        return smooth(self._problem, self._factors, inputs)[:2]
 
-    @entry_point
-    def _draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return stack_fields(self._problem, self._paths(count, generator), self._like)
-
-    def sample_chunks(self, num_samples: int, *, generator: torch.Generator | None = None) -> Iterator[Tensor]:
-        """The draws of `sample`, a few at a time, for when they do not all fit in memory."""
-        return (self._draw(count, generator) for count in chunk_sizes(self._problem, num_samples, self._copies))
-
-    @entry_point
-    def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
-        """`(num_samples, *batch, T, n)` joint draws; reparameterised, so gradients pass through them."""
-        chunks = list(self.sample_chunks(num_samples, generator=generator))
-        if not chunks:
-            return self._like.new_empty(0, *self._problem.batch, self._problem.steps, self._problem.layout.size)
-        return chunks[0] if len(chunks) == 1 else torch.cat(chunks)
-
-    @entry_point
-    @torch.no_grad()
-    def estimate_variance(self, num_samples: int = 100, generator: torch.Generator | None = None) -> Tensor:
-        """`(*batch, T, n)` variances, from draws that are made a few at a time. No gradient passes.
-
-        With a tolerance they have no bias. Each has a relative standard error of `sqrt(2 / num_samples)`, and its
-        root has half that: 7% for 100 draws.
-        """
-        total = torch.zeros_like(self.mean)
-        for draws in self.sample_chunks(require_count(num_samples, "num_samples"), generator=generator):
-            total += draws.sub_(self.mean).square_().sum(0)
-        return total / num_samples
+    def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
+        return self._smooth, self._prior.perturb(count, generator, self._factors.precisions)
 
 
 class ExactPosterior(Posterior):
@@ -110,20 +90,31 @@ class ExactPosterior(Posterior):
         self._problem, self._like, self._limits = problem, like, (settings.tolerance, settings.max_iterations)
         self._forms = Forms(problem.terms.locations, settings.neighbours, settings.tolerance)
         self._trees = CrossedTrees(problem, settings.low_memory)
-        if with_mean:
-            self.mean = stack_fields(problem, self._paths(0, None), like)[0]
+        if with_mean or problem.terms.has_free_coefficients:
+            # The covariates' errors are multiplied by their coefficients, so they are solved for more closely.
+            closer = min(settings.tolerance, max(settings.tolerance / 100, 1e-12))
+            self._solve_mean(
+                *(
+                    partial(self._iterate, self._smoother(self._forms.for_means, x))
+                    for x in (settings.tolerance, closer)
+                )
+            )
 
-    def _paths(self, count: int, generator: torch.Generator | None) -> list[Tensor]:
-        """So many draws, or for zero the mean."""
-        problem, form = self._problem, self._forms.for_draws if count else self._forms.for_means
-        smoother = ExactSmoother(problem, self._trees, form, *self._limits)
-        inputs = (
-            Prior(problem, None, form).perturb(count, generator, smoother.precisions) if count else problem.inputs()
-        )
+    def _smoother(self, form: Callable[[Covariance], WholeCovariance], tolerance: float) -> ExactSmoother:
+        return ExactSmoother(self._problem, self._trees, form, tolerance, self._limits[1])
+
+    def _iterate(self, smoother: ExactSmoother, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
         solution = smoother.solve(inputs)
         self.iterations, self.neighbours = max(self.iterations, solution.iterations), self._forms.most_neighbours
         self.residual = max(solution.residual, self.residual or 0.0)
-        return [solution.states[1:]]
+        return [solution.states[1:]], [smoother.spread(solution.a)[1:]]
+
+    def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
+        smoother, prior = (
+            self._smoother(self._forms.for_draws, self._limits[0]),
+            Prior(self._problem, None, self._forms.for_draws),
+        )
+        return partial(self._iterate, smoother), prior.perturb(count, generator, smoother.precisions)
 
     @property
     def trees(self) -> CrossedTrees:
@@ -191,7 +182,7 @@ def hvs(
 
     Args:
         model: The model.
-        y: `(*batch, T, n)`, with NaN or masked entries for gaps.
+        y: `(*batch, T, m)`, with NaN or masked entries for gaps.
         hierarchy: The pattern; by default `Hierarchy.build(model.locations)`.
         tolerance: `None` gives the paper's approximation. A number gives the exact mean and exact draws, by
             iterating until the relative residual is below it, and the error is about 30 times it or less, in

@@ -56,7 +56,7 @@ def _fingerprint(terms: Terms, y: Tensor, settings: tuple) -> str:
     digest = hashlib.sha256(repr(settings).encode())
     tensors = [y, terms.locations, terms.noise, terms.forcing, terms.initial_mean]
     tensors += [entry.values for entry in terms.evolution.entries]
-    each = torch.arange(len(terms.locations), device=y.device)[:, None]
+    each = torch.arange(terms.size, device=y.device)[:, None]
     for covariance in (terms.initial, *terms.innovation.entries):
         tensors += [covariance.blocks(each, each), covariance.blocks(each, torch.zeros_like(each))]
     for tensor in tensors:

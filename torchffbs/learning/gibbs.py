@@ -99,6 +99,10 @@ def gibbs(
     check_tolerance(tolerance)
     require_count(num_sweeps, "num_sweeps")
     terms, data, tree, like = read_call(model, y, hierarchy)
+    if terms.observation is not None or terms.covariates is not None:
+        raise InputError(
+            "gibbs takes no observation, noise_covariance or covariates. Use fit, or write your own sweep round ffbs."
+        )
     learnt = (learn,) if isinstance(learn, str) else tuple(learn)
     priors = dict.fromkeys(_NAMES, _VAGUE) | dict(prior) if isinstance(prior, Mapping) else dict.fromkeys(_NAMES, prior)
     if not learnt or {*learnt, *priors, *(start or {})} - set(_NAMES):
@@ -152,6 +156,6 @@ def gibbs(
 
 
 def _mean_variance(terms: Terms) -> Tensor:
-    each = torch.arange(len(terms.locations), device=terms.locations.device)[:, None]
+    each = torch.arange(terms.size, device=terms.locations.device)[:, None]
     means = [entry.blocks(each, each).mean((-3, -2, -1)) for entry in terms.innovation.entries]
     return torch.stack(torch.broadcast_tensors(*means)).mean(0)

@@ -16,7 +16,8 @@ from torchffbs.inference.preconditioner import CrossedTrees
 from torchffbs.inference.prior import Prior
 from torchffbs.inference.problem import Problem
 from torchffbs.models.covariances import Covariance, ScaledCovariance
-from torchffbs.models.state_space import Series, Terms
+from torchffbs.models.series import Series
+from torchffbs.models.state_space import Terms
 from torchffbs.solvers.conjugate_gradients import dot, solve
 from torchffbs.solvers.whole_covariance import Forms, Neighbours
 

@@ -1,5 +1,6 @@
 """Covariances as users give them (kernels, dense or sparse matrices), evaluated where they are needed."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import NamedTuple, TypeAlias
 
@@ -7,13 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape, constant, require_finite, require_positive
+from torchffbs.arrays import Shape, broadcast_batches, constant, require_finite, require_positive
 from torchffbs.errors import InputError, NotPositiveDefiniteError
+from torchffbs.models.coregional import Coregional, checked_terms, correlations, independent, kronecker
 from torchffbs.models.kernels import Kernel, radial_terms
 from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
 
-CovarianceLike: TypeAlias = Kernel | MatrixLike
+CovarianceLike: TypeAlias = Kernel | Coregional | MatrixLike
 _CHECKED_WHOLE = 4096  # a larger dense matrix is checked for definiteness on the pattern only
+_SINGULAR = 1e-6  # the least eigenvalue of the correlations between fields, below which a factor needs a nugget
+_NUGGET = 1e-11  # of the variance
 
 
 class RadialTerms(NamedTuple):
@@ -135,6 +139,31 @@ class MatrixCovariance(Covariance):
         return (dense + dense.mT) / 2
 
 
+class FieldCovariance(Covariance):
+    """A `Coregional` on locations. `terms` holds each `B` with its kernel's covariance."""
+
+    def __init__(self, covariance: Coregional, locations: Tensor, name: str) -> None:
+        checked = checked_terms(covariance, locations.device, name)
+        self.terms = [(mixing, KernelCovariance(kernel, locations, name)) for mixing, kernel in checked]
+        self.name, self._n = name, len(locations)
+        shapes = [shape for mixing, own in self.terms for shape in (mixing.shape[:-2], own.batch_shape)]
+        self.batch_shape = broadcast_batches({f"part {index} of {name}": shape for index, shape in enumerate(shapes)})
+        self.requires_grad = any(mixing.requires_grad or own.requires_grad for mixing, own in self.terms)
+        total = torch.stack(torch.broadcast_tensors(*(mixing for mixing, _ in self.terms))).sum(0)
+        least = torch.linalg.eigvalsh(correlations(total)).min().item()
+        self._nugget = _NUGGET - 2 * min(least, 0) if least < _SINGULAR else 0.0
+
+    def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
+        n, fields = self._n, self.terms[0][0].shape[-1]
+        pairs = (rows // n * fields)[:, :, None] + (columns // n)[:, None, :]
+        parts = (mixing.flatten(-2)[..., pairs] * own.blocks(rows % n, columns % n) for mixing, own in self.terms)
+        entries = functools.reduce(torch.add, parts)
+        return entries + self._nugget * entries * (rows[:, :, None] == columns[:, None, :]) if self._nugget else entries
+
+    def to_dense(self) -> Tensor:
+        return functools.reduce(torch.add, (kronecker(mixing, own.to_dense()) for mixing, own in self.terms))
+
+
 class ScaledCovariance(Covariance):
     """A covariance times a `(*batch,)` tensor."""
 
@@ -158,10 +187,15 @@ class ScaledCovariance(Covariance):
         return terms._replace(parameters=torch.cat([variances, weights], -1))
 
 
-def as_covariance(value: object, locations: Tensor, name: str) -> Covariance:
+def as_covariance(value: object, locations: Tensor, name: str, fields: int = 1) -> Covariance:
     """Check a kernel or matrix, and bring it to the device of `locations`."""
-    if isinstance(value, Kernel):
+    if isinstance(value, Kernel) and fields == 1:
         return KernelCovariance(value, locations, name)
+    if isinstance(value, Kernel | Coregional):
+        value = independent(value, fields) if isinstance(value, Kernel) else value
+        if value.fields != fields:
+            raise InputError(f"{name} has {value.fields} fields and the model {fields}; pass fields={value.fields}.")
+        return FieldCovariance(value, locations, name)
     if isinstance(value, int | float):
         raise InputError(f"{name} is the number {value}; it must be a kernel, such as Matern(...), or a matrix.")
-    return MatrixCovariance(as_matrix(value, len(locations), name), locations.device, name)
+    return MatrixCovariance(as_matrix(value, fields * len(locations), name), locations.device, name)

@@ -1,20 +1,20 @@
 """The state-space model as users give it, and its checked terms."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, Shape, as_locations, as_real, broadcast_batches, require_finite
+from torchffbs.arrays import ArrayLike, Shape, as_locations, as_real, broadcast_batches, require_count, require_finite
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
-from torchffbs.models.covariances import Covariance, CovarianceLike, as_covariance
+from torchffbs.models.covariances import Covariance, CovarianceLike, MatrixCovariance, as_covariance
 from torchffbs.models.matrices import Matrix, MatrixLike, as_evolution
-
-Term = TypeVar("Term", Matrix, Covariance)
+from torchffbs.models.sensors import as_regressors, as_sensors
+from torchffbs.models.series import Series, as_series
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,9 +24,10 @@ class StateSpaceModel:
     ```
     x_0 ~ N(initial_mean, initial_covariance)
     x_t = E_t x_{t-1} + forcing_t + w_t,   w_t ~ N(0, Q_t)        t = 1..T
-    y_t = x_t + v_t where y_t is not NaN,  v_t ~ N(0, diag(noise_variance_t))
+    y_t = H_t x_t + X_t beta + v_t,        v_t ~ N(0, diag(noise_variance_t) + noise_covariance_t)
     ```
 
+    `y` is read where it is not NaN. With several fields, `n` below stands for `fields * n`, field by field.
     Leading tensor axes are batch axes, and broadcast. The model holds its tensors by reference, and reads
     them anew at each call.
 
@@ -38,7 +39,13 @@ class StateSpaceModel:
         innovation_covariance: `Q`: the same, or a list of `T` of them.
         noise_variance: Broadcasts against `y`. It is read only where `y` is observed.
         initial_mean: A number or `(*batch, n)`.
-        forcing: Broadcasts against `y`.
+        forcing: Broadcasts against `(*batch, T, n)`.
+        fields: How many fields each location has. Their covariances are `Coregional`.
+        observation: `H`: a dense or sparse `(*batch, m, n)` matrix, or a list of `T`; by default the identity.
+        noise_covariance: Noise that small groups of values share: a block-diagonal `(*batch, m, m)` matrix, in any
+            order and best sparse, or a list of `T`.
+        covariates: `X`: `(*batch, T or 1, m, p)` or `(m, p)`. They are read only where `y` is observed.
+        coefficients: `beta`, as `(*batch, p)`, if it is known. By default it has a flat prior, and is integrated out.
     """
 
     locations: ArrayLike
@@ -49,6 +56,11 @@ class StateSpaceModel:
     noise_variance: ArrayLike
     initial_mean: ArrayLike = 0.0
     forcing: ArrayLike = 0.0
+    fields: int = 1
+    observation: MatrixLike | Sequence[MatrixLike] | None = None
+    noise_covariance: MatrixLike | Sequence[MatrixLike] | None = None
+    covariates: ArrayLike | None = None
+    coefficients: ArrayLike | None = None
 
     @entry_point
     def __post_init__(self) -> None:
@@ -64,34 +76,6 @@ class StateSpaceModel:
 
 
 @dataclass(frozen=True)
-class Series(Generic[Term]):
-    """A term for each step, or one for all."""
-
-    name: str
-    entries: list[Term]
-    varies: bool
-
-    def __getitem__(self, step: int) -> Term:
-        return self.entries[step if self.varies else 0]
-
-    @property
-    def batch_shape(self) -> Shape:
-        return broadcast_batches({f"{self.name}[{t}]": entry.batch_shape for t, entry in enumerate(self.entries)})
-
-
-def _series(value: object, name: str, convert: Callable[[object, str], Term]) -> Series[Term]:
-    if not isinstance(value, list | tuple):
-        return Series(name, [convert(value, name)], varies=False)
-    if not value:
-        raise InputError(f"{name} is an empty list; a list needs one entry for each step.")
-    converted: dict[int, Term] = {}  # an entry that repeats is converted, and later evaluated, once
-    for step, entry in enumerate(value):
-        if id(entry) not in converted:
-            converted[id(entry)] = convert(entry, f"{name}[{step}]")
-    return Series(name, [converted[id(entry)] for entry in value], varies=True)
-
-
-@dataclass(frozen=True)
 class Terms:
     """A model's terms as they were at one call: checked, and on one device."""
 
@@ -99,36 +83,52 @@ class Terms:
     evolution: Series[Matrix]
     initial: Covariance
     innovation: Series[Covariance]
-    noise: Tensor  # (*batch, 1 or T, 1 or n), as is forcing
-    forcing: Tensor
-    initial_mean: Tensor  # (*batch, 1 or n)
+    noise: Tensor  # (*batch, 1 or T, 1 or m)
+    forcing: Tensor  # (*batch, 1 or T, 1 or size)
+    initial_mean: Tensor  # (*batch, 1 or size)
+    fields: int = 1
+    outputs: int = 0  # m
+    observation: Series[Matrix] | None = None  # sparse; never None if there is shared noise
+    shared_noise: Series[MatrixCovariance] | None = None  # sparse
+    covariates: Tensor | None = None  # (*batch, 1 or T, m, p)
+    coefficients: Tensor | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return self.fields * len(self.locations)
 
     @classmethod
     def of(cls, model: StateSpaceModel, device: torch.device | None = None, borrow: bool = False) -> "Terms":
         """Check and convert a model. `borrow` spares the copy of each step's `E`, for terms that are not kept."""
         if not isinstance(model, StateSpaceModel):
             raise InputError(f"model is a {type(model).__name__}; it must be a StateSpaceModel.")
-        locations = as_locations(model.locations).to(device)
-        n = len(locations)
+        locations, fields = as_locations(model.locations).to(device), require_count(model.fields, "fields")
+        n = fields * len(locations)
+        m, observation, shared_noise = as_sensors(model.observation, model.noise_covariance, n, locations.device)
 
-        def field(name: str, axes: int) -> Tensor:
+        def field(name: str, axes: int, size: int) -> Tensor:
             value = as_real(getattr(model, name), name).to(locations.device, copy=True)
-            if value.ndim and value.shape[-1] not in (1, n):
-                raise InputError(f"{name} has shape {tuple(value.shape)}; its last axis must be 1 or n = {n}.")
+            if value.ndim and value.shape[-1] not in (1, size):
+                raise InputError(f"{name} has shape {tuple(value.shape)}; its last axis must be 1 or {size}.")
             return value.view(*[1] * (axes - value.ndim), *value.shape)
+
+        def covariance(value: object, name: str) -> Covariance:
+            return as_covariance(value, locations, name, fields)
 
         terms = cls(
             locations,
-            _series(model.evolution, "evolution", lambda value, name: as_evolution(value, n, name, borrow)),
-            as_covariance(model.initial_covariance, locations, "initial_covariance"),
-            _series(
-                model.innovation_covariance,
-                "innovation_covariance",
-                lambda v, s: as_covariance(v, locations, s),
-            ),
-            field("noise_variance", 2),
-            field("forcing", 2),
-            field("initial_mean", 1),
+            as_series(model.evolution, "evolution", lambda value, name: as_evolution(value, n, name, borrow)),
+            covariance(model.initial_covariance, "initial_covariance"),
+            as_series(model.innovation_covariance, "innovation_covariance", covariance),
+            field("noise_variance", 2, m),
+            field("forcing", 2, n),
+            field("initial_mean", 1, n),
+            fields,
+            m,
+            observation,
+            shared_noise,
+            *as_regressors(model.covariates, model.coefficients, m, locations.device),
         )
         require_finite(terms.forcing, "forcing")
         require_finite(terms.initial_mean, "initial_mean")
@@ -145,6 +145,8 @@ class Terms:
             "initial_covariance": self.initial.batch_shape,
             "innovation_covariance": self.innovation.batch_shape,
             "noise_variance": tuple(self.noise.shape[:-2]),
+            **{series.name: series.batch_shape for series in (self.observation, self.shared_noise) if series},
+            **({} if self.covariates is None else {"covariates": tuple(self.covariates.shape[:-3])}),
         }
 
     def mean_batches(self) -> dict[str, Shape]:
@@ -152,28 +154,64 @@ class Terms:
         return {
             "forcing": tuple(self.forcing.shape[:-2]),
             "initial_mean": tuple(self.initial_mean.shape[:-1]),
+            **({} if self.coefficients is None else {"coefficients": tuple(self.coefficients.shape[:-1])}),
         }
 
     @property
+    def has_free_coefficients(self) -> bool:
+        return self.covariates is not None and self.coefficients is None
+
+    def require_coefficients(self, job: str) -> None:
+        """Raise if there are covariates without coefficients."""
+        if self.has_free_coefficients:
+            raise InputError(
+                f"{job} needs the covariates' coefficients; pass model.replace(coefficients=...), with known ones or "
+                "with hvs(model, y).coefficients."
+            )
+
+    def regression(self) -> Tensor:
+        """`X beta`, as `(*batch, 1 or T, m)`, for known coefficients; NaN where a covariate is."""
+        assert self.covariates is not None and self.coefficients is not None
+        total = (self.covariates.nan_to_num(0.0, 0.0, 0.0) * self.coefficients[..., None, None, :]).sum(-1)
+        return total.masked_fill(~self.covariates.isfinite().all(-1), torch.nan)
+
+    def measure(self, x: Tensor) -> Tensor:
+        """`H x + X beta`, for a `(*batch, T, size)` path."""
+        if self.observation is not None:
+            parts = zip(self.observation.entries, x.split(1, -2) if self.observation.varies else [x], strict=True)
+            x = torch.cat(torch.broadcast_tensors(*(h.times(part.mT, self.outputs).mT for h, part in parts)), -2)
+        return x if self.covariates is None else x + self.regression().to(x)
+
+    @property
     def requires_grad(self) -> bool:
-        tensors = [self.noise, self.forcing, self.initial_mean, *(entry.values for entry in self.evolution.entries)]
-        covariances = [self.initial, *self.innovation.entries]
-        return any(tensor.requires_grad for tensor in tensors) or any(term.requires_grad for term in covariances)
+        matrices = [*self.evolution.entries, *(self.observation.entries if self.observation else ())]
+        covariances = [
+            self.initial,
+            *self.innovation.entries,
+            *(self.shared_noise.entries if self.shared_noise else ()),
+        ]
+        tensors = [self.noise, self.forcing, self.initial_mean, self.covariates, self.coefficients]
+        return any(
+            term is not None and term.requires_grad for term in (*tensors, *covariances, *(x.values for x in matrices))
+        )
 
     def check_against(self, y: Tensor) -> Shape:
         """Raise unless the terms fit `y` and its values can be used; return the whole batch shape."""
-        n = len(self.locations)
-        if y.ndim < 2 or y.shape[-1] != n or 0 in y.shape:
-            raise InputError(f"y has shape {tuple(y.shape)}; it must be (*batch, T, n) with n = {n} and T >= 1.")
+        if y.ndim < 2 or y.shape[-1] != self.outputs or 0 in y.shape:
+            axis = "n" if self.observation is None else "m"
+            raise InputError(
+                f"y has shape {tuple(y.shape)}; it must be (*batch, T, {axis}) with {axis} = {self.outputs} and T >= 1."
+            )
         steps = y.shape[-2]
-        for series in (self.evolution, self.innovation):
-            if series.varies and len(series.entries) != steps:
+        for series in (self.evolution, self.innovation, self.observation, self.shared_noise):
+            if series and series.varies and len(series.entries) != steps:
                 raise InputError(
                     f"{series.name} is a list of {len(series.entries)} entries, but there are {steps} steps; "
                     "a list needs one entry for each step."
                 )
-        for name, value in (("noise_variance", self.noise), ("forcing", self.forcing)):
-            if value.shape[-2] not in (1, steps):
+        timed = ("noise_variance", self.noise, -2), ("forcing", self.forcing, -2), ("covariates", self.covariates, -3)
+        for name, value, time in timed:
+            if value is not None and value.shape[time] not in (1, steps):
                 raise InputError(
                     f"{name} has shape {tuple(value.shape)}; it must broadcast against y, {tuple(y.shape)}."
                 )
@@ -191,4 +229,6 @@ class Terms:
             raise InputError("y holds inf; values must be finite, with NaN for those that are missing.")
         if has_bad_noise:
             raise InputError("noise_variance is 0, NaN or inf where y is observed; it must be positive there.")
+        if self.covariates is not None and (~y.isnan() & ~self.covariates.isfinite().all(-1)).any():
+            raise InputError("covariates holds NaN or inf where y is observed; fill it in, or make y NaN there.")
         return batch

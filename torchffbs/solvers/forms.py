@@ -5,17 +5,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchffbs.arrays import Shape, cacheable, constant
 from torchffbs.errors import InputError, NotPositiveDefiniteError
-from torchffbs.models.covariances import KernelCovariance
+from torchffbs.models.covariances import KernelCovariance, MatrixCovariance
 from torchffbs.models.matrices import Matrix
 from torchffbs.random_numbers import normal
 
 _TILE = 2**18
+_NUMBERS_IN_BLOCKS = 10**8
 
 
 class OutOfReachError(InputError):
@@ -66,10 +69,15 @@ class Dense(WholeCovariance):
 
     @cached_property
     def _root(self) -> tuple[Tensor, bool]:
-        """A matrix `R` with `R R'` the covariance, and whether it is the Cholesky factor."""
+        """The root, and whether it is the Cholesky factor."""
         with cacheable(self.matrix.requires_grad):
             factor, info = torch.linalg.cholesky_ex(self.matrix)
             return (self._symmetric_root(), False) if info.any() else (factor, True)
+
+    @property
+    def root(self) -> Tensor:
+        """A matrix `R` with `R R'` the covariance."""
+        return self._root[0]
 
     def _symmetric_root(self) -> Tensor:
         values, vectors = torch.linalg.eigh(self.matrix.detach())
@@ -95,7 +103,7 @@ class Dense(WholeCovariance):
         return self._on_rows(lambda matrix, rows: rows @ matrix, self.matrix, x)
 
     def draw(self, batch: Shape, count: int, generator: torch.Generator | None) -> Tensor:
-        return (normal(self.matrix, *batch, count, self.matrix.shape[-1], generator=generator) @ self._root[0].mT).mT
+        return (normal(self.matrix, *batch, count, self.matrix.shape[-1], generator=generator) @ self.root.mT).mT
 
     def whitened(self, x: Tensor) -> Tensor:
         root, is_triangular = self._root
@@ -131,29 +139,41 @@ class Tiled(WholeCovariance):
 
 
 class Sparse(WholeCovariance):
-    """A large sparse matrix."""
+    """A sparse matrix. It can draw if it falls into blocks of a modest size."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        assert matrix.indices is not None
-        self._values = matrix.values.double()[..., None]
-        self._rows, self._columns = constant(matrix.indices, matrix.values.device)
+    def __init__(self, matrix: Matrix, name: str) -> None:
+        self._matrix, self._name = matrix, name
 
     def apply(self, x: Tensor) -> Tensor:
-        out, step = torch.zeros_like(x), max(1, 16 * _TILE // x[..., 0, :].numel())
-        parts = (self._rows.split(step), self._columns.split(step), self._values.split(step, -2))
-        for rows, columns, values in zip(*parts, strict=True):
-            out.index_add_(-2, rows, values * x[..., columns, :])
-        return out
+        return self._matrix.times(x, self._matrix.n)
 
+    @cached_property
+    def _blocks(self) -> list[tuple[Tensor, Dense]] | None:
+        """For each size of block, the `(blocks, size)` members and their batch of matrices."""
+        from scipy.sparse.csgraph import connected_components  # slow to load
 
-class Rescaled(WholeCovariance):
-    """Another form, which can draw, times a `(*batch,)` tensor."""
+        matrix, (rows, columns) = self._matrix, self._matrix.indices  # type: ignore[misc]
+        block = connected_components(scipy.sparse.coo_array((np.ones(len(rows)), (rows, columns)), (matrix.n,) * 2))[1]
+        sizes = np.bincount(block)[block]
+        if sizes.sum() > _NUMBERS_IN_BLOCKS:
+            return None
+        found, order = [], np.lexsort((block, sizes))
+        with cacheable(matrix.values.requires_grad):
+            covariance = MatrixCovariance(matrix, matrix.values.device, self._name)
+            for size in np.unique(sizes):
+                members = constant(order[sizes[order] == size].reshape(-1, size), matrix.values.device)
+                found.append((members, Dense(covariance.blocks(members, members), self._name)))
+        return found
 
-    def __init__(self, base: WholeCovariance, scale: Tensor) -> None:
-        self._base, self._scale = base, scale[..., None, None]
-
-    def apply(self, x: Tensor) -> Tensor:
-        return self._scale * self._base.apply(x)
+    @property
+    def can_draw(self) -> bool:
+        return self._blocks is not None
 
     def draw(self, batch: Shape, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._scale.sqrt() * self._base.draw(batch, count, generator)
+        if self._blocks is None:
+            raise OutOfReachError(
+                f"{self._name} ties too many values together for exact draws; keep its blocks small. Model an "
+                "error that many values share by a covariate or a field."
+            )
+        draws = [form.draw((*batch, len(members)), count, generator).flatten(-3, -2) for members, form in self._blocks]
+        return torch.cat(draws, -2)[..., torch.cat([members.flatten() for members, _ in self._blocks]).argsort(), :]

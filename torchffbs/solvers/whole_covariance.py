@@ -8,10 +8,18 @@ from torch import Tensor
 from torchffbs.arrays import cacheable, constant, require_count
 from torchffbs.errors import InputError
 from torchffbs.geometry.lattice import find_lattice
-from torchffbs.models.covariances import Covariance, KernelCovariance, MatrixCovariance, ScaledCovariance
+from torchffbs.models.covariances import (
+    Covariance,
+    FieldCovariance,
+    KernelCovariance,
+    MatrixCovariance,
+    ScaledCovariance,
+)
+from torchffbs.models.lifted import LiftedCovariance
 from torchffbs.random_numbers import normal
 from torchffbs.solvers.circulant import Circulant
-from torchffbs.solvers.forms import Dense, OutOfReachError, Rescaled, Sparse, Tiled, WholeCovariance
+from torchffbs.solvers.combined_forms import Kronecker, Rescaled, WithSums
+from torchffbs.solvers.forms import Dense, OutOfReachError, Sparse, Tiled, WholeCovariance
 from torchffbs.solvers.neighbour_prior import Neighbourhoods, NeighbourPrior
 
 Neighbours: TypeAlias = int | Literal["all"] | None
@@ -34,7 +42,7 @@ def exact_form(covariance: Covariance, clipped: float = _CLIPPED) -> WholeCovari
     """The fastest form that is the covariance itself. `clipped` is as for `Circulant`."""
     if isinstance(covariance, MatrixCovariance):
         if covariance.matrix.indices is not None and covariance.matrix.n > DENSE_LIMIT:
-            return Sparse(covariance.matrix)
+            return Sparse(covariance.matrix, covariance.name)
     elif isinstance(covariance, KernelCovariance):
         kernel, locations = covariance.kernel, covariance.locations
         # A lattice has no room for the locations' own gradient.
@@ -87,8 +95,17 @@ class Forms:
             return Rescaled(self._form(covariance.base, for_draws), covariance.scale)
         if (covariance, for_draws) not in self._made:
             with cacheable(covariance.requires_grad):
-                self._made[covariance, for_draws] = (self._drawable if for_draws else self._multiplying)(covariance)
+                self._made[covariance, for_draws] = self._make(covariance, for_draws)
         return self._made[covariance, for_draws]
+
+    def _make(self, covariance: Covariance, for_draws: bool) -> WholeCovariance:
+        if isinstance(covariance, LiftedCovariance):
+            return WithSums(self._form(covariance.base, for_draws), covariance)
+        if isinstance(covariance, FieldCovariance):
+            return Kronecker(
+                [(mixing, self._form(own, for_draws)) for mixing, own in covariance.terms], covariance.name
+            )
+        return self._drawable(covariance) if for_draws else self._multiplying(covariance)
 
     def _multiplying(self, covariance: Covariance) -> WholeCovariance:
         if self._neighbours not in (None, "all"):
@@ -119,6 +136,11 @@ class Forms:
         return nearest
 
     def _nearest(self, covariance: Covariance) -> NeighbourPrior:
+        if isinstance(covariance, MatrixCovariance) and covariance.matrix.n != len(self._locations):
+            raise OutOfReachError(
+                f"{covariance.name} is a matrix over several fields, which has no nearest-neighbour prior; give it as "
+                "a Coregional, or use tolerance=None."
+            )
         count = None if isinstance(self._neighbours, str) else self._neighbours
         form = NeighbourPrior(covariance, self._neighbourhoods.solver(covariance, count), self._locations.new_empty(0))
         self.most_neighbours = max(self.most_neighbours or 0, form.neighbours or 0)

@@ -1,0 +1,112 @@
+"""Covariances of several fields. A state is `field * n + location`."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, require_finite, require_positive
+from torchffbs.entry_points import untraced
+from torchffbs.errors import InputError, NotPositiveDefiniteError
+from torchffbs.models.kernels import Kernel
+
+_ASYMMETRY = 1e-4
+
+
+class Coregional:
+    """The covariance `B[i, j] * kernel(a, b)` of field `i` at `a` with field `j` at `b`.
+
+    These add, and scale by numbers, tensors or kernels. Wherever a plain kernel stands for the covariance of several
+    fields, they are independent and each has that kernel.
+
+    Args:
+        B: `(*batch, k, k)`, symmetric and positive semi-definite. It may be singular.
+        kernel: Any kernel.
+    """
+
+    __array_ufunc__ = None  # so that `array * covariance` reaches `__rmul__`
+
+    @untraced
+    def __init__(self, B: ArrayLike, kernel: Kernel) -> None:
+        if not isinstance(kernel, Kernel):
+            raise InputError(f"kernel is a {type(kernel).__name__}; it must be a kernel, such as Matern(...).")
+        self._terms = [(as_real(B, "B"), kernel)]
+        self._check()
+
+    @classmethod
+    def _of(cls, terms: Iterable[tuple[Tensor, Kernel]]) -> "Coregional":
+        total = object.__new__(cls)
+        total._terms = list(terms)
+        total._check()
+        return total
+
+    @property
+    def fields(self) -> int:
+        """`k`."""
+        return self._terms[0][0].shape[-1]
+
+    @untraced
+    def matrix(self, locations: ArrayLike) -> Tensor:
+        """The dense float64 covariance `(*batch, k n, k n)`."""
+        self._check()
+        return sum(kronecker(mixing, kernel.matrix(locations)) for mixing, kernel in self._terms)  # type: ignore[return-value]
+
+    @untraced
+    def _check(self) -> None:
+        """Raise if a `B`, which may have been changed in place, is no covariance."""
+        for mixing, _ in self._terms:
+            if mixing.ndim < 2 or not 0 < mixing.shape[-1] == mixing.shape[-2] == self.fields:
+                raise InputError(f"B has shape {tuple(mixing.shape)}; it must be (*batch, k, k), with one k in a sum.")
+            require_finite(mixing, "B")
+            require_positive(mixing.diagonal(0, -2, -1), "The diagonal of B", or_zero=True)
+        broadcast_batches({f"B of term {index}": term[0].shape[:-2] for index, term in enumerate(self._terms)})
+
+    def __add__(self, other: "Coregional | Kernel") -> "Coregional":
+        if isinstance(other, Kernel):
+            other = independent(other, self.fields)
+        return self._of(self._terms + other._terms) if isinstance(other, Coregional) else NotImplemented
+
+    def __radd__(self, other: "int | Kernel") -> "Coregional":
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)  # type: ignore[operator]
+
+    def __mul__(self, scale: ArrayLike | Kernel) -> "Coregional":
+        if isinstance(scale, Coregional):
+            return NotImplemented
+        return self._of((mixing, kernel * scale) for mixing, kernel in self._terms)
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return " + ".join(f"Coregional({mixing.tolist()}, {kernel!r})" for mixing, kernel in self._terms)
+
+
+def independent(kernel: Kernel, fields: int) -> Coregional:
+    """So many independent fields with one kernel."""
+    return Coregional(torch.eye(fields, dtype=torch.float64, device="cpu"), kernel)
+
+
+def kronecker(mixing: Tensor, matrix: Tensor) -> Tensor:
+    """The Kronecker product of each pair of a batch, with the dtype and device of the second."""
+    return (mixing.to(matrix)[..., :, None, :, None] * matrix[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
+
+
+def correlations(mixing: Tensor) -> Tensor:
+    """`B` scaled to a unit diagonal, so that no test of it depends on the fields' units."""
+    variances = mixing.detach().double().diagonal(0, -2, -1)
+    sd = variances.where(variances > 0, 1).sqrt()
+    return mixing.detach() / sd[..., :, None] / sd[..., None, :] + (variances == 0).diag_embed()
+
+
+def checked_terms(covariance: Coregional, device: torch.device, name: str) -> list[tuple[Tensor, Kernel]]:
+    """Each term, with a symmetric float64 copy of its `B`."""
+    covariance._check()
+    for mixing, _ in covariance._terms:
+        scaled = correlations(mixing)
+        if ((scaled - scaled.mT).abs() > _ASYMMETRY).any():
+            raise InputError(f"B of {name} is not symmetric; a covariance needs both triangles, and equal.")
+        is_stray = (mixing.diagonal(0, -2, -1) == 0)[..., None] & (mixing != 0)
+        slack = 10 * covariance.fields * torch.finfo(mixing.dtype).eps
+        if is_stray.any() or (torch.linalg.eigvalsh(scaled) < -slack).any():
+            raise NotPositiveDefiniteError(f"B of {name} is indefinite; it must be positive semi-definite.")
+    copies = ((mixing.to(device, torch.float64), kernel) for mixing, kernel in covariance._terms)
+    return [((mixing + mixing.mT) / 2, kernel) for mixing, kernel in copies]
