@@ -24,6 +24,7 @@ CASES = (
     "large_memory",
     "exact",
     "large_exact",
+    "wider",
     "two_jobs",
     "widths",
 )
@@ -108,7 +109,7 @@ class BenchmarkConfig:
     """Keys of `experiment=benchmark`. The sizes are cells along a side; the targets are for their defaults."""
 
     cases: list[str] = Key("what to measure", choices=CASES).default(list(CASES))
-    medium: int = Key("of step, gradient_step, passes, memory and exact", at_least=8).default(300)
+    medium: int = Key("of step, gradient_step, passes, memory, exact and wider", at_least=8).default(300)
     large: int = Key("of large_step, large_memory and large_exact", at_least=8).default(1000)
     gradient: int = Key("of gradient", at_least=8).default(127)
     long: int = Key("the steps of stations", at_least=1).default(2000)

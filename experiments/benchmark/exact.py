@@ -38,10 +38,11 @@ def _cost(config: Config, model: StateSpaceModel, y: Tensor, width: int, draws: 
     return clock(y.device) - start, peak_bytes(y.device) / 1e9, posterior.iterations
 
 
-def _clouded_grid(config: Config, side: int, smoothness: float) -> int:
+def clouded_grid(config: Config, side: int, smoothness: float) -> tuple[StateSpaceModel, Tensor]:
+    """A drifting field on unit cells, and five steps of it, half hidden by clouds."""
     transport = 0.9 * advection_diffusion((side, side), velocity=(0.3, 0.2), diffusion=0.05)
     model = _model(grid_locations((side, side)), Matern(1.0, 30 if smoothness == 0.5 else 10, smoothness), transport)
-    return _cost(config, model, _cloudy(config, model, Matern(1.0, 12.0)), 50, 0)[2]
+    return model, _cloudy(config, model, Matern(1.0, 12.0))
 
 
 def _masked_grid(config: Config) -> tuple[float, float, int]:
@@ -86,7 +87,12 @@ def medium(config: Config) -> list[Figure]:
     side = config.benchmark.medium
     small, n = round(side * 128 / 300), round(side**2 * 2 / 9)
     figures = [
-        Figure(f"Iterations under clouds, {s} x {s}, smoothness {nu}, width 50", _clouded_grid(config, s, nu), "", most)
+        Figure(
+            f"Iterations under clouds, {s} x {s}, smoothness {nu}, width 50",
+            _cost(config, *clouded_grid(config, s, nu), 50, 0)[2],
+            "",
+            most,
+        )
         for s, nu, most in ((small, 0.5, 25), (small, 1.5, 35), (side, 0.5, 35))
     ]
     name = f"Exact mean and 4 draws, masked {side} x {side} grid, width 100, T = 10"

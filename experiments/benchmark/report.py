@@ -6,7 +6,7 @@ from typing import Any
 
 from torchffbs.blocks.backends import describe_backend
 from torchffbs.experiments.apart import call_apart
-from torchffbs.experiments.benchmark import exact, frontier, sharing, small, steps, whole_jobs
+from torchffbs.experiments.benchmark import exact, frontier, sharing, small, steps, whole_jobs, wider
 from torchffbs.experiments.benchmark.setting import Figure
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
@@ -23,6 +23,7 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
     "large_memory": whole_jobs.large_memory,
     "exact": exact.medium,
     "large_exact": exact.large,
+    "wider": partial(call_apart, wider.wider_models),
     "two_jobs": sharing.two_jobs,
 }
 

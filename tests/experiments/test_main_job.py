@@ -87,7 +87,7 @@ def test_the_benchmark_runs_small(command):
         "benchmark.long=20",
     ]
     keys = [
-        "benchmark.cases=[paper,stations,step,gradient_step,passes,gradient,exact,widths]",
+        "benchmark.cases=[paper,stations,step,gradient_step,passes,gradient,exact,wider,widths]",
         "benchmark.widths=[5,81]",
         "output_dir=out",
     ]
@@ -99,7 +99,9 @@ def test_the_benchmark_runs_small(command):
     assert Path("out/error_against_time.png").exists()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/learning.md", "docs/pytorch.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/library.md", "docs/learning.md", "docs/pytorch.md", "docs/wider-models.md"]
+)
 def test_the_python_examples_of_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

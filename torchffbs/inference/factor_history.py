@@ -78,7 +78,7 @@ class FactorHistory:
         self._stride = stride = math.isqrt(steps - 1) + 1 if low_memory else steps
         self._groups = [problem.spans(columns, range(t, min(t + stride, steps))) for t in range(0, steps, stride)]
         self.spans = [span for group in self._groups for span in group]
-        self.initial = problem.initial_factor()
+        self.initial = problem.initial_factor(jitter)
         self._starts = [self.initial]  # the factor before each group
         self._held: dict[range, Tensor] = {}
         self._precisions: dict[range, Tensor] = {}

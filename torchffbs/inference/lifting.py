@@ -45,7 +45,7 @@ class _Sensor:
         self.steps, self._matrix, self._shared, m = steps, matrix, shared, y.shape[-1]
         (rows, states), values = (
             matrix.indices,
-            matrix.values.detach().reshape(-1, matrix.indices.shape[1]).cpu().numpy(),
+            matrix.values.detach().reshape(math.prod(matrix.batch_shape), -1).cpu().numpy(),
         )
         is_seen = ~y[..., steps, :].isnan().reshape(-1, m).all(0).cpu().numpy()
         is_direct = is_seen & (np.bincount(rows, minlength=m) == 1) & (not matrix.values.requires_grad)

@@ -14,6 +14,8 @@ from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.means import smooth
 from torchffbs.inference.problem import Inputs, Problem
 
+_ROUNDED_JITTER = 4e-6  # keeps smooth kernels definite in float32, whose variances are at most 1e3 times the noise
+
 
 class Observed:
     """Lists each tree's observed values. Trees with fewer than the most are padded with values that are missing."""
@@ -73,6 +75,7 @@ class CrossedTrees:
     def _factor(self, like: Tensor) -> None:
         def on(hierarchy: Hierarchy, working: Tensor, jitter: float) -> Smoother:
             problem = self._problem.on(hierarchy, working)
+            jitter = _ROUNDED_JITTER if problem.like.dtype == torch.float32 else jitter
             factors, freedom = FactorHistory(problem, jitter, self._low_memory), problem.like.new_zeros(())
             for _, steps in factors.record():
                 freedom = freedom + (row_squares(steps.factors) * steps.precisions).sum(0)

@@ -92,7 +92,7 @@ def read_call(
         raise InputError(
             f"state has {len(state.factor.hierarchy)} entries and the model {terms.size}; it is of another model."
         )
-    if len(hierarchy) not in (len(terms.locations), terms.size):
+    if state is None and len(hierarchy) != len(terms.locations):
         raise InputError(
             f"hierarchy has {len(hierarchy)} locations and the model {len(terms.locations)}; "
             "build it from the model's locations."
@@ -215,10 +215,10 @@ class Problem:
         values = self.innovation(step)
         return factorize(self.terms.innovation[step], self.layout, self.tree_batch, self.like, values)
 
-    def initial_factor(self) -> Tensor:
+    def initial_factor(self, jitter: float = 0.0) -> Tensor:
         """The factor of the initial covariance, in memory of its own."""
         if self.state is None:
-            return factorize(self.terms.initial, self.layout, self.tree_batch, self.like)
+            return factorize(self.terms.initial, self.layout, self.tree_batch, self.like, least_jitter=jitter)
         trees = by_tree(self.state.factor).to(self.like, copy=True)
         trees = resized(trees, layout_of(self.state.factor.hierarchy), self._slots)
         return on_forest(from_trees(self._pattern, trees.expand(*self.tree_batch, -1, -1)))

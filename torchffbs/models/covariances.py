@@ -156,12 +156,39 @@ class FieldCovariance(Covariance):
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
         n, fields = self._n, self.terms[0][0].shape[-1]
         pairs = (rows // n * fields)[:, :, None] + (columns // n)[:, None, :]
-        parts = (mixing.flatten(-2)[..., pairs] * own.blocks(rows % n, columns % n) for mixing, own in self.terms)
+        # The kernels are evaluated once for each pair of locations.
+        (tall, down), (wide, across) = (_locations(states % n) for states in (rows, columns))
+        node = torch.arange(len(rows), device=rows.device)[:, None]
+        places = ((node * tall.shape[1] + down) * wide.shape[1])[:, :, None] + across[:, None, :]
+        parts = (
+            _at(mixing.flatten(-2), pairs) * _at(own.blocks(tall, wide).flatten(-3), places)
+            for mixing, own in self.terms
+        )
         entries = functools.reduce(torch.add, parts)
         return entries + self._nugget * entries * (rows[:, :, None] == columns[:, None, :]) if self._nugget else entries
 
     def to_dense(self) -> Tensor:
         return functools.reduce(torch.add, (kronecker(mixing, own.to_dense()) for mixing, own in self.terms))
+
+
+def _at(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(-1, index.flatten().expand(*values.shape[:-1], -1)).unflatten(-1, index.shape)
+
+
+def _locations(values: Tensor) -> tuple[Tensor, Tensor]:
+    node = torch.arange(len(values), device=values.device).repeat_interleave(values.shape[1])
+    table, places = distinct_by_node(node, values.flatten(), len(values))
+    return table, places.view_as(values)
+
+
+def distinct_by_node(node: Tensor, values: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+    """Each node's distinct values, padded with zeros to `(nodes, most)`, and the column that each value got."""
+    keys, inverse = torch.unique(node << 32 | values, return_inverse=True)
+    owner = keys >> 32
+    column = torch.arange(len(keys), device=keys.device) - torch.searchsorted(owner, owner)
+    table = keys.new_zeros(nodes, int(column.max()) + 1 if len(keys) else 1)
+    table[owner, column] = keys - (owner << 32)
+    return table, column[inverse]
 
 
 class ScaledCovariance(Covariance):

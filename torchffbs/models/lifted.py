@@ -1,18 +1,14 @@
 """The terms of a model whose state `x` is followed by some sums of it, `z = G x + u`."""
 
-from collections.abc import Iterator
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import broadcast_batches, cacheable, constant
-from torchffbs.models.covariances import Covariance, MatrixCovariance
+from torchffbs.arrays import broadcast_batches, constant
+from torchffbs.models.covariances import Covariance, MatrixCovariance, distinct_by_node
 from torchffbs.models.matrices import Matrix, summed
 
-_PAIRS_PER_CALL = 2**20
-_DENSE_STATES = 10_000
+_PAIRS_PER_CALL = 2**22
 
 
 def lifted_evolution(evolution: Matrix, sums: Matrix, size: int) -> Matrix:
@@ -55,37 +51,37 @@ class LiftedCovariance(Covariance):
 
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
         n = self.sums.n
-        is_plain = (rows < n)[:, :, None] & (columns < n)[:, None, :]
-        entries = self.base.blocks(rows.clamp_max(n - 1), columns.clamp_max(n - 1)) * is_plain
-        entries = entries.expand(*self.batch_shape, *is_plain.shape).flatten(-3).clone()
-        first, second = (x.expand_as(is_plain).flatten() for x in (rows[:, :, None], columns[:, None, :]))
-        where = (~is_plain).flatten().nonzero()[:, 0]
-        for part, values in self._of_sums(first[where], second[where]):
-            entries.index_add_(-1, where[part], values.expand(*self.batch_shape, -1))
-        return entries.unflatten(-1, is_plain.shape)
+        if int(torch.maximum(rows.max(), columns.max())) < n:
+            return self.base.blocks(rows, columns).expand(*self.batch_shape, *rows.shape, -1)
+        (tall, *left), (wide, *right) = self._supports(rows), self._supports(columns)
+        if len(rows) > 1 and wide.numel() * max(tall.shape[1], columns.shape[1]) > _PAIRS_PER_CALL:  # some sum is long
+            return torch.cat([self.blocks(*half) for half in zip(rows.chunk(2), columns.chunk(2), strict=True)], -3)
+        before, after = self._weighted(rows, tall, *left), self._weighted(columns, wide, *right)
+        step = max(1, _PAIRS_PER_CALL // wide.numel())
+        parts = zip(before.split(step, -1), tall.split(step, 1), strict=True)
+        entries = sum(weights @ self.base.blocks(part, wide).double() for weights, part in parts) @ after.mT
+        # Sums come last in a node, so their own covariance fills a corner.
+        first = [int((states >= n).any(0).int().argmax()) for states in (rows, columns)]
+        down, across = rows[:, first[0] :] - n, columns[:, first[1] :] - n
+        own = self.own.blocks(down.clamp_min(0), across.clamp_min(0)) * (
+            (down >= 0)[:, :, None] & (across >= 0)[:, None]
+        )
+        return entries + torch.nn.functional.pad(own, (first[1], 0, first[0], 0))
 
-    def _of_sums(self, first: Tensor, second: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Terms of the covariances of pairs of states: which pair each belongs to, and its value."""
-        n, sizes = self.sums.n, self._starts.diff()
-        ends = (sizes[first] * sizes[second]).cumsum(0)
-        total = int(ends[-1]) if len(ends) else 0
-        if total > n * n and n <= _DENSE_STATES:  # long sums, as of a dense H
-            yield torch.arange(len(first), device=first.device), self._dense[..., first, second]
-            return
-        both = ((first >= n) & (second >= n)).nonzero()[:, 0]
-        yield both, self.own.blocks(first[both, None] - n, second[both, None] - n)[..., 0, 0]
-        for low in range(0, total, _PAIRS_PER_CALL):
-            term = torch.arange(low, min(low + _PAIRS_PER_CALL, total), device=first.device)
-            pair = torch.searchsorted(ends, term, right=True)
-            back, across = ends[pair] - 1 - term, sizes[second[pair]]
-            left, right = self._starts[first[pair]] + back // across, self._starts[second[pair]] + back % across
-            values = self.base.blocks(self._states[left, None], self._states[right, None])[..., 0, 0]
-            yield pair, values * self._weights[..., left] * self._weights[..., right]
+    def _supports(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The plain states that each node's sums are made of; and for each term, its sum, its place and its weight's."""
+        first = self._starts[states.flatten()]
+        counts = self._starts[states.flatten() + 1] - first
+        owner = torch.repeat_interleave(counts)
+        term = torch.arange(len(owner), device=owner.device) + (first - counts.cumsum(0) + counts)[owner]
+        table, column = distinct_by_node(owner // states.shape[1], self._states[term], len(states))
+        return table, owner, column, term
 
-    @cached_property
-    def _dense(self) -> Tensor:
-        with cacheable(self.requires_grad):
-            return self.to_dense()
+    def _weighted(self, states: Tensor, table: Tensor, owner: Tensor, column: Tensor, term: Tensor) -> Tensor:
+        """The `(*batch, nodes, sums, plain states)` weights."""
+        weights = self._weights.new_zeros(*self._weights.shape[:-1], states.numel() * table.shape[1])
+        weights = weights.index_copy(-1, owner * table.shape[1] + column, self._weights[..., term])
+        return weights.unflatten(-1, (*states.shape, -1))
 
     def to_dense(self) -> Tensor:
         base, sums = self.base.to_dense().double(), self.sums.to_dense(self.own.matrix.n).double()
