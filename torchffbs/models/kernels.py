@@ -9,13 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchffbs.arrays import ArrayLike, as_locations, as_real, broadcast_batches, require_positive
+from torchffbs.arrays import (
+    ArrayLike,
+    Shape,
+    as_locations,
+    as_real,
+    broadcast_batches,
+    require_finite,
+    require_positive,
+)
 from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
 
 
 class Kernel(ABC):
-    """A covariance function. Subclass it and write `evaluate`. Kernels add, and scale by numbers or tensors.
+    """A covariance function. Subclass it and write `evaluate`. Kernels add, multiply, and scale by numbers.
 
     Attributes:
         stationary: Set it to true if the covariance depends only on `a - b`; on a grid, `tolerance` then
@@ -59,8 +67,11 @@ class Kernel(ABC):
     def __radd__(self, other: int) -> "Kernel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for the built-in sum
 
-    def __mul__(self, scale: ArrayLike) -> "Kernel":
-        return NotImplemented if isinstance(scale, Kernel) else Scaled(self, scale)
+    def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
+        if isinstance(other, Kernel):
+            return Product(self, other)
+        # What opts out of NumPy's arithmetic is no array, and may know how to multiply a kernel.
+        return NotImplemented if getattr(other, "__array_ufunc__", 0) is None else Scaled(self, other)
 
     __rmul__ = __mul__
 
@@ -88,11 +99,16 @@ class Radial(Kernel):
     """A variance times a function of the distance in units of the lengthscale."""
 
     stationary = True
+    _metric: Tensor | None = None  # older pickles lack it, and a subclass may have a `metric` of its own
 
     @untraced
-    def __init__(self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0) -> None:
+    def __init__(
+        self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0, *, metric: ArrayLike | None = None
+    ) -> None:
         self.variance = as_real(variance, "variance")
         self.lengthscale = as_real(lengthscale, "lengthscale")
+        if metric is not None:
+            self._metric = as_real(metric, "metric")
         self._check()
 
     @abstractmethod
@@ -102,28 +118,58 @@ class Radial(Kernel):
     def _check(self) -> None:
         require_positive(self.variance, "variance", or_zero=True)
         require_positive(self.lengthscale, "lengthscale")
-        broadcast_batches({"variance": self.variance.shape, "lengthscale": self.lengthscale.shape[:-1]})
+        batches: dict[str, Shape] = {"variance": self.variance.shape, "lengthscale": self.lengthscale.shape[:-1]}
+        if self._metric is not None:
+            shape = tuple(self._metric.shape)
+            if len(shape) < 2 or 0 in shape[-2:]:
+                raise InputError(
+                    f"metric has shape {shape}; it must be a matrix (*batch, d', d). "
+                    "For one scale along each axis, use lengthscale."
+                )
+            if self.lengthscale.shape[-1:] not in ((), (1,), shape[-2:-1]):
+                raise InputError(
+                    f"lengthscale has shape {tuple(self.lengthscale.shape)}; its last axis must be 1 or the "
+                    f"metric's {shape[-2]} rows. For a batch of lengthscales use the shape (*batch, 1)."
+                )
+            require_finite(self._metric, "metric")
+            batches["metric"] = shape[:-2]
+        broadcast_batches(batches)
+
+    def _scaled_metric(self, like: Tensor) -> Tensor:
+        """The `(*batch, d', d)` matrix that takes differences of points `(m, d)` to units of the lengthscale."""
+        dimensions = like.shape[-1]
+        metric = torch.eye(dimensions, device=like.device) if self._metric is None else self._metric
+        if metric.shape[-1] != dimensions:
+            raise InputError(
+                f"metric has shape {tuple(metric.shape)}; it needs a column for each of the d = {dimensions} "
+                "coordinates of a location."
+            )
+        return metric.to(like) / torch.atleast_1d(self.lengthscale.to(like))[..., None]
 
     def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
-        weights = torch.atleast_1d(self.lengthscale.to(a)) ** -2
-        squares = (a - b).square().mT
+        return self.variance.to(a)[..., None] * self._correlation(self._squared_distance(a - b))
+
+    def _squared_distance(self, lags: Tensor) -> Tensor:
+        if self._metric is not None:
+            return (self._scaled_metric(lags) @ lags.mT).square().sum(-2)
+        weights = torch.atleast_1d(self.lengthscale.to(lags)) ** -2
+        squares = lags.square().mT
         if weights.shape[-1] == 1:
-            squared = squares.sum(0) * weights
-        elif weights.shape[-1] == len(squares):
-            squared = weights @ squares
-        else:
+            return squares.sum(0) * weights
+        if weights.shape[-1] != len(squares):
             raise InputError(
                 f"lengthscale has shape {tuple(weights.shape)}; its last axis must be 1 or d = {len(squares)}. "
                 "For a batch of lengthscales use the shape (*batch, 1)."
             )
-        return self.variance.to(a)[..., None] * self._correlation(squared)
+        return weights @ squares
 
     def __repr__(self) -> str:
         shown = {
             name: value if not isinstance(value, Tensor) else value.tolist() if value.numel() <= 4 else value.shape
             for name, value in vars(self).items()
         }
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+        listed = (f"{name.removeprefix('_')}={value}" for name, value in shown.items())
+        return f"{type(self).__name__}({', '.join(listed)})"
 
 
 class Matern(Radial):
@@ -133,11 +179,20 @@ class Matern(Radial):
         variance: A number or `(*batch,)`.
         lengthscale: A number or `(*batch, 1 or d)`.
         smoothness: 0.5 (the exponential kernel), 1.5 or 2.5.
+        metric: A matrix `A`, `(*batch, d', d)`, that makes the distance `|A (a - b)|`. The lengthscale is then a
+            number or `(*batch, 1 or d')`, and divides the rows of `A`.
     """
 
     @untraced
-    def __init__(self, variance: ArrayLike = 1.0, lengthscale: ArrayLike = 1.0, smoothness: float = 0.5) -> None:
-        super().__init__(variance, lengthscale)
+    def __init__(
+        self,
+        variance: ArrayLike = 1.0,
+        lengthscale: ArrayLike = 1.0,
+        smoothness: float = 0.5,
+        *,
+        metric: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(variance, lengthscale, metric=metric)
         if smoothness not in (0.5, 1.5, 2.5):
             raise InputError(f"smoothness is {smoothness!r}; it must be 0.5, 1.5 or 2.5.")
         self.smoothness = float(smoothness)
@@ -159,20 +214,36 @@ class SquaredExponential(Radial):
         return torch.exp(-0.5 * squared)
 
 
-class Sum(Kernel):
-    """The sum of two kernels."""
-
+class _Pair(Kernel):
     def __init__(self, first: Kernel, second: Kernel) -> None:
         self.first, self.second = first, second
         self.stationary = first.stationary and second.stationary
 
-    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+    def _both(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         first, second = self.first.evaluate(a, b), self.second.evaluate(a, b)
-        broadcast_batches({"the first kernel of a sum": first.shape[:-1], "the second": second.shape[:-1]})
-        return first + second
+        name = f"the first kernel of a {type(self).__name__.lower()}"
+        broadcast_batches({name: first.shape[:-1], "the second": second.shape[:-1]})
+        return first, second
+
+
+class Sum(_Pair):
+    """The sum of two kernels."""
+
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.add(*self._both(a, b))
 
     def __repr__(self) -> str:
         return f"({self.first!r} + {self.second!r})"
+
+
+class Product(_Pair):
+    """The product of two kernels."""
+
+    def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
+        return torch.mul(*self._both(a, b))
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} * {self.second!r}"
 
 
 class Scaled(Kernel):
@@ -215,7 +286,7 @@ class RadialTerm(NamedTuple):
 
 
 def radial_terms(kernel: Kernel) -> list[RadialTerm] | None:
-    """The terms of a sum of built-in kernels, or `None` for any other. A subclass may compute something else."""
+    """The terms of a sum of built-in kernels without a metric, or else `None`. A subclass may compute otherwise."""
     if type(kernel) is Sum:
         first, second = radial_terms(kernel.first), radial_terms(kernel.second)
         return None if first is None or second is None else first + second
@@ -225,7 +296,7 @@ def radial_terms(kernel: Kernel) -> list[RadialTerm] | None:
     if type(kernel) is Constant:
         one = torch.ones((), dtype=torch.float64, device="cpu")
         return [RadialTerm(0, one, 0 * one[None])]
-    if type(kernel) is Matern or type(kernel) is SquaredExponential:
+    if (type(kernel) is Matern or type(kernel) is SquaredExponential) and kernel._metric is None:
         order = round(2 * kernel.smoothness) if isinstance(kernel, Matern) else 0
         weights = (order or 0.5) * torch.atleast_1d(kernel.lengthscale.double()) ** -2
         return [RadialTerm(order, kernel.variance.double(), weights)]
