@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchffbs.arrays import Shape, constant, require_finite, require_positive
 from torchffbs.errors import InputError, NotPositiveDefiniteError
+from torchffbs.models.anisotropy import slopes
 from torchffbs.models.kernels import Kernel, radial_terms
 from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
 
@@ -44,6 +45,10 @@ class Covariance(ABC):
         """The covariance as a sum of built-in kernels, if it is one."""
         return None
 
+    def slopes(self) -> np.ndarray | None:
+        """How fast the covariance falls in each direction, if that is known. See `anisotropy.slopes`."""
+        return None
+
 
 class KernelCovariance(Covariance):
     """A kernel on locations. It is evaluated in float64, so that far-off coordinates lose nothing."""
@@ -77,6 +82,9 @@ class KernelCovariance(Covariance):
         for index, term in enumerate(terms):
             parameters[..., index, 0], parameters[..., index, 1:] = term.variance, term.weights
         return RadialTerms(points, [term.order for term in terms], parameters)
+
+    def slopes(self) -> np.ndarray | None:
+        return slopes(self.kernel, self.locations)
 
 
 class MatrixCovariance(Covariance):
@@ -156,6 +164,9 @@ class ScaledCovariance(Covariance):
         variances = terms.parameters[..., :1] * self.scale[..., None, None]
         weights = terms.parameters[..., 1:].expand(*variances.shape[:-1], -1)
         return terms._replace(parameters=torch.cat([variances, weights], -1))
+
+    def slopes(self) -> np.ndarray | None:
+        return self.base.slopes()
 
 
 def as_covariance(value: object, locations: Tensor, name: str) -> Covariance:
