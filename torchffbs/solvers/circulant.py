@@ -1,5 +1,6 @@
 """Exact products and draws for a stationary kernel on a lattice, by FFTs on a torus that holds it."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -9,12 +10,15 @@ from torch import Tensor
 
 from torchffbs.arrays import Shape, constant, wants_gradient
 from torchffbs.geometry.lattice import Lattice
+from torchffbs.models.anisotropy import Term, expanded, metric_of
 from torchffbs.models.covariances import KernelCovariance
-from torchffbs.models.kernels import Kernel, Scaled, Sum
+from torchffbs.models.kernels import Kernel
 from torchffbs.random_numbers import normal
 from torchffbs.solvers.forms import WholeCovariance, for_each_tree
 
 _PADDINGS = (1.0, 1.25, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0)
+# A ball that lies askew needs a far larger torus than the lattice does, and most kernels die away well inside it.
+_SHARES_OF_A_BALL = tuple(2 ** (-power / 2) for power in range(16, 0, -1))
 _LARGEST_TORUS = 2**25
 _WORTHWHILE_TORUS = 100  # cells for each location, beyond which a nearest-neighbour prior draws faster
 _CELLS_PER_CALL = {"cpu": 2**20}  # a CPU wants them in its cache, and an accelerator wants few calls
@@ -81,7 +85,7 @@ class Circulant(WholeCovariance):
 
     def embed(self, patient: bool) -> None:
         """Look for a torus on which the kernel is a covariance; unless `patient`, only for one of modest size."""
-        terms, worthwhile = list(_terms(self.kernel)), _WORTHWHILE_TORUS * len(self._cells)
+        terms, worthwhile = expanded(self.kernel), _WORTHWHILE_TORUS * len(self._cells)
         for torus in self._tori(terms, _LARGEST_TORUS if patient else min(_LARGEST_TORUS, worthwhile)):
             lags = self._lags(torus)
             spectra = [self._non_negative_spectrum(term, lags) for term in terms]
@@ -92,41 +96,43 @@ class Circulant(WholeCovariance):
                 self._root = root.unsqueeze(self._axes[0] - 1), self._cells_on(torus)
                 return
 
-    def _tori(self, terms: list[Kernel], largest: int) -> Iterator[Shape]:
-        """Ever larger tori, each holding a ball in every term's own distance."""
-        yield self._torus
-        reach = torch.stack([self._diagonal_along_axes(term) for term in terms]).amax(0).tolist()
-        for padding in _PADDINGS:
-            torus = self._smallest([padding * length for length in reach])
+    def _tori(self, terms: list[Term], largest: int) -> Iterator[Shape]:
+        """Ever larger tori, up to those that hold a ball in every factor's own distance."""
+        yield (last := self._torus)
+        balls = [self._ball(factor) for term in terms for factor in term]
+        reach = np.max([reach for _, reach in balls], 0)
+        is_askew = any(np.triu(metric.T @ metric, 1).any() for metric, _ in balls)
+        for padding in _SHARES_OF_A_BALL * is_askew + _PADDINGS:
+            torus = self._smallest((padding * reach).tolist())
             if math.prod(torus) > largest:
                 return
-            yield torus
+            if torus != last:
+                yield (last := torus)
 
-    def _non_negative_spectrum(self, term: Kernel, lags: Tensor) -> Tensor | None:
-        for candidate in (lambda: lags, lambda: self._cut_off(term, lags)):
-            spectrum = torch.fft.fftn(self._evaluate(term, candidate()), dim=self._axes).real
+    def _non_negative_spectrum(self, term: Term, lags: Tensor) -> Tensor | None:
+        # A product of covariances on the torus is one too, so each factor levels off in its own distance.
+        for candidate in (lambda _: lags, lambda factor: self._cut_off(factor, lags)):
+            first, *others = (self._evaluate(factor, candidate(factor)) for factor in term)
+            spectrum = torch.fft.fftn(math.prod(others, start=first), dim=self._axes).real
             lost, variance = -spectrum.clamp_max(0).sum(self._axes), spectrum.sum(self._axes)
             if (lost <= self._clipped * variance).all():
                 return spectrum.clamp_min(0)
         return None
 
-    def _diagonal_along_axes(self, term: Kernel) -> Tensor:
-        """How far along each axis one goes to be as far, in the term's lengthscales, as the far corner."""
-        while isinstance(term, Scaled):
-            term = term.kernel
-        scales = getattr(term, "lengthscale", None)
-        lattice = self.lattice
-        extent = self._like.new_tensor(np.subtract(lattice.shape, 1) * lattice.spacing)
-        usable = isinstance(scales, Tensor) and scales.shape == extent.shape
-        scales = scales.detach().to(extent) if isinstance(scales, Tensor) and usable else torch.ones_like(extent)
-        return (extent / scales).norm() * scales
+    def _ball(self, factor: Kernel) -> tuple[np.ndarray, np.ndarray]:
+        """The factor's metric, scaled so that its unit ball just holds the lattice's lags, and that ball's reach."""
+        metric = metric_of(factor, self._like.new_zeros(1, len(self._axes)))
+        extent = np.subtract(self.lattice.shape, 1) * self.lattice.spacing
+        corners = extent * list(itertools.product((1, -1), repeat=len(extent)))
+        radius = np.linalg.norm(corners @ metric.T, axis=1).max() or 1.0
+        return metric / radius, radius * np.linalg.norm(np.linalg.pinv(metric), axis=1)
 
-    def _cut_off(self, term: Kernel, lags: Tensor) -> Tensor:
+    def _cut_off(self, factor: Kernel, lags: Tensor) -> Tensor:
         """Lags shortened beyond the lattice's diagonal, so that the kernel levels off inside the torus."""
-        unit = self._diagonal_along_axes(term)
-        radius = (lags / unit).norm(dim=-1, keepdim=True)
-        sides = zip(lags.shape[:-1], self.lattice.spacing, unit.tolist(), strict=True)
-        room = min((size // 2 * step / length for size, step, length in sides if size > 1), default=1.0) - 1
+        metric, reach = self._ball(factor)
+        radius = (lags @ lags.new_tensor(metric.T)).norm(dim=-1, keepdim=True)
+        sides = zip(lags.shape[:-1], self.lattice.spacing, reach.tolist(), strict=True)
+        room = min((size // 2 * step / length for size, step, length in sides if size > 1 and length), default=1.0) - 1
         if room <= 0:
             return lags
         # The slope falls as a square, which leaves the kernel as smooth at the rim as positivity needs.
@@ -159,13 +165,3 @@ class Circulant(WholeCovariance):
     def _evaluate(kernel: Kernel, lags: Tensor) -> Tensor:
         parts = [kernel.evaluate(part, torch.zeros_like(part)) for part in lags.flatten(0, -2).split(2**18)]
         return torch.cat(parts, -1).unflatten(-1, lags.shape[:-1])
-
-
-def _terms(kernel: Kernel) -> Iterator[Kernel]:
-    if isinstance(kernel, Sum):
-        yield from _terms(kernel.first)
-        yield from _terms(kernel.second)
-    elif isinstance(kernel, Scaled):
-        yield from (Scaled(term, kernel.scale) for term in _terms(kernel.kernel))
-    else:
-        yield kernel

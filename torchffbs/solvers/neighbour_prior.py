@@ -32,6 +32,8 @@ _JITTER = 1e-12  # smooth kernels are singular to rounding on so many near locat
 _ENTRIES_PER_CALL = {"cpu": 2**21}
 _ACCELERATOR_ENTRIES = 2**26
 _STRETCH_STEP = 1.5  # so that a small change of the lengthscales leaves the neighbours as they are
+_SHEAR_STEP = 0.25  # and so does a small turn
+_FLATTEST = 1e-4  # the stretch along a direction in which the covariance does not fall at all
 
 
 class _Ordered(NamedTuple):
@@ -45,32 +47,39 @@ class Neighbourhoods:
 
     def __init__(self, locations: Tensor) -> None:
         self._locations = locations
-        self._found: dict[tuple[float, ...], _Ordered] = {}  # by the stretch of the axes
+        self._found: dict[bytes, _Ordered] = {}  # by the stretch
 
     @torch.no_grad()
     def solver(self, covariance: Covariance, count: int | None) -> Substitution:
         """The graph with `count` neighbours, or with as many as the covariance needs."""
         stretch, like = _stretch(covariance, self._locations.shape[1]), self._locations.new_empty(0).double()
-        if stretch not in self._found:
-            points = self._locations.detach().cpu().double().numpy() * stretch
-            self._found[stretch] = _Ordered(points, coarse_to_fine(points), {})
-        points, order, solvers = self._found[stretch]
+        key = stretch.tobytes()
+        if key not in self._found:
+            points = self._locations.detach().cpu().double().numpy() @ stretch.T
+            self._found[key] = _Ordered(points, coarse_to_fine(points), {})
+        points, order, solvers = self._found[key]
         count = max(1, min(count or _needed(covariance, points, order, like), len(order) - 1))
         if count not in solvers:
             solvers[count] = substitution_on(neighbour_graph(points, order, count), like.device)
         return solvers[count]
 
 
-def _stretch(covariance: Covariance, dimensions: int) -> tuple[float, ...]:
-    """Factors for the axes that make the covariance about the same in every direction, if its form is known."""
-    terms = covariance.radial_terms()
-    if terms is None:
-        return (1.0,) * dimensions
-    parameters = terms.parameters.detach().flatten(0, -2).cpu().numpy()
-    slopes = parameters[:, 0] @ np.sqrt(parameters[:, 1:])
-    if not slopes.all():
-        return (1.0,) * dimensions
-    return tuple(_STRETCH_STEP ** np.rint(np.log(slopes / slopes[0]) / np.log(_STRETCH_STEP) + 1e-3))
+def _stretch(covariance: Covariance, dimensions: int) -> np.ndarray:
+    """A triangular map of the locations that makes the covariance about the same in every direction, if it can."""
+    slopes = covariance.slopes()
+    if slopes is None or not slopes.any():
+        return np.eye(dimensions)
+    if np.linalg.matrix_rank(slopes) < dimensions:
+        slopes = slopes + _FLATTEST * slopes.trace() * np.eye(dimensions)
+    exact = np.linalg.qr(slopes)[1]
+    scales = exact.diagonal()
+    stretch = np.diag(_STRETCH_STEP ** np.rint(np.log(np.abs(scales / scales[0])) / np.log(_STRETCH_STEP) + 1e-3))
+    for axis in reversed(range(dimensions - 1)):
+        # A shear is rounded in the later axes' stretched coordinates, where its error is the same in every direction.
+        later = stretch[axis + 1 :, axis + 1 :]
+        shear = np.linalg.solve(later.T, exact[axis, axis + 1 :] * stretch[axis, axis] / scales[axis])
+        stretch[axis, axis + 1 :] += _SHEAR_STEP * np.rint(shear / _SHEAR_STEP + 1e-3) @ later
+    return stretch
 
 
 def _needed(covariance: Covariance, points: np.ndarray, order: np.ndarray, like: Tensor) -> int:
