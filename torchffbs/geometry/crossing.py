@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchffbs.geometry.hierarchy import Hierarchy, locations_of
+from torchffbs.geometry.hierarchy import Hierarchy, coordinates_of, locations_of
 from torchffbs.geometry.partition import partition
 from torchffbs.geometry.shapes import TreeShape, default_shape
 
@@ -42,8 +42,8 @@ def off_centre(hierarchy: Hierarchy) -> list[Hierarchy]:
 
 
 def _turned(hierarchy: Hierarchy, turn: _Turn, shape: TreeShape) -> Hierarchy:
-    locations = locations_of(hierarchy)
-    return Hierarchy(shape, partition(_moved(locations.cpu().double().numpy(), turn), shape, at_cuts=True), locations)
+    members = partition(_moved(coordinates_of(hierarchy), turn), shape, at_cuts=True)
+    return Hierarchy(shape, members, locations_of(hierarchy))
 
 
 def _moved(points: np.ndarray, turn: _Turn) -> np.ndarray:

@@ -12,6 +12,8 @@ from torch import Tensor
 from torchffbs.arrays import ArrayLike, as_locations, require_count
 from torchffbs.entry_points import entry_point, untraced
 from torchffbs.errors import InputError
+from torchffbs.geometry.correlations import CovarianceSource, correlation_graph, read_correlations
+from torchffbs.geometry.embedding import embed
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.partition import partition
 from torchffbs.geometry.shapes import TreeShape, default_shape, tree_shape
@@ -23,13 +25,14 @@ _KEPT_LAYOUTS = 4
 class Hierarchy:
     """A tree of regions with knots. A location is conditioned on the knots of the regions that hold it.
 
-    Make one with `build`, `from_levels`, `low_rank` or `full`, and reuse it: it keeps the index lists of the
-    evolutions that it has met.
+    Make one with `build`, `from_covariance`, `from_levels`, `low_rank` or `full`, and reuse it: it keeps the index
+    lists of the evolutions that it has met.
     """
 
     def __init__(self, shape: TreeShape, members: np.ndarray, locations: Tensor) -> None:
         self._shape, self._members, self._locations = _checked_shape(shape, members, locations), members, locations
         self._device = locations.device
+        self._coordinates: np.ndarray | None = None  # what was cut into regions, if not the locations
         self._layouts: dict[tuple[int, torch.device], Layout] = {}
 
     @classmethod
@@ -44,6 +47,28 @@ class Hierarchy:
         """
         points = as_locations(locations)
         return cls._grow(points, default_shape(len(points), require_count(width, "width")), knots)
+
+    @classmethod
+    @entry_point
+    def from_covariance(cls, covariance: CovarianceSource, locations: ArrayLike, width: int = 50) -> "Hierarchy":
+        """As `build`, but locations count as near when they are strongly correlated.
+
+        Args:
+            covariance: A kernel, or a dense or sparse `(n, n)` matrix, without batch axes.
+            locations: `(n, d)`. With a matrix they need not mean anything: `arange(n)` will do.
+            width: As for `build`.
+        """
+        points = as_locations(locations).detach().clone()
+        shape = default_shape(len(points), require_count(width, "width"))
+        _require_distinct(points.cpu().double().numpy())
+        with torch.no_grad():
+            graph = correlation_graph(read_correlations(covariance, points))
+        if not graph.nnz:  # nothing is correlated, so only the evolution can tie locations together
+            return cls._grow(points, shape, "cuts")
+        coordinates = embed(graph, whole=shape[-1][1])
+        hierarchy = cls(shape, partition(coordinates, shape, at_cuts=True), points)
+        hierarchy._coordinates = coordinates
+        return hierarchy
 
     @classmethod
     @entry_point
@@ -134,6 +159,7 @@ class Hierarchy:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Hierarchy.__init__(self, state["_shape"], state["_members"], state["_locations"])
+        self._coordinates = state.get("_coordinates")
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array.astype(np.int64)).to(self._device)
@@ -155,6 +181,11 @@ def layout_of(hierarchy: Hierarchy, trees: int = 1, device: torch.device | None 
 def locations_of(hierarchy: Hierarchy) -> Tensor:
     """The `(n, d)` locations that it was built from."""
     return hierarchy._locations
+
+
+def coordinates_of(hierarchy: Hierarchy) -> np.ndarray:
+    """The `n` points whose distances chose its regions: the locations, unless it was made from a covariance."""
+    return hierarchy._locations.cpu().double().numpy() if hierarchy._coordinates is None else hierarchy._coordinates
 
 
 def pattern_entries(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
