@@ -99,7 +99,9 @@ def test_the_benchmark_runs_small(command):
     assert Path("out/error_against_time.png").exists()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/library.md", "docs/learning.md", "docs/pytorch.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/library.md", "docs/kernels.md", "docs/learning.md", "docs/pytorch.md"]
+)
 def test_the_python_examples_of_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
