@@ -100,7 +100,8 @@ def test_the_benchmark_runs_small(command):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/library.md", "docs/learning.md", "docs/pytorch.md", "docs/wider-models.md"]
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in ("library", "kernels", "wider-models", "learning", "pytorch"))],
 )
 def test_the_python_examples_of_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
