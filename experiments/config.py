@@ -25,6 +25,7 @@ CASES = (
     "exact",
     "large_exact",
     "wider",
+    "counts",
     "two_jobs",
     "widths",
 )
@@ -96,6 +97,16 @@ class GibbsConfig:
 
 
 @dataclass
+class LorenzConfig:
+    """Keys of `experiment=lorenz`."""
+
+    variables: int = Key("on the ring", "4000", at_least=4).default(40)
+    steps: int = Key("of 0.05 each", at_least=2).default(1000)
+    burn_in: int = Key("first steps left out of the scores", at_least=0).default(100)
+    model_noise: float = Key("the innovation variance that the methods assume", "0.003", above=0).default(0.001)
+
+
+@dataclass
 class ScalingConfig:
     """Keys of `experiment=scaling`: the values that each size takes while the other two stay fixed."""
 
@@ -109,7 +120,7 @@ class BenchmarkConfig:
     """Keys of `experiment=benchmark`. The sizes are cells along a side; the targets are for their defaults."""
 
     cases: list[str] = Key("what to measure", choices=CASES).default(list(CASES))
-    medium: int = Key("of step, gradient_step, passes, memory, exact and wider", at_least=8).default(300)
+    medium: int = Key("of step, gradient_step, passes, memory, exact, wider and counts", at_least=8).default(300)
     large: int = Key("of large_step, large_memory and large_exact", at_least=8).default(1000)
     gradient: int = Key("of gradient", at_least=8).default(127)
     long: int = Key("the steps of stations", at_least=1).default(2000)
@@ -174,6 +185,7 @@ class Config:
     model: ModelConfig = field(default_factory=ModelConfig)
     data: DataConfig = field(default_factory=DataConfig)
     gibbs: GibbsConfig = field(default_factory=GibbsConfig)
+    lorenz: LorenzConfig = field(default_factory=LorenzConfig)
     scaling: ScalingConfig = field(default_factory=ScalingConfig)
     benchmark: BenchmarkConfig = field(default_factory=BenchmarkConfig)
     tpw: TpwConfig = field(default_factory=TpwConfig)

@@ -18,15 +18,18 @@ from torchffbs.blocks.sweeps import move
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.laplace import LaplacePosterior
 from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.inference.prior import Prior, stack_fields
 from torchffbs.inference.problem import Inputs, Problem, read_call
 from torchffbs.inference.regression import Solver
+from torchffbs.inference.smoother import Settings
 from torchffbs.models.covariances import Covariance
-from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.models.likelihoods import Likelihood
+from torchffbs.models.state_space import StateSpaceModel, Terms
 from torchffbs.solvers.forms import Dense
 
-__all__ = ["Filtered", "Posterior", "ffbs", "kalman_filter", "kalman_smoother"]
+__all__ = ["Filtered", "Posterior", "ffbs", "kalman_filter", "kalman_smoother", "laplace"]
 
 _BLOCK = 512
 
@@ -41,10 +44,11 @@ class _Gain(NamedTuple):
     covariance: Tensor  # (trees, n, n): after the update
 
 
-def _problem(model: StateSpaceModel, y: ArrayLike) -> tuple[Problem, Tensor]:
+def _read(model: StateSpaceModel, y: ArrayLike, needs_noise: bool = True) -> tuple[Terms, Tensor, Hierarchy, Tensor]:
     # With one node, the rows of a forest are the states in the user's order, tree by tree.
-    terms, data, tree, like = read_call(model, y, Hierarchy.full(model.locations))
-    return Problem(terms, data.clone(), tree, like.double()), like
+    terms, data, tree, like = read_call(model, y, Hierarchy.full(model.locations), needs_noise=needs_noise)
+    terms.require_linear("torchffbs.dense")
+    return terms, data.clone(), tree, like
 
 
 def _whole(covariance: Covariance) -> Dense:
@@ -129,8 +133,9 @@ class Filtered:
 @entry_point
 def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
     """Algorithm 1."""
-    problem, like = _problem(model, y)
-    problem.terms.require_coefficients("The filter")
+    terms, data, tree, like = _read(model, y)
+    problem = Problem(terms, data, tree, like.double())
+    terms.require_coefficients("The filter")
     inputs = problem.inputs()
     means, variances, densities = [inputs.start], [], []
     for t, gain in enumerate(_gains(problem, _whole)):
@@ -146,12 +151,16 @@ class Posterior(LinearPosterior):
     """As `torchffbs.Posterior`, with the smoothing `variance`, `(*batch, T, n)`, and without a `state`."""
 
     def __init__(self, model: StateSpaceModel, y: ArrayLike) -> None:
-        self._problem, self._like = problem, like = _problem(model, y)
+        self._solve(*_read(model, y))
+
+    def _solve(self, terms: Terms, y: Tensor, hierarchy: Hierarchy, like: Tensor) -> "Posterior":
+        self._problem, self._like = problem, like = Problem(terms, y, hierarchy, like.double()), like
         terms, inputs = problem.terms, problem.inputs()
         self._forms = {entry: _whole(entry) for entry in dict.fromkeys([terms.initial, *terms.innovation.entries])}
         self._gains = list(_gains(problem, self._forms.__getitem__))
         densities = [_log_density(problem, *step) for step in zip(self._gains, self._filter(inputs)[1], strict=True)]
         self.log_likelihood = (torch.stack(densities).sum(0) + self._solve_mean(self._smooth, self._smooth)).to(like)
+        return self
 
     def _filter(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
         means, errors = [inputs.start], []
@@ -216,3 +225,25 @@ def ffbs(
 ) -> Tensor:
     """`(num_samples, *batch, T, n)` joint posterior draws (Algorithm 3)."""
     return kalman_smoother(model, y).sample(num_samples, generator=generator)
+
+
+class DenseLaplace(LaplacePosterior):
+    """The result of `laplace`."""
+
+    @property
+    @entry_point
+    def variance(self) -> Tensor:
+        """`(*batch, T, n)`: that of the Gaussian about the mode."""
+        assert isinstance(self._gaussian, Posterior)
+        return self._gaussian.variance.to(self._like)
+
+
+@entry_point
+def laplace(model: StateSpaceModel, y: ArrayLike, likelihood: Likelihood, *, max_steps: int = 100) -> DenseLaplace:
+    """As `torchffbs.laplace`, with the dense smoother, and with a `variance`."""
+    call = _read(model, y, needs_noise=False)
+
+    def smooth(terms: Terms, pseudo: Tensor) -> Posterior:
+        return object.__new__(Posterior)._solve(terms, pseudo, call[2], call[3].double())
+
+    return DenseLaplace(call, likelihood, [(smooth, Settings().accuracy)], max_steps)

@@ -24,6 +24,7 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
     "exact": exact.medium,
     "large_exact": exact.large,
     "wider": partial(call_apart, wider.wider_models),
+    "counts": partial(call_apart, whole_jobs.counts),
     "two_jobs": sharing.two_jobs,
 }
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchffbs import Hierarchy, hvs, log_likelihood
+from torchffbs import Hierarchy, hvs, laplace, likelihoods, log_likelihood, simulate
 from torchffbs.experiments.apart import call_apart, peak_bytes
 from torchffbs.experiments.benchmark.setting import Figure, learnable_likelihood, median_ratio, on_grid, seconds
 from torchffbs.experiments.config import Config
@@ -54,3 +54,24 @@ def gradient(config: Config) -> list[Figure]:
     ratio, time, peak = call_apart(_gradient, config)
     name = f"Likelihood and gradient over likelihood, n = {config.benchmark.gradient**2:,}, width 50, T = 10"
     return [Figure(name, ratio, "times", 5), Figure("  time", time, "s"), Figure("  memory", peak, "GB", 2)]
+
+
+def counts(config: Config) -> list[Figure]:
+    """The Laplace approximation for Poisson counts, beside the Gaussian smoother on the same gaps."""
+    side, generator, poisson = (
+        config.benchmark.medium,
+        torch.Generator().manual_seed(config.seed),
+        likelihoods.Poisson(),
+    )
+    model, y = on_grid(config, side, 10)
+    values = (
+        poisson.sample(simulate(model, 10, generator=generator).x, generator).to(y).masked_fill(y.isnan(), torch.nan)
+    )
+    hierarchy = Hierarchy.build(model.locations, 50)
+    ratio = median_ratio(
+        lambda: laplace(model, values, poisson, hierarchy), lambda: hvs(model, y, hierarchy), y.device, 3
+    )
+    return [
+        Figure(f"Poisson counts over the Gaussian smoother, n = {side**2:,}, width 50, T = 10", ratio, "times", 12),
+        Figure("  Newton steps", laplace(model, values, poisson, hierarchy).steps, ""),
+    ]

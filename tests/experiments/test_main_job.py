@@ -87,7 +87,7 @@ def test_the_benchmark_runs_small(command):
         "benchmark.long=20",
     ]
     keys = [
-        "benchmark.cases=[paper,stations,step,gradient_step,passes,gradient,exact,wider,widths]",
+        "benchmark.cases=[paper,stations,step,gradient_step,passes,gradient,exact,wider,counts,widths]",
         "benchmark.widths=[5,81]",
         "output_dir=out",
     ]
@@ -101,7 +101,13 @@ def test_the_benchmark_runs_small(command):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("library", "kernels", "wider-models", "learning", "pytorch"))],
+    [
+        "README.md",
+        *(
+            f"docs/{name}.md"
+            for name in ("library", "kernels", "wider-models", "non-gaussian", "non-linear", "learning", "pytorch")
+        ),
+    ],
 )
 def test_the_python_examples_of_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -131,6 +131,18 @@ def test_tpw_reads_a_file_with_land_and_an_empty_step(command):
     assert figures() == {"maps.png", "crps.png"}
 
 
+def test_nongaussian_ranks_the_methods(command):
+    ratios = command("experiment=nongaussian", *SMALL, "repetitions=2", "data.observed=0.5").metrics()["rmse_ratio"]
+    assert len(ratios) == 6 and figures() == {"nongaussian.png"}
+    scalable, low_rank = np.mean([list(own.values()) for own in ratios.values()], 0)
+    assert 0.99 < scalable < low_rank
+
+
+def test_lorenz_is_tracked_well_within_its_noise(command):
+    metrics = command("experiment=lorenz", "lorenz.steps=120", "lorenz.burn_in=60", "output_dir=out").metrics()
+    assert metrics["rmse"]["smoother"] < 0.7 * metrics["rmse"]["filter"] < 0.2 and figures() == {"lorenz.png"}
+
+
 def test_pictures(command):
     assert len(command("experiment=pictures", *SMALL).metrics()["field_sd_by_time"]) == 4
     assert figures() == {"hierarchy.png", "realisation.png"}

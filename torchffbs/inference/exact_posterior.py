@@ -20,7 +20,7 @@ from torchffbs.models.covariances import Covariance
 from torchffbs.solvers.conjugate_gradients import StoppingRule, conjugate_steps
 from torchffbs.solvers.forms import WholeCovariance
 
-_ERROR_IN_SD = 30  # times the tolerance: the error that is allowed for each number that the data fix
+ERROR_IN_SD = 30  # times the tolerance: the error that is allowed for each number that the data fix
 _LEAST_FREEDOM = 1e-6
 _SHORTEST_STEP = 0.02  # a good preconditioner gives steps near 1, and one that rounding has spoilt far shorter ones
 
@@ -121,7 +121,7 @@ class ExactSmoother:
         """Turn a prior mean into the posterior one, in place. `unit` scales the noise's sd."""
         preconditioner, is_real = self._preconditioner, (self._weights > 0).to(states)
         residual = (data - self._observe(states[1:])).mul_(is_real)
-        limit = (_ERROR_IN_SD * self._tolerance * unit) ** 2 * preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
+        limit = (ERROR_IN_SD * self._tolerance * unit) ** 2 * preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
         rule, a = StoppingRule(residual, self._tolerance, self._weights, limit), torch.zeros_like(residual)
         moves = []  # P H' times the latest direction
 

@@ -11,10 +11,11 @@ from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.entry_points import entry_point
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.factor_history import factor_steps
+from torchffbs.inference.linearised import linearised, start_of
 from torchffbs.inference.means import Filter
 from torchffbs.inference.problem import Problem, read_call
 from torchffbs.inference.state import FilterState
-from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.models.state_space import StateSpaceModel, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,8 @@ def hvf(
 ) -> Filtered:
     """Filter the data (Algorithm 5). Results have the dtype and device of `y`, and are differentiable.
 
+    With `Dynamics` this is the extended filter.
+
     Args:
         model: The model.
         y: `(*batch, T, n)`, with NaN or masked entries for gaps.
@@ -60,8 +63,41 @@ def hvf(
     """
     terms, data, tree, like = read_call(model, y, hierarchy, state, borrow=True)
 
-    terms.require_coefficients("The filter")
+    return filtered(terms, data, tree, like, state, keep_factors)
 
+
+def filtered(
+    terms: Terms,
+    y: Tensor,
+    hierarchy: Hierarchy,
+    like: Tensor,
+    state: FilterState | None = None,
+    keep_factors: bool = False,
+) -> Filtered:
+    """`hvf` on the results of `read_call`. With `Dynamics`, each step is linearised about the mean before it."""
+    terms.require_coefficients("The filter")
+    if terms.dynamics is None:
+        return _linear(terms, y, hierarchy, like, state, keep_factors)
+    means, variances = [], []
+    forecasts: list[Factor] = []
+    factors: list[Factor] = []
+    for t, values in enumerate(y.split(1, -2)):
+        before = start_of(terms) if state is None else state.mean[..., None, :].to(y.device)
+        step = _linear(linearised(terms.at([t]), before), values, hierarchy, like, state, keep_factors)
+        means.append(step.mean)
+        variances.append(step.variance)
+        forecasts, factors, state = (
+            forecasts + (step.forecast_factors or []),
+            factors + (step.filter_factors or []),
+            step.state,
+        )
+    mean, variance = (torch.cat(torch.broadcast_tensors(*parts), -2) for parts in (means, variances))
+    return Filtered(mean, variance, step.log_likelihood, step.state, forecasts or None, factors or None)
+
+
+def _linear(
+    terms: Terms, data: Tensor, tree: Hierarchy, like: Tensor, state: FilterState | None, keep_factors: bool
+) -> Filtered:
     def attempt(working: Tensor, jitter: float) -> Filtered:
         problem = Problem(terms, data, tree, working, state, single_pass=True)
         run = Filter(problem, like)
@@ -91,6 +127,8 @@ def hvf(
 def log_likelihood(model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None = None) -> Tensor:
     """The filter's `(*batch,)` log-likelihood alone. Without gradients, its memory does not grow with `T`."""
     terms, data, tree, like = read_call(model, y, hierarchy, borrow=True)
+    if terms.dynamics is not None:
+        return filtered(terms, data, tree, like).log_likelihood
 
     def attempt(working: Tensor, jitter: float) -> Tensor:
         return last_state(Problem(terms, data, tree, working, single_pass=True), jitter, like).log_likelihood.to(like)

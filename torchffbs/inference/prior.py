@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import require_count, wants_gradient
+from torchffbs.arrays import require_count, require_finite, wants_gradient
 from torchffbs.blocks.factor import times
 from torchffbs.blocks.sweeps import move
 from torchffbs.inference.problem import Inputs, Problem
@@ -108,6 +108,21 @@ def propagate(problem: Problem, start: Tensor, forcing: Callable[[range], Tensor
             moved = move(problem.evolution(span.start), path[-1][0])[None]
             path.append(moved if pushes is None else moved + pushes[t % len(pushes)])
     return path[1:]
+
+
+def run_forward(problem: Problem, inputs: Inputs, like: Tensor) -> Tensor:
+    """The `(count, *batch, T, n)` paths that the start and the forcing of these inputs lead to."""
+    paths, dynamics = (
+        stack_fields(problem, propagate(problem, inputs.start, inputs.forcing), like),
+        problem.terms.dynamics,
+    )
+    if dynamics is None:
+        return paths
+    states = [problem.fields(inputs.start[None])[..., 0, :].to(like)]
+    for push in paths.unbind(-2):  # the linear evolution is zero, so these are the forcing itself
+        states.append(dynamics.step(states[-1]) + push)
+    require_finite(states[-1], "The path that step leads to")
+    return torch.stack(states[1:], -2)
 
 
 def stack_fields(problem: Problem, path: list[Tensor], like: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ Batch entries with their own covariances or gaps are *trees*, each with its own 
 arithmetic takes in one call.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -69,6 +70,7 @@ def read_call(
     hierarchy: Hierarchy | None,
     state: FilterState | None = None,
     borrow: bool = False,
+    needs_noise: bool = True,
 ) -> tuple[Terms, Tensor, Hierarchy, Tensor]:
     """An entry point's arguments, checked; the last result has the dtype and device of the outputs."""
     data = y.like if isinstance(y, NoData) else as_real(y, "y")
@@ -77,6 +79,8 @@ def read_call(
         data = data.new_full((), math.nan, dtype=result_dtype(data)).expand(
             require_count(y.steps, "num_steps"), terms.outputs
         )
+    if not needs_noise:
+        terms = dataclasses.replace(terms, noise=terms.noise.new_ones(1, 1))
     terms.check_against(data)
     if hierarchy is not None and not isinstance(hierarchy, Hierarchy):
         raise InputError(f"hierarchy is a {type(hierarchy).__name__}; make one with Hierarchy.build(locations).")

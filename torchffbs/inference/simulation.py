@@ -10,7 +10,7 @@ from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
-from torchffbs.inference.prior import Prior, chunk_sizes, propagate, stack_fields
+from torchffbs.inference.prior import Prior, chunk_sizes, run_forward
 from torchffbs.inference.problem import NoData, Problem, read_call
 from torchffbs.inference.state import FilterState
 from torchffbs.models.state_space import StateSpaceModel
@@ -28,11 +28,6 @@ class Simulation(NamedTuple):
     y: Tensor
 
 
-def _draw_paths(prior: Prior, problem: Problem, count: int, generator: torch.Generator | None, like: Tensor) -> Tensor:
-    inputs = prior.perturb(count, generator)
-    return stack_fields(problem, propagate(problem, inputs.start, inputs.forcing), like)
-
-
 @entry_point
 def simulate(
     model: StateSpaceModel,
@@ -45,7 +40,8 @@ def simulate(
     """Draw `x_1` to `x_T` and observe them everywhere. Results have the dtype and device of the locations.
 
     The draws are exact on at most 10,000 locations or on a regular grid, and else come from a nearest-neighbour
-    prior; `neighbours` is as for `hvs`. With a `hierarchy` they go through its factors instead.
+    prior; `neighbours` is as for `hvs`. With a `hierarchy` they go through its factors instead. Without a
+    `noise_variance`, `y` is `H x + X beta`, from which a likelihood's `sample` draws data.
     """
     if hierarchy is not None and neighbours is not None:
         raise InputError("hierarchy and neighbours are two ways to draw; give only one of them.")
@@ -54,14 +50,15 @@ def simulate(
     pattern = Hierarchy.build(locations, width=1) if hierarchy is None else hierarchy
     terms, data, tree, like = read_call(model, NoData(locations, num_steps), pattern)
     terms.require_coefficients("simulate")
-    require_finite(terms.noise, "noise_variance")
     problem = Problem(terms, data, tree, like.double())
     prior = Prior(
         problem, None if hierarchy is None else problem.initial_factor(), Forms(terms.locations, neighbours).for_draws
     )
-    x = _draw_paths(prior, problem, 1, generator, like)[0]
+    x = run_forward(problem, prior.perturb(1, generator), like)[0]
     y = terms.measure(x)
-    y = y + terms.noise.to(x).sqrt() * normal(x, *y.shape, generator=generator)
+    if model.noise_variance is not None:
+        require_finite(terms.noise, "noise_variance")
+        y = y + terms.noise.to(x).sqrt() * normal(x, *y.shape, generator=generator)
     if terms.shared_noise is not None:
         forms = [Sparse(entry.matrix, entry.name) for entry in terms.shared_noise.entries]
         y = y + torch.cat([form.draw(problem.batch, num_steps // len(forms), generator) for form in forms], -1).mT.to(y)
@@ -90,7 +87,7 @@ class Forecast:
         problem = self._problem
         prior = Prior(problem, problem.initial_factor())
         counts = chunk_sizes(problem, require_count(num_samples, "num_samples"))
-        return torch.cat([_draw_paths(prior, problem, count, generator, self._like) for count in counts])
+        return torch.cat([run_forward(problem, prior.perturb(count, generator), self._like) for count in counts])
 
 
 @entry_point

@@ -12,10 +12,11 @@ from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.exact_posterior import ExactSmoother
+from torchffbs.inference.exact_posterior import ERROR_IN_SD, ExactSmoother
 from torchffbs.inference.factor_history import FactorHistory
-from torchffbs.inference.filter import last_state
+from torchffbs.inference.filter import filtered, last_state
 from torchffbs.inference.linear_posterior import LinearPosterior
+from torchffbs.inference.linearised import ModeSearch
 from torchffbs.inference.means import Filter, backward_pass, smooth
 from torchffbs.inference.preconditioner import CrossedTrees
 from torchffbs.inference.prior import Prior, stack_fields
@@ -23,19 +24,34 @@ from torchffbs.inference.problem import Inputs, Problem, read_call
 from torchffbs.inference.regression import Solver
 from torchffbs.inference.state import FilterState
 from torchffbs.models.covariances import Covariance
-from torchffbs.models.state_space import StateSpaceModel
+from torchffbs.models.state_space import StateSpaceModel, Terms
 from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.forms import WholeCovariance
 from torchffbs.solvers.whole_covariance import Forms, Neighbours, check_neighbours
+
+_SHORTEST_STEP = 1e-5
 
 
 class Settings(NamedTuple):
     """The arguments of `hvs` that say how to compute."""
 
-    tolerance: float | None
-    neighbours: Neighbours
-    max_iterations: int
-    low_memory: bool
+    tolerance: float | None = None
+    neighbours: Neighbours = None
+    max_iterations: int = 1000
+    low_memory: bool = False
+
+    def check(self) -> None:
+        """Raise if they are wrong."""
+        check_tolerance(self.tolerance)
+        check_neighbours(self.neighbours)
+        require_count(self.max_iterations, "max_iterations")
+        if self.tolerance is None and self.neighbours is not None:
+            raise InputError("neighbours sets the prior of the exact posterior; give a tolerance too, or leave it out.")
+
+    @property
+    def accuracy(self) -> float:
+        """The step, in posterior sds, below which a search for a mode stops."""
+        return max(_SHORTEST_STEP, ERROR_IN_SD * (self.tolerance or 0.0))
 
 
 class Posterior(LinearPosterior):
@@ -63,7 +79,7 @@ class Posterior(LinearPosterior):
         self._prior = Prior(problem, factors.initial)
         if with_mean:
             run = Filter(problem, like)
-            filtered = [found for _, found in run.run(factors.record())]
+            forward = [found for _, found in run.run(factors.record())]
             self.state, self.log_likelihood = run.state, run.state.log_likelihood.to(like)
         else:
             for _ in factors.record():
@@ -71,7 +87,7 @@ class Posterior(LinearPosterior):
         if problem.terms.has_free_coefficients:
             self._solve_mean(self._smooth, self._smooth)
         elif with_mean:
-            self.mean = stack_fields(problem, backward_pass(problem, factors, filtered).means, like)[0]
+            self.mean = stack_fields(problem, backward_pass(problem, factors, forward).means, like)[0]
 
     def _smooth(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
         return smooth(self._problem, self._factors, inputs)[:2]
@@ -142,18 +158,38 @@ class ExactPosterior(Posterior):
             )
 
 
+class Smoother:
+    """Gives the posterior of checked terms and data on one hierarchy, with the dtype and device of `like`."""
+
+    def __init__(self, hierarchy: Hierarchy, like: Tensor) -> None:
+        self._hierarchy, self._like, self._search = hierarchy, like, ModeSearch(self._filter)
+
+    def _filter(self, terms: Terms, y: Tensor) -> tuple[Tensor, Tensor]:
+        found = filtered(terms, y, self._hierarchy, self._like.double())
+        return found.mean, found.variance
+
+    def __call__(self, terms: Terms, y: Tensor, settings: Settings, with_mean: bool = True) -> Posterior:
+        def mean_of(linear: Terms, data: Tensor) -> Tensor:
+            return _linear(linear, data, self._hierarchy, self._like.double(), settings, True).mean
+
+        linear = self._search.linear_model(terms, y, mean_of, settings.accuracy)
+        return _linear(linear, y, self._hierarchy, self._like, settings, with_mean)
+
+
 def _posterior(
     model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None, settings: Settings, with_mean: bool
 ) -> Posterior:
-    check_tolerance(settings.tolerance)
-    check_neighbours(settings.neighbours)
-    require_count(settings.max_iterations, "max_iterations")
+    settings.check()
     terms, data, tree, like = read_call(model, y, hierarchy)
-    data = data.clone()  # draws are made later, when the caller may have changed theirs
+    # Draws are made later, when the caller may have changed their data.
+    return Smoother(tree, like)(terms, data.clone(), settings, with_mean)
+
+
+def _linear(
+    terms: Terms, data: Tensor, tree: Hierarchy, like: Tensor, settings: Settings, with_mean: bool
+) -> Posterior:
     if settings.tolerance is not None:
         return ExactPosterior(Problem(terms, data, tree, like.double()), like, settings, with_mean)
-    if settings.neighbours is not None:
-        raise InputError("neighbours sets the prior of the exact posterior; give a tolerance too, or leave it out.")
 
     def attempt(working: Tensor, jitter: float) -> Posterior:
         problem = Problem(terms, data, tree, working)
@@ -179,6 +215,8 @@ def hvs(
     low_memory: bool = False,
 ) -> Posterior:
     """Smooth the data (Algorithm 6). Results have the dtype and device of `y`, and are differentiable.
+
+    With `Dynamics`, the mean is the mode of the whole path, and the rest is of the model as linearised about it.
 
     Args:
         model: The model.

@@ -13,11 +13,22 @@ from torchffbs.entry_points import untraced, warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood
+from torchffbs.inference.laplace import laplace
 from torchffbs.learning.constraints import Real
 from torchffbs.learning.module import StateSpaceModule
+from torchffbs.models.likelihoods import Likelihood
 from torchffbs.models.state_space import StateSpaceModel
 
+Built = StateSpaceModel | tuple[StateSpaceModel, Likelihood]
+
 _PATIENCE = 3  # iterations over which the gain is measured
+
+
+def _parts(built: Built) -> tuple[StateSpaceModel, Likelihood | None]:
+    model, likelihood = built if isinstance(built, tuple) and len(built) == 2 else (built, None)
+    if not isinstance(model, StateSpaceModel):
+        raise InputError(f"build gave a {type(model).__name__}; it must give a model, or a model and a likelihood.")
+    return model, likelihood
 
 
 class _Objective:
@@ -25,7 +36,7 @@ class _Objective:
 
     def __init__(
         self,
-        build: Callable[..., StateSpaceModel],
+        build: Callable[..., Built],
         y: Tensor,
         start: Mapping[str, Real],
         hierarchy: Hierarchy,
@@ -45,7 +56,11 @@ class _Objective:
                 "or in Lightning Trainer(inference_mode=False)."
             )
         raw = torch.tensor(point, device=self._y.device, requires_grad=True)
-        total = log_likelihood(self._build(**self.parameters(raw)), self._y, self._hierarchy).sum()
+        model, likelihood = _parts(self._build(**self.parameters(raw)))
+        if likelihood is None:
+            total = log_likelihood(model, self._y, self._hierarchy).sum()
+        else:
+            total = laplace(model, self._y, likelihood, self._hierarchy).log_likelihood.sum()
         if not total.requires_grad:
             raise InputError("The model does not depend on the parameters; build it from the tensors that it gets.")
         return float(total.detach()), torch.autograd.grad(total, raw)[0].cpu().numpy()
@@ -62,6 +77,7 @@ class Fit:
         converged: Whether the optimiser stopped because little was left to gain.
         iterations: How many it took.
         message: Why it stopped.
+        likelihood: The likelihood at the estimates, if `build` gives one.
     """
 
     parameters: dict[str, Tensor]
@@ -72,6 +88,7 @@ class Fit:
     message: str
     _objective: _Objective = field(repr=False)
     _point: np.ndarray = field(repr=False)
+    likelihood: Likelihood | None = None
 
     @untraced
     def standard_errors(self) -> dict[str, Tensor]:
@@ -87,7 +104,7 @@ class Fit:
 
 @untraced
 def fit(
-    build: Callable[..., StateSpaceModel] | StateSpaceModule,
+    build: Callable[..., Built] | StateSpaceModule,
     y: ArrayLike,
     start: Mapping[str, Real] | None = None,
     hierarchy: Hierarchy | None = None,
@@ -99,8 +116,9 @@ def fit(
     """Maximise the filter's likelihood, summed over the batch, in float64. Not converging gives a warning.
 
     Args:
-        build: Makes the model from the parameters, passed by name as tensors. Or a `StateSpaceModule`, whose
-            parameters that require gradients are fitted in place; `from_data` gives it sound starting values.
+        build: Makes the model from the parameters, passed by name as tensors; or a model and a likelihood, to
+            maximise that of `laplace`. Or a `StateSpaceModule`, whose parameters that require gradients are fitted
+            in place; `from_data` gives it sound starting values.
         y: `(*batch, T, n)`.
         start: For a function, each parameter as a `Positive`, an `Interval` or a `Real`.
         hierarchy: By default the module's, or `Hierarchy.build` of the model's locations.
@@ -117,7 +135,9 @@ def fit(
     if not start or not all(isinstance(value, Real) for value in start.values()):
         raise InputError("start must give each parameter's name with a Positive, an Interval or a Real.")
     if hierarchy is None:
-        hierarchy = Hierarchy.build(build(**{name: c.value.to(data.device) for name, c in start.items()}).locations)
+        hierarchy = Hierarchy.build(
+            _parts(build(**{name: c.value.to(data.device) for name, c in start.items()}))[0].locations
+        )
     objective = _Objective(build, data, start, hierarchy)
     first = torch.cat([constraint._unconstrained().flatten().cpu() for constraint in start.values()]).numpy()
     count = max(int((~data.isnan()).sum()), 1)
@@ -125,7 +145,8 @@ def fit(
     if not converged:
         warn_caller(f"The fit did not converge: {message}. Raise max_iterations, or start elsewhere.", NumericalWarning)
     parameters = objective.parameters(torch.tensor(point, device=data.device))
-    return Fit(parameters, build(**parameters), history[-1], converged, len(history) - 1, message, objective, point)
+    model, likelihood = _parts(build(**parameters))
+    return Fit(parameters, model, history[-1], converged, len(history) - 1, message, objective, point, likelihood)
 
 
 def _maximise(

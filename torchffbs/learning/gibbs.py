@@ -103,6 +103,7 @@ def gibbs(
         raise InputError(
             "gibbs takes no observation, noise_covariance or covariates. Use fit, or write your own sweep round ffbs."
         )
+    terms.require_linear("gibbs")
     learnt = (learn,) if isinstance(learn, str) else tuple(learn)
     priors = dict.fromkeys(_NAMES, _VAGUE) | dict(prior) if isinstance(prior, Mapping) else dict.fromkeys(_NAMES, prior)
     if not learnt or {*learnt, *priors, *(start or {})} - set(_NAMES):

@@ -1,13 +1,11 @@
 """Covariance functions."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchffbs.arrays import (
     ArrayLike,
@@ -20,6 +18,7 @@ from torchffbs.arrays import (
 )
 from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
+from torchffbs.models.snapshots import snapshot
 
 
 class Kernel(ABC):
@@ -59,7 +58,7 @@ class Kernel(ABC):
 
     def _snapshot(self) -> "Kernel":
         """A copy that later changes to the parameters do not reach. Gradients flow through it."""
-        return _snapshot(self, {})
+        return snapshot(self, Kernel)
 
     def __add__(self, other: "Kernel") -> "Kernel":
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -74,25 +73,6 @@ class Kernel(ABC):
         return NotImplemented if getattr(other, "__array_ufunc__", 0) is None else Scaled(self, other)
 
     __rmul__ = __mul__
-
-
-def _snapshot(value: Any, made: dict[int, Any]) -> Any:
-    """Copies of the arrays in kernels, modules and containers, at any depth. `made` keeps what is shared so."""
-    if id(value) in made:
-        return made[id(value)]
-    if isinstance(value, Tensor | np.ndarray):
-        made[id(value)] = value.clone() if isinstance(value, Tensor) else value.copy()
-    elif isinstance(value, Kernel | nn.Module):
-        # A module with a parametrization refuses `copy.copy`.
-        twin = made[id(value)] = object.__new__(type(value)) if isinstance(value, nn.Module) else copy.copy(value)
-        vars(twin).update({name: _snapshot(entry, made) for name, entry in vars(value).items()})
-    elif isinstance(value, dict):
-        entries = made[id(value)] = copy.copy(value)
-        for key, entry in value.items():
-            entries[key] = _snapshot(entry, made)
-    elif type(value) in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_make")):
-        made[id(value)] = getattr(value, "_make", type(value))(_snapshot(entry, made) for entry in value)
-    return made.get(id(value), value)
 
 
 class Radial(Kernel):

@@ -69,7 +69,7 @@ class LiftedCovariance(Covariance):
         return entries + torch.nn.functional.pad(own, (first[1], 0, first[0], 0))
 
     def _supports(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The plain states that each node's sums are made of; and for each term, its sum, its place and its weight's."""
+        """The plain states in each node's sums; and for each term, its sum, its state's place and its weight's."""
         first = self._starts[states.flatten()]
         counts = self._starts[states.flatten() + 1] - first
         owner = torch.repeat_interleave(counts)

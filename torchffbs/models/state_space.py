@@ -12,6 +12,7 @@ from torchffbs.arrays import ArrayLike, Shape, as_locations, as_real, broadcast_
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.models.covariances import Covariance, CovarianceLike, MatrixCovariance, as_covariance
+from torchffbs.models.dynamics import Dynamics, Linearisation
 from torchffbs.models.matrices import Matrix, MatrixLike, as_evolution
 from torchffbs.models.sensors import as_regressors, as_sensors
 from torchffbs.models.series import Series, as_series
@@ -34,10 +35,10 @@ class StateSpaceModel:
     Attributes:
         locations: `(n, d)`, in any order.
         evolution: `E`: a number, `(*batch, 1, 1)` numbers, or a dense or sparse `(*batch, n, n)` matrix. A
-            list of `T` of these varies in time; entry 0 leads from `x_0` to `x_1`.
+            list of `T` of these varies in time; entry 0 leads from `x_0` to `x_1`. Or a `Dynamics`.
         initial_covariance: A kernel, or a dense or sparse `(*batch, n, n)` matrix.
         innovation_covariance: `Q`: the same, or a list of `T` of them.
-        noise_variance: Broadcasts against `y`. It is read only where `y` is observed.
+        noise_variance: Broadcasts against `y`. It is read only where `y` is observed, and not by `laplace`.
         initial_mean: A number or `(*batch, n)`.
         forcing: Broadcasts against `(*batch, T, n)`.
         fields: How many fields each location has. Their covariances are `Coregional`.
@@ -50,10 +51,10 @@ class StateSpaceModel:
 
     locations: ArrayLike
     _: KW_ONLY
-    evolution: MatrixLike | Sequence[MatrixLike]
+    evolution: MatrixLike | Sequence[MatrixLike] | Dynamics
     initial_covariance: CovarianceLike
     innovation_covariance: CovarianceLike | Sequence[CovarianceLike]
-    noise_variance: ArrayLike
+    noise_variance: ArrayLike | None = None
     initial_mean: ArrayLike = 0.0
     forcing: ArrayLike = 0.0
     fields: int = 1
@@ -92,6 +93,7 @@ class Terms:
     shared_noise: Series[MatrixCovariance] | None = None  # sparse
     covariates: Tensor | None = None  # (*batch, 1 or T, m, p)
     coefficients: Tensor | None = None
+    dynamics: Linearisation | None = None  # `evolution` is then zero
 
     @property
     def size(self) -> int:
@@ -108,7 +110,10 @@ class Terms:
         m, observation, shared_noise = as_sensors(model.observation, model.noise_covariance, n, locations.device)
 
         def field(name: str, axes: int, size: int) -> Tensor:
-            value = as_real(getattr(model, name), name).to(locations.device, copy=True)
+            given = getattr(model, name)
+            value = as_real(torch.nan if given is None and name == "noise_variance" else given, name).to(
+                locations.device, copy=True
+            )
             if value.ndim and value.shape[-1] not in (1, size):
                 raise InputError(f"{name} has shape {tuple(value.shape)}; its last axis must be 1 or {size}.")
             return value.view(*[1] * (axes - value.ndim), *value.shape)
@@ -118,7 +123,11 @@ class Terms:
 
         terms = cls(
             locations,
-            as_series(model.evolution, "evolution", lambda value, name: as_evolution(value, n, name, borrow)),
+            as_series(
+                0.0 if isinstance(model.evolution, Dynamics) else model.evolution,
+                "evolution",
+                lambda value, name: as_evolution(value, n, name, borrow),
+            ),
             covariance(model.initial_covariance, "initial_covariance"),
             as_series(model.innovation_covariance, "innovation_covariance", covariance),
             field("noise_variance", 2, m),
@@ -132,6 +141,9 @@ class Terms:
         )
         require_finite(terms.forcing, "forcing")
         require_finite(terms.initial_mean, "initial_mean")
+        if isinstance(model.evolution, Dynamics):
+            start = terms.initial_mean.double().expand(*terms.initial_mean.shape[:-1], n)
+            terms = dataclasses.replace(terms, dynamics=Linearisation(model.evolution, start))
         if (terms.noise < 0).any():
             least = float(terms.noise.detach().nan_to_num().min())
             raise InputError(f"noise_variance holds {least:g}; it must be positive.")
@@ -141,7 +153,7 @@ class Terms:
     def factor_batches(self) -> dict[str, Shape]:
         """The batch shapes of the terms that covariances depend on."""
         return {
-            "evolution": self.evolution.batch_shape,
+            "evolution": (self.dynamics or self.evolution).batch_shape,
             "initial_covariance": self.initial.batch_shape,
             "innovation_covariance": self.innovation.batch_shape,
             "noise_variance": tuple(self.noise.shape[:-2]),
@@ -169,6 +181,24 @@ class Terms:
                 "with hvs(model, y).coefficients."
             )
 
+    def require_linear(self, job: str) -> None:
+        """Raise if the evolution is a `Dynamics`."""
+        if self.dynamics is not None:
+            raise InputError(
+                f"{job} takes no Dynamics; use hvf, hvs or laplace, with Hierarchy.full for a small model."
+            )
+
+    def at(self, steps: list[int]) -> "Terms":
+        """The model for these steps, in this order."""
+        changes: dict[str, Any] = {}
+        for name in ("evolution", "innovation", "observation", "shared_noise"):
+            if (series := getattr(self, name)) and series.varies:
+                changes[name] = Series(series.name, [series[t] for t in steps], varies=True)
+        for name, axis in (("noise", -2), ("forcing", -2), ("covariates", -3)):
+            if (value := getattr(self, name)) is not None and value.shape[axis] > 1:
+                changes[name] = value.index_select(axis, torch.tensor(steps, device=value.device))
+        return dataclasses.replace(self, **changes)
+
     def regression(self) -> Tensor:
         """`X beta`, as `(*batch, 1 or T, m)`, for known coefficients; NaN where a covariate is."""
         assert self.covariates is not None and self.coefficients is not None
@@ -190,7 +220,7 @@ class Terms:
             *self.innovation.entries,
             *(self.shared_noise.entries if self.shared_noise else ()),
         ]
-        tensors = [self.noise, self.forcing, self.initial_mean, self.covariates, self.coefficients]
+        tensors = [self.noise, self.forcing, self.initial_mean, self.covariates, self.coefficients, self.dynamics]
         return any(
             term is not None and term.requires_grad for term in (*tensors, *covariances, *(x.values for x in matrices))
         )
@@ -228,7 +258,9 @@ class Terms:
         if has_inf:
             raise InputError("y holds inf; values must be finite, with NaN for those that are missing.")
         if has_bad_noise:
-            raise InputError("noise_variance is 0, NaN or inf where y is observed; it must be positive there.")
+            raise InputError(
+                "noise_variance is 0, NaN or inf where y is observed, or is missing; it must be positive there."
+            )
         if self.covariates is not None and (~y.isnan() & ~self.covariates.isfinite().all(-1)).any():
             raise InputError("covariates holds NaN or inf where y is observed; fill it in, or make y NaN there.")
         return batch

@@ -1,0 +1,6 @@
+# @package _global_
+experiment:
+  target: torchffbs.experiments.lorenz.main
+  description: "The extended filter and the iterated smoother on Lorenz-96"
+
+repetitions: 4
