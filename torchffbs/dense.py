@@ -18,12 +18,12 @@ from torchffbs.blocks.sweeps import move
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.fixed_point import Goal
 from torchffbs.inference.laplace import LaplacePosterior
 from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.inference.prior import Prior, stack_fields
 from torchffbs.inference.problem import Inputs, Problem, read_call
 from torchffbs.inference.regression import Solver
-from torchffbs.inference.smoother import Settings
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.likelihoods import Likelihood
 from torchffbs.models.state_space import StateSpaceModel, Terms
@@ -246,4 +246,4 @@ def laplace(model: StateSpaceModel, y: ArrayLike, likelihood: Likelihood, *, max
     def smooth(terms: Terms, pseudo: Tensor) -> Posterior:
         return object.__new__(Posterior)._solve(terms, pseudo, call[2], call[3].double())
 
-    return DenseLaplace(call, likelihood, [(smooth, Settings().accuracy)], max_steps)
+    return DenseLaplace(call, likelihood, [(smooth, Goal())], max_steps)

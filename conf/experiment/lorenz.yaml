@@ -4,3 +4,4 @@ experiment:
   description: "The extended filter and the iterated smoother on Lorenz-96"
 
 repetitions: 4
+width: 100

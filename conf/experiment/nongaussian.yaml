@@ -2,7 +2,7 @@
 experiment:
   target: torchffbs.experiments.nongaussian.main
   description: "Counts and other data that are not Gaussian, against the dense Laplace solution"
-  methods: [scalable, low_rank]
+  methods: [scalable, low_rank, exact]
 
 data:
   observed: 0.1

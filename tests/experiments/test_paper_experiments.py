@@ -134,8 +134,8 @@ def test_tpw_reads_a_file_with_land_and_an_empty_step(command):
 def test_nongaussian_ranks_the_methods(command):
     ratios = command("experiment=nongaussian", *SMALL, "repetitions=2", "data.observed=0.5").metrics()["rmse_ratio"]
     assert len(ratios) == 6 and figures() == {"nongaussian.png"}
-    scalable, low_rank = np.mean([list(own.values()) for own in ratios.values()], 0)
-    assert 0.99 < scalable < low_rank
+    scalable, low_rank, exact = np.mean([list(own.values()) for own in ratios.values()], 0)
+    assert 0.99 < scalable < low_rank and exact == pytest.approx(1, abs=0.005)
 
 
 def test_lorenz_is_tracked_well_within_its_noise(command):

@@ -199,6 +199,11 @@ def pattern_entries(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([rank[positions // layout.width], rank[columns[kept]]]), positions
 
 
+def is_full(hierarchy: Hierarchy) -> bool:
+    """Whether it is one dense block, and so makes no approximation."""
+    return all(siblings == 1 for siblings, _ in hierarchy._shape)
+
+
 def same_pattern(first: Hierarchy, second: Hierarchy) -> bool:
     """Whether factors on one are factors on the other."""
     return first._shape == second._shape and np.array_equal(first._members, second._members)

@@ -12,7 +12,7 @@ from torchffbs.arrays import ArrayLike, broadcast_batches, cacheable, require_co
 from torchffbs.entry_points import entry_point, warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.fixed_point import with_gradient
+from torchffbs.inference.fixed_point import Goal, with_gradient
 from torchffbs.inference.linear_posterior import JointDraws
 from torchffbs.inference.newton import Newton, Search, Smooth
 from torchffbs.inference.prior import run_forward
@@ -24,7 +24,7 @@ from torchffbs.models.snapshots import snapshot
 from torchffbs.models.state_space import StateSpaceModel, Terms
 from torchffbs.solvers.whole_covariance import Neighbours
 
-_ROUGH = 0.1  # sds; from here on, steps by the exact smoother are worth their time
+_ROUGH = Goal(0.1)  # from here on, steps by the exact smoother are worth their time
 
 
 class LaplacePosterior:
@@ -42,10 +42,10 @@ class LaplacePosterior:
         self,
         call: tuple[Terms, Tensor, Hierarchy, Tensor],
         likelihood: Likelihood,
-        stages: Sequence[tuple[Smooth, float]],
+        stages: Sequence[tuple[Smooth, Goal]],
         max_steps: int,
     ) -> None:
-        """`call` is from `read_call`. Each stage is a smoother, with the accuracy to search to with it."""
+        """`call` is from `read_call`. Each stage is a smoother, with the goal to search to with it."""
         terms, y, hierarchy, self._like = call
         if not isinstance(likelihood, Likelihood):
             raise InputError(f"likelihood is a {type(likelihood).__name__}; use one of torchffbs.likelihoods.")
@@ -58,8 +58,8 @@ class LaplacePosterior:
             newton = Newton(terms, y.to(torch.float64, copy=True), self._likelihood)
         found = _start(newton, terms, y.double(), hierarchy, self._likelihood)
         self.steps = 0
-        for smooth, accuracy in stages:
-            found = newton.search(found.point, found.pull, smooth, accuracy, max_steps)
+        for smooth, goal in stages:
+            found = newton.search(found.point, found.pull, smooth, goal, max_steps)
             self.steps += found.steps
         self.converged, mode = found.converged, found.point
         if not self.converged:
@@ -71,7 +71,8 @@ class LaplacePosterior:
         keeps_graph = torch.is_grad_enabled() and (terms.requires_grad or newton.log_prob(mode).requires_grad)
         with torch.set_grad_enabled(keeps_graph):
             about = newton.expand(
-                with_gradient(partial(newton.move, smooth=smooth), mode, accuracy) if keeps_graph else mode
+                with_gradient(partial(newton.move, smooth=smooth, goal=goal), mode, goal) if keeps_graph else mode,
+                goal.is_approximate,
             )
             self._gaussian = gaussian = newton.gaussian(about, smooth)
         self._total = gaussian.log_likelihood + about.log_ratio.where(newton.seen, 0).sum((-2, -1))
@@ -166,5 +167,5 @@ def laplace(
     smoother = Smoother(call[2], call[3].double())
     first = [] if tolerance is None else [(partial(smoother, settings=approximate), _ROUGH)]
     return HierarchicalLaplace(
-        call, likelihood, [*first, (partial(smoother, settings=settings), settings.accuracy)], max_steps
+        call, likelihood, [*first, (partial(smoother, settings=settings), smoother.goal(settings))], max_steps
     )

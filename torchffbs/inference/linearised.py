@@ -10,7 +10,7 @@ from torch import Tensor
 from torchffbs.arrays import broadcast_batches
 from torchffbs.entry_points import warn_caller
 from torchffbs.errors import NumericalWarning
-from torchffbs.inference.fixed_point import settle, with_gradient
+from torchffbs.inference.fixed_point import Goal, settle, with_gradient
 from torchffbs.models.matrices import Matrix
 from torchffbs.models.series import Series
 from torchffbs.models.state_space import Terms
@@ -66,13 +66,11 @@ class ModeSearch:
         self._filter = extended_filter
         self._found: tuple[Tensor, Tensor] | None = None  # the states that the steps start from, and their sds
 
-    def linear_model(
-        self, terms: Terms, y: Tensor, mean_of: Callable[[Terms, Tensor], Tensor], accuracy: float
-    ) -> Terms:
-        """The model as linearised about the mode, to `accuracy` sds; differentiable. `mean_of` is a linear smoother."""
+    def linear_model(self, terms: Terms, y: Tensor, mean_of: Callable[[Terms, Tensor], Tensor], goal: Goal) -> Terms:
+        """The model as linearised about the mode, with gradients. `mean_of` is a linear smoother."""
         if terms.dynamics is None:
             return terms
-        accuracy = max(accuracy, _ROUNDING * torch.finfo(terms.dynamics.dtype).eps)
+        goal = goal._replace(accuracy=max(goal.accuracy, _ROUNDING * torch.finfo(terms.dynamics.dtype).eps))
 
         def move(before: Tensor) -> Tensor:
             return mean_of(*_from_the_start(linearised(terms, before), y))[..., :-1, :]
@@ -82,7 +80,7 @@ class ModeSearch:
                 known = dataclasses.replace(terms, covariates=None) if terms.has_free_coefficients else terms
                 mean, variance = self._filter(known, y)
                 self._found = _joined(start_of(terms), mean[..., :-1, :]), variance.where(variance > 0, math.inf).sqrt()
-            mode, has_settled = settle(move, self._found[0], accuracy * self._found[1], _MOST_STEPS)
+            mode, has_settled = settle(move, *self._found, goal, _MOST_STEPS)
             self._found = mode, self._found[1]
         if not has_settled:
             warn_caller(
@@ -91,4 +89,4 @@ class ModeSearch:
                 NumericalWarning,
             )
         keeps_graph = torch.is_grad_enabled() and (terms.requires_grad or y.requires_grad)
-        return linearised(terms, with_gradient(move, mode, accuracy) if keeps_graph else mode)
+        return linearised(terms, with_gradient(move, mode, goal) if keeps_graph else mode)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchffbs.arrays import cacheable
 from torchffbs.errors import InputError
-from torchffbs.inference.fixed_point import total
+from torchffbs.inference.fixed_point import Goal, total
 from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.models.likelihoods import Likelihood
 from torchffbs.models.state_space import Terms
@@ -98,34 +98,39 @@ class Newton:
             terms = dataclasses.replace(terms, coefficients=posterior.coefficients)
         return terms.measure(posterior.mean).where(self.seen, 0)
 
-    def move(self, point: Tensor, smooth: Smooth) -> Tensor:
+    def move(self, point: Tensor, smooth: Smooth, goal: Goal) -> Tensor:
         """Where one whole step leads."""
-        return self.point_of(self.gaussian(self.expand(point), smooth))
+        return self.point_of(self.gaussian(self.expand(point, goal.is_approximate), smooth))
 
     @torch.no_grad()
-    def search(self, point: Tensor, pull: Tensor | None, smooth: Smooth, accuracy: float, most: int) -> Search:
-        """Step until that moves the point by less than `accuracy` sds, in root mean square.
+    def search(self, point: Tensor, pull: Tensor | None, smooth: Smooth, goal: Goal, most: int) -> Search:
+        """Step until the goal is met, at `most` so many times.
 
         `pull` is the prior's precision times the point's distance from its mean. If that is not known, the first
-        step is taken whole.
+        step is taken whole. An approximate smoother gets cautious steps throughout, since it changes too much with a
+        curvature that comes and goes.
         """
         counts, size = self.seen.sum((-2, -1), keepdim=True).clamp_min(1), math.inf
+        before = None
         for steps in range(1, most + 1):
-            about = self.expand(point, cautious=size > _NEAR)
+            about = self.expand(point, cautious=size > _NEAR or goal.is_approximate)
             step = self.point_of(self.gaussian(about, smooth)) - point
             new_pull = about.slope - about.curvature * step
             if pull is None:
                 point, pull = point + step, new_pull
                 continue
             stiffness = total((new_pull - pull) * step).clamp_min(0)  # the prior's curvature along the step
-            gain = total(about.curvature * step.square()) + stiffness
+            squares = about.curvature * step.square()
+            gain = total(squares) + stiffness
+            squares *= (gain / total(squares)).nan_to_num(0.0, 0.0)  # so that the prior's part counts too
             length = self._length(
                 about, step, total(new_pull * step), stiffness, gain, gain <= _NEAR**2 * 1e-4 * counts
             )
             was_cautious, size = size > _NEAR, float((gain / counts).max().sqrt())
             point, pull = point + length * step, pull + length * (new_pull - pull)
-            if size <= accuracy and (accuracy >= _NEAR or not was_cautious):
+            if goal.is_met(squares, counts, before) and (goal.accuracy >= _NEAR or not was_cautious):
                 return Search(point, pull, steps, True)
+            before = squares
         return Search(point, pull, most, False)
 
     def _length(

@@ -9,7 +9,7 @@ from torchffbs.arrays import cacheable, constant
 from torchffbs.blocks.factor import row_squares
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.geometry.crossing import crossed
-from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.geometry.hierarchy import Hierarchy, is_full
 from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.means import smooth
 from torchffbs.inference.problem import Inputs, Problem
@@ -66,11 +66,10 @@ class CrossedTrees:
     def __init__(self, problem: Problem, low_memory: bool = False) -> None:
         self._problem, self._low_memory, self.was_sharpened = problem, low_memory, False
         first = problem.hierarchy
-        is_full = len(problem.layout.levels) == 1 and problem.layout.leaves == problem.layout.trees
-        self._hierarchies = [first] if is_full else [first, crossed(first)]
+        self._hierarchies = [first] if is_full(first) else [first, crossed(first)]
         with cacheable(False):
             self.observed = Observed(problem)
-        self._factor(problem.like if is_full else problem.like.float())
+        self._factor(problem.like if is_full(first) else problem.like.float())
 
     def _factor(self, like: Tensor) -> None:
         def on(hierarchy: Hierarchy, working: Tensor, jitter: float) -> Smoother:

@@ -11,10 +11,11 @@ from torchffbs.arrays import ArrayLike, cacheable, require_count
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
-from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.geometry.hierarchy import Hierarchy, is_full
 from torchffbs.inference.exact_posterior import ERROR_IN_SD, ExactSmoother
 from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.filter import filtered, last_state
+from torchffbs.inference.fixed_point import Goal
 from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.inference.linearised import ModeSearch
 from torchffbs.inference.means import Filter, backward_pass, smooth
@@ -28,8 +29,6 @@ from torchffbs.models.state_space import StateSpaceModel, Terms
 from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.forms import WholeCovariance
 from torchffbs.solvers.whole_covariance import Forms, Neighbours, check_neighbours
-
-_SHORTEST_STEP = 1e-5
 
 
 class Settings(NamedTuple):
@@ -47,11 +46,6 @@ class Settings(NamedTuple):
         require_count(self.max_iterations, "max_iterations")
         if self.tolerance is None and self.neighbours is not None:
             raise InputError("neighbours sets the prior of the exact posterior; give a tolerance too, or leave it out.")
-
-    @property
-    def accuracy(self) -> float:
-        """The step, in posterior sds, below which a search for a mode stops."""
-        return max(_SHORTEST_STEP, ERROR_IN_SD * (self.tolerance or 0.0))
 
 
 class Posterior(LinearPosterior):
@@ -168,11 +162,17 @@ class Smoother:
         found = filtered(terms, y, self._hierarchy, self._like.double())
         return found.mean, found.variance
 
+    def goal(self, settings: Settings) -> Goal:
+        """For a search for a mode with this smoother."""
+        if settings.tolerance is None:
+            return Goal(is_approximate=not is_full(self._hierarchy))
+        return Goal(max(Goal().accuracy, ERROR_IN_SD * settings.tolerance))
+
     def __call__(self, terms: Terms, y: Tensor, settings: Settings, with_mean: bool = True) -> Posterior:
         def mean_of(linear: Terms, data: Tensor) -> Tensor:
             return _linear(linear, data, self._hierarchy, self._like.double(), settings, True).mean
 
-        linear = self._search.linear_model(terms, y, mean_of, settings.accuracy)
+        linear = self._search.linear_model(terms, y, mean_of, self.goal(settings))
         return _linear(linear, y, self._hierarchy, self._like, settings, with_mean)
 
 
