@@ -56,7 +56,8 @@ def wider_models(config: Config) -> list[Figure]:
     """The iterations of each, and its time over the plain model's."""
     side = _FOOTPRINT * math.ceil(config.benchmark.medium * 128 / 300 / _FOOTPRINT)
     plain, y = clouded_grid(config, side, 0.5)
-    solve, figures = partial(hvs, hierarchy=Hierarchy.build(plain.locations, 50), tolerance=1e-4), []
+    solve = partial(hvs, hierarchy=Hierarchy.build(plain.locations, 50), tolerance=1e-4)
+    figures: list[Figure] = []
     for name, (model, gaps) in _cases(plain, y.isnan().cpu(), side).items():
         data = simulate(model, len(y), generator=torch.Generator().manual_seed(config.seed)).y
         data = data.masked_fill(gaps, math.nan).to(y)

@@ -147,7 +147,8 @@ def test_gradients_reach_the_functions_parameters(hierarchy):
 
 def test_a_batch_of_parameters_equals_its_entries():
     y, strengths = data(), torch.tensor([[0.2], [0.5]]).double()
-    together = hvs(model_of(swirl(strengths)), torch.stack([y, y.roll(1, 0)])[:, None], NARROW).mean
+    with torch.inference_mode():
+        together = hvs(model_of(swirl(strengths.clone())), torch.stack([y, y.roll(1, 0)])[:, None], NARROW).mean
     for i, j in np.ndindex(2, 2):
         close(together[i, j], hvs(model_of(swirl(strengths[j])), y.roll(i, 0), NARROW).mean, 1e-4)
 
@@ -194,6 +195,8 @@ def test_a_given_pattern_is_used_and_checked():
     ("call", "message"),
     [
         (lambda y: model_of(lambda x: x[..., 1:]), "must keep the shape"),
+        (lambda y: model_of(torch.nn.Conv1d(1, 1, 3)), "must take any"),
+        (lambda y: model_of(swirl()).replace(evolution=swirl()), r"Dynamics\(step\)"),
         (lambda y: hvf(model_of(lambda x: x.detach()), y), "no derivative"),
         (lambda y: hvf(model_of(lambda x: x * torch.rand_like(x)), y), "different derivatives"),
         (lambda y: hvf(model_of(lambda x: (x - 5).log()), y), "not finite"),

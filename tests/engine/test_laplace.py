@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from cases import close, seeded
+from cases import close, on_grid, seeded
 from scipy import stats
 from test_wider_models import POINTS, Case
 
@@ -246,3 +246,20 @@ def test_impossible_data_are_named(likelihood, value, message):
 def test_the_smoother_needs_a_noise_variance():
     with pytest.raises(InputError, match=r"noise_variance .* missing"):
         hvs(field(), np.ones((3, 20)))
+
+
+def test_no_new_data_are_drawn_where_the_exposure_is_missing():
+    y = data(Poisson())
+    draws = laplace(field(), y, Poisson(0 * y + 1)).sample_data()
+    assert torch.equal(draws[0].isnan(), y.isnan())
+
+
+def test_heavy_tails_converge_on_a_narrow_hierarchy():
+    model, _, x = on_grid(20, 8)
+    likelihood, generator = StudentT(4.0, 0.2), seeded(1)
+    y = likelihood.sample(x, generator).masked_fill(torch.rand(x.shape, generator=generator) > 0.1, torch.nan)
+    posterior = laplace(model, y, likelihood, Hierarchy.build(model.locations, 25))
+    assert (
+        posterior.converged
+        and (posterior.mean - x).norm() < 1.2 * (dense.laplace(model, y, likelihood).mean - x).norm()
+    )

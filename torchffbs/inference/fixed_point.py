@@ -71,14 +71,16 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, after: Tensor, before: Tensor, goal: Goal) -> Tensor:
-        ctx.ends, ctx.goal = (after, before), goal
+        ctx.after, ctx.before, ctx.goal = after, before, goal
         return before.clone()
 
     @staticmethod
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         def move(x: Tensor) -> Tensor:
-            return gradient + torch.autograd.grad(*ctx.ends, x, retain_graph=True, materialize_grads=True)[0]
+            return (
+                gradient + torch.autograd.grad(ctx.after, ctx.before, x, retain_graph=True, materialize_grads=True)[0]
+            )
 
         size = gradient.square().mean((-2, -1), keepdim=True).sqrt()
         whole, has_settled = settle(move, gradient, size.where(size > 0, 1), ctx.goal, _MOST_ECHOES)

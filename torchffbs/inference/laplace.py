@@ -103,7 +103,7 @@ class LaplacePosterior:
     @entry_point
     @torch.no_grad()
     def sample_data(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
-        """`(num_samples, *batch, T, m)` draws of new data, in the gaps too. They are NaN where a covariate is."""
+        """`(num_samples, *batch, T, m)` draws of new data, in the gaps too. They are NaN where a term is missing."""
         terms, gaussian = self._terms, self._gaussian
         if terms.has_free_coefficients:
             x, coefficients = gaussian.sample_with_coefficients(num_samples, generator=generator)
@@ -111,7 +111,8 @@ class LaplacePosterior:
         else:
             x = gaussian.sample(num_samples, generator=generator)
         point = terms.measure(x)
-        return self._likelihood.sample(point.nan_to_num(0.0), generator).where(~point.isnan(), math.nan).to(self._like)
+        values = self._likelihood.sample(point.nan_to_num(0.0), generator)
+        return values.masked_fill(self._likelihood._is_undefined(point), math.nan).to(self._like)
 
 
 class HierarchicalLaplace(LaplacePosterior):

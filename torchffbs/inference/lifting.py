@@ -100,7 +100,7 @@ def lift(terms: Terms, y: Tensor, hierarchy: Hierarchy) -> Lifted:
     layout, steps = layout_of(hierarchy), range(y.shape[-2])
     groups: dict[tuple[Matrix, MatrixCovariance | None], list[int]] = {}
     for t in steps:
-        groups.setdefault((terms.observation[t], terms.shared_noise and terms.shared_noise[t]), []).append(t)
+        groups.setdefault((terms.observation[t], terms.shared_noise[t] if terms.shared_noise else None), []).append(t)
     sensors = [_Sensor(terms, own, y, layout, *key) for key, own in groups.items()]
     slots = max(slots_needed(layout, sensor.leaves) for sensor in sensors)
     size = layout.size + layout.leaves * slots

@@ -27,6 +27,7 @@ class LinearPosterior(ABC):
     """The mean is the smoothed data, and a draw is the same for data and means to which prior draws were added."""
 
     mean: Tensor
+    log_likelihood: Tensor
     coefficients: Tensor | None = None
     coefficient_covariance: Tensor | None = None
     _problem: Problem

@@ -1,10 +1,13 @@
 """Non-linear evolution, and its Jacobians."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchffbs.arrays import cacheable, constant
 from torchffbs.errors import InputError
@@ -37,6 +40,16 @@ class Dynamics:
         return f"Dynamics({getattr(self.step, '__name__', type(self.step).__name__)})"
 
 
+class _OutOfInference(TorchFunctionMode):
+    """Copies the tensors that were made in inference mode, which autograd may not keep, as a function uses them."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def usable(x: Any) -> Any:
+            return x.clone() if isinstance(x, Tensor) and x.is_inference() else x
+
+        return function(*map(usable, args), **{name: usable(x) for name, x in (kwargs or {}).items()})
+
+
 class Linearisation:
     """Evaluates a `Dynamics` on `n` states, for one call.
 
@@ -53,16 +66,20 @@ class Linearisation:
             moved = self.step(x.detach())
         except RuntimeError:
             self.dtype = torch.float32
-            moved = self.step(x.detach())
+            try:
+                moved = self.step(x.detach())
+            except RuntimeError as error:
+                raise InputError(
+                    f"step fails on a state of shape {tuple(x.shape)} ({error}). It must take any (..., n); reshape "
+                    "inside it for layers that need other axes."
+                ) from error
         self.batch_shape, self.requires_grad = tuple(moved.shape[:-1]), moved.requires_grad
         if dynamics._pattern is None or len(dynamics._pattern.colours) != self._n:
-            given = dynamics.sparsity
+            given, indices = dynamics.sparsity, None
             if given is not None:
                 given = given.double() if isinstance(given, Tensor) else given
                 indices = as_matrix(given, self._n, "sparsity").sparse().indices
-                dynamics._pattern = coloured(*indices, self._n)  # type: ignore[misc]
-            else:
-                dynamics._pattern = coloured(*np.zeros((2, 0), np.int64), self._n)
+            dynamics._pattern = coloured(np.zeros((2, 0), np.int64) if indices is None else indices, self._n)
 
     def step(self, x: Tensor) -> Tensor:
         """The function, with the dtype of `x`."""
@@ -89,7 +106,7 @@ class Linearisation:
 
     def _pulled(self, x: Tensor, weights: Tensor, keeps_graph: bool) -> tuple[Tensor, Tensor]:
         """`step(x)`, and `(k, *x.shape)` products of `(k, n)` rows with its Jacobians."""
-        with cacheable(True):
+        with _OutOfInference() if torch.is_inference_mode_enabled() else nullcontext(), cacheable(True):
             copies = (x if keeps_graph else x.detach()).expand(len(weights), *x.shape).clone().requires_grad_()
             moved = self.step(copies)
             if not moved.requires_grad:
@@ -136,4 +153,4 @@ class Linearisation:
                 f"sparsity lacks {new.shape[1]:,} entries on which step depends, such as ({new[0, 0]}, {new[1, 0]}); "
                 "add them, or leave sparsity out."
             )
-        self._dynamics._pattern = coloured(*np.hstack([pattern.indices, new]), self._n)
+        self._dynamics._pattern = coloured(np.hstack([pattern.indices, new]), self._n)

@@ -1,5 +1,7 @@
 """The terms of a model whose state `x` is followed by some sums of it, `z = G x + u`."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -59,7 +61,8 @@ class LiftedCovariance(Covariance):
         before, after = self._weighted(rows, tall, *left), self._weighted(columns, wide, *right)
         step = max(1, _PAIRS_PER_CALL // wide.numel())
         parts = zip(before.split(step, -1), tall.split(step, 1), strict=True)
-        entries = sum(weights @ self.base.blocks(part, wide).double() for weights, part in parts) @ after.mT
+        products = (weights @ self.base.blocks(part, wide).double() for weights, part in parts)
+        entries = functools.reduce(torch.add, products) @ after.mT
         # Sums come last in a node, so their own covariance fills a corner.
         first = [int((states >= n).any(0).int().argmax()) for states in (rows, columns)]
         down, across = rows[:, first[0] :] - n, columns[:, first[1] :] - n

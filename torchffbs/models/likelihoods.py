@@ -1,5 +1,6 @@
 """Distributions of a value given the field. See `torchffbs.likelihoods`."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -31,6 +32,10 @@ class Likelihood(ABC):
     def _guess(self, y: Tensor) -> Tensor | None:
         """An `x` that suits each value, from which the search for the mode starts; `None` for the prior mean."""
         return None
+
+    def _is_undefined(self, x: Tensor) -> Tensor:
+        """Where `x` or a parameter is missing."""
+        return x.isnan()
 
 
 def _refuse(is_wrong: Tensor, y: Tensor, fault: str, value: Tensor | None = None) -> None:
@@ -76,6 +81,9 @@ class _BuiltIn(Likelihood):
             )
             needed = "a number" if name in self._FREE else "zero or positive" if may_be_zero else "positive"
             _refuse(~is_fine, y, f"{name} is {{value}} at {{entry}}; it must be {needed}.", value)
+
+    def _is_undefined(self, x: Tensor) -> Tensor:
+        return functools.reduce(torch.logical_or, (value.to(x).isnan() for value in vars(self).values()), x.isnan())
 
     def __repr__(self) -> str:
         shown = (

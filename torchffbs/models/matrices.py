@@ -133,6 +133,8 @@ def _from_sparse(tensor: Tensor, n: int, name: str, borrow: bool) -> Matrix:
 
 def as_evolution(value: object, n: int, name: str, borrow: bool = False) -> Matrix:
     """As `as_matrix`, and a number or `(*batch, 1, 1)` stands for a multiple of the identity."""
+    if callable(value) or hasattr(value, "step"):
+        raise InputError(f"{name} is no matrix. For a function, pass evolution=Dynamics(step), which serves all steps.")
     tensor = as_tensor(value, name)
     if tensor.layout == torch.strided and (tensor.ndim == 0 or tensor.shape[-2:] == (1, 1)):
         require_finite(tensor, name)

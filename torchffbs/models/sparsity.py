@@ -18,9 +18,11 @@ class Pattern(NamedTuple):
     colours: np.ndarray  # (n,)
 
 
-def coloured(rows: np.ndarray, columns: np.ndarray, n: int) -> Pattern:
-    """These entries and the diagonal, with colours chosen greedily."""
-    matrix = (scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (n, n)) + scipy.sparse.eye_array(n)).tocsr()
+def coloured(indices: np.ndarray, n: int) -> Pattern:
+    """These `(2, nnz)` entries and the diagonal, with colours chosen greedily."""
+    matrix = (
+        scipy.sparse.csr_array((np.ones(indices.shape[1]), tuple(indices)), (n, n)) + scipy.sparse.eye_array(n)
+    ).tocsr()
     matrix.sort_indices()
     taken, colours = [0] * n, np.empty(n, np.int64)  # each column's colours, as the bits of a number
     starts, entries = matrix.indptr.tolist(), matrix.indices.tolist()
