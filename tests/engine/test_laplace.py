@@ -263,3 +263,12 @@ def test_heavy_tails_converge_on_a_narrow_hierarchy():
         posterior.converged
         and (posterior.mean - x).norm() < 1.2 * (dense.laplace(model, y, likelihood).mean - x).norm()
     )
+
+
+@pytest.mark.filterwarnings("error")
+def test_values_far_beyond_a_bound_do_not_stall_the_exact_search():
+    likelihood, model = Censored(0.002, lower=0.0), field(2.0, 0.0)
+    y = data(likelihood, model)
+    exact = dense.laplace(model, y, likelihood)
+    posterior = laplace(model, y, likelihood, Hierarchy.build(GRID, 5), 1e-4)
+    assert ((posterior.mean - exact.mean).square() / exact.variance).mean().sqrt() < 0.01

@@ -54,8 +54,8 @@ def settle(move: Callable[[Tensor], Tensor], x: Tensor, unit: Tensor, goal: Goal
             return x + length * step, True
         if before is not None:
             best = length * total(before * (before - scaled)) / total((before - scaled).square())
-            # Where the steps grow, the secant points back, and says nothing.
-            length = best.where(best > 0, length).clamp(_SHORTEST, 1)
+            # Steps that grow in one direction are leaving a saddle, and should be longer.
+            length = best.where(best > 0, 2 * length).clamp(_SHORTEST, 1)
         x, before = x + length * step, scaled
     return x, False
 

@@ -47,7 +47,8 @@ class _Sensor:
             matrix.indices,
             matrix.values.detach().reshape(math.prod(matrix.batch_shape), -1).cpu().numpy(),
         )
-        is_seen = ~y[..., steps, :].isnan().reshape(-1, m).all(0).cpu().numpy()
+        seen_at = ~y[..., steps, :].isnan().reshape(-1, len(steps), m).all(0)
+        is_seen = seen_at.any(0).cpu().numpy()
         is_direct = is_seen & (np.bincount(rows, minlength=m) == 1) & (not matrix.values.requires_grad)
         is_direct[rows[(values != 1).any(0)]] = False
         if shared is not None:
@@ -62,7 +63,7 @@ class _Sensor:
 
         # Any part of the noise gives the same result, so this one needs no gradient.
         noise = terms.noise.detach().double().expand(*terms.noise.shape[:-2], y.shape[-2], m)[..., steps, :]
-        least = noise.where(noise > 0, math.inf).amin(-2)[..., constant(self._summed, y.device)]
+        least = noise.where((noise > 0) & seen_at, math.inf).amin(-2)[..., constant(self._summed, y.device)]
         self.moved_noise = (least / 2).nan_to_num(posinf=1.0)
 
     def place(self, layout: Layout, slots: int) -> None:

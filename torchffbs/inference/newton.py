@@ -22,7 +22,7 @@ from torchffbs.models.state_space import Terms
 Smooth = Callable[[Terms, Tensor], LinearPosterior]
 
 _LEAST_CURVATURE = 1e-8  # times g^2: less would cost the likelihood its digits
-_NO_CURVATURE = 1e-100
+_NO_CURVATURE = 1e-24  # less would vanish in a preconditioner's float32
 _NEAR = 0.03  # steps below so many sds, in root mean square, need no care
 _SUFFICIENT, _HALVINGS = 0.1, 60  # the share of the first slope that a step must gain, and how often it may be halved
 
