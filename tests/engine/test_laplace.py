@@ -157,8 +157,10 @@ def test_a_search_that_falls_short_warns():
     y = (GRID[:, 0] < 2).double().expand(3, -1)
     with pytest.warns(NumericalWarning, match="did not converge"):
         assert not laplace(field(1e3), y, Binomial(), max_steps=2).converged
-    with pytest.warns(NumericalWarning, match="separates"):
-        laplace(field().replace(covariates=GRID[:, :1] - 1.5), y, Binomial(), max_steps=10)
+    for likelihood, covariate in ((Binomial(), GRID[:, :1] - 1.5), (Poisson(), (GRID[:, :1] > 2).double())):
+        with pytest.warns(NumericalWarning, match="separates"):
+            assert not laplace(field().replace(covariates=covariate), y, likelihood).converged
+    assert laplace(field().replace(covariates=GRID[:, 1:]), y, Binomial()).converged
 
 
 @pytest.mark.parametrize("width", [5, 20])

@@ -61,13 +61,7 @@ class LaplacePosterior:
         for smooth, goal in stages:
             found = newton.search(found.point, found.pull, smooth, goal, max_steps)
             self.steps += found.steps
-        self.converged, mode = found.converged, found.point
-        if not self.converged:
-            warn_caller(
-                f"The search for the mode did not converge in {max_steps} steps. Raise max_steps or the width, or "
-                "give the field a smaller variance. A covariate that separates the data has no finite coefficient.",
-                NumericalWarning,
-            )
+        mode = found.point
         keeps_graph = torch.is_grad_enabled() and (terms.requires_grad or newton.log_prob(mode).requires_grad)
         with torch.set_grad_enabled(keeps_graph):
             about = newton.expand(
@@ -75,6 +69,13 @@ class LaplacePosterior:
                 goal.is_approximate,
             )
             self._gaussian = gaussian = newton.gaussian(about, smooth)
+        self.converged = found.converged and not newton.runs_away(found.coefficients, gaussian.coefficients)
+        if not self.converged:
+            warn_caller(
+                f"The search for the mode did not converge in {self.steps} steps. Raise max_steps or the width, or "
+                "give the field a smaller variance. A covariate that separates the data has no finite coefficient.",
+                NumericalWarning,
+            )
         self._total = gaussian.log_likelihood + about.log_ratio.where(newton.seen, 0).sum((-2, -1))
         self.mean, self.log_likelihood = gaussian.mean.to(self._like), self._total.to(self._like)
         parts = gaussian.coefficients, gaussian.coefficient_covariance

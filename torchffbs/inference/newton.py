@@ -24,6 +24,7 @@ Smooth = Callable[[Terms, Tensor], LinearPosterior]
 _LEAST_CURVATURE = 1e-8  # times g^2: less would cost the likelihood its digits
 _NO_CURVATURE = 1e-24  # less would vanish in a preconditioner's float32
 _NEAR = 0.03  # steps below so many sds, in root mean square, need no care
+_STRIDE, _STRIDE_SHARE = 0.3, 0.01  # on the scale of x, and of the coefficient; on a log scale, strides are about 1
 _SUFFICIENT, _HALVINGS = 0.1, 60  # the share of the first slope that a step must gain, and how often it may be halved
 
 
@@ -48,6 +49,7 @@ class Search(NamedTuple):
     pull: Tensor | None
     steps: int
     converged: bool
+    coefficients: Tensor | None = None  # of the last step
 
 
 class Newton:
@@ -57,9 +59,8 @@ class Newton:
         self._terms, self._likelihood = terms, likelihood
         with cacheable(y.requires_grad and torch.is_grad_enabled()):
             self.seen = ~y.isnan()
-            self._y = y.where(
-                self.seen, y[self.seen][0].detach() if self.seen.any() else 1.0
-            )  # a value that is possible
+            possible = y[self.seen][0].detach() if self.seen.any() else 1.0  # stands in the gaps
+            self._y = y.where(self.seen, possible)
 
     def log_prob(self, point: Tensor) -> Tensor:
         """Of each value."""
@@ -114,7 +115,9 @@ class Newton:
         before = None
         for steps in range(1, most + 1):
             about = self.expand(point, cautious=size > _NEAR or goal.is_approximate)
-            step = self.point_of(self.gaussian(about, smooth)) - point
+            posterior = self.gaussian(about, smooth)
+            step, coefficients = self.point_of(posterior) - point, posterior.coefficients
+            del posterior  # before the next is made
             new_pull = about.slope - about.curvature * step
             if pull is None:
                 point, pull = point + step, new_pull
@@ -129,9 +132,16 @@ class Newton:
             was_cautious, size = size > _NEAR, float((gain / counts).max().sqrt())
             point, pull = point + length * step, pull + length * (new_pull - pull)
             if goal.is_met(squares, counts, before) and (goal.accuracy >= _NEAR or not was_cautious):
-                return Search(point, pull, steps, True)
+                return Search(point, pull, steps, True, coefficients)
             before = squares
         return Search(point, pull, most, False)
+
+    def runs_away(self, before: Tensor | None, after: Tensor | None) -> bool:
+        """Whether a coefficient still strides on. If it has no finite mode, its sd grows faster than its steps do."""
+        if before is None or after is None or self._terms.covariates is None:
+            return False
+        change, reach = (after - before).abs(), self._terms.covariates.nan_to_num(0.0, 0.0, 0.0).abs().amax((-3, -2))
+        return bool(((change * reach > _STRIDE) & (change > _STRIDE_SHARE * after.abs())).any())
 
     def _length(
         self, about: Quadratic, step: Tensor, pull: Tensor, stiffness: Tensor, gain: Tensor, is_tiny: Tensor
