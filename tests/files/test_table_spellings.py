@@ -143,7 +143,7 @@ def test_traces_and_limits_are_low_values(tmp_path):
     path = written(tmp_path, "t;x;y;v\n1;0;0;T\n2;0;0;<0,5\n3;0;0;0,2\n4;0;0;0\n5;0;0;trace\n")
     field = read(path)
     assert field.values.ravel().tolist() == [0.1, 0.25, 0.2, 0, 0.1]
-    assert sum("half" in note for note in field.notes) == 2
+    assert sum("at or below the limit" in note for note in field.notes) == 2
     assert np.isnan(read(path, missing="T").values[0, 0])
     with refused("missing=T"):
         read(written(tmp_path, "t,x,y,v\n1,0,0,T\n2,0,0,-3.5\n3,0,0,2\n"))

@@ -2,15 +2,18 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
+from torchffbs.files.angles import is_angle
 from torchffbs.files.arrangement import Layout
-from torchffbs.files.combining import combine, weigh
+from torchffbs.files.combining import combine
+from torchffbs.files.covariates import read_covariates
 from torchffbs.files.flags import mask_clause, meanings, unwanted_meanings
+from torchffbs.files.labels import place_label
 from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.notes import counted, quiet
 from torchffbs.files.options import ReadOptions, as_typed, listing
@@ -19,7 +22,7 @@ from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.places import Grid, embed, first_coincident
 from torchffbs.files.reading import open_array
 from torchffbs.files.source import Source
-from torchffbs.files.timeline import calendar_position, stamp_labels
+from torchffbs.files.timeline import calendar_position, stamp_labels, step_labels
 from torchffbs.files.validity import load_values, screen_values
 
 __all__ = ["Field", "Grid", "problem_size"]
@@ -30,7 +33,7 @@ def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tup
     """Returns (T, n) without loading values; n is an upper bound with ``mask=observed`` or ``at``."""
     layout = Layout.build(source)
     cells = np.unique(layout.places.twin[layout.places.place[layout.wanted_cells(source.mask)]])
-    targets = _targets(layout, at)
+    targets = None if at is None else read_targets(at, layout)
     width = len(cells) + (targets.x.size if targets else 0)
     return _count_steps(layout, width, forecast), width
 
@@ -54,6 +57,13 @@ class Field:
         grid: The lattice, or None for stations and when ``at`` adds places beside it.
         notes: What to tell the user.
         results: How arrays of shape ``(T, n)`` go back onto the input's coordinates.
+        covariates: Finite arrays by name, each ``(T, n)``, or of length 1 on an axis along which it is constant.
+        exposure: The population or the number of trials, shaped as a covariate is.
+        below: ``(T, n)``, the detection limit where a value is only known to be at or below it, else NaN.
+            ``values`` holds half the limit there. None if there is no such value.
+        repeats: ``(T, n)``, how many measurements each value is the mean of, 1 where it is missing. None if
+            nothing was combined, or if the input states errors.
+        scatter: ``(T, n)``, the sum of squares of those measurements about their mean; None with ``repeats``.
     """
 
     name: str
@@ -69,6 +79,11 @@ class Field:
     grid: Grid | None
     notes: list[str]
     results: ResultLayout
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    exposure: np.ndarray | None = None
+    below: np.ndarray | None = None
+    repeats: np.ndarray | None = None
+    scatter: np.ndarray | None = None
 
     @classmethod
     def from_xarray(
@@ -89,7 +104,8 @@ class Field:
             at: Other places for results: ``grid:50``, ``spacing:0.1``, a table's path, or ``(m, 2)`` numbers.
             forecast: The number of steps to add after the last.
             error_variance: The variance of each value, broadcast against ``data``.
-            options: The keys that apply to a grid. ``keep`` may name the data or its coordinates.
+            options: The keys that apply to a grid. ``keep`` may name the data or its coordinates, and
+                ``covariates`` and ``exposure`` its coordinates.
         """
         options = options or ReadOptions()
         source = Source(data, options.mask if mask is None else mask, options, error_variance=error_variance)
@@ -103,11 +119,15 @@ class Field:
         data, places, timeline = layout.data, layout.places, layout.timeline
         if forecast and layout.axes.time is None:
             raise InputError("A forecast needs a time axis; name it with time=, or leave out forecast=.")
-        wanted, targets = layout.wanted_cells(source.mask), _targets(layout, at)
+        explanatory = [*source.covariates, *[source.exposure_name] * (source.exposure is not None)]
+        wanted, targets = (
+            layout.wanted_cells(source.mask),
+            None if at is None else read_targets(at, layout, explanatory),
+        )
         width = int(wanted.sum()) + (targets.x.size if targets else 0)
         steps = _count_steps(layout, width, forecast)
         require_memory(
-            40 * data.size + 24 * steps * width,
+            40 * data.size + (24 + 8 * len(explanatory)) * steps * width,
             f"that is for {steps:,} steps of {width:,} cells; give region=, period= or a longer time_step=",
         )
         source.tally.clear()
@@ -123,9 +143,8 @@ class Field:
 
         cells, column = np.unique(places.twin[places.place[wanted]], return_inverse=True)
         locations, target_columns = _append_targets(places.locations(cells), targets, places.spherical)
-        weights, error_variance = weigh(source, layout, raw, wanted)
-        values, precision = combine(raw, weights, layout, column, (steps, len(locations)), source.is_table)
-        notes += _remarks(values[: timeline.num_steps, : len(cells)], layout, source)
+        combined = combine(source, layout, raw, wanted, column, (steps, len(locations)))
+        notes += _remarks(combined.values[: timeline.num_steps, : len(cells)], layout, source)
         on_lattice = len(locations) == len(cells)
         if places.x.ndim == 2 and not on_lattice:
             notes.append("With at=, the cells of the grid are modelled as scattered places.")
@@ -135,12 +154,14 @@ class Field:
         columns[wanted] = column
         stamps = timeline.step_stamps(forecast)
         year_fraction, days = calendar_position(stamps)
+        results = ResultLayout(layout, stamps, cells, columns, targets, target_columns, bool(source.paths))
+        covariates, exposure = read_covariates(source, results, combined.values, notes)
         return cls(
             str(data.name),
             str(data.attrs.get("units", "")),
-            values,
-            precision,
-            error_variance,
+            combined.values,
+            combined.precision,
+            combined.error_variance,
             locations,
             "km" if places.spherical else str(data[layout.axes.x].attrs.get("units", "coordinate units")),
             places.plane_locations(cells) if on_lattice else None,
@@ -148,7 +169,12 @@ class Field:
             days,
             places.grid(cells) if on_lattice else None,
             notes,
-            ResultLayout(layout, stamps, cells, columns, targets, target_columns, bool(source.paths)),
+            results,
+            covariates,
+            exposure,
+            combined.below,
+            combined.repeats,
+            combined.scatter,
         )
 
     def describe(self) -> str:
@@ -167,6 +193,14 @@ class Field:
         missing = np.isnan(self.values[:steps, :count]).mean()
         return f"{self.name}{f' ({self.units})' if self.units else ''}: {when}, {where}, {missing:.0%} missing"
 
+    def locate(self, step: int, column: int) -> str:
+        """Returns the time and place of an entry, as ``2020-06-03 at Berlin (52.5°N, 13.4°E)``."""
+        time, stamps = self.results.layout.axes.time, self.results.stamps
+        place = place_label(self.results, range(self.values.shape[1])[column])
+        if time is None:
+            return place
+        return f"{f'{time} ' * (stamps.dtype.kind in 'iuf')}{step_labels(stamps, [step])[0]} at {place}"
+
     @quiet()
     def to_dataset(
         self,
@@ -177,12 +211,6 @@ class Field:
     ) -> xr.Dataset:
         """Puts ``(T, n)`` results and ``(S, T, n)`` draws on the input's own coordinates."""
         return self.results.to_dataset(mean, sd, samples, attributes or {})
-
-
-def _targets(layout: Layout, at: At | None) -> Targets | None:
-    if at is None:
-        return None
-    return read_targets(at, layout)
 
 
 def _count_steps(layout: Layout, cells: int, forecast: int) -> int:
@@ -244,6 +272,11 @@ def _remarks(values: np.ndarray, layout: Layout, source: Source) -> list[str]:
     unmasked = source.mask is None or values.shape[1] == layout.places.x.size
     if never > 0.02 * values.shape[1] and unmasked and layout.places.x.ndim == 2:
         notes.append(f"{never:,} cells are never observed: they may be land; mask=observed leaves them out.")
+    if is_angle(layout.data, values):
+        notes.append(
+            f"{layout.data.name} looks like an angle, and angles are not modelled: a gap between 359° and 1° is "
+            "filled with 180°. Fill its sine and cosine, or the two components, instead."
+        )
     held = len(np.unique(timeline.index))
     if skipped := timeline.num_steps - held:
         notes.append(f"The times skip {skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")

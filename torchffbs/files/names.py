@@ -5,7 +5,8 @@ import unicodedata
 from collections.abc import Hashable, Iterable
 
 from torchffbs.errors import InputError
-from torchffbs.files.options import as_typed, listing
+from torchffbs.files.options import ReadOptions, as_typed, listing
+from torchffbs.files.source import COVARIATE
 
 # For each role: the whole names that have it, and the words that give it to a longer name.
 _ROLES = {
@@ -85,6 +86,25 @@ def resolve(key: str, wanted: str, names: Iterable[Hashable]) -> str:
     if len(found) != 1:
         raise InputError(f"{key}={wanted} names nothing in the data; choose from {listing(labels, 30)}.")
     return found[0]
+
+
+def explanatory_names(options: ReadOptions, names: Iterable[Hashable]) -> dict[str, str]:
+    """Returns the names that ``covariates`` and ``exposure`` mean, under the keys of ``Source.companions``."""
+    labels, found = list(names), {}
+    parts = options.covariates.split("+") if options.covariates else []
+    while parts:
+        # A name may itself hold a plus sign, as NH4+ does, so the longest that exists is taken.
+        runs = {count: "+".join(parts[:count]).strip() for count in range(len(parts), 0, -1)}
+        count = next((count for count, run in runs.items() if matches(run, labels)), 1)
+        name, parts = resolve("covariates", runs[count], labels), parts[count:]
+        found[COVARIATE + name] = name
+    return found | ({"exposure": resolve("exposure", options.exposure, labels)} if options.exposure else {})
+
+
+def require_other_than(variable: object, named: dict[str, str]) -> None:
+    """Raises if the variable to model is among the ``explanatory_names``."""
+    for key in (key.partition("/")[0] for key, name in named.items() if name == variable):
+        raise InputError(f"{variable} is the variable to model, and cannot explain itself; leave it out of {key}=.")
 
 
 def only(names: list[str], what: str, key: str) -> str | None:

@@ -1,7 +1,7 @@
 """Data that has been opened but not yet loaded."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.files.options import ReadOptions
+
+COVARIATE = "covariates/"
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Source:
         error_sd: The stated standard deviation of each value, in place of its variance.
         is_raster: Whether it came from GeoTIFF files.
         tally: Counts of what is left out, which joined files add to as they load.
+        covariates: What may explain the data, by name. Each varies in time, in space or in both.
+        exposure: The population or the number of trials behind each count.
+        scatter: The sum of squares of the ``counts`` measurements about their mean.
+        below: The detection limit of each value that is known only to be at or below it, and NaN elsewhere.
     """
 
     data: xr.DataArray
@@ -40,13 +46,28 @@ class Source:
     error_sd: xr.DataArray | None = None
     is_raster: bool = False
     tally: Counter[str] = field(default_factory=Counter)
+    covariates: dict[str, xr.DataArray] = field(default_factory=dict)
+    exposure: xr.DataArray | None = None
+    scatter: xr.DataArray | None = None
+    below: xr.DataArray | None = None
+
+    @property
+    def exposure_name(self) -> str:
+        """What the exposure is called in messages, and in a table of other places."""
+        return str(getattr(self.exposure, "name", None) or "exposure")
 
     def companions(self) -> dict[str, xr.DataArray]:
-        """Returns those of the mask and the errors that are arrays, by the name of their attribute."""
-        found = {name: getattr(self, name) for name in ("mask", "error_variance", "error_sd")}
+        """Returns the arrays that are cut and joined with the data, by attribute or as ``covariates/NAME``."""
+        found = {name: getattr(self, name) for name in ("mask", "error_variance", "error_sd", "exposure")}
+        found |= {COVARIATE + name: array for name, array in self.covariates.items()}
         return {name: array for name, array in found.items() if isinstance(array, xr.DataArray)}
 
     def with_companions(self, change: Callable[[xr.DataArray], xr.DataArray]) -> "Source":
         """Returns a copy in which each of ``companions`` is changed."""
-        changed: dict = {name: change(array) for name, array in self.companions().items()}
-        return replace(self, **changed)
+        return self.replacing({key: change(array) for key, array in self.companions().items()})
+
+    def replacing(self, arrays: Mapping[str, xr.DataArray]) -> "Source":
+        """Returns a copy with these ``companions``, and its own for the rest."""
+        plain: dict = {key: array for key, array in arrays.items() if not key.startswith(COVARIATE)}
+        named = {key.removeprefix(COVARIATE): array for key, array in arrays.items() if key not in plain}
+        return replace(self, covariates=self.covariates | named, **plain)

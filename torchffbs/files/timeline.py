@@ -1,6 +1,7 @@
 """Puts time stamps on evenly spaced model steps."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,6 +106,11 @@ def stamp_labels(stamps: np.ndarray) -> list[str]:
     labels = xr.DataArray(stamps).dt.strftime("%Y-%m-%d %H:%M:%S").values.tolist()
     cut = next(cut for cut in (-9, -3, None) if cut is None or len({label[cut:] for label in labels}) == 1)
     return [label[:cut] for label in labels]
+
+
+def step_labels(stamps: np.ndarray, steps: Sequence[int]) -> list[str]:
+    """Writes some of the evenly spaced stamps, with the time of day if it varies from step to step."""
+    return stamp_labels(np.concatenate([stamps[list(steps)], stamps[:2]]))[: len(steps)]
 
 
 def _is_dated(stamps: np.ndarray) -> bool:

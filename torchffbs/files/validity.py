@@ -158,6 +158,16 @@ def screen_values(values: np.ndarray, name: str, options: ReadOptions, notes: li
         )
 
 
+def check_exposure(numbers: np.ndarray, name: str) -> None:
+    """Raises if any of the numbers is negative."""
+    if (numbers < 0).any():
+        least = np.nanmin(numbers)
+        raise InputError(
+            f"{name} holds {least:g}, but an exposure cannot be negative; mend it, or give missing={least:g} if it "
+            "marks a gap."
+        )
+
+
 def _sentinels(values: np.ndarray) -> list[float]:
     """Peels off the extremes that are usual codes, and returns those that stand well apart from the rest."""
     peeled: list[float] = []

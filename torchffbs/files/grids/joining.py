@@ -9,12 +9,12 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from torchffbs.errors import InputError
-from torchffbs.files.axes import EDGE, find_axes, find_time
+from torchffbs.files.axes import EDGE, Axes, find_axes, find_time
 from torchffbs.files.flags import flag_coordinates
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.projection import mapping_name, read_crs
 from torchffbs.files.source import Source
-from torchffbs.files.validity import load_values, loaded_attributes
+from torchffbs.files.validity import load_values, loaded_attributes, read_numbers
 
 
 def join(sources: list[Source], files: list[str]) -> Source:
@@ -29,12 +29,24 @@ def join(sources: list[Source], files: list[str]) -> Source:
             )
         if what := difference(source, first):
             raise InputError(f"{file} and {files[0]} differ in their {what}; give files of one product.")
-    joined: dict = {"data": _join([(source.data, source.options) for source in sources], str(time), tally)}
+    axes, joined = find_axes(first.data, first.options), {}
+    data = _join([(source.data, source.options) for source in sources], axes, tally)
     for key, array in first.companions().items():
-        if time in array.coords and (key != "mask" or array[time].ndim):
-            joined[key] = _join([(getattr(source, key), plain) for source in sources], str(time), Counter())
+        parts = [source.companions().get(key, xr.DataArray()) for source in sources]
+        for part, file in zip(parts, files, strict=True):
+            if key != "mask" and (part.name, part.attrs.get("units")) != (array.name, array.attrs.get("units")):
+                raise InputError(f"{file} and {files[0]} differ in their {array.name}; give files of one product.")
+        if key != "mask" and time not in array.coords and not _all_equal(parts):
+            # Each file has its own, as yearly files may have a population.
+            times = [source.data[time] for source in sources]
+            parts = [
+                part.expand_dims(dict(own.sizes)).assign_coords({time: own.variable})
+                for part, own in zip(parts, times, strict=True)
+            ]
+        if time in parts[0].coords and (key != "mask" or array[time].ndim):
+            joined[key] = _join([(part, plain) for part in parts], axes, Counter())
     notes = [*dict.fromkeys(note for source in sources for note in source.notes)]
-    return replace(first, options=replace(plain, select=None), notes=notes, tally=tally, **joined)
+    return replace(first.replacing(joined), data=data, options=replace(plain, select=None), notes=notes, tally=tally)
 
 
 def difference(source: Source, first: Source) -> str | None:
@@ -80,9 +92,13 @@ class _Stack(BackendArray):
         return values
 
 
-def _join(parts: list[tuple[xr.DataArray, ReadOptions]], time: str, tally: Counter[str]) -> xr.DataArray:
-    first, options = parts[0]
-    axes = find_axes(first, options)
+def _all_equal(parts: list[xr.DataArray]) -> bool:
+    first = read_numbers(parts[0])
+    return all(np.array_equal(read_numbers(part), first, equal_nan=True) for part in parts[1:])
+
+
+def _join(parts: list[tuple[xr.DataArray, ReadOptions]], axes: Axes, tally: Counter[str]) -> xr.DataArray:
+    (first, options), time = parts[0], str(axes.time)
     dim = first[time].dims[0] if first[time].ndim else time
     dims = (dim, *(other for other in first.dims if other != dim))
     coords = {}

@@ -15,10 +15,11 @@ from torchffbs.files.grids.joining import difference, join
 from torchffbs.files.grids.netcdf import readable
 from torchffbs.files.grids.sampling import date_swath, has_features, is_scattered, read_scattered
 from torchffbs.files.grids.variables import open_variable
+from torchffbs.files.names import explanatory_names
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.source import Source
-from torchffbs.files.time_units import decode_time
+from torchffbs.files.time_units import decode_time, has_origin
 
 Reader = Callable[[Path, ReadOptions, list[str]], dict[str, xr.Dataset]]
 
@@ -32,7 +33,7 @@ def open_grids(paths: list[Path], options: ReadOptions, read: Reader) -> Source:
         try:
             with readable(path):
                 notes: list[str] = []
-                source = date_swath(open_variable(read(path, options, notes), path, options, notes))
+                source = date_swath(_checked(open_variable(read(path, options, notes), path, options, notes)))
                 scattered |= is_scattered(source)
                 sources[path] = source if scattered else _with_dates(source)
         except InputError as error:
@@ -63,8 +64,25 @@ def open_array(source: Source) -> Source:
     data = source.data
     if not isinstance(data, xr.DataArray):
         raise InputError(f"The data is a {type(data).__name__}; give one xarray.DataArray, as dataset['sst'].")
-    source = date_swath(replace(source, data=data.rename(data.name or "value")))
+    given = {str(name): array for name, array in source.covariates.items()}
+    known = {str(name): data[name] for name in data.coords} | given
+    known |= {} if source.exposure is None else {source.exposure_name: source.exposure}
+    named = {key: known[name] for key, name in explanatory_names(source.options, known).items()}
+    source = replace(source, data=data.rename(data.name or "value"), covariates=given).replacing(named)
+    source = date_swath(_checked(source))
     return read_scattered([source], ["the data"]) if is_scattered(source) else narrow(source)
+
+
+def _checked(source: Source) -> Source:
+    """Raises unless the covariates and the exposure are arrays of numbers."""
+    arrays = [("covariates", name, array) for name, array in source.covariates.items()]
+    arrays += [] if source.exposure is None else [("exposure", source.exposure_name, source.exposure)]
+    for key, name, array in arrays:
+        if not isinstance(array, xr.DataArray):
+            raise InputError(f"{name} in {key}= is a {type(array).__name__}; give an xarray.DataArray.")
+        if array.dtype.kind not in "iufb" or has_origin(str(array.attrs.get("units"))):
+            raise InputError(f"{name} holds text or dates, not numbers; leave it out of {key}=, or code it as numbers.")
+    return source
 
 
 def _naming(path: Path, error: InputError) -> InputError:

@@ -15,8 +15,8 @@ from torchffbs.files.names import fit, matches
 from torchffbs.files.notes import counted
 from torchffbs.files.places import as_written
 from torchffbs.files.projection import are_true_degrees, mapping_name
-from torchffbs.files.source import Source
-from torchffbs.files.tables.long_form import tabulate
+from torchffbs.files.source import COVARIATE, Source
+from torchffbs.files.tables.long_form import ADDED, tabulate
 from torchffbs.files.time_units import decode_time
 from torchffbs.files.validity import load_values, loaded_attributes, read_numbers
 
@@ -102,7 +102,8 @@ def read_scattered(sources: list[Source], files: list[str]) -> Source:
     frame = frame.drop(columns=[x, y] * renamed, errors="ignore").rename(columns={axes.x: x, axes.y: y})
     rest = "/".join(f"{name}:{value}" for name, value in options.selection().items() if matches(name, frame))
     keys: dict = {"x": x, "y": y, "time": axes.time or "none", "select": rest or None, "keep": None}
-    keys |= {name: f"/{name}" for name in first.companions()}
+    keys |= {key: _column(first, key) for key in first.companions() if not key.startswith(COVARIATE)}
+    keys["covariates"] = "+".join(ADDED + name for name in first.covariates) or None
     vertical = [
         str(name) for name, found in data.coords.items() if "positive" in found.attrs or found.attrs.get("axis") == "Z"
     ]
@@ -115,6 +116,13 @@ def read_scattered(sources: list[Source], files: list[str]) -> Source:
     if mapping := mapping_name(data):
         result = result.assign_coords({mapping: data[mapping].variable})
     return replace(table, data=result)
+
+
+def _column(source: Source, key: str) -> str:
+    """Returns the heading for one of the source's companions."""
+    if key.startswith(COVARIATE):
+        return ADDED + key.removeprefix(COVARIATE)
+    return ADDED + source.exposure_name if key == "exposure" else f"/{key}"
 
 
 def _known_times(time: xr.DataArray, source: Source) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +144,9 @@ def _rows(source: Source, tally: Counter[str]) -> pd.DataFrame:
 
     def flat(array: xr.DataArray | xr.Variable, values: np.ndarray) -> np.ndarray:
         if not set(array.dims) <= set(data.dims):
-            raise InputError(f"A mask or an error does not match {data.name}; give one with the same dimensions.")
+            raise InputError(
+                f"A mask, an error or a covariate does not match {data.name}; give one with the same dimensions."
+            )
         return xr.Variable(array.dims, values).set_dims(dict(data.sizes)).values.ravel()
 
     columns: dict[str, object] = {str(data.name): load_values(data, options, tally).ravel()}
@@ -163,8 +173,9 @@ def _rows(source: Source, tally: Counter[str]) -> pd.DataFrame:
                 ]
     for key, other in source.companions().items():
         other = choose_level(other, {name: value for name, value in levels.items() if matches(name, other.dims)})
-        numbers, clause = read_numbers(other), mask_clause(options.mask) if key == "mask" else None
-        columns[f"/{key}"] = flat(other, clause.holds(numbers, other).astype(float) if clause else numbers)
+        numbers = read_numbers(other) if key == "mask" else load_values(other, replace(options, keep="all"), Counter())
+        clause = mask_clause(options.mask) if key == "mask" else None
+        columns[_column(source, key)] = flat(other, clause.holds(numbers, other).astype(float) if clause else numbers)
     if lost := int((~rows & ~np.isnan(np.asarray(columns[str(data.name)]))).sum()):
         tally["values have no time, and are left out."] += lost
     return pd.DataFrame(columns)[rows]

@@ -9,7 +9,16 @@ from torchffbs.errors import InputError
 from torchffbs.files.axes import EDGE, evidence, find_axes, find_time
 from torchffbs.files.flags import bad_meanings, is_flag, keep_clauses, mask_name
 from torchffbs.files.grids.groups import decode_group
-from torchffbs.files.names import fit, matches, only, require_kind_of_error, resolve, words
+from torchffbs.files.names import (
+    explanatory_names,
+    fit,
+    matches,
+    only,
+    require_kind_of_error,
+    require_other_than,
+    resolve,
+    words,
+)
 from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.projection import mapping_name
 from torchffbs.files.source import Source
@@ -32,6 +41,8 @@ def open_variable(groups: dict[str, xr.Dataset], path: Path, options: ReadOption
             same_units = bool(words(units or "")) and units != "1" and error.attrs.get("units") == units
             description = " ".join(str(error.attrs.get(key, "")) for key in ("standard_name", "long_name"))
             require_kind_of_error(key, str(error.name), description, same_units)
+    named = explanatory_names(options, dataset.variables)
+    require_other_than(name, named)
     masks = [other for other in dataset.data_vars if other != name and fit(other, "mask")]
     if masks and not options.mask:
         notes.append(f"The file has a variable {masks[0]}; {as_typed('mask', masks[0])} models only its cells.")
@@ -50,7 +61,7 @@ def open_variable(groups: dict[str, xr.Dataset], path: Path, options: ReadOption
         notes=notes,
         error_variance=errors.get("error_variance"),
         error_sd=errors.get("error_sd"),
-    )
+    ).replacing({key: dataset[other] for key, other in named.items()})
 
 
 def _choose(
@@ -92,6 +103,8 @@ def _rank(dataset: xr.Dataset, name: str, options: ReadOptions) -> tuple[bool, b
     """Returns whether a variable is data in its own right, and whether it varies in time; None if it cannot be."""
     keys = [options.error_variance, options.error_sd, mask_name(options.mask, dataset.variables)]
     if name not in dataset.data_vars or any(matches(key, [name]) for key in keys if key):
+        return None
+    if name in explanatory_names(options, dataset.variables).values():
         return None
     variable = dataset[name]
     if variable.dtype.kind not in "iuf" or variable.ndim == 0 or has_origin(str(variable.attrs.get("units"))):

@@ -1,7 +1,8 @@
 """The other places at which a user wants results: a second table, or a regular grid."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,17 @@ import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.arrangement import Layout
+from torchffbs.files.combining import average
 from torchffbs.files.memory_guard import require_memory
+from torchffbs.files.names import matches, split_units
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.result_coordinates import describe_axis, true_degrees
 from torchffbs.files.places import Places, check_degrees
 from torchffbs.files.projection import are_true_degrees, convert, is_rotated, mapping_attributes, mapping_name
 from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
-from torchffbs.files.tables.numbers import decimal_marks
+from torchffbs.files.tables.numbers import decimal_marks, parse_numbers
 from torchffbs.files.tables.sheets import NoHeader, read_frame
+from torchffbs.files.validity import drop_declared
 
 At = str | Path | np.ndarray
 _FORMS = "at=grid, at=grid:CELLS, at=spacing:STEP (with :WEST:EAST:SOUTH:NORTH if wanted) or at=TABLE"
@@ -32,6 +36,7 @@ class Targets:
         dims: The names of those axes in the results.
         coords: Their coordinates in the results.
         mapping: The name of their grid mapping in the results.
+        numbers: The ``(m,)`` values of those covariates, and of the exposure, that their table has.
     """
 
     x: np.ndarray
@@ -39,10 +44,11 @@ class Targets:
     dims: tuple[str, ...]
     coords: dict[str, xr.Variable]
     mapping: str | None
+    numbers: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def read_targets(at: At, layout: Layout) -> Targets:
-    """Interprets ``at`` in the coordinates that the data are modelled in."""
+def read_targets(at: At, layout: Layout, wanted: Sequence[str] = ()) -> Targets:
+    """Interprets ``at`` in the coordinates that the data are modelled in, and reads a table's ``wanted`` columns."""
     places, data = layout.places, layout.data
     x, y = data[layout.axes.x], data[layout.axes.y]
     names = (f"at_{x.name}", f"at_{y.name}")
@@ -70,13 +76,14 @@ def read_targets(at: At, layout: Layout) -> Targets:
         across, up = np.meshgrid(*axes)
         targets = Targets(across, up, names[::-1], coords, mapping)
     else:
-        columns = _table_columns(Path(at), layout) if isinstance(at, str | Path) else _array_columns(at)
+        is_table = isinstance(at, str | Path)
+        columns, numbers = _table_columns(Path(str(at)), layout, wanted) if is_table else (_array_columns(at), {})
         for position, (label, values) in enumerate(columns.items()):
             name, described = (
                 (names[position], attributes[position]) if position < 2 else (f"at_{label}", {"long_name": label})
             )
             coords[name] = xr.Variable("at_location", values, described)
-        targets = Targets(coords[names[0]].values, coords[names[1]].values, ("at_location",), coords, mapping)
+        targets = Targets(coords[names[0]].values, coords[names[1]].values, ("at_location",), coords, mapping, numbers)
     if not np.isfinite(targets.x + targets.y).all():
         raise InputError("A place in at= has no coordinates; fill them in, or remove it.")
     if places.spherical:
@@ -84,15 +91,15 @@ def read_targets(at: At, layout: Layout) -> Targets:
     return targets
 
 
-def _array_columns(at: np.ndarray) -> dict[str, np.ndarray]:
+def _array_columns(at: At) -> dict[str, np.ndarray]:
     points = np.asarray(at)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points) or points.dtype.kind not in "iuf":
         raise InputError(f"at has shape {points.shape}; give (m, 2) numbers, longitude or x first, or {_FORMS}.")
     return {"x": points[:, 0].astype(float), "y": points[:, 1].astype(float)}
 
 
-def _table_columns(path: Path, layout: Layout) -> dict[str, np.ndarray]:
-    """Returns x, y and any names of the table's places. True degrees are converted to the grid's own system."""
+def _table_columns(path: Path, layout: Layout, wanted: Sequence[str]) -> tuple[dict, dict[str, np.ndarray]]:
+    """Returns x and y in the grid's own system, with any names of the places; and the wanted columns."""
     if not path.is_file():
         raise InputError(f"at={path} is neither a file nor a grid; write {_FORMS}.")
     x, y = layout.axes.x, layout.axes.y
@@ -108,19 +115,28 @@ def _table_columns(path: Path, layout: Layout) -> dict[str, np.ndarray]:
                 f"{path.name} has no coordinates; give at= a table with the columns {x} and {y}."
             ) from error
     first, second = find_places(frame, options)
-    places = read_places(frame, first, second, options, decimal_marks(frame[first]) | decimal_marks(frame[second]))
+    marks = decimal_marks(frame[first]) | decimal_marks(frame[second])
+    places = read_places(frame, first, second, options, marks)
     labels = station_columns([name for name in frame if name not in (first, second)])
-    columns = {name: value.values for name, value in index_places(frame, places, labels)[1].items()}
+    location, coords = index_places(frame, places, labels)
+    columns, numbers = {name: value.values for name, value in coords.items()}, {}
+    for name in wanted:
+        # A heading may leave out the units, but not give others.
+        bare = [found for found in matches(split_units(name)[0], frame) if not split_units(found)[1]]
+        for heading in (matches(name, frame) or bare)[:1]:
+            values = parse_numbers(frame[heading], layout.options, marks)
+            drop_declared(values, layout.options)
+            numbers[name] = average(location[np.isfinite(values)], values[np.isfinite(values)], location.max() + 1)
     in_degrees = layout.places.spherical and not is_rotated(layout.data[x])
     remedy = f"give at= a table with {x} and {y}"
     if options.x is None and are_true_degrees(first, second) and not in_degrees:
         longitude, latitude, *_ = columns.values()
         check_degrees(longitude, latitude)
         own = convert(layout.data, x, longitude, latitude, False, remedy)
-        return {f"/{x}": own[0], f"/{y}": own[1]} | columns
+        return {f"/{x}": own[0], f"/{y}": own[1]} | columns, numbers
     if options.x is None and in_degrees and not are_true_degrees(first, second):
         raise InputError(f"{path.name} has {first} and {second}; {remedy}.")
-    return columns
+    return columns, numbers
 
 
 def _grid_axes(at: str, places: Places) -> list[np.ndarray]:

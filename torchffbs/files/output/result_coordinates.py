@@ -123,7 +123,8 @@ def station_label(layout: Layout) -> Hashable | None:
     """Returns the coordinate that names each station once, if there is one."""
     for name, label in layout.data.coords.items():
         is_name = label.dims == layout.space_dims and (fit(name, "station") or "cf_role" in label.attrs)
-        if is_name and label.ndim == 1 and len(np.unique(label.values)) == label.size:
+        is_axis = name in (layout.axes.x, layout.axes.y)  # SITE_LONGITUDE names no site.
+        if is_name and not is_axis and label.ndim == 1 and len(np.unique(label.values)) == label.size:
             return name
     return None
 

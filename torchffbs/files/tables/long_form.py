@@ -9,23 +9,41 @@ import pandas as pd
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.combining import as_variance
+from torchffbs.files.combining import as_variance, average
 from torchffbs.files.dates import CLOCK
 from torchffbs.files.extent import empty_region, in_period, in_region
 from torchffbs.files.flags import Clause, keep_clauses, mask_clause, mask_name
 from torchffbs.files.memory_guard import require_memory
-from torchffbs.files.names import fit, matches, only, require_kind_of_error, resolve, split_units
+from torchffbs.files.names import (
+    explanatory_names,
+    fit,
+    matches,
+    only,
+    require_kind_of_error,
+    require_other_than,
+    resolve,
+    split_units,
+)
 from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.projection import are_true_degrees
 from torchffbs.files.source import Source
 from torchffbs.files.tables.cells import distinct, group_rows, is_missing, sample
 from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
-from torchffbs.files.tables.numbers import decimal_marks, looks_numeric, parse_numbers
+from torchffbs.files.tables.numbers import (
+    decimal_marks,
+    detection_limits,
+    looks_numeric,
+    parse_covariate,
+    parse_numbers,
+)
 from torchffbs.files.tables.sheets import read_frame
 from torchffbs.files.tables.time_columns import find_time_columns, parse_time
 from torchffbs.files.timeline import Timeline
-from torchffbs.files.validity import screen_values
+from torchffbs.files.validity import check_exposure, screen_values
+
+# Other readers hand on their rows with these headings: a start for covariates, and the column of detection limits.
+ADDED, LIMITS = "//", "/limits"
 
 
 def open_tables(paths: list[Path], options: ReadOptions) -> Source:
@@ -51,11 +69,14 @@ def tabulate(
     times = find_time_columns(frame.drop(columns=[x, y]), options)
     mask, key = mask_name(options.mask, frame), "error_variance" if options.error_sd is None else "error_sd"
     error = getattr(options, key) and resolve(key, getattr(options, key), frame)
-    name = _choose_value(frame, options, {x, y, mask, error, *times.values()})
+    named = explanatory_names(options, frame)
+    guessed_past = named.values() if options.variable is None else ()
+    name = _choose_value(frame, options, {x, y, mask, error, *times.values(), *guessed_past})
+    require_other_than(name, named)
     frame = complete_rows(frame, [x, y, *times.values()], ~is_missing(frame[name], options), options, notes)
 
     marks = set().union(*(decimal_marks(frame[column]) for column in (x, y, name)))
-    others = [column for column in frame if column not in (x, y, name, *times.values())]
+    others = [column for column in frame if column not in (x, y, name, LIMITS, *times.values(), *named.values())]
     stamps, step = parse_time(frame, times, options, notes) if times else (None, np.zeros(len(frame), int))
     places = read_places(frame, x, y, options, marks)
     location, coords = index_places(frame, places, [*labels, *station_columns(others)], step, notes)
@@ -77,6 +98,8 @@ def tabulate(
         raise InputError(f"No value of {name} passes keep=; loosen it, or leave it out.")
     screen_values(values, name, options, notes)
     present, weights = ~np.isnan(values), None
+    copies = _copies(frame, step * (location.max() + 1) + location, present)
+    present &= ~copies
     if error:
         units = split_units(name)[1]
         require_kind_of_error(key, error, same_units=bool(units) and units == split_units(error)[1])
@@ -90,22 +113,37 @@ def tabulate(
         dims, shape = ["time", *dims], [len(stamps), *shape]
     size = int(np.prod(shape, dtype=float))
     require_memory(
-        48 * size, f"the table spans {size:,} times and places; give region=, period= or a longer time_step="
+        (48 + 16 * len(named)) * size,
+        f"the table spans {size:,} times and places; give region=, period= or a longer time_step=",
     )
-    slot, values = (step * shape[-1] + location)[present], values[present]
+    limits = (frame[LIMITS].to_numpy() if LIMITS in frame else detection_limits(frame[name], values))[present]
+    slots = step * shape[-1] + location
+    slot, values = slots[present], values[present]
     counts = np.bincount(slot, minlength=size)
+    if copies.any():
+        notes.append(f"{copies.sum():,} rows are exact copies of others, and count once.")
     if repeats := counts.max() > 1:
         _explain_repeats(frame[others][present], slot, times, layers, options, notes)
     total = (counts if weights is None else np.bincount(slot, weights, size)).astype(float)
     total[total == 0] = np.nan
-    mean = np.full(size, np.nan)
-    mean[slot] = values
-    if repeats:
-        mean = np.bincount(slot, (1 if weights is None else weights) / total[slot] * values, size) + 0 * total
+    mean = average(slot, values, size, weights)
 
     def array(flat: np.ndarray) -> xr.DataArray:
         return xr.DataArray(flat.reshape(shape), dims=dims, coords=coords)
 
+    def explanatory(key: str, column: str) -> xr.DataArray:
+        label = column.removeprefix(ADDED)
+        if column in (x, y):
+            numbers = coords[split_units(column)[0]].values[location]
+        else:
+            numbers = parse_covariate(frame[column], options, marks, key.partition("/")[0])
+        screen_values(numbers, label, options, notes)
+        if key == "exposure":
+            check_exposure(numbers, label)
+        known = ~np.isnan(numbers) & ~copies
+        return array(average(slots[known], numbers[known], size)).rename(label)
+
+    arrays = {key.replace(f"/{ADDED}", "/", 1): explanatory(key, column) for key, column in named.items()}
     label, units = split_units(name)
     cells: xr.DataArray | str | None = options.mask
     if mask:
@@ -125,7 +163,9 @@ def tabulate(
         notes=notes,
         error_variance=array(1 / total) if error else None,
         counts=array(counts) if repeats and not error else None,
-    )
+        scatter=array(np.bincount(slot, (values - mean[slot]) ** 2, size)) if repeats and not error else None,
+        below=None if np.isnan(limits).all() else array(average(slot, limits, size, weights)),
+    ).replacing(arrays)
 
 
 def select_rows(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
@@ -141,6 +181,13 @@ def select_rows(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
             raise InputError(f"select={wanted}:{value} matches no row; {name} has {listing(labels)}.")
         frame = frame[keep.to_numpy()[codes]]
     return frame
+
+
+def _copies(frame: pd.DataFrame, slot: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Returns whether each row has a value and equals an earlier row in every column."""
+    copies = present & pd.Series(slot).duplicated(keep=False).to_numpy()
+    copies[copies] = frame[copies].duplicated().to_numpy()
+    return copies
 
 
 def _holds(clause: Clause, cells: pd.Series, options: ReadOptions, marks: set[str]) -> np.ndarray:

@@ -13,6 +13,7 @@ from torchffbs.files.tables.cells import distinct, is_text, missing_words, sampl
 
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _TRACE = r"(?i)t|tr\.?|trace|bdl|< ?(?:lod|loq|m?dl)"
+_BELOW = r"(<=?|\u2264) ?(?=[\d.,])"
 
 
 def looks_numeric(cells: pd.Series, options: ReadOptions) -> bool:
@@ -58,8 +59,8 @@ def parse_numbers(
         text = text.str.replace(r"(?<=\d)[dD](?=[-+]?\d)", "e", regex=True)
         if tally is not None:
             trace = text.str.fullmatch(_TRACE).to_numpy(bool)
-            below = text.str.match(r"(<=?|\u2264) ?[\d.,]").to_numpy(bool)
-            text = text.mask(trace, "nan").str.replace(r"^(<=?|\u2264) ?(?=[\d.,])", "", regex=True)
+            below = text.str.match(_BELOW).to_numpy(bool)
+            text = text.mask(trace, "nan").str.replace(f"^{_BELOW}", "", regex=True)
 
     def fail(wrong: np.ndarray, problem: str) -> InputError:
         row = wrong[codes].argmax()
@@ -95,9 +96,33 @@ def parse_numbers(
     if tally is not None and (trace | below).any():
         numbers[trace] = numbers[numbers > 0].min(initial=np.inf) / 2
         numbers[below] /= 2
-        tally["values below a limit, such as <0.5, are taken as half of that limit."] += int(below[codes].sum())
-        tally["traces, such as T, are taken as half of the least positive value."] += int(trace[codes].sum())
+        tally["values such as <0.5 count as at or below the limit that they state."] += int(below[codes].sum())
+        tally["traces, such as T, count as at or below the limit of the least positive value."] += int(
+            trace[codes].sum()
+        )
     return numbers[codes]
+
+
+def detection_limits(cells: pd.Series, values: np.ndarray) -> np.ndarray:
+    """Returns the limit of each parsed measurement that was a trace or below a limit, and NaN for the others."""
+    if not is_text(cells):
+        return np.full(len(cells), np.nan)
+    codes, written = distinct(cells)
+    if not re.search(r"[^-+\d.,eE\n]", "\n".join(written)):
+        return np.full(len(cells), np.nan)
+    text = written.str.normalize("NFKC").str.removeprefix("'")
+    low = (text.str.fullmatch(_TRACE) | text.str.match(_BELOW)).to_numpy(bool)
+    return np.where(low[codes], 2 * values, np.nan)
+
+
+def parse_covariate(cells: pd.Series, options: ReadOptions, marks: set[str], key: str) -> np.ndarray:
+    """Parses a column that ``covariates`` or ``exposure`` names."""
+    if is_text(cells) and len(few := sample(cells, options)) and not looks_numeric(cells, options):
+        raise InputError(
+            f"{cells.name} holds text such as {few.iloc[0][:40]!r}, not numbers; leave it out of {key}=, or code it "
+            "as numbers."
+        )
+    return parse_numbers(cells, options, marks)
 
 
 def _proof(mark: str, other: str) -> str:

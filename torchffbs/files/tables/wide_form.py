@@ -8,14 +8,20 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.names import split_units
+from torchffbs.files.names import explanatory_names, split_units
 from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.source import Source
 from torchffbs.files.tables.cells import as_text, distinct, is_missing, is_text
 from torchffbs.files.tables.coordinates import find_places, read_places
-from torchffbs.files.tables.long_form import complete_rows, select_rows, tabulate
-from torchffbs.files.tables.numbers import decimal_marks, looks_numeric, parse_numbers
+from torchffbs.files.tables.long_form import ADDED, LIMITS, complete_rows, select_rows, tabulate
+from torchffbs.files.tables.numbers import (
+    decimal_marks,
+    detection_limits,
+    looks_numeric,
+    parse_covariate,
+    parse_numbers,
+)
 from torchffbs.files.tables.sheets import NoHeader, read_frame
 from torchffbs.files.tables.time_columns import find_time_columns, parse_time
 
@@ -43,6 +49,13 @@ def open_wide_tables(paths: list[Path], options: ReadOptions) -> Source:
     for name, rows in points.groupby(level=0):
         if len(rows.drop_duplicates()) > 1 or rows.isna().any(axis=None):
             raise InputError(f"{path.name} gives the station {name} no single place; mend its coordinates.")
+
+    named = explanatory_names(options, stations)
+    own = {x: points.iloc[:, 0].to_numpy(), y: points.iloc[:, 1].to_numpy()}
+    for role, name in named.items():
+        if name not in own:
+            own[name] = parse_covariate(stations[name], options, decimal_marks(stations[x]), role.partition("/")[0])
+    explanatory = pd.DataFrame({ADDED + name: own[name] for name in named.values()}, names).groupby(level=0).mean()
 
     times = find_time_columns(frame.drop(columns=columns), replace(options, variable=None))
     unlisted = [
@@ -76,8 +89,14 @@ def open_wide_tables(paths: list[Path], options: ReadOptions) -> Source:
         long["time"] = np.repeat(stamps[step], len(columns))
     if split_units(variable)[0] in (*places, *long):
         raise InputError(f"{variable} is the name of a coordinate; give the values another with variable=.")
+    long |= {name: numbers[points.index].to_numpy()[which] for name, numbers in explanatory.items()}
+    long[LIMITS] = np.stack(
+        [detection_limits(frame[name], values[:, at]) for at, name in enumerate(columns)], 1
+    ).ravel()
     rows = pd.DataFrame({**long, variable: values.ravel()}, frame.index.repeat(len(columns)))
     settled = replace(options, x=x, y=y, time="time" if times else "none", variable=variable, select=None)
+    covariates = "+".join(ADDED + name for role, name in named.items() if role != "exposure")
+    settled = replace(settled, covariates=covariates or None, exposure=options.exposure and ADDED + named["exposure"])
     return tabulate(rows, settled, notes + counted(tally))
 
 

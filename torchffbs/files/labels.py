@@ -1,0 +1,32 @@
+"""Writes the places of a field for people."""
+
+import numpy as np
+
+from torchffbs.files.output.result_coordinates import station_label
+from torchffbs.files.output.results import ResultLayout
+from torchffbs.files.projection import is_rotated
+
+
+def degrees(value: float, letters: str) -> str:
+    """Writes an angle as ``13.4°E``; ``letters`` is ``EW`` or ``NS``."""
+    value = round((value + 180) % 360 - 180, 6)
+    return f"{abs(value):g}°{'' if abs(value) in (0, 180) else letters[int(value < 0)]}"
+
+
+def place_label(results: ResultLayout, column: int) -> str:
+    """Returns a column's coordinates, after its name if it has one, as ``Berlin (52.5°N, 13.4°E)``."""
+    layout, targets = results.layout, results.targets
+    if targets is None or column < len(results.cells):
+        x, y = (axis.flat[results.cells[column]] for axis in (layout.places.x, layout.places.y))
+        label = station_label(layout)
+        names = [layout.data[label].values[np.argmax(results.columns == column)]] if label else []
+    else:
+        row = int(np.argmax(results.target_columns == column))
+        x, y = targets.x.flat[row], targets.y.flat[row]
+        names = [texts.values[row] for texts in targets.coords.values() if texts.dtype.kind == "U"]
+    if layout.places.spherical and not is_rotated(layout.data[layout.axes.x]):
+        place = f"{degrees(round(y, 4), 'NS')}, {degrees(round(x, 4), 'EW')}"
+    else:
+        place = f"{layout.axes.x} {x:.7g}, {layout.axes.y} {y:.7g}"
+    words = " ".join(name.decode("utf-8", "replace") if isinstance(name, bytes) else str(name) for name in names)
+    return f"{' '.join(words.split())} ({place})" if words.strip() else place
