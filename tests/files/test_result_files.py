@@ -34,6 +34,10 @@ def numbered(field):
     return np.arange(field.values.size, dtype=float).reshape(field.values.shape)
 
 
+def quantiles(mean):
+    return {"upper": mean + 30, "median": mean + 20, "lower": mean + 10}
+
+
 def test_results_keep_the_order_of_the_input():
     data = small_grid().isel(time=[3, 0, 4, 2, 1], lat=[3, 2, 1, 0]).expand_dims(depth=[5.0])
     data = data.transpose("lon", "depth", "time", "lat").assign_attrs(units="K")
@@ -62,9 +66,12 @@ def test_file_equals_dataset(case, stations, tmp_path):
         {"noise_variance": 0.5, "velocity": [1.0, 2.0]},
     )
     path = tmp_path / "posterior.nc"
-    write_posterior(path, field, mean, mean / 2, iter([draws[:2], draws[2:]]), 3, attributes)
+    write_posterior(path, field, mean, mean / 2, iter([draws[:2], draws[2:]]), 3, attributes, quantiles(mean))
     result = xr.load_dataset(path)
-    xr.testing.assert_identical(result, field.to_dataset(mean, mean / 2, draws, attributes))
+    xr.testing.assert_identical(result, field.to_dataset(mean, mean / 2, draws, attributes, quantiles(mean)))
+    for name in (name for name in result if name.endswith("_mean")):
+        for kind, offset in quantiles(0).items():
+            xr.testing.assert_equal(result[name.removesuffix("mean") + kind], result[name] + offset)
     assert {"lon", "lat"} <= set(result.coords)
     assert all(variable.encoding["zlib"] for variable in result.data_vars.values())
     assert attributes.items() <= read_attributes(path).items()
@@ -79,6 +86,18 @@ def test_other_places_reuse_columns_and_reach_the_table(stations, tmp_path):
     table = pd.read_csv(tmp_path / "posterior.csv")
     assert table.site.tolist()[:2] == ["'=1+1", "é"]
     assert table[table.place == "at"].iloc[:, -1].tolist() == [2, 1, 5, 4]
+    mean = numbered(field)
+    write_table(tmp_path / "posterior.csv", field.to_dataset(mean, mean, quantiles=quantiles(mean)))
+    wider = pd.read_csv(tmp_path / "posterior.csv")
+    assert wider.iloc[:, :-3].equals(table)
+    assert wider.iloc[-1, -3:].to_dict() == {"_=$a_b^$_median": 24, "_=$a_b^$_lower": 14, "_=$a_b^$_upper": 34}
+
+
+def test_earlier_formats_are_read_and_later_ones_refused(tmp_path):
+    paths = [saved(xr.Dataset(attrs={"torchffbs_format_version": n}), tmp_path, f"{n}.nc") for n in (1, 2, 3)]
+    assert [read_attributes(path)["torchffbs_format_version"] for path in paths[:2]] == [1, 2]
+    with refused("format version 3.*upgrade"):
+        read_attributes(paths[2])
 
 
 def test_grids_of_other_places(stations):

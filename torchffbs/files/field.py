@@ -208,9 +208,14 @@ class Field:
         sd: np.ndarray,
         samples: np.ndarray | None = None,
         attributes: Mapping[str, object] | None = None,
+        quantiles: Mapping[str, np.ndarray] | None = None,
     ) -> xr.Dataset:
-        """Puts ``(T, n)`` results and ``(S, T, n)`` draws on the input's own coordinates."""
-        return self.results.to_dataset(mean, sd, samples, attributes or {})
+        """Puts ``(T, n)`` results and ``(S, T, n)`` draws on the input's own coordinates.
+
+        ``quantiles`` holds the ``median`` of a new measurement, and the ``lower`` and ``upper`` ends of its central
+        90% interval.
+        """
+        return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles)
 
 
 def _count_steps(layout: Layout, cells: int, forecast: int) -> int:

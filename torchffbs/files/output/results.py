@@ -10,17 +10,22 @@ import xarray as xr
 from torchffbs.errors import InputError
 from torchffbs.files.arrangement import Layout
 from torchffbs.files.names import netcdf_name
+from torchffbs.files.options import listing
 from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.result_coordinates import input_coordinates, station_label, storable
 from torchffbs.files.projection import mapping_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
+QUANTILES = ("median", "lower", "upper")
 _DRAW = "/draw"  # No file can give a dimension this name.
 _MEANINGS = {
     "mean": "posterior mean",
     "sd": "posterior standard deviation",
     "samples": "joint posterior draws",
+    "median": "median of a new measurement",
+    "lower": "5% quantile of a new measurement",
+    "upper": "95% quantile of a new measurement",
 }
 
 
@@ -47,10 +52,20 @@ class ResultLayout:
     in_time_order: bool = False
 
     def to_dataset(
-        self, mean: np.ndarray, sd: np.ndarray, samples: np.ndarray | None, attributes: Mapping[str, object]
+        self,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        samples: np.ndarray | None,
+        attributes: Mapping[str, object],
+        quantiles: Mapping[str, np.ndarray] | None = None,
     ) -> xr.Dataset:
         """Returns the results with their coordinates and attributes."""
         variables = self.variables("mean", mean) | self.variables("sd", sd)
+        if quantiles is not None:
+            if set(quantiles) != set(QUANTILES):
+                raise InputError(f"quantiles has {listing(quantiles)}; give {listing(QUANTILES)}.")
+            for kind in QUANTILES:
+                variables |= self.variables(kind, quantiles[kind])
         if samples is not None and len(samples):
             variables |= self.variables("samples", samples)
         history = [
@@ -66,7 +81,7 @@ class ResultLayout:
         )
 
     def variables(self, kind: str, array: np.ndarray) -> dict[str, xr.Variable]:
-        """Returns the ``mean``, ``sd`` or ``samples`` on the input's cells, and at any targets."""
+        """Returns the ``mean``, ``sd``, ``samples`` or a quantile on the input's cells, and at any targets."""
         layout, data, array = self.layout, self.layout.data, np.asarray(array)
         lead = ("sample",) if kind == "samples" else ()
         unnamed = (_DRAW,) * len(lead)

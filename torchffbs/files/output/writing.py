@@ -16,7 +16,7 @@ from torchffbs.files.field import Field
 from torchffbs.files.memory_guard import require_disk
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import first_line
-from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, QUANTILES
 from torchffbs.files.projection import is_mapping
 
 
@@ -55,7 +55,7 @@ def check_disk(folder: Path, field: Field, num_samples: int, itemsize: int, copi
     numbers = (len(np.unique(timeline.index)) + steps - timeline.num_steps) * places
     # Masked cells compress to nothing, and drawn numbers hardly at all.
     remedy = "lower samples=, or give an output_dir= on another disk"
-    require_disk(folder, numbers * (itemsize * (num_samples + 2.0) + copies), remedy)
+    require_disk(folder, numbers * (itemsize * (num_samples + 2.0 + len(QUANTILES)) + copies), remedy)
 
 
 @quiet()
@@ -67,9 +67,10 @@ def write_posterior(
     sample_chunks: Iterable[np.ndarray],
     num_samples: int,
     attributes: Mapping[str, object],
+    quantiles: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Writes what ``field.to_dataset`` returns, holding one chunk of ``(s, T, n)`` draws at a time."""
-    dataset = field.to_dataset(mean, sd, None, attributes)
+    dataset = field.to_dataset(mean, sd, None, attributes, quantiles)
     encoding: dict = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
     encoding |= {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in dataset.data_vars}
     for name, coordinate in dataset.coords.items():
@@ -101,16 +102,17 @@ def write_posterior(
 
 @quiet()
 def write_table(path: Path, dataset: xr.Dataset) -> None:
-    """Writes means and standard deviations as CSV, a row for each time and place, then those of ``at``."""
+    """Writes all but the draws as CSV, a row for each time and place, then those of ``at``."""
     means = [str(name) for name in dataset.data_vars if str(name).endswith("_mean")]
     stem = min(means, key=len).removesuffix("_mean")
+    kinds = [kind for kind in ("mean", "sd", *QUANTILES) if f"{stem}_{kind}" in dataset.data_vars]
     frames = []
     for prefix in (stem, f"{stem}_at")[: len(means)]:
-        part = dataset[[f"{prefix}_mean", f"{prefix}_sd"]]
+        part = dataset[[f"{prefix}_{kind}" for kind in kinds]]
         part = part.drop_vars([name for name in part.coords if is_mapping(part[name])])
         frame = part.to_dataframe(dim_order=list(part[f"{prefix}_mean"].dims)).reset_index()
         frame = frame[[*part.coords, *part.data_vars]].dropna(subset=f"{prefix}_mean")
-        names = {f"{prefix}_{kind}": f"{stem}_{kind}" for kind in ("mean", "sd")}
+        names = {f"{prefix}_{kind}": f"{stem}_{kind}" for kind in kinds}
         if prefix != stem:
             names |= {name: name.removeprefix("at_") for name in map(str, part.coords)}
         frames.append(
@@ -119,7 +121,7 @@ def write_table(path: Path, dataset: xr.Dataset) -> None:
             )
         )
     table = pd.concat(frames, ignore_index=True)
-    table = table[sorted(table, key=lambda name: (name in (f"{stem}_mean", f"{stem}_sd"), name != "time"))]
+    table = table[sorted(table, key=lambda name: (name in [f"{stem}_{kind}" for kind in kinds], name != "time"))]
     labels = list(map(str, table))
     for name in table:
         if pd.api.types.infer_dtype(table[name]) == "string":
@@ -144,8 +146,8 @@ def read_attributes(path: Path) -> dict[str, object]:
     version = attributes.get(FORMAT_ATTRIBUTE)
     if version is None:
         raise InputError(f"{path} was not written by torchffbs; give the posterior.nc of an earlier run.")
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade torchffbs.")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{path} has format version {version}, not 1 to {FORMAT_VERSION}; upgrade torchffbs.")
     return attributes
 
 
