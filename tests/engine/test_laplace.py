@@ -129,6 +129,9 @@ class OwnPoisson(Likelihood):
     def log_prob(self, y, x):
         return y * x - x.exp()
 
+    def __repr__(self):  # it names tests, so it must not hold an address
+        return "OwnPoisson()"
+
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("variance", [1.0, 1e3])
