@@ -97,9 +97,10 @@ def _cut_region(source: Source, axes: Axes) -> Source:
         names = [name for name in map(str, array.coords) if name == axes.x or name.startswith(f"{EDGE}{axes.x}/")]
         if array.sizes.get(x.dims[0]) != len(order):
             raise InputError(f"{array.name} has other longitudes than the data; give one on the same grid.")
-        return array.assign_coords(
+        array = array.assign_coords(
             {name: array[name].variable.copy(data=array[name].values + turns[order]) for name in names}
         )
+        return array[axes.x] if array.name == axes.x else array  # The longitude may be a covariate.
 
     source = source.with_companions(lambda other: shifted(other) if x.dims[0] in other.dims else other)
     return replace(source, data=shifted(source.data))

@@ -91,14 +91,15 @@ def resolve(key: str, wanted: str, names: Iterable[Hashable]) -> str:
 def explanatory_names(options: ReadOptions, names: Iterable[Hashable]) -> dict[str, str]:
     """Returns the names that ``covariates`` and ``exposure`` mean, under the keys of ``Source.companions``."""
     labels, found = list(names), {}
-    parts = options.covariates.split("+") if options.covariates else []
+    covariates, exposure = (getattr(options, key) for key in ("covariates", "exposure"))
+    parts = covariates.split("+") if covariates else []
     while parts:
         # A name may itself hold a plus sign, as NH4+ does, so the longest that exists is taken.
         runs = {count: "+".join(parts[:count]).strip() for count in range(len(parts), 0, -1)}
         count = next((count for count, run in runs.items() if matches(run, labels)), 1)
         name, parts = resolve("covariates", runs[count], labels), parts[count:]
         found[COVARIATE + name] = name
-    return found | ({"exposure": resolve("exposure", options.exposure, labels)} if options.exposure else {})
+    return found | ({"exposure": resolve("exposure", exposure, labels)} if exposure else {})
 
 
 def require_other_than(variable: object, named: dict[str, str]) -> None:

@@ -95,8 +95,9 @@ def open_wide_tables(paths: list[Path], options: ReadOptions) -> Source:
     ).ravel()
     rows = pd.DataFrame({**long, variable: values.ravel()}, frame.index.repeat(len(columns)))
     settled = replace(options, x=x, y=y, time="time" if times else "none", variable=variable, select=None)
-    covariates = "+".join(ADDED + name for role, name in named.items() if role != "exposure")
-    settled = replace(settled, covariates=covariates or None, exposure=options.exposure and ADDED + named["exposure"])
+    exposure = named.pop("exposure", None)
+    covariates = "+".join(ADDED + name for name in named.values())
+    settled = replace(settled, covariates=covariates or None, exposure=exposure and ADDED + exposure)
     return tabulate(rows, settled, notes + counted(tally))
 
 
