@@ -183,9 +183,10 @@ def test_true_products_give_means_at_any_size(sparse, monkeypatch):
 
 def test_a_large_matrix_that_ignores_the_distances_refuses_exact_draws(monkeypatch):
     monkeypatch.setattr(whole_covariance, "DENSE_LIMIT", 10)
-    pairs = scipy.sparse.kron(scipy.sparse.eye(500), [[1, 0.9], [0.9, 1]])
+    monkeypatch.setattr("torchffbs.solvers.forms._NUMBERS_IN_BLOCKS", 10_000)
+    chain = scipy.sparse.diags([0.45, 1, 0.45], [-1, 0, 1], (1000, 1000))
     with pytest.raises(InputError, match="does not follow the distances"):
-        form_of(pairs, on_sphere(1000))
+        form_of(chain, on_sphere(1000))
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,8 @@ def main(config, run):
         case "fill_disk":
             raise OSError(errno.ENOSPC, "No space left on device")
         case "SIGINT" | "SIGTERM" as name:
+            if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as it is in a shell's background job
+                signal.signal(signal.SIGINT, signal.default_int_handler)
             signal.raise_signal(getattr(signal, name))
         case "exhaust":
             torch.empty(2**57)
