@@ -12,6 +12,8 @@ from torchffbs.experiments.runner.keys import Key
 T = TypeVar("T")
 
 METHODS = ("scalable", "low_rank", "standard", "exact")
+TRANSFORMS = ("auto", "none", "log", "sqrt", "logit")
+LIKELIHOODS = ("gaussian", "poisson", "negative_binomial", "binomial")
 CASES = (
     "paper",
     "stations",
@@ -154,14 +156,20 @@ class Config:
     region: str | None = Key("read only west:east:south:north", "-6:0:34:38").default(None)
     period: str | None = Key("read only first:last", "2020-06:2020-08").default(None)
     places: str | None = Key("the station list of a table with a column for each", "stations.csv").default(None)
+    covariates: str | None = Key("variables that may explain the data", "elevation+slope").default(None)
+    exposure: str | None = Key("the population or the trials behind each count", "population").default(None)
     date_order: str | None = Key("how to read 01/02/03", choices=("dmy", "mdy", "ymd")).default(None)
     decimal: str | None = Key("the decimal mark of a table", choices=("point", "comma")).default(None)
     encoding: str | None = Key("the encoding of a text file").default(None)
 
+    transform: str = Key("auto, none, log, sqrt or logit", "log", TRANSFORMS).default("auto")
+    likelihood: str = Key("gaussian, poisson, negative_binomial or binomial", "poisson", LIKELIHOODS).default(
+        "gaussian"
+    )
     width: int = Key("non-zeros in a row of the factor: accuracy against time", "80", at_least=1).default(50)
     knots: str = Key("where the hierarchy puts its knots", choices=("cuts", "maxmin")).default("cuts")
     samples: int = Key("joint posterior draws", "50", at_least=0).default(20)
-    fit_width: int = Key("the width that parameters are fitted at", at_least=1).default(30)
+    fit_width: int = Key("half the values in a group that parameters are fitted on", at_least=1).default(30)
     forecast: int = Key("steps to forecast after the last", "3", at_least=0).default(0)
     at: str | None = Key("other places for results: grid, or a table of them", "grid").default(None)
     reuse: str | None = Key("an earlier posterior.nc to take the parameters from", "old.nc").default(None)

@@ -60,11 +60,14 @@ class Run:
         """Send numbers to the logger. Nested mappings get dotted names."""
         self.fabric.log_dict(flatten(metrics), step)
 
-    def progress(self, description: str, total: int | None = None) -> tqdm:
-        """Return a progress bar, to use in a `with` block and `update()`."""
+    def progress(self, description: str, total: int | None = None, stages: bool = False) -> tqdm:
+        """Return a progress bar, to use in a `with` block and `update()`. Unequal `stages` give it no rate."""
         # A redirected bar, as in a cluster's log, adds a line at each refresh.
         interval = 0.1 if sys.stderr.isatty() else 10.0
-        return tqdm(desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True)
+        layout = "{n} of {total} stages done |{bar:10}| {elapsed}, {desc}" if stages else None
+        return tqdm(
+            desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True, bar_format=layout
+        )
 
     def say(self, line: str) -> None:
         """Print a line now, above any progress bar."""

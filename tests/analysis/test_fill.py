@@ -9,11 +9,12 @@ from scipy.spatial.distance import cdist
 
 import torchffbs
 import torchffbs.dense
-from torchffbs.analysis import job
+from torchffbs.analysis import settings
+from torchffbs.analysis.domain import Domain
 from torchffbs.analysis.drift import Drift
 from torchffbs.analysis.mean import Mean, cycles
-from torchffbs.analysis.parameters import Domain
-from torchffbs.analysis.subsets import choose_part, validation_gaps
+from torchffbs.analysis.parameters import PLAIN
+from torchffbs.analysis.subsets import choose_part, hold_out, validation_gaps
 from torchffbs.files import memory_guard as memory
 
 FIXED = {
@@ -92,7 +93,7 @@ def test_held_out_values_never_reach_the_result():
         "fixed": {"smoothness": 0.5, "diffusion": 0, "velocity_x": 0, "velocity_y": 0},
     }
     first = torchffbs.fill(data, **options)
-    hidden = job._hold_out(data.values.reshape(6, -1), 0.2, 0).reshape(data.shape)
+    hidden = hold_out(data.values.reshape(6, -1), 0.2, 0).reshape(data.shape)
     second = torchffbs.fill(data + 5 * hidden, **options)
     for name in first:
         np.testing.assert_array_equal(first[name], second[name])
@@ -133,7 +134,7 @@ def test_large_grids_on_the_sphere_are_exact_by_default(axes, monkeypatch):
     data = on_sphere(*axes)
     options = {"fixed": FIXED | {"lengthscale": 300 * (axes[0][1] - axes[0][0])}, "samples": 1}
     whole = torchffbs.fill(data, tolerance=None, **options)  # the default width holds all 90 cells
-    monkeypatch.setattr(job, "_MANY_PLACES", 0)
+    monkeypatch.setattr(settings, "_MANY_PLACES", 0)
     narrow, approximate = (torchffbs.fill(data, width=8, **options, **more) for more in ({}, {"tolerance": None}))
     errors = [float((((x.v_mean - whole.v_mean) / whole.v_sd) ** 2).mean() ** 0.5) for x in (narrow, approximate)]
     assert errors[0] < 0.02 and errors[1] > 0.2
@@ -177,7 +178,7 @@ def test_the_sd_is_within_a_tenth_of_the_dense_one(smoothness, persistence):
         "lengthscale": 10.0,
         "innovation_variance": 0.1,
     }
-    model = Domain(np.indices((32, 32)).reshape(2, -1).T.astype(float), None, None).model(fixed)
+    model = Domain.of(np.indices((32, 32)).reshape(2, -1).T.astype(float)).model(PLAIN | fixed, 0.04)
     true = torchffbs.dense.kalman_smoother(model, data.values.reshape(5, -1)).variance.sqrt().numpy()
     ratios = torchffbs.fill(data, fixed=fixed, samples=0, width=50).v_sd.values.reshape(5, -1) / true
     assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.1
@@ -205,13 +206,13 @@ def test_float32_and_low_memory_give_the_same_result(monkeypatch):
     single = torchffbs.fill(data, fixed=FIXED, samples=2, dtype="float32")
     assert single.v_mean.dtype == np.float32
     np.testing.assert_allclose(single.v_samples, expected.v_samples, atol=1e-3)
-    monkeypatch.setattr(job, "available_memory", lambda: 0)
-    assert job.plan_memory(30, 42, job.Options())
+    monkeypatch.setattr(settings, "available_memory", lambda: 0)
+    assert settings.plan_memory(30, 42, settings.Options())
     xr.testing.assert_allclose(torchffbs.fill(data, fixed=FIXED, samples=2), expected, atol=1e-12)
 
 
 def test_a_job_too_large_is_refused_before_its_values_load(monkeypatch):
-    monkeypatch.setattr(job, "available_memory", lambda: 10**9)
+    monkeypatch.setattr(settings, "available_memory", lambda: 10**9)
     monkeypatch.setattr(memory, "available_memory", lambda: 10**9)
     data = xr.DataArray(np.broadcast_to(np.inf, (500, 300, 300)), dims=("time", "y", "x"), name="v")
     with pytest.raises(ValueError, match=r"about [\d.]+ GB .* lower width="):
@@ -256,9 +257,9 @@ def test_the_drift_follows_a_trend_and_is_uncertain_where_there_are_no_data():
 def test_parts_keep_to_their_budget_and_trial_gaps_are_the_datas_own():
     rng, points = np.random.default_rng(0), np.indices((100, 100)).reshape(2, -1).T.astype(float)
     values = np.where(points[:, 0] < rng.integers(30, 90, (40, 1)), 1.0, np.nan)
-    steps, cells = choose_part(points, values, 30_000)
+    steps, cells = choose_part(Domain.of(points), ~np.isnan(values), 30_000)
     assert 20_000 < values[steps, cells].size < 40_000 and np.ptp(points[cells], axis=0).min() > 50
-    hidden = validation_gaps(values, rng)
+    hidden = validation_gaps(~np.isnan(values), rng)
     assert not (hidden & np.isnan(values)).any()
     by_row = hidden.reshape(-1, 100)
     assert by_row[by_row.all(1)].sum() > 0.9 * hidden.sum()

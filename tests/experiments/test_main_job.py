@@ -23,16 +23,13 @@ def test_the_scene_is_filled_and_its_current_found(command):
     # The current runs 1.2 cells of 5.2 km east, and 0.3 of 5.6 km north, in a day.
     assert metrics["parameters"]["velocity_x"] == pytest.approx(6.2, abs=0.7)
     assert metrics["parameters"]["velocity_y"] == pytest.approx(1.7, abs=0.7)
-    assert [line.split()[0] for line in outcome.out.splitlines()[-4:]] == [
-        "Simulated",
-        "Fitted",
-        "On",
-        "Results",
-    ]
+    assert [line.split()[0] for line in outcome.out.splitlines()[-3:]] == ["On", "On", "Results"]
+    assert f"validation: RMSE {metrics['validation']['rmse']:.3g}" in outcome.out
+    assert "4 of 5 stages done" in outcome.err
     with xr.open_dataset("out/posterior.nc") as result:
         assert result.sst_samples.dims == ("sample", "time", "lat", "lon") and result.sizes["sample"] == 3
         assert result.attrs["noise_variance"] == metrics["parameters"]["noise_variance"]
-    assert Path("out/posterior.png").stat().st_size > 10_000
+    assert min(Path(f"out/{name}.png").stat().st_size for name in ("posterior", "validation")) > 10_000
 
 
 def test_the_command_writes_what_fill_returns_and_reuses_it(command):

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from torchffbs.analysis.job import Analysis, Options
+from torchffbs.analysis.job import Analysis
 from torchffbs.analysis.parameters import NAMES
+from torchffbs.analysis.settings import Options
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
 from torchffbs.files.reading import ReadOptions, open_data
@@ -45,7 +46,7 @@ def posterior_mean(field):
     speed = 0.0 if field.grid is None else extent / 10
     fixed = dict.fromkeys(NAMES, 0.5) | {"lengthscale": extent, "cell_means": 0, "diffusion": 0}
     options = Options(fixed=fixed | {"velocity_x": speed, "velocity_y": -speed})
-    return Analysis(field, options, low_memory=False).mean
+    return Analysis(field, options).mean
 
 
 def assert_same_result(field, expected=None):

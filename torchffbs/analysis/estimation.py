@@ -1,214 +1,170 @@
-"""Choosing the main job's parameters: a few likelihood fits, judged on gaps made inside the data.
+"""Choosing the main job's model: a scale by cross-validation, and then fields by forward selection."""
 
-The likelihood is ruled by neighbouring values, while users need whole gaps filled. So persistence, range and
-diffusion, of which neighbours say little, are also tried at other values. The candidate that fills the made
-gaps best is kept, and its variances are scaled to match its errors on the hidden values.
-"""
-
-import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchffbs.analysis.likelihood import first_guess, maximise, transport_guess
-from torchffbs.analysis.mean import Mean, pattern_skill
-from torchffbs.analysis.parameters import NAMES, TRANSPORT, VARIANCES, Domain, Parameters
-from torchffbs.analysis.subsets import choose_part, validation_gaps
+from torchffbs import scores
+from torchffbs.analysis import first_guess
+from torchffbs.analysis.composite import Composite, Fit
+from torchffbs.analysis.grouping import scattered_groups
+from torchffbs.analysis.latent import Latent, departures, tamed
+from torchffbs.analysis.mean import cycles, pattern_skill
+from torchffbs.analysis.parameters import PLAIN, Given, Parameters
+from torchffbs.analysis.record import Record
+from torchffbs.analysis.scales import Prediction, Scale
+from torchffbs.analysis.subsets import choose_patches
 from torchffbs.errors import InputError
-from torchffbs.geometry.hierarchy import Hierarchy, KnotRule
-from torchffbs.inference.smoother import Posterior, hvs
 
-_FITTED_STATES = 70_000
-_JUDGED_STATES = 400_000
-_SMOOTHNESSES = (0.5, 1.5)
+_FITTED_STATES, _FITTED_VALUES, _MOST_USES = 1_000_000, 30_000, 4
 _FEWEST_VALUES = 10
-_FEWEST_HIDDEN = 30
-# The share of the best error so far that a candidate must get under. Made gaps are few, and smaller than the
-# largest real ones, in which a short range or a smooth kernel fails badly; so those need a clear win.
-_WORTHWHILE, _LONGER_RANGE, _SMOOTHER = 0.997, 1.01, 0.96
-_VISIBLE_MOTION = 0.3  # the persistence below which a velocity of less than a cell a step cannot be seen
-_CALIBRATION_DRAWS = 12
-_OUTLIER = 5.0**2
-_FARTHER = 4.0
-# Outside this range of `pattern_skill`, the case for or against cell means is plain without a trial.
-_DOUBTFUL_SKILL = (0.05, 0.8)
-_VALUES_FOR_CELL_MEANS = 12  # with fewer, a cell's mean is mostly weather
+_OUTLIER_LIMIT = 8.0
+_PLAINER = 0.99  # the share of the CRPS without a transform that one must get under
+_PATTERN_SKILL = 0.7  # from which each cell gets a mean of its own; the lasting fields take a weaker pattern
+_TREND_PLACES = 200
+_WORTHWHILE = 0.003  # the gain of log-likelihood for each value below which a larger model is not worth its time
 
 
-class Settings(NamedTuple):
-    """How to estimate."""
-
-    width: int
-    fit_width: int
-    knots: KnotRule
-    device: torch.device
-    report: Callable[[str], object]
+class _Change(NamedTuple):
+    start: Callable[[Parameters], Parameters]  # from the parameters so far
+    free: list[str]  # those that it adds
 
 
-class _Trial(NamedTuple):
-    parameters: Parameters
-    error: float
+class _Search:
+    """The search on one scale. `fit` is the best so far."""
+
+    def __init__(self, record: Record, scale: Scale, index: np.ndarray, given: Parameters) -> None:
+        self.record, self.scale, self._index, self._given = record, scale, index, given
+        values = tamed(scale.evidence(record).start)
+        self._has_time = bool(np.count_nonzero(~np.isnan(values).all(1)) > 1)
+        basis = cycles(record.year_fraction, record.days, values)
+        cell_means = scale.has_noise and pattern_skill(basis, values) > _PATTERN_SKILL
+        start = PLAIN | {"cell_means": float(cell_means), "smoothness": 0.5} | given
+        start = first_guess.main_field(record.domain, departures(record, values, start), self._has_time) | start
+        start["outlier_limit"] = _OUTLIER_LIMIT * scale.has_noise
+        start["dispersion"] = 3.0 * (scale.likelihood == "negative_binomial")
+        self._free = ["lengthscale", "innovation_variance", "noise_variance"]
+        self._free += ["persistence", "level_variance"] * self._has_time
+        self.refit(start)
+
+    def refit(self, start: Parameters) -> None:
+        """Find the mean, the sites and the outliers for these parameters, and maximise from them."""
+        self.latent = Latent(self.record, self.scale, start)
+        self.composite = Composite(self.latent, self._index, steady="initial_variance" not in self._given)
+        self.fit = self._maximised(start, [])
+
+    def _maximised(self, start: Parameters, further: list[str]) -> Fit:
+        free = [name for name in self._free + further if name not in self._given]
+        return self.composite.maximise(start | self._given, free)
+
+    def crps(self, left_out: np.ndarray) -> float:
+        """Of predicting each value from the rest of its group, in the data's units."""
+        groups = self.composite.groups
+        covariance, parameters = groups.covariance(self.fit.parameters), self.fit.parameters
+        mean, variance = groups.predictions(covariance)
+        used = (self._index >= 0) & ~left_out[groups.where]
+        ensemble = self.scale.ensemble(Prediction(mean[used], variance[used], np.zeros(1), np.ones(1)), 50, parameters)
+        return float(scores.crps_ensemble(ensemble, self.record.values[groups.where][used]))
+
+    def _changes(self, is_one_field: bool) -> dict[str, _Change]:
+        """The changes to the model that these data allow, by name."""
+        domain, names = self.record.domain, ["variance", "lengthscale"] + ["persistence"] * self._has_time
+        changes = {}
+        if "smoothness" not in self._given:
+            changes["smoothness"] = _Change(lambda now: {"smoothness": 1.5, "lengthscale": now["lengthscale"] / 2}, [])
+        moving = [name for name in ("velocity_y", "velocity_x") if name not in self._given]
+        if domain.grid and self._has_time and moving:
+            y = np.where(self.latent.outliers, np.nan, self.latent.evidence.start - self.latent.mean)
+            velocity = first_guess.velocity(domain, y)
+            changes["transport"] = _Change(lambda now: velocity, moving)
+        if is_one_field:
+            return changes
+        slow = partial(first_guess.slow_field, has_time=self._has_time)
+        changes["a slow field"] = _Change(slow, [f"slow_{name}" for name in names])
+        if domain.grid is None and self._has_time:
+            local = partial(first_guess.local_field, domain)
+            changes["local offsets"] = _Change(local, [f"local_{name}" for name in names])
+        if domain.frame is not None:
+            changes["anisotropy"] = _Change(lambda now: {}, ["aspect", "angle"])
+        return changes
+
+    def extend(self, is_one_field: bool, report: Callable[[str], object]) -> None:
+        """Take the change that gains most by the Schwarz criterion, and try again those others that gained too."""
+        changes, count = self._changes(is_one_field), self.composite.count
+        while changes:
+            fits, gains = {}, {}
+            for name, (start, free) in changes.items():
+                report(name)
+                fits[name] = self._maximised(self.fit.parameters | start(self.fit.parameters), free)
+                price = max(len(free) * math.log(count) / 2, _WORTHWHILE * count)
+                gains[name] = fits[name].log_likelihood - self.fit.log_likelihood - price
+            best = max(gains, key=gains.__getitem__)
+            if gains[best] > 0:
+                self.fit = fits[best]
+                self._free += changes[best].free
+            changes = {name: change for name, change in changes.items() if gains[name] > 0 and name != best}
 
 
-class _Estimator:
-    def __init__(
-        self,
-        domain: Domain,
-        values: np.ndarray,
-        basis: np.ndarray,
-        given: Parameters,
-        settings: Settings,
-        seed: int,
-    ) -> None:
-        self._domain, self._values, self._basis = domain, values, basis
-        self._given, self._settings = given, settings
-        self._fitted = choose_part(domain.locations, values, _FITTED_STATES)
-        self._judged = choose_part(domain.locations, values, _JUDGED_STATES)
-        self._fit_domain, self._judge_domain = domain.part(*self._fitted), domain.part(*self._judged)
-        self._fit_tree = Hierarchy.build(self._fit_domain.locations, settings.fit_width, settings.knots)
-        judge_width = max(settings.fit_width, settings.width // 2)
-        self._judge_tree = Hierarchy.build(self._judge_domain.locations, judge_width, settings.knots)
-        self._hidden = validation_gaps(values[self._judged], np.random.default_rng(seed))
-        together = max(1, _JUDGED_STATES // self._hidden[0].size)
-        self._batches = [slice(first, first + together) for first in range(0, len(self._hidden), together)]
-        self.can_judge = self._hidden.sum() >= _FEWEST_HIDDEN
-        self._departures = functools.cache(self._find_departures)
-
-    def _find_departures(self, cell_means: float, smoothness: float) -> tuple[np.ndarray, Tensor]:
-        """The departures to fit, and each fold's, from a mean that has not seen the fold's hidden values."""
-        cells, values = self._judged[1], self._values
-        folds = []
-        for hidden in self._hidden:
-            training = values[:, cells]
-            training[self._judged[0]][hidden] = np.nan
-            mean = Mean(self._basis, self._judge_domain.locations, training, bool(cell_means), smoothness)
-            folds.append((values[:, cells] - mean.field)[self._judged[0]])
-        mean = Mean(self._basis, self._domain.locations, values, bool(cell_means), smoothness)
-        return values[self._fitted] - mean.field[self._fitted], self._tensor(np.stack(folds))
-
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self._settings.device)
-
-    def fitted(self, cell_means: float, smoothness: float) -> Parameters:
-        """The likelihood's maximum, without transport unless that is given."""
-        y = self._departures(cell_means, smoothness)[0]
-        start = first_guess(self._fit_domain, y, smoothness) | {"cell_means": cell_means}
-        return self._maximised(start, f"fitting smoothness {smoothness}" + " and cell means" * bool(cell_means))
-
-    def with_transport(self, best: _Trial, fitted: Parameters) -> _Trial:
-        """`best`, or a model with transport if that is better. `fitted` is the maximum that `best` came from."""
-        guess = transport_guess(self._fit_domain, self._departures(fitted["cell_means"], fitted["smoothness"])[0])
-        if guess["velocity_x"] or guess["velocity_y"] or fitted["persistence"] > _VISIBLE_MOTION:
-            return _better(best, self.trial(self._maximised(fitted | guess, "fitting transport", TRANSPORT)))
-        diffusing = {"diffusion": self._judge_domain.most_diffusion()} | self._given
-        return _better(best, self._judged_at(best.parameters | diffusing))
-
-    def _maximised(self, start: Parameters, stage: str, also: tuple[str, ...] = ()) -> Parameters:
-        self._settings.report(stage)
-        y = self._tensor(self._departures(start["cell_means"], start["smoothness"])[0])
-        start = start | self._given
-        free = ["lengthscale", *VARIANCES, "persistence", *also]
-        if len(y) == 1:  # a single image says nothing of time, or of its own level
-            start |= {"persistence": 0.0, "level_variance": 0.0} | self._given
-            free = ["lengthscale", "innovation_variance", "noise_variance"]
-        free = [name for name in free if name not in self._given]
-        return maximise(self._fit_domain, y, self._fit_tree, start, free, lambda _: self._settings.report(stage))
-
-    def _fill(self, parameters: Parameters, hierarchy: Hierarchy, folds: slice) -> tuple[Posterior, Tensor]:
-        """Some folds' posterior, and its errors on their hidden values."""
-        truth = self._departures(parameters["cell_means"], parameters["smoothness"])[1][folds]
-        hidden = self._tensor(self._hidden[folds])
-        posterior = hvs(self._judge_domain.model(parameters), truth.masked_fill(hidden, torch.nan), hierarchy)
-        return posterior, (posterior.mean - truth)[hidden]
-
-    def _judged_at(self, parameters: Parameters) -> _Trial:
-        self._settings.report("filling trial gaps")
-        errors = torch.cat([self._fill(parameters, self._judge_tree, folds)[1] for folds in self._batches])
-        return _Trial(parameters, float(errors.square().mean().sqrt()))
-
-    def trial(self, parameters: Parameters) -> _Trial:
-        """The parameters with their error, or with more persistence or range if that fills the gaps better."""
-        best = self._judged_at(parameters)
-        ridge = dict.fromkeys(("lengthscale", "innovation_variance", "initial_variance"), _FARTHER)
-        extent = np.linalg.norm(np.ptp(self._domain.locations, axis=0))
-        if parameters["smoothness"] == 0.5 and parameters["lengthscale"] < extent and not ridge.keys() & self._given:
-            farther = {name: best.parameters[name] * factor for name, factor in ridge.items()}
-            best = _better(best, self._judged_at(best.parameters | farther), _LONGER_RANGE)
-        if "persistence" not in self._given and self._hidden.shape[1] > 1:
-            best = _better(
-                best, self._judged_at(best.parameters | {"persistence": (1 + parameters["persistence"]) / 2})
-            )
-        return best
-
-    def calibrated(self, parameters: Parameters, generator: torch.Generator) -> Parameters:
-        """All variances times one factor, which leaves the posterior mean as it is."""
-        hierarchy = Hierarchy.build(self._judge_domain.locations, self._settings.width, self._settings.knots)
-        precision = self._judge_domain.precision
-        noise = parameters["noise_variance"] / (1 if precision is None else self._tensor(precision))
-        standardised = []
-        for folds in self._batches:
-            self._settings.report("calibrating")
-            posterior, errors = self._fill(parameters, hierarchy, folds)
-            variance = posterior.estimate_variance(_CALIBRATION_DRAWS, generator) + noise
-            standardised.append(errors / variance[self._tensor(self._hidden[folds])].sqrt())
-        # Dividing by a variance from k draws adds k / (k - 2).
-        squares = torch.cat(standardised).square().cpu().numpy() * (1 - 2 / _CALIBRATION_DRAWS)
-        factor = _variance_factor(squares, np.flatnonzero(self._hidden) // self._hidden.shape[-1])
-        return parameters | {name: float(factor * parameters[name]) for name in VARIANCES}
-
-
-def _variance_factor(squares: np.ndarray, image: np.ndarray) -> float:
-    """The mean of squared standardised errors, plus its standard error: an image's errors count as one."""
-    squares = np.minimum(squares, _OUTLIER * squares.mean())  # a few outliers must not widen every interval
-    error = np.linalg.norm(np.bincount(image, squares - squares.mean())) / len(squares)
-    return np.clip(squares.mean() + error, 0.01, 100) ** (len(squares) / (len(squares) + _FEWEST_HIDDEN))
-
-
-def _better(best: _Trial, other: _Trial, share: float = _WORTHWHILE) -> _Trial:
-    return other if other.error < share * best.error else best
-
-
-def _cell_mean_choices(basis: np.ndarray, values: np.ndarray) -> list[float]:
-    skill, counts = pattern_skill(basis, values), (~np.isnan(values)).sum(0)
-    if skill > _DOUBTFUL_SKILL[1]:
-        return [1.0]
-    is_ample = np.median(counts[counts > 0]) >= _VALUES_FOR_CELL_MEANS
-    return [0.0, 1.0] if skill >= _DOUBTFUL_SKILL[0] and is_ample else [0.0]
+def _on_scale(given: Given, stated: float | None, scale: Scale, record: Record) -> Parameters:
+    """What is given, with the noise variance on the model's scale."""
+    parameters = dict(given.parameters)
+    if "noise_variance" in parameters:
+        parameters["noise_variance"] *= scale.noise_ratio(record)
+    elif given.stored:
+        parameters["noise_variance"] = float(given.stored["model_noise_variance"])  # type: ignore[arg-type]
+    elif stated is not None or not scale.has_noise:
+        parameters["noise_variance"] = (stated or 0.0) * scale.noise_ratio(record)
+    return parameters
 
 
 def estimate(
-    domain: Domain,
-    values: np.ndarray,
-    basis: np.ndarray,
-    given: Parameters,
-    settings: Settings,
-    generator: torch.Generator,
-) -> Parameters:
-    """All parameters for `(T, n)` values; those `given` stay as they are."""
-    if set(given) == set(NAMES):
-        return given
-    count = int((~np.isnan(values)).sum())
+    record: Record,
+    scales: Sequence[Scale],
+    given: Given,
+    stated: float | None,
+    size: int,
+    rng: np.random.Generator,
+    report: Callable[[str], object],
+) -> tuple[Scale, Parameters]:
+    """The best of the scales, and all parameters on it but those that validation sets.
+
+    Args:
+        record: The data.
+        scales: The candidates, the plainest first.
+        given: What stays as it is.
+        stated: The variance of a value of precision one, if the input states it.
+        size: Of the groups.
+        rng: Chooses the groups.
+        report: Gets the name of each piece of work as it starts.
+    """
+    known = [_on_scale(given, stated, scale, record) for scale in scales]
+    if given.is_complete and (given.stored or scales[0].likelihood != "negative_binomial"):
+        return scales[0], PLAIN | known[0]
+    count = np.count_nonzero(~np.isnan(record.values))
     if count < _FEWEST_VALUES:
         raise InputError(f"There are {count} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse.")
-    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    estimator = _Estimator(domain, values, basis, given, settings, seed)
-    means = [given["cell_means"]] if "cell_means" in given else _cell_mean_choices(basis, values)
-    first, *smoother = (given["smoothness"],) if "smoothness" in given else _SMOOTHNESSES
-    if not estimator.can_judge:
-        return estimator.fitted(means[0], first)
+    record = record.part(choose_patches(record.domain, ~np.isnan(record.values), _FITTED_STATES))
+    seen = ~np.isnan(scales[0].evidence(record).start)
+    groups = math.ceil(min(_FITTED_VALUES, _MOST_USES * seen.sum()) / size)
+    index = scattered_groups(record.domain, seen, size, groups, rng)
 
-    def attempt(cell_means: float, smoothness: float) -> tuple[_Trial, Parameters]:
-        fitted = estimator.fitted(cell_means, smoothness)
-        return estimator.trial(fitted), fitted
-
-    best, fitted = min((attempt(choice, first) for choice in means), key=lambda pair: pair[0].error)
-    for smoothness in smoother:
-        other, other_fitted = attempt(fitted["cell_means"], smoothness)
-        if other.error < _SMOOTHER * best.error:
-            best, fitted = other, other_fitted
-    if domain.grid is not None and len(values) > 1 and not set(TRANSPORT) <= set(given):
-        best = estimator.with_transport(best, fitted)
-    return best.parameters if set(VARIANCES) & set(given) else estimator.calibrated(best.parameters, generator)
+    searches = []
+    for scale, parameters in zip(scales, known, strict=True):
+        report(f"transform {scale.transform}" if len(scales) > 1 else "one field")
+        searches.append(_Search(record, scale, index, parameters))
+    search = searches[0]
+    if len(searches) > 1:
+        wild = np.logical_and.reduce([other.latent.outliers for other in searches])
+        search = min(searches, key=lambda other: other.crps(wild) * (_PLAINER if other is searches[0] else 1))
+    del searches
+    search.refit(search.fit.parameters)
+    search.extend(given.is_one_field, report)
+    if record.covariates or not search.latent.evidence.is_exact.all():
+        search.refit(search.fit.parameters)
+    # A trend would take large features out of the departures, and the fit would then understate them. So it comes last.
+    found = search.fit.parameters
+    has_trend = not (given.is_one_field or found["cell_means"]) and seen.shape[1] >= _TREND_PLACES
+    return search.scale, found | {"trend": 2.0 * has_trend}

@@ -2,19 +2,20 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import torch
 import xarray as xr
 
-from torchffbs.analysis.job import Analysis, Options, plan_memory
+from torchffbs.analysis.job import Analysis
+from torchffbs.analysis.settings import Options, plan_memory
 from torchffbs.errors import DataWarning, InputError
 from torchffbs.files.field import Field, problem_size
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.other_places import At
 from torchffbs.files.reading import open_array
-from torchffbs.files.source import Source
+from torchffbs.files.source import COVARIATE, Source
 from torchffbs.geometry.hierarchy import KnotRule
 from torchffbs.solvers.whole_covariance import Neighbours
 
@@ -47,6 +48,10 @@ def fill(
     error_sd: xr.DataArray | None = None,
     region: str | None = None,
     period: str | None = None,
+    transform: str = Options.transform,
+    likelihood: str = Options.likelihood,
+    exposure: xr.DataArray | str | None = None,
+    covariates: Mapping[Hashable, xr.DataArray] | str | None = None,
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -54,7 +59,7 @@ def fill(
         data: A grid or station series, with NaN for gaps.
         mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
         width: Of the pattern to smooth with. With a tolerance, two crossed patterns have 0.6 of it each.
-        fit_width: Of the pattern to fit with.
+        fit_width: Half the number of values in each of the groups that parameters are fitted on.
         knots: As for `Hierarchy.build`.
         samples: How many joint draws to return.
         holdout: The share of the values to hide and score; the scores become attributes.
@@ -77,26 +82,59 @@ def fill(
         error_sd: The standard deviation of each value, in place of `error_variance`.
         region: The part to use, as `"WEST:EAST:SOUTH:NORTH"`.
         period: The times to use, as `"2020-06-01:2020-06-30"`.
+        transform: `"none"`, `"log"`, `"sqrt"` or `"logit"`; `"auto"` takes the one that predicts best.
+        likelihood: `"gaussian"`, or for counts `"poisson"`, `"negative_binomial"` or `"binomial"`.
+        exposure: The population or the number of trials behind each count, or the name of such a coordinate.
+        covariates: A `Dataset` or dict of what may explain the data, or coordinates, as `"elevation+slope"`.
 
     Returns:
-        `<name>_mean`, `<name>_sd` and `<name>_samples` on the coordinates of `data`, with the parameters as
-        attributes. Notes on what was left out or assumed are issued as warnings, and kept in the attribute `comment`.
+        `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper` and `_samples` on the coordinates of `data`, with the
+        parameters as attributes. Notes on what was left out or assumed are issued as warnings, and kept in the
+        attribute `comment`.
     """
     if not isinstance(data, xr.DataArray):
         raise InputError(f"data is a {type(data).__name__}; pass one xarray.DataArray, such as dataset['sst'].")
     if error_sd is not None and error_variance is not None:
         raise InputError("error_sd and error_variance say the same thing; pass only one of them.")
-    options = Options(
-        width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype, neighbours
-    )
+    solver = (width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype, neighbours)
+    options = Options(*solver, transform, likelihood)
     reading = ReadOptions(
-        time=time, x=x, y=y, time_step=time_step, missing=missing, keep=keep, region=region, period=period
+        time=time,
+        x=x,
+        y=y,
+        time_step=time_step,
+        missing=missing,
+        keep=keep,
+        region=region,
+        period=period,
+        covariates=covariates if isinstance(covariates, str) else None,
+        exposure=exposure if isinstance(exposure, str) else None,
     )
-    source = open_array(Source(data, mask, reading, error_variance=error_variance, error_sd=error_sd))
-    low_memory = plan_memory(*problem_size(source, at, forecast), options, kept_draws=samples)
+    source = Source(data, mask, reading, error_variance=error_variance, error_sd=error_sd)
+    source = open_array(source.replacing(_explanatory(exposure, covariates)))
+    plan_memory(*problem_size(source, at, forecast), options, kept_draws=samples)
     field = Field.from_source(source, at, forecast)
     for note in field.notes:
         warnings.warn(note, DataWarning, stacklevel=2)
-    analysis = Analysis(field, options, low_memory)
+    analysis = Analysis(field, options, kept_draws=samples)
+    for note in analysis.notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
     draws = np.concatenate([*analysis.draws(samples)]) if samples else None
-    return field.to_dataset(analysis.mean, analysis.sd, draws, analysis.attributes)
+    return field.to_dataset(analysis.mean, analysis.sd, draws, analysis.attributes, analysis.quantiles)
+
+
+def _explanatory(exposure: object, covariates: object) -> dict[str, xr.DataArray]:
+    """Those that are given as arrays, by their keys in `Source.companions`."""
+    arrays: dict = {} if exposure is None or isinstance(exposure, str) else {"exposure": exposure}
+    if isinstance(covariates, xr.DataArray):
+        covariates = [covariates]
+    if isinstance(covariates, list | tuple):
+        covariates = {getattr(array, "name", None) or number: array for number, array in enumerate(covariates)}
+    if isinstance(covariates, Mapping):
+        arrays |= {f"{COVARIATE}{name}": array for name, array in covariates.items()}
+    elif not (covariates is None or isinstance(covariates, str)):
+        arrays["covariates"] = covariates
+    for name, array in arrays.items():
+        if not isinstance(array, xr.DataArray):
+            raise InputError(f"{name} is a {type(array).__name__}; pass an xarray.DataArray on the axes of the data.")
+    return arrays

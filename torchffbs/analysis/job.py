@@ -1,112 +1,53 @@
-"""The main job on arrays: fit, smooth, measure the uncertainty, and draw."""
+"""The main job on arrays: fit, validate, smooth, measure the uncertainty, and draw."""
 
-import math
-import os
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 
-from torchffbs import scores
-from torchffbs.analysis.estimation import Settings, estimate
-from torchffbs.analysis.mean import Mean, cycles
-from torchffbs.analysis.parameters import NAMES, Domain, given_parameters
-from torchffbs.arrays import require_count, require_supported_device
+from torchffbs.analysis.counts import Counts
+from torchffbs.analysis.estimation import estimate
+from torchffbs.analysis.latent import Latent, check_covariates
+from torchffbs.analysis.parameters import NAMES, PLAIN, VARIANCES, components
+from torchffbs.analysis.record import Record
+from torchffbs.analysis.scales import Prediction, Scale
+from torchffbs.analysis.settings import SD_DRAWS, Options, plan_memory
+from torchffbs.analysis.solution import Solution, local_roughness, widened
+from torchffbs.analysis.subsets import hold_out
+from torchffbs.analysis.transforms import candidates, stored_transform
+from torchffbs.analysis.validation import Scored, Validation, score
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
-from torchffbs.files.memory_guard import available_memory, require_memory
-from torchffbs.geometry.hierarchy import Hierarchy, KnotRule
-from torchffbs.geometry.lattice import find_lattice
-from torchffbs.inference.crossed_variance import crossed_variance
-from torchffbs.inference.smoother import ExactPosterior, hvs
-from torchffbs.solvers.conjugate_gradients import check_tolerance
-from torchffbs.solvers.whole_covariance import Neighbours, check_neighbours
 
-_SD_DRAWS = (100, 1000)
+STAGES = ("fitting", "validating", "smoothing", "measuring the uncertainty")
+_QUANTILES = {"median": 0.5, "lower": 0.05, "upper": 0.95}
 _SD_NUMBERS = 2e7  # small fields get more than the least number of draws, up to this many numbers
-_TREE_SHARE = 0.6  # of `width`, for each of two crossed trees: together they take the memory of one whole tree
-# Above so many places, dense products are slow. These neighbours keep the error within that of a loose tolerance.
-_MANY_PLACES, _LOOSE, _NEIGHBOURS = 2000, 1e-3, {0.5: 30, 1.5: 45, 2.5: 60}
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keys of the main job that concern the statistics; see `fill`."""
-
-    width: int = 100
-    fit_width: int = 30
-    knots: KnotRule = "cuts"
-    samples: int = 20
-    holdout: float = 0.0
-    tolerance: float | None = 1e-3
-    fixed: Mapping[str, float] | None = None
-    reuse: str | os.PathLike[str] | None = None
-    seed: int = 0
-    device: str | torch.device = "cpu"
-    dtype: str | torch.dtype = "float64"
-    neighbours: Neighbours = None
-
-    def __post_init__(self) -> None:
-        for name, least in (("width", 1), ("fit_width", 1), ("samples", 0), ("seed", 0)):
-            require_count(getattr(self, name), name, least)
-        check_tolerance(self.tolerance)
-        check_neighbours(self.neighbours)
-        if self.tolerance is None and self.neighbours is not None:
-            raise InputError("neighbours sets the prior of the exact posterior; leave it out, or give a tolerance.")
-        given_parameters(self.fixed, self.reuse)
-        if not 0 <= self.holdout < 1:
-            raise InputError(f"holdout is {self.holdout}; it must be a share from 0 to below 1.")
-        if str(self.dtype).removeprefix("torch.") not in ("float32", "float64"):
-            raise InputError(f"dtype is {self.dtype}; it must be float32 or float64.")
-        require_supported_device(self.device)
-        if torch.device(self.device).type == "cuda" and not torch.cuda.is_available():
-            raise InputError(f"device is {self.device}, but torch finds no GPU; use device=cpu.")
-
-    def tree_width(self, n: int) -> int:
-        """The width of the hierarchy to smooth `n` places with."""
-        return min(n, self.width) if self.tolerance is None or n <= self.width else math.ceil(_TREE_SHARE * self.width)
-
-    def neighbours_for(self, locations: np.ndarray, smoothness: float) -> Neighbours:
-        """The argument of `hvs`."""
-        is_free = self.neighbours is None and (self.tolerance or 0) >= _LOOSE and len(locations) > _MANY_PLACES
-        return _NEIGHBOURS[smoothness] if is_free and find_lattice(locations) is None else self.neighbours
-
-
-def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0) -> bool:
-    """Refuse a job that cannot fit; return whether it fits only by recomputing factors."""
-
-    def needed(factors: int) -> float:
-        held = 2 * factors + 5 if options.tolerance else factors + 5
-        numbers = 1.1 * n * options.tree_width(n) * held  # in float64, which float32 may fall back on
-        numbers += steps * n * (20 + 2 * kept_draws + (8 if options.tolerance else 0))
-        of_draws = min(2**25, steps * n * _SD_DRAWS[1]) * (6 if options.tolerance else 4)
-        return 8 * (numbers + of_draws) + 4000 * n  # the last term is for the index lists of transport
-
-    if needed(steps) <= available_memory():
-        return False
-    remedy = "lower width=, samples= or forecast=, read less with region=, period= or mask=, or raise time_step="
-    require_memory(needed(min(steps, 2 * math.isqrt(steps) + 2)), f"for {steps:,} steps of {n:,} cells, {remedy}")
-    return True
+_SMALLEST_GROUP = 12
+_NAMED_OUTLIERS = 3
 
 
 class Analysis:
-    """The posterior of a field.
+    """The posterior of a field. Its arrays are `(T, n)`, in the data's units.
 
     Args:
         field: The data.
         options: How to analyse them.
-        low_memory: From `plan_memory`.
-        report: Gets the name of the stage whenever a piece of work is done.
+        kept_draws: How many draws the caller will hold in memory at once, beyond a chunk.
+        report: Gets each of `STAGES` as it starts, and the name of a piece of work within it, or an empty string.
 
     Attributes:
-        values: `(T, n)`: the data without those held out.
-        mean: `(T, n)`.
-        sd: `(T, n)`, of the field without noise.
-        parameters: By name.
-        attributes: What the output records of the fit.
-        holdout_scores: On the values held out, if there are any.
+        values: The data without those held out.
+        mean: Of the field.
+        sd: Of the field, without noise.
+        quantiles: Of a new measurement.
+        scale: The transform or the likelihood.
+        parameters: Of the main field, by name.
+        model: The rest of what was fitted or chosen.
+        validation: On gaps that were made in the data, if there were enough.
+        holdout: On the values held out, if there are any.
+        notes: What to tell the user.
+        solver: How the exact posterior was reached.
+        attributes: What the output records.
     """
 
     @torch.no_grad()
@@ -114,90 +55,137 @@ class Analysis:
         self,
         field: Field,
         options: Options,
-        low_memory: bool,
-        report: Callable[[str], object] = lambda stage: None,
+        kept_draws: int = 0,
+        report: Callable[[str, str], object] = lambda stage, piece: None,
     ) -> None:
-        self._dtype = np.dtype(str(options.dtype).removeprefix("torch."))
-        hidden = _hold_out(field.values, options.holdout, options.seed)
-        self.values = np.where(hidden, np.nan, field.values) if options.holdout else field.values
-        locations = field.locations
-        domain = Domain(locations, field.grid, field.precision)
-        given = {} if field.error_variance is None else {"noise_variance": field.error_variance}
-        given |= given_parameters(options.fixed, options.reuse)
-        basis = cycles(field.year_fraction, field.days, self.values)
+        given, whole, self._dtype = options.given, Record.of(field), options.numbers
+        hidden = hold_out(field.values, options.holdout, options.seed)
+        self._record = record = whole.without(hidden)
+        self.values = record.values
+        record.domain.check_transport(given.parameters)
+        check_covariates(record)
 
-        device = torch.device(options.device)
-        widths = (options.width, min(options.width, options.fit_width))
-        settings = Settings(*widths, options.knots, device, report)
-        self._generator = generator = torch.Generator(device).manual_seed(options.seed)
-        found = estimate(domain, self.values, basis, given, settings, generator)
-        self.parameters = {name: found[name] for name in NAMES}
-
-        report("smoothing")
-        self._generator.manual_seed(options.seed + 1)  # the same draws whether parameters were fitted or given
-        self._prior_mean = Mean(basis, locations, self.values, bool(found["cell_means"]), found["smoothness"])
-        y = torch.from_numpy((self.values - self._prior_mean.field).astype(self._dtype)).to(device)
-        hierarchy = Hierarchy.build(locations, options.tree_width(len(locations)), options.knots)
-        how: dict[str, Any] = {
-            "neighbours": options.neighbours_for(locations, found["smoothness"]),
-            "low_memory": low_memory,
-        }
-        self._posterior = posterior = hvs(domain.model(found), y, hierarchy, options.tolerance, **how)
-        self.mean = (self._posterior.mean.cpu().numpy() + self._prior_mean.field).astype(self._dtype)
-
-        report("measuring the uncertainty")
-        count = int(np.clip(_SD_NUMBERS / y.numel(), *_SD_DRAWS))
-        if isinstance(posterior, ExactPosterior):
-            variance = crossed_variance(posterior.trees, count // 2, generator)
-        else:
-            variance = posterior.estimate_variance(count, generator)
-        self.sd = np.sqrt(variance.cpu().numpy() + self._prior_mean.error_variance(count, generator)).astype(
-            self._dtype
+        rng, size = np.random.default_rng([options.seed, 1]), max(2 * options.fit_width, _SMALLEST_GROUP)
+        self.scale, found = estimate(
+            record,
+            _scales(field, record, options),
+            given,
+            field.error_variance,
+            size,
+            rng,
+            lambda piece: report("fitting", piece),
         )
+        low_memory = plan_memory(*record.values.shape, options, kept_draws, len(components(found)))
 
-        self.holdout_scores: dict[str, float] = {}
+        report("validating", "")
+        latent, self.validation = Latent(record, self.scale, found), None
+        if not (given.is_one_field and given.is_complete):
+            rng = np.random.default_rng([options.seed, 2])
+            validation = Validation(record.without(latent.outliers), self.scale, found, options, rng)
+            if validation.is_possible:
+                if self.scale.has_noise and not set(VARIANCES) & set(given.parameters):
+                    found = validation.calibrated(found, with_roughness=not given.is_one_field)
+                self.validation = validation.scored(found)
+        self._found = found
+
+        report("smoothing", "")
+        self._solution = solution = Solution(latent, found, options, low_memory)
+
+        report("measuring the uncertainty", "")
+        # The draws are the same whether parameters were fitted or given.
+        self._generator = torch.Generator(options.device).manual_seed(options.seed + 1)
+        count = int(np.clip(_SD_NUMBERS / solution.posterior.mean.numel(), *SD_DRAWS))
+        variance, noise = solution.variance(count, self._generator), np.array(found["noise_variance"])
+        self._factor = np.asarray(found["spread"] ** 2)
+        if found["roughness"]:
+            self._factor = self._factor * local_roughness(latent) ** found["roughness"]
+        self._prediction = prediction = widened(
+            Prediction(solution.mean, variance, noise, record.exposure), self._factor, not record.errors_are_stated
+        )
+        self.mean, self.sd = (array.astype(self._dtype) for array in self.scale.moments(prediction))
+        self.quantiles = {
+            name: self.scale.quantile(prediction, level, found).astype(self._dtype)
+            for name, level in _QUANTILES.items()
+        }
+        self.holdout: Scored | None = None
         if hidden.any():
-            self.holdout_scores = self.score(np.where(hidden, field.values, np.nan), field.precision)
+            self.holdout = self.score(np.where(hidden, field.values, np.nan), self.scale.evidence(whole).precision)
+        self._describe(field, options, latent, count)
+
+    def _describe(self, field: Field, options: Options, latent: Latent, sd_draws: int) -> None:
+        found, posterior = self._found, self._solution.posterior
+        self.parameters = {name: found[name] for name in NAMES}
+        self.parameters["noise_variance"] = self.scale.noise_in_units(self._record, self._prediction, found)
+        self.model = self.scale.attributes | {name: found[name] for name in PLAIN}
+        self.model |= {"model_noise_variance": found["noise_variance"], "outliers": int(latent.outliers.sum())}
+        self.coefficients = {
+            name: {"estimate": float(estimate), "standard_error": float(error)}
+            for name, estimate, error in zip(field.covariates, latent.coefficients, latent.standard_errors, strict=True)
+        }
+        self.notes = [self._name_outliers(field, latent)] if latent.outliers.any() else []
+        self.solver: dict[str, object] = {
+            name: value
+            for name in ("iterations", "residual", "neighbours")
+            if options.tolerance and (value := getattr(posterior, name)) is not None
+        }
         self.attributes: dict[str, object] = {
             **self.parameters,
-            "distance": "chordal" if locations.shape[1] == 3 else "plane",
+            **self.model,
+            "distance": "chordal" if field.locations.shape[1] == 3 else "plane",
             "distance_units": field.distance_units,
-            "width": hierarchy.width,
-            "sd_draws": count,
+            "width": self._solution.width,
+            "sd_draws": sd_draws,
             "seed": options.seed,
             "holdout": options.holdout,
+            **({"tolerance": options.tolerance} if options.tolerance else {}),
+            **self.solver,
         }
-        self.attributes |= {f"holdout_{name}": value for name, value in self.holdout_scores.items()}
-        if field.notes:
-            self.attributes["comment"] = " ".join(field.notes)
-        if options.tolerance:
-            self.attributes["tolerance"] = options.tolerance
-            for name in ("iterations", "residual", "neighbours"):
-                if (value := getattr(posterior, name)) is not None:
-                    self.attributes[name] = value
+        for kind, scored in (("validation", self.validation), ("holdout", self.holdout)):
+            self.attributes |= {f"{kind}_{name}": value for name, value in (scored.scores if scored else {}).items()}
+        if self.coefficients:
+            self.attributes["covariates"] = "+".join(self.coefficients)
+            self.attributes |= {"coefficients": latent.coefficients, "coefficient_errors": latent.standard_errors}
+        if field.notes or self.notes:
+            self.attributes["comment"] = " ".join(field.notes + self.notes)
+
+    def _name_outliers(self, field: Field, latent: Latent) -> str:
+        where = np.argwhere(latent.outliers)
+        worst = where[np.argsort(-latent.errors[latent.outliers], kind="stable")[:_NAMED_OUTLIERS]]
+        named = "; ".join(
+            f"{self.values[step, column]:g} on {field.locate(step, column)}, where {self.mean[step, column]:.3g} fits"
+            for step, column in worst.tolist()
+        )
+        if len(where) == 1:
+            return f"1 value is far from its neighbours, and is left out as an outlier: {named}."
+        return f"{len(where):,} values are far from their neighbours, and are left out as outliers. The worst: {named}."
 
     def draws(self, count: int) -> Iterator[np.ndarray]:
         """Joint posterior draws, in chunks `(s, T, n)`."""
-        for draws in self._posterior.sample_chunks(count, generator=self._generator):
-            errors = self._prior_mean.add_errors_(draws.sub_(self._posterior.mean).cpu().numpy(), self._generator)
-            yield np.add(errors, self.mean, out=errors)
-            del draws, errors  # before the next are made
+        for errors in self._solution.errors(count, self._generator):
+            errors *= np.sqrt(self._factor)
+            errors += self._solution.mean
+            yield self.scale.to_units(errors, self._record.exposure).astype(self._dtype, copy=False)
+            del errors  # before the next are made
 
-    def score(self, truth: np.ndarray, precision: np.ndarray | float | None = None) -> dict[str, float]:
-        """Scores against `(T, n)` measurements of this relative precision, with NaN where there are none."""
-        sd = np.sqrt(self.sd**2 + self.parameters["noise_variance"] / (1 if precision is None else precision))
-        return {
-            "values": int((~np.isnan(truth)).sum()),
-            "rmse": float(scores.rmse(self.mean, truth)),
-            "crps": float(scores.crps_gaussian(self.mean, sd, truth)),
-            "coverage_90": float(scores.coverage(self.mean, sd, truth)),
-        }
+    def score(self, truth: np.ndarray, precision: np.ndarray | float) -> Scored:
+        """Against `(T, n)` measurements of this relative precision, with NaN where there are none."""
+        prediction, known = self._prediction._replace(noise=self._prediction.noise / precision), ~np.isnan(truth)
+        return score(self.scale, self._found, prediction.at(known), truth[known])
 
 
-def _hold_out(values: np.ndarray, share: float, seed: int) -> np.ndarray:
-    hidden = np.zeros(values.shape, bool)
-    if share:
-        seen = np.flatnonzero(~np.isnan(values))
-        count = min(max(1, round(share * len(seen))), len(seen) - 1)
-        hidden.flat[np.random.default_rng(seed).choice(seen, count, replace=False)] = True
-    return hidden
+def _scales(field: Field, record: Record, options: Options) -> Sequence[Scale]:
+    """Those that the options allow for these values."""
+    given = options.given
+    likelihood = str(given.stored.get("likelihood", options.likelihood))
+    if likelihood != "gaussian":
+        if field.error_variance is not None:
+            raise InputError(f"likelihood={likelihood} sets the noise; leave out error_variance= and error_sd=.")
+        counts = Counts(likelihood)
+        counts.check(Record.of(field), field.locate)
+        return [counts]
+    if field.exposure is not None:
+        raise InputError("exposure= is for counts; add likelihood=poisson, negative_binomial or binomial.")
+    if given.stored:
+        return [stored_transform(given.stored, record.values)]
+    asked = "none" if given.is_one_field and options.transform == "auto" else options.transform
+    return candidates(asked, record.values, field.units)

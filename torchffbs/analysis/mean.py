@@ -1,4 +1,7 @@
-"""The mean of the main job's model: cycles, a drifting level, and a part for each cell."""
+"""The mean of the main job's model: cycles, a drifting level, and a trend in space or a part for each cell."""
+
+import itertools
+import math
 
 import numpy as np
 import torch
@@ -15,6 +18,7 @@ from torchffbs.random_numbers import normal
 
 _STEPS_PER_TERM = 4  # steps with data for each coefficient of a cell
 _BACKFITS = 3
+_FLAT = 0.1  # the spread of the places in a direction, over that in the widest
 _REFINEMENTS, _REFINING_WIDTH = 3, 20
 
 
@@ -76,13 +80,20 @@ class Mean:
         values: With NaN for gaps.
         cell_means: Whether each cell has coefficients of its own. Those of cells with few values are kriged.
         smoothness: Of the kernel that fills gaps while they are estimated.
+        trend: The degree of a polynomial in space, which is used if cells have no coefficients of their own.
 
     Attributes:
         field: `(T, n)`, perhaps a broadcast view.
     """
 
     def __init__(
-        self, basis: np.ndarray, locations: np.ndarray, values: np.ndarray, cell_means: bool, smoothness: float = 0.5
+        self,
+        basis: np.ndarray,
+        locations: np.ndarray,
+        values: np.ndarray,
+        cell_means: bool,
+        smoothness: float = 0.5,
+        trend: int = 0,
     ) -> None:
         self._basis = basis
         counts = (~np.isnan(values)).sum(0)
@@ -90,7 +101,7 @@ class Mean:
         cell_means = cell_means and known.sum() > 1
         used = values[:, known] if cell_means else values
         own = np.zeros((len(values), 1))
-        for _ in range(_BACKFITS if cell_means else 1):
+        for _ in range(_BACKFITS if cell_means or trend else 1):
             means, weights = _step_means(used - own)
             shared = basis @ np.linalg.lstsq(basis * weights[:, None], means * weights, rcond=None)[0]
             self._drift = Drift(means - shared, weights)
@@ -98,6 +109,8 @@ class Mean:
             if cell_means:
                 coefficients = _regress(basis, used - shared)
                 own = basis @ coefficients
+            elif trend:
+                own = _surface(locations, np.nansum(values - shared, 0), counts, trend)[None]
         if cell_means:
             coefficients = _refine(basis, locations[known], used - shared, coefficients, smoothness)
         self._unknown = np.flatnonzero(~known) if cell_means else np.zeros(0, int)
@@ -128,6 +141,17 @@ class Mean:
             of_terms = self._kriged.estimate_variance(count, generator)[:, 0, self._unknown].numpy()
             variance[:, self._unknown] += np.square(self._basis) @ of_terms
         return variance
+
+
+def _surface(locations: np.ndarray, sums: np.ndarray, counts: np.ndarray, degree: int) -> np.ndarray:
+    """`(n,)`: the polynomial that fits values with these sums and counts. Beyond them it is held within its range."""
+    centred = locations - np.average(locations, 0, counts)
+    variances, axes = np.linalg.eigh(centred.T * counts @ centred / counts.sum())
+    wide = variances > _FLAT**2 * variances[-1]  # leaves out the direction in which a region of the sphere is flat
+    coordinates = [np.ones(len(counts)), *(centred @ axes[:, wide] / np.sqrt(variances[wide])).T]
+    terms = np.stack([math.prod(term) for term in itertools.combinations_with_replacement(coordinates, degree)], 1)
+    surface = terms @ np.linalg.lstsq(terms.T * counts @ terms, sums @ terms, rcond=1e-6)[0]
+    return np.clip(surface, surface[counts > 0].min(), surface[counts > 0].max())
 
 
 def _refine(

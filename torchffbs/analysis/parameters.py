@@ -1,110 +1,113 @@
-"""The main job's parameters, and the state-space model that they stand for."""
+"""The main job's parameters: their names, those that a user gives, and the fields that they stand for."""
 
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchffbs.errors import InputError
-from torchffbs.files.field import Grid
 from torchffbs.files.output.writing import read_attributes
-from torchffbs.models.kernels import Constant, Matern
-from torchffbs.models.state_space import StateSpaceModel
-from torchffbs.models.transport import advection_diffusion
 
 Parameters: TypeAlias = dict[str, float]
 
 VARIANCES = ("innovation_variance", "initial_variance", "level_variance", "noise_variance")
 TRANSPORT = ("diffusion", "velocity_y", "velocity_x")
 NAMES = ("lengthscale", "smoothness", "persistence", *VARIANCES, *TRANSPORT, "cell_means")
-_WIDEST = 8  # times the diffusion that a fit may use
+FURTHER_FIELDS = ("slow", "local")
+# All other parameters, at the values that leave the main field alone.
+PLAIN: Parameters = {
+    "aspect": 1.0,
+    "angle": 0.0,
+    "trend": 0.0,
+    **{
+        f"{field}_{name}": value
+        for field in FURTHER_FIELDS
+        for name, value in {"variance": 0.0, "lengthscale": 1.0, "smoothness": 0.5, "persistence": 0.0}.items()
+    },
+    "dispersion": 0.0,
+    "outlier_limit": 0.0,
+    "roughness": 0.0,
+    "spread": 1.0,
+}
 _CHOICES = {"smoothness": (0.5, 1.5, 2.5), "cell_means": (0, 1)}
 _RANGES = dict.fromkeys(("level_variance", "diffusion"), (0.0, math.inf)) | {"persistence": (-1.0, 1.0)}
 
 
-def given_parameters(fixed: Mapping[str, float] | None, reuse: str | os.PathLike[str] | None) -> Parameters:
-    """The parameters that are not to be fitted: those of an earlier result, overridden by `fixed`."""
-    stored = {} if reuse is None else read_attributes(Path(reuse))
-    given = {name: stored[name] for name in NAMES if name in stored} | dict(fixed or {})
+class Component(NamedTuple):
+    """One field of the sum: `x_t = persistence * x_{t-1} + w_t`, with Matérn covariances."""
+
+    lengthscale: float
+    smoothness: float
+    persistence: float
+    innovation_variance: float
+    initial_variance: float
+    level_variance: float = 0.0
+
+
+def components(parameters: Parameters) -> list[Component]:
+    """The main field, and then those of the others that have a variance."""
+    found = [Component(*(parameters[name] for name in Component._fields))]
+    for field in FURTHER_FIELDS:
+        if variance := parameters[f"{field}_variance"]:
+            scale, smoothness, persistence = (parameters[f"{field}_{name}"] for name in Component._fields[:3])
+            found.append(Component(scale, smoothness, persistence, variance * (1 - persistence**2), variance))
+    return found
+
+
+def renewal(persistence: float, steps: np.ndarray | float) -> np.ndarray:
+    """The variance that innovations of variance one build up in so many steps."""
+    kept = persistence**2
+    return np.asarray(steps, float) if kept == 1 else (1 - kept ** np.asarray(steps, float)) / (1 - kept)
+
+
+class Given(NamedTuple):
+    """What is not to be fitted.
+
+    Attributes:
+        parameters: By name. All but `noise_variance` are on the model's scale.
+        stored: The attributes of an earlier result that holds the whole model, if one is reused.
+    """
+
+    parameters: Parameters
+    stored: Mapping[str, object]
+
+    @classmethod
+    def read(cls, fixed: Mapping[str, float] | None, reuse: str | os.PathLike[str] | None) -> "Given":
+        """The parameters of an earlier result, overridden by `fixed`."""
+        stored = {} if reuse is None else read_attributes(Path(reuse))
+        parameters = _checked({name: stored[name] for name in NAMES if name in stored and name != "noise_variance"})
+        if is_whole := "model_noise_variance" in stored:
+            parameters |= {name: float(stored[name]) for name in PLAIN if name in stored}  # type: ignore[arg-type]
+        elif "noise_variance" in stored:
+            parameters |= _checked({"noise_variance": stored["noise_variance"]})
+        return cls(parameters | _checked(fixed or {}), stored if is_whole else {})
+
+    @property
+    def is_one_field(self) -> bool:
+        """Whether the model is the main field alone."""
+        return bool(self.parameters) and not self.stored
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the main field is given in full."""
+        return bool(self.stored) or set(NAMES) <= set(self.parameters)
+
+
+def _checked(given: Mapping[str, object]) -> Parameters:
+    checked = {}
     for name, value in given.items():
         if name not in NAMES:
             raise InputError(f"{name} is no parameter that can be fixed; use one of {', '.join(NAMES)}.")
         if not isinstance(value, int | float | np.number) or not math.isfinite(value):
             raise InputError(f"{name} is fixed at {value!r}; it must be a finite number.")
-        if name in _CHOICES and value not in _CHOICES[name]:
+        checked[name] = number = float(value)
+        if name in _CHOICES and number not in _CHOICES[name]:
             raise InputError(f"{name} is fixed at {value}; it must be one of {_CHOICES[name]}.")
-        if name in _RANGES and not _RANGES[name][0] <= value <= _RANGES[name][1]:
+        if name in _RANGES and not _RANGES[name][0] <= number <= _RANGES[name][1]:
             raise InputError(f"{name} is fixed at {value}; it must lie in {list(_RANGES[name])}.")
-        if name in ("lengthscale", *VARIANCES) and name not in _RANGES and value <= 0:
+        if name in ("lengthscale", *VARIANCES) and name not in _RANGES and number <= 0:
             raise InputError(f"{name} is fixed at {value}; it must be positive.")
-    return {name: float(value) for name, value in given.items()}  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True)
-class Domain:
-    """The places and steps that a model is built for.
-
-    Attributes:
-        locations: `(n, d)`.
-        grid: The lattice that transport acts on, if there is one.
-        precision: `(T, n)` relative precisions of the values, or `None` if they are all alike.
-    """
-
-    locations: np.ndarray
-    grid: Grid | None
-    precision: np.ndarray | None
-
-    def part(self, steps: slice, cells: np.ndarray) -> "Domain":
-        """Some steps, and some locations in increasing order."""
-        grid = self.grid and Grid(self.grid.shape, self.grid.cells[cells], self.grid.spacing, self.grid.periodic)
-        return Domain(self.locations[cells], grid, None if self.precision is None else self.precision[steps, cells])
-
-    def spacing(self) -> list[np.ndarray]:
-        """Between rows and between columns. Cells near a pole count as wider, so that transport stays local."""
-        assert self.grid is not None
-        return [np.maximum(step, np.max(step) / 2) for step in self.grid.spacing]
-
-    def most_diffusion(self) -> float:
-        """What two sub-steps of the stable scheme hold, and a fit may use; more would slow everything down."""
-        return 0.499 / float(np.max(sum(step**-2.0 for step in self.spacing())))
-
-    def model(self, values: Mapping[str, float | Tensor]) -> StateSpaceModel:
-        """The model of the departures from the mean."""
-        correlation = Matern(1.0, values["lengthscale"], float(values["smoothness"]))
-        level = values["level_variance"] * Constant()
-        noise = torch.as_tensor(values["noise_variance"], dtype=torch.float64)
-        return StateSpaceModel(
-            self.locations,
-            evolution=self._evolution(values),
-            initial_covariance=values["initial_variance"] * correlation + level,
-            innovation_covariance=values["innovation_variance"] * correlation + level,
-            noise_variance=noise if self.precision is None else noise / torch.from_numpy(self.precision).to(noise),
-        )
-
-    def _evolution(self, values: Mapping[str, float | Tensor]) -> float | Tensor:
-        if not any(isinstance(values[name], Tensor) or values[name] for name in TRANSPORT):
-            return values["persistence"]
-        if self.grid is None:
-            raise InputError("Transport needs a grid; fix diffusion, velocity_x and velocity_y at 0.")
-        if values["diffusion"] > _WIDEST * self.most_diffusion():
-            raise InputError(
-                f"diffusion is {values['diffusion']:g}, which would spread over too many cells a step; "
-                f"on this grid keep it under {_WIDEST * self.most_diffusion():.3g}, or take a shorter time_step=."
-            )
-        mask = np.zeros(self.grid.shape, bool)
-        mask.flat[self.grid.cells] = True
-        transport = advection_diffusion(
-            self.grid.shape,
-            velocity=(values["velocity_y"], values["velocity_x"]),
-            diffusion=values["diffusion"],
-            spacing=self.spacing(),
-            mask=mask,
-            periodic=self.grid.periodic,
-        )
-        return transport * values["persistence"]
+    return checked

@@ -5,7 +5,7 @@ import re
 import shlex
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import InitVar, dataclass, fields
+from dataclasses import dataclass, fields
 
 from torchffbs.errors import InputError
 
@@ -53,13 +53,10 @@ class ReadOptions:
     region: str | None = None
     period: str | None = None
     places: str | None = None
-    # The command copies a key of its own into each of `fields(ReadOptions)`. These become fields once it has theirs.
-    covariates: InitVar[str | None] = None
-    exposure: InitVar[str | None] = None
+    covariates: str | None = None
+    exposure: str | None = None
 
-    def __post_init__(self, covariates: str | None, exposure: str | None) -> None:
-        for key, names in (("covariates", covariates), ("exposure", exposure)):
-            object.__setattr__(self, key, None if names is None else str(names))
+    def __post_init__(self) -> None:
         # A command line hands over variable=2020 as a number.
         for key in (entry.name for entry in fields(self)):
             if key not in ("time_step", "missing") and getattr(self, key) is not None:

@@ -1,0 +1,42 @@
+"""Where and when the field is rougher than one covariance for all places can say."""
+
+import numpy as np
+import scipy.sparse
+from scipy.spatial import KDTree
+
+from torchffbs.analysis.domain import Domain
+
+_VALUES_A_LANDMARK = 200
+_LANDMARKS_A_PLACE = 8
+_PRIOR_VALUES = 15.0  # what the wider average counts for, beside the values themselves
+_LARGEST_SQUARE = 25.0
+
+
+def roughness(domain: Domain, errors: np.ndarray) -> np.ndarray:
+    """`(T, n)`: the local mean square of standardised errors, over that of all. They are NaN in gaps.
+
+    It is smooth in space. Where a step has few values, it is what the place has at other times, times what the step
+    has elsewhere.
+    """
+    seen = ~np.isnan(errors)
+    squares = np.where(seen, errors**2, 0)
+    squares = np.minimum(squares, _LARGEST_SQUARE * squares.sum() / seen.sum())
+    squares = squares * (seen.sum() / squares.sum()) if squares.any() else seen * 1.0
+    weights = _weights(domain, seen)
+    sums, counts = squares @ weights, seen @ weights
+    of_places = (sums.sum(0) + _PRIOR_VALUES) / (counts.sum(0) + _PRIOR_VALUES)
+    of_steps = (sums.sum(1) + _PRIOR_VALUES) / (counts @ of_places + _PRIOR_VALUES)
+    return (sums + _PRIOR_VALUES * of_steps[:, None] * of_places) / (counts + _PRIOR_VALUES) @ weights.T
+
+
+def _weights(domain: Domain, seen: np.ndarray) -> scipy.sparse.csr_array:
+    """`(n, landmarks)`, with rows that sum to one. A weight fades to zero before its landmark is dropped."""
+    order = domain.tree.indices
+    places = order[seen.any(0)[order]]
+    landmarks = domain.locations[places[:: max(1, round(_VALUES_A_LANDMARK * len(places) / seen.sum()))]]
+    count, n = min(_LANDMARKS_A_PLACE, len(landmarks)), len(order)
+    distances, nearest = KDTree(landmarks).query(domain.locations, count + 1)
+    weights = (1 - distances[:, :-1] / np.minimum(distances[:, -1:], 2 * domain.extent)) ** 2 + 1e-12
+    weights /= weights.sum(1, keepdims=True)
+    entries = weights.ravel(), nearest[:, :-1].ravel(), np.arange(n + 1) * count
+    return scipy.sparse.csr_array(entries, (n, len(landmarks)))

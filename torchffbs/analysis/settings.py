@@ -1,0 +1,113 @@
+"""The keys of the main job that concern the statistics, and the memory that they lead to."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from torchffbs.analysis.counts import LIKELIHOODS
+from torchffbs.analysis.parameters import Given
+from torchffbs.analysis.transforms import TRANSFORMS
+from torchffbs.arrays import require_count, require_supported_device
+from torchffbs.errors import InputError
+from torchffbs.files.memory_guard import available_memory, require_memory
+from torchffbs.geometry.hierarchy import KnotRule
+from torchffbs.geometry.lattice import find_lattice
+from torchffbs.solvers.conjugate_gradients import check_tolerance
+from torchffbs.solvers.whole_covariance import Neighbours, check_neighbours
+
+SD_DRAWS = (100, 1000)
+_TREE_SHARE = 0.6  # of `width`, for each of two crossed trees: together they take the memory of one whole tree
+# Above so many places, dense products are slow. These neighbours keep the error within that of a loose tolerance.
+_MANY_PLACES, _LOOSE, _NEIGHBOURS = 2000, 1e-3, {0.5: 30, 1.5: 45, 2.5: 60}
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `fill`."""
+
+    width: int = 100
+    fit_width: int = 30
+    knots: KnotRule = "cuts"
+    samples: int = 20
+    holdout: float = 0.0
+    tolerance: float | None = 1e-3
+    fixed: Mapping[str, float] | None = None
+    reuse: str | os.PathLike[str] | None = None
+    seed: int = 0
+    device: str | torch.device = "cpu"
+    dtype: str | torch.dtype = "float64"
+    neighbours: Neighbours = None
+    transform: str = "auto"
+    likelihood: str = "gaussian"
+
+    def __post_init__(self) -> None:
+        for name, least in (("width", 1), ("fit_width", 1), ("samples", 0), ("seed", 0)):
+            require_count(getattr(self, name), name, least)
+        check_tolerance(self.tolerance)
+        check_neighbours(self.neighbours)
+        if self.tolerance is None and self.neighbours is not None:
+            raise InputError("neighbours sets the prior of the exact posterior; leave it out, or give a tolerance.")
+        self._check_scale()
+        if not 0 <= self.holdout < 1:
+            raise InputError(f"holdout is {self.holdout}; it must be a share from 0 to below 1.")
+        if str(self.dtype).removeprefix("torch.") not in ("float32", "float64"):
+            raise InputError(f"dtype is {self.dtype}; it must be float32 or float64.")
+        require_supported_device(self.device)
+        if torch.device(self.device).type == "cuda" and not torch.cuda.is_available():
+            raise InputError(f"device is {self.device}, but torch finds no GPU; use device=cpu.")
+
+    def _check_scale(self) -> None:
+        for name, choices in (("transform", TRANSFORMS), ("likelihood", LIKELIHOODS)):
+            asked, stored = getattr(self, name), self.given.stored.get(name)
+            if asked not in choices:
+                raise InputError(f"{name} is {asked!r}; it must be one of {', '.join(choices)}.")
+            if stored and asked not in (choices[0], stored):
+                raise InputError(f"{self.reuse} was fitted with {name}={stored}; leave out {name}=, or reuse=.")
+        if self.likelihood != "gaussian" and self.transform not in ("auto", "none"):
+            raise InputError(f"likelihood={self.likelihood} has a link of its own; leave out transform=.")
+
+    @cached_property
+    def given(self) -> Given:
+        """What `fixed` and `reuse` say."""
+        return Given.read(self.fixed, self.reuse)
+
+    @property
+    def numbers(self) -> np.dtype:
+        """`dtype`, for NumPy."""
+        return np.dtype(str(self.dtype).removeprefix("torch."))
+
+    def tree_width(self, n: int, fields: int) -> int:
+        """The width of the hierarchy to smooth `n` places with. It counts places, and `width` counts states."""
+        return n if n <= self.width else math.ceil(self.width * (_TREE_SHARE if self.tolerance else 1) / fields)
+
+    def neighbours_for(self, locations: np.ndarray, smoothness: float) -> Neighbours:
+        """The argument of `hvs`."""
+        is_free = self.neighbours is None and (self.tolerance or 0) >= _LOOSE and len(locations) > _MANY_PLACES
+        return _NEIGHBOURS[smoothness] if is_free and find_lattice(locations) is None else self.neighbours
+
+
+def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0, fields: int | None = None) -> bool:
+    """Refuse a job that cannot fit; return whether it fits only by recomputing factors.
+
+    Until the number of fields is known, two are assumed, unless the options select one.
+    """
+    fields = fields or (1 if options.given.is_one_field else 2)
+    states = fields * n
+
+    def needed(factors: int) -> float:
+        held = 2 * factors + 5 if options.tolerance else factors + 5
+        numbers = 1.1 * states * fields * options.tree_width(n, fields) * held  # float32 may fall back on float64
+        numbers += steps * (n * (16 + 2 * kept_draws) + states * (18 if options.tolerance else 10))
+        of_draws = min(2**25, steps * states * SD_DRAWS[1]) * (6 if options.tolerance else 4)
+        return 8 * (numbers + of_draws) + 4000 * states  # the last term is for the index lists of transport
+
+    if needed(steps) <= available_memory():
+        return False
+    remedy = "lower width=, samples= or forecast=, read less with region=, period= or mask=, or raise time_step="
+    require_memory(needed(min(steps, 2 * math.isqrt(steps) + 2)), f"for {steps:,} steps of {n:,} cells, {remedy}")
+    return True

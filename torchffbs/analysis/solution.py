@@ -1,0 +1,74 @@
+"""The posterior of the sum of fields, on the model's scale."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from torchffbs.analysis.groups import ABSENT
+from torchffbs.analysis.latent import Latent
+from torchffbs.analysis.parameters import Parameters, components
+from torchffbs.analysis.roughness import roughness
+from torchffbs.analysis.scales import Prediction
+from torchffbs.analysis.settings import Options
+from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.inference.crossed_variance import crossed_variance
+from torchffbs.inference.smoother import ExactPosterior, hvs
+
+
+class Solution:
+    """Smooths the sites of some steps.
+
+    Attributes:
+        posterior: Of the departures from the mean. The sum of the fields comes first in its states.
+        width: Of its hierarchy.
+        mean: `(T, n)`.
+    """
+
+    def __init__(
+        self, latent: Latent, parameters: Parameters, options: Options, low_memory: bool, steps: slice = slice(None)
+    ) -> None:
+        self._latent, self._parameters, self._steps = latent, parameters, steps
+        domain, fields = latent.record.domain, components(parameters)
+        self._n = n = len(domain.locations)
+        value, extra = (array[steps] for array in latent.sites)
+        y = np.full((len(value), len(fields) * n), np.nan, options.numbers)
+        np.copyto(y[:, :n], value - latent.mean[steps], where=extra < ABSENT, casting="same_kind")
+        of_values = np.where(extra < ABSENT, extra + parameters["noise_variance"] / latent.evidence.precision[steps], 1)
+        noise = np.pad(of_values, [(0, 0), (0, y.shape[1] - n)], constant_values=1)
+        hierarchy = Hierarchy.build(domain.locations, options.tree_width(n, len(fields)), options.knots)
+        self.width = hierarchy.width
+        self.posterior = hvs(
+            domain.model(parameters, noise),
+            torch.from_numpy(y).to(options.device),
+            hierarchy,
+            options.tolerance,
+            neighbours=options.neighbours_for(domain.locations, fields[0].smoothness),
+            low_memory=low_memory,
+        )
+        self.mean = self.posterior.mean[:, :n].cpu().numpy() + latent.mean[steps]
+
+    def variance(self, count: int, generator: torch.Generator) -> np.ndarray:
+        """`(T, n)`, with the error of the model's mean, from so many draws."""
+        if isinstance(self.posterior, ExactPosterior):
+            variance = crossed_variance(self.posterior.trees, count // 2, generator)
+        else:
+            variance = self.posterior.estimate_variance(count, generator)
+        return variance[:, : self._n].cpu().numpy() + self._latent.levels.error_variance(count, generator)[self._steps]
+
+    def errors(self, count: int, generator: torch.Generator) -> Iterator[np.ndarray]:
+        """Joint draws less the mean, in chunks `(s, T, n)`."""
+        for draws in self.posterior.sample_chunks(count, generator=generator):
+            errors = draws[..., : self._n] - self.posterior.mean[:, : self._n]
+            del draws  # before the next are made
+            yield self._latent.levels.add_errors_(errors.cpu().numpy(), generator)
+
+
+def local_roughness(latent: Latent) -> np.ndarray:
+    """`(T, n)`; see `roughness`."""
+    return roughness(latent.record.domain, np.where(latent.outliers, np.nan, latent.errors))
+
+
+def widened(prediction: Prediction, factor: np.ndarray, with_noise: bool) -> Prediction:
+    """With the variances times a factor."""
+    return prediction._replace(variance=prediction.variance * factor, noise=prediction.noise * factor**with_noise)
