@@ -24,7 +24,8 @@ _MOST_STEPS, _RETRIES, _SWEEPS = 30, 4, 2
 _SMALL_GAIN = 1e-4  # of log-likelihood, for each value of a group
 _DIFFERENCE = 1e-5
 _PRIOR_SD = 3.0  # about the start, on the scale that is searched. It settles what a few values leave open.
-_MOST_PERSISTENCE, _MOST_ASPECT = 0.999, 10.0
+_SHARES = ("persistence", "nugget")
+_LARGEST_SHARE, _MOST_ASPECT = 0.999, 10.0
 # Of the variance of predicting a value from near ones. Less noise would change no result, and slow the solver.
 _LEAST_NOISE = 0.02
 _VARIANCES, _DISPERSIONS = (1e-6, 1e4), (0.02, 1e3)  # the first as multiples of the data's variance
@@ -74,8 +75,8 @@ class Composite:
             return stretch.real if name == "aspect" else stretch.imag, -math.log(_MOST_ASPECT), math.log(_MOST_ASPECT)
         if name.startswith("velocity"):
             return value / self._cell(name), -FASTEST, FASTEST
-        if name.endswith("persistence"):
-            return logit(np.clip(value, 0.01, 0.99)), -logit(_MOST_PERSISTENCE), logit(_MOST_PERSISTENCE)
+        if name.endswith(_SHARES):
+            return logit(np.clip(value, 0.01, _LARGEST_SHARE)), -logit(_LARGEST_SHARE), logit(_LARGEST_SHARE)
         if name.endswith("lengthscale"):
             low, high = self._domain.nearest / 20, 2 * self._domain.extent
         else:
@@ -91,7 +92,7 @@ class Composite:
             if name.startswith("velocity"):
                 parameters[name] = value * self._cell(name)
             else:
-                parameters[name] = float(expit(value)) if name.endswith("persistence") else math.exp(value)
+                parameters[name] = float(expit(value)) if name.endswith(_SHARES) else math.exp(value)
         if self._steady:
             steps = self._steps if abs(parameters["persistence"]) == 1 else math.inf
             built = float(renewal(parameters["persistence"], steps))

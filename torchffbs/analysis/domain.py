@@ -21,6 +21,7 @@ from torchffbs.models.transport import advection_diffusion
 
 _MOST_DIFFUSION = 4.0  # squared cells a step: sixteen sub-steps of the stable scheme
 _REGIONAL = math.cos(math.radians(50))  # of the angle from the centre within which east is about one direction
+_POINT = 1e-9  # a range, over that of a field, within which there are no two places
 _SAMPLED = 2000  # places
 
 
@@ -162,5 +163,7 @@ class Domain:
 
 
 def _kernel(field: Component, variance: float, metric: np.ndarray | None) -> Kernel:
-    kernel = Matern(variance, field.lengthscale, field.smoothness, metric=metric)
+    kernel: Kernel = Matern(variance * (1 - field.nugget), field.lengthscale, field.smoothness, metric=metric)
+    if field.nugget:
+        kernel += Matern(variance * field.nugget, _POINT * field.lengthscale, metric=metric)
     return kernel + field.level_variance * Constant() if field.level_variance else kernel

@@ -86,14 +86,21 @@ class _Search:
         changes["a slow field"] = _Change(slow, [f"slow_{name}" for name in names])
         if domain.grid is None and self._has_time:
             local = partial(first_guess.local_field, domain)
-            changes["local offsets"] = _Change(local, [f"local_{name}" for name in names])
+            changes["local offsets"] = _Change(local, [f"local_{name}" for name in (*names, "nugget")])
         if domain.frame is not None:
             changes["anisotropy"] = _Change(lambda now: {}, ["aspect", "angle"])
         return changes
 
     def extend(self, is_one_field: bool, report: Callable[[str], object]) -> None:
+        """Try the changes. Local offsets come first, or a slow field would take their place."""
+        changes = self._changes(is_one_field)
+        if "local offsets" in changes:
+            self._select({"local offsets": changes.pop("local offsets")}, report)
+        self._select(changes, report)
+
+    def _select(self, changes: dict[str, _Change], report: Callable[[str], object]) -> None:
         """Take the change that gains most by the Schwarz criterion, and try again those others that gained too."""
-        changes, count = self._changes(is_one_field), self.composite.count
+        count = self.composite.count
         while changes:
             fits, gains = {}, {}
             for name, (start, free) in changes.items():

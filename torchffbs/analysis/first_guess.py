@@ -68,9 +68,15 @@ def slow_field(parameters: Parameters, has_time: bool) -> Parameters:
 
 
 def local_field(domain: Domain, parameters: Parameters) -> Parameters:
-    """A lasting offset of each station."""
+    """Splits off a lasting offset of each station, which is partly its own and partly its region's."""
+    variance, persistence = _main_variance(parameters), min(parameters["persistence"], 0.5)
     return {
-        "local_variance": _main_variance(parameters) / 10,
-        "local_lengthscale": domain.nearest / 2,
-        "local_persistence": 0.95,
+        "lengthscale": max(parameters["lengthscale"], domain.extent / 5),
+        "persistence": persistence,
+        "innovation_variance": variance / 2 * (1 - persistence**2),
+        "local_variance": variance / 2,
+        "local_lengthscale": domain.extent / 5,
+        "local_smoothness": 1.5,
+        "local_persistence": 0.98,
+        "local_nugget": 0.6,
     }

@@ -72,6 +72,8 @@ class GroupCovariance:
             return float(variances[0]) if is_steady else torch.from_numpy(variances).take(self._earlier)
 
         term = self._kept(self._correlation, field.lengthscale, field.smoothness, geometry)
+        if field.nugget:
+            term = (term * (1 - field.nugget)).add_(self._kept(self._distances, *geometry) == 0, alpha=field.nugget)
         term = term * at_earlier(field.initial_variance * left + field.innovation_variance * built)
         if field.level_variance:
             term += at_earlier(field.level_variance * (left + built))

@@ -27,6 +27,7 @@ PLAIN: Parameters = {
         for field in FURTHER_FIELDS
         for name, value in {"variance": 0.0, "lengthscale": 1.0, "smoothness": 0.5, "persistence": 0.0}.items()
     },
+    "local_nugget": 0.0,
     "dispersion": 0.0,
     "outlier_limit": 0.0,
     "roughness": 0.0,
@@ -37,7 +38,10 @@ _RANGES = dict.fromkeys(("level_variance", "diffusion"), (0.0, math.inf)) | {"pe
 
 
 class Component(NamedTuple):
-    """One field of the sum: `x_t = persistence * x_{t-1} + w_t`, with Matérn covariances."""
+    """One field of the sum: `x_t = persistence * x_{t-1} + w_t`, with Matérn covariances.
+
+    `nugget` is the share of their variance that no two places have in common.
+    """
 
     lengthscale: float
     smoothness: float
@@ -45,15 +49,17 @@ class Component(NamedTuple):
     innovation_variance: float
     initial_variance: float
     level_variance: float = 0.0
+    nugget: float = 0.0
 
 
 def components(parameters: Parameters) -> list[Component]:
     """The main field, and then those of the others that have a variance."""
-    found = [Component(*(parameters[name] for name in Component._fields))]
+    found = [Component(*(parameters[name] for name in Component._fields[:-1]))]
     for field in FURTHER_FIELDS:
         if variance := parameters[f"{field}_variance"]:
             scale, smoothness, persistence = (parameters[f"{field}_{name}"] for name in Component._fields[:3])
-            found.append(Component(scale, smoothness, persistence, variance * (1 - persistence**2), variance))
+            added, nugget = variance * (1 - persistence**2), parameters.get(f"{field}_nugget", 0.0)
+            found.append(Component(scale, smoothness, persistence, added, variance, nugget=nugget))
     return found
 
 
