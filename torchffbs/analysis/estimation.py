@@ -13,18 +13,19 @@ from torchffbs.analysis.composite import Composite, Fit
 from torchffbs.analysis.grouping import scattered_groups
 from torchffbs.analysis.latent import Latent, departures, tamed
 from torchffbs.analysis.mean import cycles, pattern_skill
-from torchffbs.analysis.parameters import PLAIN, Given, Parameters
+from torchffbs.analysis.parameters import PLAIN, TRANSPORT, Given, Parameters
 from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Prediction, Scale
 from torchffbs.analysis.subsets import choose_patches
 from torchffbs.errors import InputError
 
 _FITTED_STATES, _FITTED_VALUES, _MOST_USES = 1_000_000, 30_000, 4
+_FIRST_GROUPS = 150  # on which the scales are compared
 _FEWEST_VALUES = 10
 _OUTLIER_LIMIT = 8.0
 _PLAINER = 0.99  # the share of the CRPS without a transform that one must get under
 _PATTERN_SKILL = 0.7  # from which each cell gets a mean of its own; the lasting fields take a weaker pattern
-_TREND_PLACES = 200
+_TREND_DEGREE, _TREND_PLACES = 2.0, 200
 _WORTHWHILE = 0.003  # the gain of log-likelihood for each value below which a larger model is not worth its time
 
 
@@ -37,7 +38,7 @@ class _Search:
     """The search on one scale. `fit` is the best so far."""
 
     def __init__(self, record: Record, scale: Scale, index: np.ndarray, given: Parameters) -> None:
-        self.record, self.scale, self._index, self._given = record, scale, index, given
+        self.record, self.scale, self.index, self._given = record, scale, index, given
         values = tamed(scale.evidence(record).start)
         self._has_time = bool(np.count_nonzero(~np.isnan(values).all(1)) > 1)
         basis = cycles(record.year_fraction, record.days, values)
@@ -53,19 +54,27 @@ class _Search:
     def refit(self, start: Parameters) -> None:
         """Find the mean, the sites and the outliers for these parameters, and maximise from them."""
         self.latent = Latent(self.record, self.scale, start)
-        self.composite = Composite(self.latent, self._index, steady="initial_variance" not in self._given)
+        self.composite = Composite(self.latent, self.index, steady="initial_variance" not in self._given)
         self.fit = self._maximised(start, [])
 
     def _maximised(self, start: Parameters, further: list[str]) -> Fit:
         free = [name for name in self._free + further if name not in self._given]
         return self.composite.maximise(start | self._given, free)
 
+    def add_trend(self) -> None:
+        """It takes over part of what lasts, so the parameters of time are fitted again.
+
+        Those of space are not: the trend also takes large passing features, which they would then understate.
+        """
+        self._free = [name for name in self._free if name.endswith(("persistence", "level_variance"))]
+        self.refit(self.fit.parameters | {"trend": _TREND_DEGREE})
+
     def crps(self, left_out: np.ndarray) -> float:
         """Of predicting each value from the rest of its group, in the data's units."""
         groups = self.composite.groups
         covariance, parameters = groups.covariance(self.fit.parameters), self.fit.parameters
         mean, variance = groups.predictions(covariance)
-        used = (self._index >= 0) & ~left_out[groups.where]
+        used = (self.index >= 0) & ~left_out[groups.where]
         ensemble = self.scale.ensemble(Prediction(mean[used], variance[used], np.zeros(1), np.ones(1)), 50, parameters)
         return float(scores.crps_ensemble(ensemble, self.record.values[groups.where][used]))
 
@@ -161,17 +170,20 @@ def estimate(
     searches = []
     for scale, parameters in zip(scales, known, strict=True):
         report(f"transform {scale.transform}" if len(scales) > 1 else "one field")
-        searches.append(_Search(record, scale, index, parameters))
+        searches.append(_Search(record, scale, index[:_FIRST_GROUPS], parameters))
     search = searches[0]
     if len(searches) > 1:
         wild = np.logical_and.reduce([other.latent.outliers for other in searches])
         search = min(searches, key=lambda other: other.crps(wild) * (_PLAINER if other is searches[0] else 1))
     del searches
+    search.index = index
     search.refit(search.fit.parameters)
     search.extend(given.is_one_field, report)
     if record.covariates or not search.latent.evidence.is_exact.all():
         search.refit(search.fit.parameters)
-    # A trend would take large features out of the departures, and the fit would then understate them. So it comes last.
-    found = search.fit.parameters
-    has_trend = not (given.is_one_field or found["cell_means"]) and seen.shape[1] >= _TREND_PLACES
-    return search.scale, found | {"trend": 2.0 * has_trend}
+    # Features that drift slowly past would be taken for a trend, and then be held still.
+    has_pattern = any(search.fit.parameters[name] for name in ("cell_means", *TRANSPORT))
+    if not (given.is_one_field or has_pattern) and seen.shape[1] >= _TREND_PLACES:
+        report("a trend")
+        search.add_trend()
+    return search.scale, search.fit.parameters

@@ -54,14 +54,16 @@ def _main_variance(parameters: Parameters) -> float:
 
 
 def slow_field(parameters: Parameters, has_time: bool) -> Parameters:
-    """Splits the main field into a small, fast one and a large, smooth, lasting one."""
+    """Splits the main field into a small, rough, fast one and a large, smooth, lasting one."""
     persistence, variance = parameters["persistence"] / 2, _main_variance(parameters)
+    is_smooth = parameters["smoothness"] > 0.5  # it is then nearly the slow field already
     return {
         "lengthscale": parameters["lengthscale"] / 2,
+        "smoothness": 0.5,
         "persistence": persistence,
-        "innovation_variance": variance / 2 ** (2 * parameters["smoothness"]) * (1 - persistence**2),
-        "slow_variance": variance / 2,
-        "slow_lengthscale": 2 * parameters["lengthscale"],
+        "innovation_variance": variance / (100 if is_smooth else 2) * (1 - persistence**2),
+        "slow_variance": variance / (1 if is_smooth else 2),
+        "slow_lengthscale": parameters["lengthscale"] * (1 if is_smooth else 2),
         "slow_smoothness": 1.5,
         "slow_persistence": max(parameters["persistence"], 0.8) * has_time,
     }
