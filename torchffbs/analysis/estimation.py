@@ -49,11 +49,13 @@ class _Search:
         start["dispersion"] = 3.0 * (scale.likelihood == "negative_binomial")
         self._free = ["lengthscale", "innovation_variance", "noise_variance"]
         self._free += ["persistence", "level_variance"] * self._has_time
-        self.refit(start)
+        self._state: np.ndarray | None = None
+        self.refit(start, rounds=1)
 
-    def refit(self, start: Parameters) -> None:
+    def refit(self, start: Parameters, rounds: int = 2) -> None:
         """Find the mean, the sites and the outliers for these parameters, and maximise from them."""
-        self.latent = Latent(self.record, self.scale, start)
+        self.latent = Latent(self.record, self.scale, start, self._state, rounds)
+        self._state = self.latent.state()
         self.composite = Composite(self.latent, self.index, steady="initial_variance" not in self._given)
         self.fit = self._maximised(start, [])
 

@@ -81,7 +81,7 @@ class Analysis:
         latent, self.validation = Latent(record, self.scale, found), None
         if not (given.is_one_field and given.is_complete):
             rng = np.random.default_rng([options.seed, 2])
-            validation = Validation(record.without(latent.outliers), self.scale, found, options, rng)
+            validation = Validation(latent, found, options, rng)
             if validation.is_possible:
                 if self.scale.has_noise and not set(VARIANCES) & set(given.parameters):
                     found = validation.calibrated(found, with_roughness=not given.is_one_field)
@@ -96,12 +96,12 @@ class Analysis:
         self._generator = torch.Generator(options.device).manual_seed(options.seed + 1)
         count = int(np.clip(_SD_NUMBERS / solution.posterior.mean.numel(), *SD_DRAWS))
         variance, noise = solution.variance(count, self._generator), np.array(found["noise_variance"])
-        self._factor = np.asarray(found["spread"] ** 2)
-        if found["roughness"]:
-            self._factor = self._factor * local_roughness(latent) ** found["roughness"]
-        self._prediction = prediction = widened(
-            Prediction(solution.mean, variance, noise, record.exposure), self._factor, not record.errors_are_stated
+        local = local_roughness(latent) ** found["roughness"] if found["roughness"] else np.ones(())
+        self._stretch, prediction = (
+            found["spread"] * np.sqrt(local),
+            Prediction(solution.mean, variance, noise, record.exposure),
         )
+        self._prediction = prediction = widened(prediction, found["spread"], local, not record.errors_are_stated)
         self.mean, self.sd = (array.astype(self._dtype) for array in self.scale.moments(prediction))
         self.quantiles = {
             name: self.scale.quantile(prediction, level, found).astype(self._dtype)
@@ -162,7 +162,7 @@ class Analysis:
     def draws(self, count: int) -> Iterator[np.ndarray]:
         """Joint posterior draws, in chunks `(s, T, n)`."""
         for errors in self._solution.errors(count, self._generator):
-            errors *= np.sqrt(self._factor)
+            errors *= self._stretch
             errors += self._solution.mean
             yield self.scale.to_units(errors, self._record.exposure).astype(self._dtype, copy=False)
             del errors  # before the next are made

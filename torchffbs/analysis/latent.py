@@ -13,8 +13,9 @@ from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Scale
 from torchffbs.errors import InputError
 
-_GROUP_SIZE, _GROUPS_AT_ONCE = 48, 400
-_ROUNDS, _SWEEPS = 4, 3  # of the mean, if it depends on the sites, and of expectation propagation within each
+_GROUP_SIZE, _GROUPS_AT_ONCE = 36, 600
+_ROUNDS, _SWEEPS = 4, 4  # of the mean, if it depends on the sites, and of expectation propagation within each
+_SETTLED = 0.03  # the change of the mean in a round, in standard deviations of the main field
 _FARTHEST = 10.0  # for the first mean, values are pulled in to so many times their spread
 _MOST_OUTLIERS = 6  # in a group
 _COLLINEAR = 1e-10
@@ -53,6 +54,13 @@ def departures(record: Record, values: np.ndarray, parameters: Parameters) -> np
 class Latent:
     """Works through the values in groups of near neighbours, in time that is linear in their number.
 
+    Args:
+        record: The data.
+        scale: How they depend on the field.
+        parameters: Of the model.
+        start: What `state` gave for much the same values, to go on from.
+        rounds: The most times that the sites and the mean are found in turn.
+
     Attributes:
         evidence: `(T, n)`, as all arrays here are.
         sites: Gaps and outliers have the variance `ABSENT`.
@@ -64,7 +72,14 @@ class Latent:
         outliers: Where values are left out.
     """
 
-    def __init__(self, record: Record, scale: Scale, parameters: Parameters) -> None:
+    def __init__(
+        self,
+        record: Record,
+        scale: Scale,
+        parameters: Parameters,
+        start: np.ndarray | None = None,
+        rounds: int = _ROUNDS,
+    ) -> None:
         self.record, self.scale, self._parameters = record, scale, parameters
         self.evidence = evidence = scale.evidence(record)
         seen, screens = ~np.isnan(evidence.start), parameters["outlier_limit"] > 0
@@ -73,19 +88,30 @@ class Latent:
         self.sites = Sites(np.nan_to_num(evidence.start), variance)
         self.errors, self.outliers = np.full(seen.shape, np.nan), np.zeros(seen.shape, bool)
         self._filled = tamed(evidence.start) if screens else evidence.start.copy()
+        for own, earlier in zip((*self.sites, self._filled), start, strict=True) if start is not None else ():
+            np.copyto(own, earlier, where=seen & ~evidence.is_exact)
         self.coefficients = self.standard_errors = _least_squares(record.covariates, self._filled)
         self._fit_mean()
         is_iterative = bool(record.covariates) or not evidence.is_exact.all()
         if not (is_iterative or screens or parameters["roughness"]):
             return
         index = near_groups(record.domain, seen, _GROUP_SIZE)
-        for _ in range(_ROUNDS if is_iterative else 1):
-            before = self._filled.copy()
+        for _ in range(rounds if is_iterative else 1):
+            filled, mean = self._filled.copy(), self.mean
             self._sweep(index)
             if screens:
                 self._screen(index)
-            if is_iterative or not np.array_equal(before, self._filled, equal_nan=True):
+            if is_iterative or not np.array_equal(filled, self._filled, equal_nan=True):
                 self._fit_mean()
+            if not record.covariates:
+                index = _holding(index, ~evidence.is_exact)
+            if np.mean((self.mean - mean)[seen] ** 2) < _SETTLED**2 * first_variance:
+                break
+
+    def state(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray | None:
+        """What has been found of these places' inexact values, if there are any."""
+        arrays = (*self.sites, self._filled)
+        return None if self.evidence.is_exact.all() else np.stack([array[:, cells] for array in arrays])
 
     def _fit_mean(self) -> None:
         self.levels, self.mean = _mean(self.record, self._filled, self.coefficients, self._parameters)
@@ -136,7 +162,7 @@ class Latent:
             return
         overall = np.quantile(self.errors[is_usual], 0.9) / 1.645
         is_suspect = self.evidence.is_exact & (self.errors > limit * overall)
-        for groups in self._in_turn(index[(is_suspect.ravel()[index] & (index >= 0)).any(1)]):
+        for groups in self._in_turn(_holding(index, is_suspect)):
             covariance, rows = groups.covariance(self._parameters), np.arange(len(groups.mean))
             for left in reversed(range(_MOST_OUTLIERS + 1)):
                 errors = self._record(groups, groups.propagate(covariance, self._parameters, 1))
@@ -150,6 +176,11 @@ class Latent:
                 where = tuple(axis[found] for axis in groups.where)
                 groups.sites.variance[found] = self.sites.variance[where] = ABSENT
                 self.outliers[where], self._filled[where] = True, np.nan
+
+
+def _holding(index: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """The groups with a marked value."""
+    return index[(marked.ravel()[index] & (index >= 0)).any(1)]
 
 
 def _inverse(gram: np.ndarray) -> np.ndarray:

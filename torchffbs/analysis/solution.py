@@ -13,7 +13,7 @@ from torchffbs.analysis.scales import Prediction
 from torchffbs.analysis.settings import Options
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.crossed_variance import crossed_variance
-from torchffbs.inference.smoother import ExactPosterior, hvs
+from torchffbs.inference.smoother import hvs
 
 
 class Solution:
@@ -32,26 +32,27 @@ class Solution:
         domain, fields = latent.record.domain, components(parameters)
         self._n = n = len(domain.locations)
         value, extra = (array[steps] for array in latent.sites)
-        y = np.full((len(value), len(fields) * n), np.nan, options.numbers)
+        y = np.full((len(value), len(fields) * n), np.nan, float if options.tolerance else options.numbers)
         np.copyto(y[:, :n], value - latent.mean[steps], where=extra < ABSENT, casting="same_kind")
         of_values = np.where(extra < ABSENT, extra + parameters["noise_variance"] / latent.evidence.precision[steps], 1)
         noise = np.pad(of_values, [(0, 0), (0, y.shape[1] - n)], constant_values=1)
         hierarchy = Hierarchy.build(domain.locations, options.tree_width(n, len(fields)), options.knots)
-        self.width = hierarchy.width
+        self.width, self._is_exact = hierarchy.width, options.tolerance is not None
+        iterates = self._is_exact and hierarchy.width < n  # a full pattern is exact as it is
         self.posterior = hvs(
             domain.model(parameters, noise),
             torch.from_numpy(y).to(options.device),
             hierarchy,
-            options.tolerance,
-            neighbours=options.neighbours_for(domain.locations, fields[0].smoothness),
+            options.tolerance if iterates else None,
+            neighbours=options.neighbours_for(domain.locations, fields[0].smoothness) if iterates else None,
             low_memory=low_memory,
         )
         self.mean = self.posterior.mean[:, :n].cpu().numpy() + latent.mean[steps]
 
     def variance(self, count: int, generator: torch.Generator) -> np.ndarray:
         """`(T, n)`, with the error of the model's mean, from so many draws."""
-        if isinstance(self.posterior, ExactPosterior):
-            variance = crossed_variance(self.posterior.trees, count // 2, generator)
+        if self._is_exact:
+            variance = crossed_variance(self.posterior, count // 2, generator)
         else:
             variance = self.posterior.estimate_variance(count, generator)
         return variance[:, : self._n].cpu().numpy() + self._latent.levels.error_variance(count, generator)[self._steps]
@@ -69,6 +70,7 @@ def local_roughness(latent: Latent) -> np.ndarray:
     return roughness(latent.record.domain, np.where(latent.outliers, np.nan, latent.errors))
 
 
-def widened(prediction: Prediction, factor: np.ndarray, with_noise: bool) -> Prediction:
-    """With the variances times a factor."""
-    return prediction._replace(variance=prediction.variance * factor, noise=prediction.noise * factor**with_noise)
+def widened(prediction: Prediction, spread: float, local: np.ndarray, with_noise: bool) -> Prediction:
+    """With the field's sd times `spread`, and its variance, and perhaps the noise's, times a `local` factor."""
+    noise = prediction.noise * local if with_noise else prediction.noise
+    return prediction._replace(variance=prediction.variance * spread**2 * local, noise=noise)

@@ -10,7 +10,6 @@ import torch
 from torchffbs import scores
 from torchffbs.analysis.latent import Latent
 from torchffbs.analysis.parameters import Parameters
-from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Prediction, Scale
 from torchffbs.analysis.settings import Options
 from torchffbs.analysis.solution import Solution, local_roughness, widened
@@ -20,6 +19,7 @@ LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _STATES, _TOLERANCE, _DRAWS = 400_000, 1e-2, 24
 _FEWEST_HIDDEN = 30
 _SPREADS, _ROUGHNESSES = np.geomspace(1 / 3, 3, 57), (0.0, 0.25, 0.5, 0.75, 1.0)
+_RELUCTANCE = 0.03  # keeps the spread near one where errors are mostly noise, and say little of it
 _MEMBERS, _SCORED_AT_ONCE, _MOST_CALIBRATED = 200, 10_000, 20_000
 
 
@@ -70,9 +70,8 @@ class Validation:
         is_possible: Whether enough values could be hidden.
     """
 
-    def __init__(
-        self, record: Record, scale: Scale, parameters: Parameters, options: Options, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, whole: Latent, parameters: Parameters, options: Options, rng: np.random.Generator) -> None:
+        record, scale = whole.record.without(np.isnan(whole.evidence.start) | whole.outliers), whole.scale
         self._scale, self._with_noise = scale, not record.errors_are_stated
         steps, cells = choose_part(record.domain, ~np.isnan(record.values), _STATES)
         record = record.part(cells)
@@ -85,7 +84,9 @@ class Validation:
         for fold in folds if self.is_possible else ():
             hidden = np.zeros(record.values.shape, bool)
             hidden[steps] = fold
-            latent = Latent(record.without(hidden), scale, parameters | {"roughness": 1.0})
+            latent = Latent(
+                record.without(hidden), scale, parameters | {"roughness": 1.0}, whole.state(cells), rounds=1
+            )
             solution = Solution(latent, parameters, options, False, steps)
             noise = parameters["noise_variance"] / scale.evidence(record).precision[hidden]
             moments = solution.mean[fold], solution.variance(_DRAWS, generator)[fold], noise, record.exposure[hidden]
@@ -95,7 +96,7 @@ class Validation:
             self._prediction = Prediction(*arrays)
 
     def _predicted(self, spread: float, roughness: float, some: slice = slice(None)) -> Prediction:
-        return widened(self._prediction.at(some), spread**2 * self._roughness[some] ** roughness, self._with_noise)
+        return widened(self._prediction.at(some), spread, self._roughness[some] ** roughness, self._with_noise)
 
     def calibrated(self, parameters: Parameters, with_roughness: bool) -> Parameters:
         """With the `spread` and `roughness` whose central 90% intervals have the best interval score."""
@@ -104,10 +105,11 @@ class Validation:
         def interval_score(pair: tuple[float, float]) -> float:
             prediction, truth = self._predicted(*pair, some), self._truth[some]
             low, high = (self._scale.quantile(prediction, level, parameters) for level in (0.05, 0.95))
-            return float(np.mean(high - low + 20 * np.abs(truth - np.clip(truth, low, high))))
+            loss = float(np.mean(high - low + 20 * np.abs(truth - np.clip(truth, low, high))))
+            return loss * (1 + _RELUCTANCE * np.log(pair[0]) ** 2)
 
         pairs = itertools.product(_SPREADS.tolist(), _ROUGHNESSES if with_roughness else (0.0,))
-        spread, roughness = min(sorted(pairs, key=lambda pair: abs(np.log(pair[0]))), key=interval_score)
+        spread, roughness = min(pairs, key=interval_score)
         trust = len(self._truth) / (len(self._truth) + _FEWEST_HIDDEN)
         return parameters | {"spread": spread**trust, "roughness": roughness}
 

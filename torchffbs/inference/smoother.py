@@ -127,11 +127,6 @@ class ExactPosterior(Posterior):
         return partial(self._iterate, smoother), prior.perturb(count, generator, smoother.precisions)
 
     @property
-    def trees(self) -> CrossedTrees:
-        """The preconditioner."""
-        return self._trees
-
-    @property
     @entry_point
     def state(self) -> FilterState:  # type: ignore[override]
         return self._state
@@ -150,6 +145,13 @@ class ExactPosterior(Posterior):
                 lambda working, jitter: last_state(problem.on(problem.hierarchy, working), jitter, self._like),
                 problem.like,
             )
+
+
+def factored(posterior: Posterior) -> list[tuple[Problem, FactorHistory]]:
+    """The approximate smoothers that a posterior holds: its own, or those of its preconditioner."""
+    if isinstance(posterior, ExactPosterior):
+        return [smoother[:2] for smoother in posterior._trees.smoothers]
+    return [(posterior._problem, posterior._factors)]
 
 
 class Smoother:
