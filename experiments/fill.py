@@ -120,7 +120,7 @@ def _describe_model(analysis: Analysis, field: Field) -> list[str]:
         f", {side} bound {model[key]:g}" for side in ("lower", "upper") if (key := f"{side}_bound") in model
     )
     kind = f"transform={scale.transform}{bounds}" if scale.has_noise else f"likelihood={scale.likelihood}"
-    main = {name: value for name, value in analysis.parameters.items() if value}
+    main: dict[str, Any] = {name: value for name, value in analysis.parameters.items() if value}
     main |= {name: model[name] for name in ("aspect", "angle", "dispersion") if model[name] != PLAIN[name]}
     lines = [f"Fitted with {kind}: {_listed(main)} (distances in {field.distance_units})"]
     for further in FURTHER_FIELDS:

@@ -55,6 +55,20 @@ def test_the_command_writes_what_fill_returns_and_reuses_it(command):
     assert "input" in command(name, "reuse=out/posterior.nc", "output_dir=out").refusal()
 
 
+def test_a_table_of_counts_with_a_covariate(command):
+    rng = np.random.default_rng(0)
+    places = pd.DataFrame(rng.uniform(1, 2, (12, 3)) * [1, 1, 1000], columns=["lon", "lat", "people"])
+    table = pd.DataFrame({"time": pd.date_range("2020-01-01", periods=20)}).merge(places, how="cross")
+    table["cold"] = rng.normal(size=len(table))
+    table.assign(cases=rng.poisson(table.people * np.exp(0.5 * table.cold - 5))).to_csv("data.csv", index=False)
+    keys = ("variable=cases", "likelihood=poisson", "exposure=people", "covariates=cold", "fit_width=10")
+    outcome = command("data.csv", *keys, "output_dir=out")
+    assert outcome.metrics()["coefficients"]["cold"]["estimate"] == pytest.approx(0.5, abs=0.06)
+    assert "likelihood=poisson" in outcome.out and "cold 0." in outcome.out
+    written = pd.read_csv("out/posterior.csv")
+    assert (written.cases_lower < written.cases_mean).all() and (written.cases_mean < written.cases_upper).all()
+
+
 @pytest.mark.skipif(not DATA.is_dir(), reason="the real files are not here")
 def test_a_station_table_becomes_a_map(command):
     keys = ("variable=o8hrmax", "holdout=0.1", "at=grid:8", "fixed.smoothness=0.5", "output_dir=out")

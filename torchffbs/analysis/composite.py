@@ -78,7 +78,8 @@ class Composite:
         if name.endswith(_SHARES):
             return logit(np.clip(value, 0.01, _LARGEST_SHARE)), -logit(_LARGEST_SHARE), logit(_LARGEST_SHARE)
         if name.endswith("lengthscale"):
-            low, high = self._domain.nearest / 20, 2 * self._domain.extent
+            # What stations do not share with their neighbours is the nugget of the local field.
+            low, high = self._domain.nearest * (1.5 if name.startswith("local") else 0.05), 2 * self._domain.extent
         else:
             low, high = (bound * self._variance for bound in _VARIANCES)
         return math.log(np.clip(value, low, high)), math.log(low), math.log(high)

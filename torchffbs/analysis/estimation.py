@@ -44,7 +44,8 @@ class _Search:
         basis = cycles(record.year_fraction, record.days, values)
         cell_means = scale.has_noise and pattern_skill(basis, values) > _PATTERN_SKILL
         start = PLAIN | {"cell_means": float(cell_means), "smoothness": 0.5} | given
-        start = first_guess.main_field(record.domain, departures(record, values, start), self._has_time) | start
+        y = departures(record, values, start)
+        start = first_guess.main_field(record.domain, y, self._has_time, are_counts=not scale.has_noise) | start
         start["outlier_limit"] = _OUTLIER_LIMIT * scale.has_noise
         start["dispersion"] = 3.0 * (scale.likelihood == "negative_binomial")
         self._free = ["lengthscale", "innovation_variance", "noise_variance"]
@@ -126,6 +127,14 @@ class _Search:
             changes = {name: change for name, change in changes.items() if gains[name] > 0 and name != best}
 
 
+def _best(searches: list[_Search]) -> _Search:
+    """The one that predicts best. Values that are outliers on every scale do not count."""
+    if len(searches) == 1:
+        return searches[0]
+    wild = np.logical_and.reduce([search.latent.outliers for search in searches])
+    return min(searches, key=lambda search: search.crps(wild) * (_PLAINER if search is searches[0] else 1))
+
+
 def _on_scale(given: Given, stated: float | None, scale: Scale, record: Record) -> Parameters:
     """What is given, with the noise variance on the model's scale."""
     parameters = dict(given.parameters)
@@ -169,15 +178,11 @@ def estimate(
     groups = math.ceil(min(_FITTED_VALUES, _MOST_USES * seen.sum()) / size)
     index = scattered_groups(record.domain, seen, size, groups, rng)
 
-    searches = []
-    for scale, parameters in zip(scales, known, strict=True):
+    def started(scale: Scale, parameters: Parameters) -> _Search:
         report(f"transform {scale.transform}" if len(scales) > 1 else "one field")
-        searches.append(_Search(record, scale, index[:_FIRST_GROUPS], parameters))
-    search = searches[0]
-    if len(searches) > 1:
-        wild = np.logical_and.reduce([other.latent.outliers for other in searches])
-        search = min(searches, key=lambda other: other.crps(wild) * (_PLAINER if other is searches[0] else 1))
-    del searches
+        return _Search(record, scale, index[:_FIRST_GROUPS], parameters)
+
+    search = _best(list(map(started, scales, known)))
     search.index = index
     search.refit(search.fit.parameters)
     search.extend(given.is_one_field, report)

@@ -12,9 +12,11 @@ from torchffbs.learning.moments import moments
 _CLEAR_SHIFT = 1.15  # by how much a shift must beat standing still
 
 
-def main_field(domain: Domain, y: np.ndarray, has_time: bool) -> Parameters:
+def main_field(domain: Domain, y: np.ndarray, has_time: bool, are_counts: bool) -> Parameters:
     """One rough field without transport, from the moments of `(T, n)` departures."""
     guess = moments(domain.locations, y)
+    if are_counts:  # their own scatter would pass for a short range
+        guess = guess._replace(lengthscale=max(guess.lengthscale, domain.extent / 4), variance=guess.variance / 2)
     persistence = min(guess.persistence, 0.7) * has_time
     return dict.fromkeys(TRANSPORT, 0.0) | {
         "lengthscale": guess.lengthscale,

@@ -75,7 +75,7 @@ class Analysis:
             rng,
             lambda piece: report("fitting", piece),
         )
-        low_memory = plan_memory(*record.values.shape, options, kept_draws, len(components(found)))
+        low_memory = plan_memory(len(field.values), len(field.locations), options, kept_draws, len(components(found)))
 
         report("validating", "")
         latent, self.validation = Latent(record, self.scale, found), None

@@ -96,7 +96,7 @@ class Latent:
         if not (is_iterative or screens or parameters["roughness"]):
             return
         index = near_groups(record.domain, seen, _GROUP_SIZE)
-        for _ in range(rounds if is_iterative else 1):
+        for done in range(rounds if is_iterative else 1):
             filled, mean = self._filled.copy(), self.mean
             self._sweep(index)
             if screens:
@@ -105,7 +105,7 @@ class Latent:
                 self._fit_mean()
             if not record.covariates:
                 index = _holding(index, ~evidence.is_exact)
-            if np.mean((self.mean - mean)[seen] ** 2) < _SETTLED**2 * first_variance:
+            if done and np.mean((self.mean - mean)[seen] ** 2) < _SETTLED**2 * first_variance:
                 break
 
     def state(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray | None:

@@ -9,7 +9,7 @@ from torchffbs.analysis.domain import Domain
 _VALUES_A_LANDMARK = 200
 _LANDMARKS_A_PLACE = 8
 _PRIOR_VALUES = 15.0  # what the wider average counts for, beside the values themselves
-_LARGEST_SQUARE = 25.0
+_LEAST, _LARGEST_SQUARE = 0.01, 25.0
 
 
 def roughness(domain: Domain, errors: np.ndarray) -> np.ndarray:
@@ -24,15 +24,20 @@ def roughness(domain: Domain, errors: np.ndarray) -> np.ndarray:
     squares = squares * (seen.sum() / squares.sum()) if squares.any() else seen * 1.0
     weights = _weights(domain, seen)
     sums, counts = squares @ weights, seen @ weights
-    of_places = (sums.sum(0) + _PRIOR_VALUES) / (counts.sum(0) + _PRIOR_VALUES)
-    of_steps = (sums.sum(1) + _PRIOR_VALUES) / (counts @ of_places + _PRIOR_VALUES)
+    of_places = _shrunk(sums.sum(0), counts.sum(0))
+    of_steps = _shrunk(sums @ (1 / of_places), counts.sum(1))
     return (sums + _PRIOR_VALUES * of_steps[:, None] * of_places) / (counts + _PRIOR_VALUES) @ weights.T
+
+
+def _shrunk(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Means, with their logarithms drawn toward zero where the values are few."""
+    return np.maximum(sums / np.maximum(counts, 1e-9), _LEAST) ** (counts / (counts + _PRIOR_VALUES))
 
 
 def _weights(domain: Domain, seen: np.ndarray) -> scipy.sparse.csr_array:
     """`(n, landmarks)`, with rows that sum to one. A weight fades to zero before its landmark is dropped."""
     order = domain.tree.indices
-    places = order[seen.any(0)[order]]
+    places = order[seen.sum(0)[order] > 0]
     landmarks = domain.locations[places[:: max(1, round(_VALUES_A_LANDMARK * len(places) / seen.sum()))]]
     count, n = min(_LANDMARKS_A_PLACE, len(landmarks)), len(order)
     distances, nearest = KDTree(landmarks).query(domain.locations, count + 1)

@@ -31,7 +31,7 @@ def choose_patches(domain: Domain, seen: np.ndarray, budget: int) -> np.ndarray:
 
 def choose_part(domain: Domain, seen: np.ndarray, budget: int) -> tuple[slice, np.ndarray]:
     """The run of steps with the most data, and patches of locations: about `budget` states in all."""
-    affordable = budget // (np.count_nonzero(seen.any(0)) + _STEP_COST)
+    affordable = budget // (int(seen.any(0).sum()) + _STEP_COST)
     length = min(int(np.ptp(np.flatnonzero(seen.any(1)))) + 1, max(_FEWEST_STEPS, affordable))
     first = int(np.convolve(seen.sum(1), np.ones(length, int), "valid").argmax())
     steps = slice(first, first + length)

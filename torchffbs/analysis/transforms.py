@@ -18,6 +18,7 @@ _SIGNED_UNITS = re.compile(r"(°|deg(ree)?s?[ _]?)(c|f|celsius|fahrenheit)|celsi
 _PERCENT = ("%", "percent", "pct")
 _FAR_FROM_ZERO = 0.5  # of the largest value; if all are above it, zero is no bound that matters, and a log is a line
 _OFFSET_LEVEL = 0.05  # the offset is this quantile of the other values' distances from the bounds
+_ROUNDING = 1e-4  # of the largest value: packed data may lie so far beyond a bound
 _LARGEST_LOG = 80.0  # keeps a value finite in float32
 
 
@@ -46,7 +47,11 @@ class Transform(Scale):
         numbers = {"lower_bound": self.lower, "upper_bound": self.upper, "transform_offset": self.offset or math.inf}
         return super().attributes | {name: value for name, value in numbers.items() if math.isfinite(value)}
 
+    def _within(self, y: np.ndarray) -> np.ndarray:
+        return y if self.is_plain else np.clip(y, self.lower, self.upper)
+
     def _forward(self, y: np.ndarray) -> np.ndarray:
+        y = self._within(y)
         if self.transform == "log":
             return np.log(y + self.offset)
         if self.transform == "logit":
@@ -57,6 +62,7 @@ class Transform(Scale):
         """The derivative of the transform, kept finite at a bound."""
         if self.transform == "none":
             return np.ones_like(y)
+        y = self._within(y)
         if self.transform == "sqrt":
             return 0.5 / np.sqrt(y + self.offset)
         return 1 / (y + self.offset) + (1 / (self.upper - y + self.offset) if self.transform == "logit" else 0)
@@ -68,7 +74,7 @@ class Transform(Scale):
             x = (self.upper + 2 * self.offset) * special.expit(x) - self.offset
         elif self.transform == "sqrt":
             x = np.maximum(x, 0) ** 2
-        return x if self.is_plain else np.clip(x, self.lower, self.upper)
+        return self._within(x)
 
     def evidence(self, record: Record) -> Evidence:
         """`first` is the value or its limit, and `second` the side of it on which a censored one lies."""
@@ -107,7 +113,8 @@ class Transform(Scale):
 
 def candidates(asked: str, values: np.ndarray, units: str) -> list[Transform]:
     """The transforms to choose from for these values, the plainest first."""
-    least, most = float(np.nanmin(values)), float(np.nanmax(values))
+    values = _snapped(values)
+    least, most = float(values.min()), float(values.max())
     if asked == "none" or (asked == "auto" and (least < 0 or _SIGNED_UNITS.fullmatch(units.strip()))):
         return [Transform()]
     upper = _upper_bound(values, most, units.strip().lower())
@@ -123,11 +130,20 @@ def candidates(asked: str, values: np.ndarray, units: str) -> list[Transform]:
 
 def stored_transform(stored: Mapping[str, object], values: np.ndarray) -> Transform:
     """That of an earlier result, for these values."""
+    values = _snapped(values)
     defaults = {"lower_bound": -math.inf, "upper_bound": math.inf, "transform_offset": 0.0}
     lower, upper, offset = (float(stored.get(name, value)) for name, value in defaults.items())  # type: ignore[arg-type]
-    if stored["transform"] == "none" and (np.nanmin(values) < lower or np.nanmax(values) > upper):
+    if stored["transform"] == "none" and (values.min() < lower or values.max() > upper):
         return Transform()  # the bounds were a guess, and these values refute it
     return _fitting(str(stored["transform"]), lower, upper, offset, values)
+
+
+def _snapped(values: np.ndarray) -> np.ndarray:
+    """Those that are not missing, with any that rounding has put beyond 0, 1 or 100 set back."""
+    values = values[~np.isnan(values)]
+    least, most = values.min(), values.max()
+    upper = next((bound for bound in (1, 100) if bound < most <= bound * (1 + _ROUNDING)), most)
+    return np.clip(values, 0 if -_ROUNDING * most <= least else least, upper)
 
 
 def _upper_bound(values: np.ndarray, most: float, units: str) -> float:
@@ -141,9 +157,9 @@ def _upper_bound(values: np.ndarray, most: float, units: str) -> float:
 
 def _fitting(name: str, lower: float, upper: float, offset: float, values: np.ndarray) -> Transform:
     """With an offset, if values lie at a bound that the transform cannot take."""
-    least, most = np.nanmin(values), np.nanmax(values)
+    least, most = values.min(), values.max()
     if least < lower or most > upper:
-        allowed = f"from 0 to {upper:g}" if upper < math.inf else "that are not negative"
+        allowed = f"from 0 to {upper:g}" if most > upper or name == "logit" else "that are not negative"
         raise InputError(
             f"transform={name} needs values {allowed}, and these run from {least:g} to {most:g}; "
             "fit anew with transform=none, or mark wrong values with missing= or keep=."

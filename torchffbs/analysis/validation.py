@@ -17,7 +17,7 @@ from torchffbs.analysis.subsets import choose_part, validation_gaps
 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _STATES, _TOLERANCE, _DRAWS = 400_000, 1e-2, 24
-_FEWEST_HIDDEN = 30
+_FEWEST_HIDDEN, _HALF_TRUSTED = 30, 150  # with the second number of values, the spread goes half of the way
 _SPREADS, _ROUGHNESSES = np.geomspace(1 / 3, 3, 57), (0.0, 0.25, 0.5, 0.75, 1.0)
 _RELUCTANCE = 0.03  # keeps the spread near one where errors are mostly noise, and say little of it
 _MEMBERS, _SCORED_AT_ONCE, _MOST_CALIBRATED = 200, 10_000, 20_000
@@ -110,7 +110,7 @@ class Validation:
 
         pairs = itertools.product(_SPREADS.tolist(), _ROUGHNESSES if with_roughness else (0.0,))
         spread, roughness = min(pairs, key=interval_score)
-        trust = len(self._truth) / (len(self._truth) + _FEWEST_HIDDEN)
+        trust = len(self._truth) / (len(self._truth) + _HALF_TRUSTED)
         return parameters | {"spread": spread**trust, "roughness": roughness}
 
     def scored(self, parameters: Parameters) -> Scored:
