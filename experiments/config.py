@@ -166,6 +166,9 @@ class Config:
     likelihood: str = Key("gaussian, poisson, negative_binomial or binomial", "poisson", LIKELIHOODS).default(
         "gaussian"
     )
+    outlier_limit: float | None = Key("times the usual error that marks an outlier; 0 for none", at_least=0).default(
+        None
+    )
     width: int = Key("non-zeros in a row of the factor: accuracy against time", "80", at_least=1).default(50)
     knots: str = Key("where the hierarchy puts its knots", choices=("cuts", "maxmin")).default("cuts")
     samples: int = Key("joint posterior draws", "50", at_least=0).default(20)

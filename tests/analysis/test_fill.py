@@ -70,7 +70,7 @@ def test_the_posterior_is_the_joint_gaussians_about_the_mean():
     np.testing.assert_allclose(result.v_samples.std("sample").values.ravel(), sd, rtol=0.17)
     iterated = torchffbs.fill(data, fixed=FIXED, samples=0, width=5, tolerance=1e-9)
     np.testing.assert_allclose(iterated.v_mean, result.v_mean, atol=1e-7)
-    assert "v_samples" not in iterated and iterated.attrs["sd_draws"] >= 100
+    assert "v_samples" not in iterated and iterated.attrs["sd_draws"] >= 96
 
 
 def test_a_fixed_pattern_and_season_are_filled_with_honest_intervals():

@@ -16,12 +16,13 @@ from torchffbs.analysis.mean import cycles, pattern_skill
 from torchffbs.analysis.parameters import PLAIN, TRANSPORT, Given, Parameters
 from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Prediction, Scale
+from torchffbs.analysis.settings import Options
 from torchffbs.analysis.subsets import choose_patches
 from torchffbs.errors import InputError
 
 _FITTED_STATES, _FITTED_VALUES, _MOST_USES = 1_000_000, 30_000, 4
 _FIRST_GROUPS = 150  # on which the scales are compared
-_FEWEST_VALUES = 10
+_FEWEST_VALUES, _SMALLEST_GROUP = 10, 12
 _OUTLIER_LIMIT = 8.0
 _PLAINER = 0.99  # the share of the CRPS without a transform that one must get under
 _PATTERN_SKILL = 0.7  # from which each cell gets a mean of its own; the lasting fields take a weaker pattern
@@ -46,7 +47,7 @@ class _Search:
         start = PLAIN | {"cell_means": float(cell_means), "smoothness": 0.5} | given
         y = departures(record, values, start)
         start = first_guess.main_field(record.domain, y, self._has_time, are_counts=not scale.has_noise) | start
-        start["outlier_limit"] = _OUTLIER_LIMIT * scale.has_noise
+        start["outlier_limit"] = given.get("outlier_limit", _OUTLIER_LIMIT) * scale.has_noise
         start["dispersion"] = 3.0 * (scale.likelihood == "negative_binomial")
         self._free = ["lengthscale", "innovation_variance", "noise_variance"]
         self._free += ["persistence", "level_variance"] * self._has_time
@@ -150,10 +151,8 @@ def _on_scale(given: Given, stated: float | None, scale: Scale, record: Record) 
 def estimate(
     record: Record,
     scales: Sequence[Scale],
-    given: Given,
+    options: Options,
     stated: float | None,
-    size: int,
-    rng: np.random.Generator,
     report: Callable[[str], object],
 ) -> tuple[Scale, Parameters]:
     """The best of the scales, and all parameters on it but those that validation sets.
@@ -161,13 +160,12 @@ def estimate(
     Args:
         record: The data.
         scales: The candidates, the plainest first.
-        given: What stays as it is.
+        options: They say what stays as it is.
         stated: The variance of a value of precision one, if the input states it.
-        size: Of the groups.
-        rng: Chooses the groups.
         report: Gets the name of each piece of work as it starts.
     """
-    known = [_on_scale(given, stated, scale, record) for scale in scales]
+    given, limit = options.given, {} if options.outlier_limit is None else {"outlier_limit": options.outlier_limit}
+    known = [_on_scale(given, stated, scale, record) | limit for scale in scales]
     if given.is_complete and (given.stored or scales[0].likelihood != "negative_binomial"):
         return scales[0], PLAIN | known[0]
     count = np.count_nonzero(~np.isnan(record.values))
@@ -175,6 +173,7 @@ def estimate(
         raise InputError(f"There are {count} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse.")
     record = record.part(choose_patches(record.domain, ~np.isnan(record.values), _FITTED_STATES))
     seen = ~np.isnan(scales[0].evidence(record).start)
+    rng, size = np.random.default_rng([options.seed, 1]), max(2 * options.fit_width, _SMALLEST_GROUP)
     groups = math.ceil(min(_FITTED_VALUES, _MOST_USES * seen.sum()) / size)
     index = scattered_groups(record.domain, seen, size, groups, rng)
 

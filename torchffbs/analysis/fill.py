@@ -52,6 +52,7 @@ def fill(
     likelihood: str = Options.likelihood,
     exposure: xr.DataArray | str | None = None,
     covariates: Mapping[Hashable, xr.DataArray] | str | None = None,
+    outlier_limit: float | None = None,
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -86,6 +87,7 @@ def fill(
         likelihood: `"gaussian"`, or for counts `"poisson"`, `"negative_binomial"` or `"binomial"`.
         exposure: The population or the number of trials behind each count, or the name of such a coordinate.
         covariates: A `Dataset` or dict of what may explain the data, or coordinates, as `"elevation+slope"`.
+        outlier_limit: Values whose errors are so many times the usual ones are left out: by default 8, and 0 for none.
 
     Returns:
         `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper` and `_samples` on the coordinates of `data`, with the
@@ -97,7 +99,7 @@ def fill(
     if error_sd is not None and error_variance is not None:
         raise InputError("error_sd and error_variance say the same thing; pass only one of them.")
     solver = (width, fit_width, knots, samples, holdout, tolerance, fixed, reuse, seed, device, dtype, neighbours)
-    options = Options(*solver, transform, likelihood)
+    options = Options(*solver, transform, likelihood, outlier_limit)
     reading = ReadOptions(
         time=time,
         x=x,

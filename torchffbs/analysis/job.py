@@ -1,6 +1,7 @@
 """The main job on arrays: fit, validate, smooth, measure the uncertainty, and draw."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -22,7 +23,6 @@ from torchffbs.files.field import Field
 STAGES = ("fitting", "validating", "smoothing", "measuring the uncertainty")
 _QUANTILES = {"median": 0.5, "lower": 0.05, "upper": 0.95}
 _SD_NUMBERS = 2e7  # small fields get more than the least number of draws, up to this many numbers
-_SMALLEST_GROUP = 12
 _NAMED_OUTLIERS = 3
 
 
@@ -65,16 +65,8 @@ class Analysis:
         record.domain.check_transport(given.parameters)
         check_covariates(record)
 
-        rng, size = np.random.default_rng([options.seed, 1]), max(2 * options.fit_width, _SMALLEST_GROUP)
-        self.scale, found = estimate(
-            record,
-            _scales(field, record, options),
-            given,
-            field.error_variance,
-            size,
-            rng,
-            lambda piece: report("fitting", piece),
-        )
+        scales = _scales(field, record, options)
+        self.scale, found = estimate(record, scales, options, field.error_variance, partial(report, "fitting"))
         low_memory = plan_memory(len(field.values), len(field.locations), options, kept_draws, len(components(found)))
 
         report("validating", "")
@@ -156,8 +148,8 @@ class Analysis:
             for step, column in worst.tolist()
         )
         if len(where) == 1:
-            return f"1 value is far from its neighbours, and is left out as an outlier: {named}."
-        return f"{len(where):,} values are far from their neighbours, and are left out as outliers. The worst: {named}."
+            return f"1 value is left out as an outlier, unless outlier_limit=0: {named}."
+        return f"{len(where):,} values are left out as outliers, unless outlier_limit=0. The worst: {named}."
 
     def draws(self, count: int) -> Iterator[np.ndarray]:
         """Joint posterior draws, in chunks `(s, T, n)`."""

@@ -18,6 +18,7 @@ _ROUNDS, _SWEEPS = 4, 4  # of the mean, if it depends on the sites, and of expec
 _SETTLED = 0.03  # the change of the mean in a round, in standard deviations of the main field
 _FARTHEST = 10.0  # for the first mean, values are pulled in to so many times their spread
 _MOST_OUTLIERS = 6  # in a group
+_LEAST_USUAL = 0.5  # error: data that are smoother than the model allows must not make small kinks look wild
 _COLLINEAR = 1e-10
 
 
@@ -160,7 +161,7 @@ class Latent:
         is_usual = self.evidence.is_exact & ~is_tied & ~np.isnan(self.errors)
         if not is_usual.any():
             return
-        overall = np.quantile(self.errors[is_usual], 0.9) / 1.645
+        overall = max(np.quantile(self.errors[is_usual], 0.9) / 1.645, _LEAST_USUAL)
         is_suspect = self.evidence.is_exact & (self.errors > limit * overall)
         for groups in self._in_turn(_holding(index, is_suspect)):
             covariance, rows = groups.covariance(self._parameters), np.arange(len(groups.mean))

@@ -20,7 +20,10 @@ from torchffbs.geometry.lattice import find_lattice
 from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.whole_covariance import Neighbours, check_neighbours
 
-SD_DRAWS = (100, 1000)
+SD_DRAWS = (96, 1000)
+# With k fields a row has k entries for each place; k times fewer places would take too many iterations.
+_NARROWING = 0.75
+_LEAST_LIMIT = 3  # below it, ordinary values would be left out as outliers
 _TREE_SHARE = 0.6  # of `width`, for each of two crossed trees: together they take the memory of one whole tree
 # Above so many places, dense products are slow. These neighbours keep the error within that of a loose tolerance.
 _MANY_PLACES, _LOOSE, _NEIGHBOURS = 2000, 1e-3, {0.5: 30, 1.5: 45, 2.5: 60}
@@ -44,6 +47,7 @@ class Options:
     neighbours: Neighbours = None
     transform: str = "auto"
     likelihood: str = "gaussian"
+    outlier_limit: float | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("width", 1), ("fit_width", 1), ("samples", 0), ("seed", 0)):
@@ -53,6 +57,10 @@ class Options:
         if self.tolerance is None and self.neighbours is not None:
             raise InputError("neighbours sets the prior of the exact posterior; leave it out, or give a tolerance.")
         self._check_scale()
+        if self.outlier_limit and not _LEAST_LIMIT <= self.outlier_limit < math.inf:
+            raise InputError(
+                f"outlier_limit is {self.outlier_limit}; it must be {_LEAST_LIMIT} or more, or 0 for none."
+            )
         if not 0 <= self.holdout < 1:
             raise InputError(f"holdout is {self.holdout}; it must be a share from 0 to below 1.")
         if str(self.dtype).removeprefix("torch.") not in ("float32", "float64"):
@@ -82,8 +90,12 @@ class Options:
         return np.dtype(str(self.dtype).removeprefix("torch."))
 
     def tree_width(self, n: int, fields: int) -> int:
-        """The width of the hierarchy to smooth `n` places with. It counts places, and `width` counts states."""
-        return n if n <= self.width else math.ceil(self.width * (_TREE_SHARE if self.tolerance else 1) / fields)
+        """The width of the hierarchy to smooth `n` places with. A row holds each field of so many places."""
+        return (
+            n
+            if n <= self.width
+            else math.ceil(self.width * (_TREE_SHARE if self.tolerance else 1) / fields**_NARROWING)
+        )
 
     def neighbours_for(self, locations: np.ndarray, smoothness: float) -> Neighbours:
         """The argument of `hvs`."""

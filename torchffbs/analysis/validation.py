@@ -16,9 +16,10 @@ from torchffbs.analysis.solution import Solution, local_roughness, widened
 from torchffbs.analysis.subsets import choose_part, validation_gaps
 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
-_STATES, _TOLERANCE, _DRAWS = 400_000, 1e-2, 24
+_STATES, _TOLERANCE, _DRAWS = 400_000, 2e-2, 16
 _FEWEST_HIDDEN, _HALF_TRUSTED = 30, 150  # with the second number of values, the spread goes half of the way
 _SPREADS, _ROUGHNESSES = np.geomspace(1 / 3, 3, 57), (0.0, 0.25, 0.5, 0.75, 1.0)
+_ENDS = np.array([0.05, 0.1, 0.9, 0.95])
 _RELUCTANCE = 0.03  # keeps the spread near one where errors are mostly noise, and say little of it
 _MEMBERS, _SCORED_AT_ONCE, _MOST_CALIBRATED = 200, 10_000, 20_000
 
@@ -99,13 +100,13 @@ class Validation:
         return widened(self._prediction.at(some), spread, self._roughness[some] ** roughness, self._with_noise)
 
     def calibrated(self, parameters: Parameters, with_roughness: bool) -> Parameters:
-        """With the `spread` and `roughness` whose central 90% intervals have the best interval score."""
+        """With the `spread` and `roughness` whose central 80% and 90% intervals have the best interval score."""
         some = slice(None, None, 1 + len(self._truth) // _MOST_CALIBRATED)
 
         def interval_score(pair: tuple[float, float]) -> float:
             prediction, truth = self._predicted(*pair, some), self._truth[some]
-            low, high = (self._scale.quantile(prediction, level, parameters) for level in (0.05, 0.95))
-            loss = float(np.mean(high - low + 20 * np.abs(truth - np.clip(truth, low, high))))
+            errors = truth - np.stack([self._scale.quantile(prediction, level, parameters) for level in _ENDS])
+            loss = float(np.mean(errors * (_ENDS[:, None] - (errors < 0))))
             return loss * (1 + _RELUCTANCE * np.log(pair[0]) ** 2)
 
         pairs = itertools.product(_SPREADS.tolist(), _ROUGHNESSES if with_roughness else (0.0,))

@@ -15,23 +15,38 @@ class Kronecker(WholeCovariance):
     """The covariance of several fields: a sum of terms, each a `B` with the form of a kernel."""
 
     def __init__(self, terms: list[tuple[Tensor, WholeCovariance]], name: str) -> None:
-        self._terms = [(Dense(mixing, name), form) for mixing, form in terms]
+        self._terms = [(Dense(mixing, name), *_factors(mixing.double()), form) for mixing, form in terms]
         self._fields = terms[0][0].shape[-1]
 
     def apply(self, x: Tensor) -> Tensor:
-        side_by_side = x.unflatten(-2, (self._fields, -1)).movedim(-3, -2).flatten(-2)
-        return self._mixed((mixing.matrix, form.apply(side_by_side)) for mixing, form in self._terms)
+        fields = x.unflatten(-2, (self._fields, -1))
+
+        def side_by_side(right: Tensor | None) -> Tensor:
+            some = fields if right is None else (right @ fields.flatten(-2)).unflatten(-1, fields.shape[-2:])
+            return some.movedim(-3, -2).flatten(-2)
+
+        return _mixed((left, form.apply(side_by_side(right))) for _, left, right, form in self._terms)
 
     def draw(self, batch: Shape, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._mixed(
-            (mixing.root, form.draw(batch, self._fields * count, generator)) for mixing, form in self._terms
-        )
+        roots = ((mixing.root if right is None else left, form) for mixing, left, right, form in self._terms)
+        return _mixed((root, form.draw(batch, root.shape[-1] * count, generator)) for root, form in roots)
 
-    def _mixed(self, terms: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-        """The sum of `(*batch, k, k)` matrices times `(*batch, n, k c)` fields, as `(*batch, k n, c)`."""
-        parts = ((mixing, x.unflatten(-1, (self._fields, -1)).movedim(-2, -3)) for mixing, x in terms)
-        mixed = ((mixing @ x.flatten(-2)).unflatten(-1, x.shape[-2:]) for mixing, x in parts)
-        return functools.reduce(torch.add, mixed).flatten(-3, -2)
+
+def _factors(mixing: Tensor) -> tuple[Tensor, Tensor | None]:
+    """A column and its transpose, if their product is `B`: its kernel then acts on one field, not on all."""
+    if mixing.ndim == 2 and not mixing.requires_grad and mixing.any():
+        pivot = int(mixing.diagonal().argmax())
+        column = mixing[:, pivot, None] / mixing[pivot, pivot].sqrt()
+        if torch.allclose(column @ column.mT, mixing, rtol=1e-14, atol=0):
+            return column, column.mT
+    return mixing, None
+
+
+def _mixed(terms: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    """The sum of `(*batch, k, r)` matrices times `(*batch, n, r c)` fields, as `(*batch, k n, c)`."""
+    parts = ((mixing, x.unflatten(-1, (mixing.shape[-1], -1)).movedim(-2, -3)) for mixing, x in terms)
+    mixed = ((mixing @ x.flatten(-2)).unflatten(-1, x.shape[-2:]) for mixing, x in parts)
+    return functools.reduce(torch.add, mixed).flatten(-3, -2)
 
 
 class WithSums(WholeCovariance):
