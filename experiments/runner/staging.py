@@ -12,7 +12,7 @@ from pathlib import Path
 from torchffbs.errors import InputError
 
 # Files that only some runs write beside a result, and that would be stale once that result is replaced.
-_COMPANIONS = {"posterior.nc": ("posterior.csv", "posterior_mean.tif", "posterior_sd.tif")}
+_COMPANIONS = {"posterior.nc": ("posterior.csv", "posterior_mean.tif", "posterior_sd.tif", "validation.png")}
 
 
 class Stage:

@@ -27,6 +27,7 @@ _OUTLIER_LIMIT = 8.0
 _PLAINER = 0.99  # the share of the CRPS without a transform that one must get under
 _PATTERN_SKILL = 0.7  # from which each cell gets a mean of its own; the lasting fields take a weaker pattern
 _TREND_DEGREE, _TREND_PLACES = 2.0, 200
+_FASTER_DECAY = 1.4  # of the slow field, once a trend holds part of what lasts; from trials on sea temperature
 _WORTHWHILE = 0.003  # the gain of log-likelihood for each value below which a larger model is not worth its time
 
 
@@ -64,14 +65,6 @@ class _Search:
     def _maximised(self, start: Parameters, further: list[str]) -> Fit:
         free = [name for name in self._free + further if name not in self._given]
         return self.composite.maximise(start | self._given, free)
-
-    def add_trend(self) -> None:
-        """It takes over part of what lasts, so the parameters of time are fitted again.
-
-        Those of space are not: the trend also takes large passing features, which they would then understate.
-        """
-        self._free = [name for name in self._free if name.endswith(("persistence", "level_variance"))]
-        self.refit(self.fit.parameters | {"trend": _TREND_DEGREE})
 
     def crps(self, left_out: np.ndarray) -> float:
         """Of predicting each value from the rest of its group, in the data's units."""
@@ -187,9 +180,10 @@ def estimate(
     search.extend(given.is_one_field, report)
     if record.covariates or not search.latent.evidence.is_exact.all():
         search.refit(search.fit.parameters)
-    # Features that drift slowly past would be taken for a trend, and then be held still.
-    has_pattern = any(search.fit.parameters[name] for name in ("cell_means", *TRANSPORT))
+    # The trend comes last: it also absorbs large passing features, which a fit after it would understate.
+    # Features that drift slowly past would be taken for a trend too, and then be held still.
+    found = search.fit.parameters
+    has_pattern = any(found[name] for name in ("cell_means", *TRANSPORT))
     if not (given.is_one_field or has_pattern) and seen.shape[1] >= _TREND_PLACES:
-        report("a trend")
-        search.add_trend()
-    return search.scale, search.fit.parameters
+        found |= {"trend": _TREND_DEGREE, "slow_persistence": found["slow_persistence"] ** _FASTER_DECAY}
+    return search.scale, found

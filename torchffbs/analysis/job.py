@@ -13,7 +13,7 @@ from torchffbs.analysis.parameters import NAMES, PLAIN, VARIANCES, components
 from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Prediction, Scale
 from torchffbs.analysis.settings import SD_DRAWS, Options, plan_memory
-from torchffbs.analysis.solution import Solution, local_roughness, widened
+from torchffbs.analysis.solution import Solution, widened
 from torchffbs.analysis.subsets import hold_out
 from torchffbs.analysis.transforms import candidates, stored_transform
 from torchffbs.analysis.validation import Scored, Validation, score
@@ -88,7 +88,7 @@ class Analysis:
         self._generator = torch.Generator(options.device).manual_seed(options.seed + 1)
         count = int(np.clip(_SD_NUMBERS / solution.posterior.mean.numel(), *SD_DRAWS))
         variance, noise = solution.variance(count, self._generator), np.array(found["noise_variance"])
-        local = local_roughness(latent) ** found["roughness"] if found["roughness"] else np.ones(())
+        local = solution.roughness() ** found["roughness"] if found["roughness"] else np.ones(())
         self._stretch, prediction = (
             found["spread"] * np.sqrt(local),
             Prediction(solution.mean, variance, noise, record.exposure),

@@ -69,7 +69,8 @@ class Latent:
         levels: The rest of that mean.
         coefficients: `(p,)`, by generalised least squares within the groups.
         standard_errors: Theirs.
-        errors: Of predicting each value from the rest of its group, in standard deviations.
+        predicted: Each value, from the rest of its group.
+        errors: Of those predictions, in standard deviations.
         outliers: Where values are left out.
     """
 
@@ -87,7 +88,7 @@ class Latent:
         first_variance = parameters["initial_variance"] + parameters["noise_variance"]
         variance = np.where(seen, np.where(evidence.is_exact, 0.0, first_variance), ABSENT)
         self.sites = Sites(np.nan_to_num(evidence.start), variance)
-        self.errors, self.outliers = np.full(seen.shape, np.nan), np.zeros(seen.shape, bool)
+        (self.predicted, self.errors), self.outliers = np.full((2, *seen.shape), np.nan), np.zeros(seen.shape, bool)
         self._filled = tamed(evidence.start) if screens else evidence.start.copy()
         for own, earlier in zip((*self.sites, self._filled), start, strict=True) if start is not None else ():
             np.copyto(own, earlier, where=seen & ~evidence.is_exact)
@@ -134,7 +135,7 @@ class Latent:
         where = tuple(axis[used] for axis in groups.where)
         self.sites.value[where], self.sites.variance[where] = groups.sites.value[used], groups.sites.variance[used]
         self._filled[where] = np.where(groups.evidence.is_exact, groups.sites.value, mean + shift)[used]
-        self.errors[where] = errors[used]
+        self.predicted[where], self.errors[where] = mean[used], errors[used]
         return errors
 
     def _sweep(self, index: np.ndarray) -> None:

@@ -8,25 +8,43 @@ from torchffbs.analysis.domain import Domain
 
 _VALUES_A_LANDMARK = 200
 _LANDMARKS_A_PLACE = 8
+_VALUES_A_CLASS, _MOST_CLASSES = 200, 10
 _PRIOR_VALUES = 15.0  # what the wider average counts for, beside the values themselves
 _LEAST, _LARGEST_SQUARE = 0.01, 25.0
 
 
-def roughness(domain: Domain, errors: np.ndarray) -> np.ndarray:
-    """`(T, n)`: the local mean square of standardised errors, over that of all. They are NaN in gaps.
+def roughness(domain: Domain, errors: np.ndarray, predicted: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """`(T, n)`: the local mean square of standardised errors, over that of all.
 
-    It is smooth in space. Where a step has few values, it is what the place has at other times, times what the step
-    has elsewhere.
+    It is a function of the field's level, times a map that is smooth in space. Where a step has few values, the map
+    is what the place has at other times, times what the step has elsewhere.
+
+    Args:
+        domain: The places.
+        errors: Of predicting values from their neighbours; NaN in gaps.
+        predicted: Those predictions.
+        mean: The posterior mean.
     """
     seen = ~np.isnan(errors)
     squares = np.where(seen, errors**2, 0)
     squares = np.minimum(squares, _LARGEST_SQUARE * squares.sum() / seen.sum())
     squares = squares * (seen.sum() / squares.sum()) if squares.any() else seen * 1.0
+    levels, of_levels = _by_level(predicted[seen], squares[seen])
+    squares[seen] /= np.interp(predicted[seen], levels, of_levels)
     weights = _weights(domain, seen)
     sums, counts = squares @ weights, seen @ weights
     of_places = _shrunk(sums.sum(0), counts.sum(0))
     of_steps = _shrunk(sums @ (1 / of_places), counts.sum(1))
-    return (sums + _PRIOR_VALUES * of_steps[:, None] * of_places) / (counts + _PRIOR_VALUES) @ weights.T
+    local = (sums + _PRIOR_VALUES * of_steps[:, None] * of_places) / (counts + _PRIOR_VALUES)
+    return local @ weights.T * np.interp(mean, levels, of_levels)
+
+
+def _by_level(predicted: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middles of equal classes of the predictions, and their mean squares."""
+    count = int(np.clip(len(predicted) // _VALUES_A_CLASS, 1, _MOST_CLASSES))
+    edges = np.quantile(predicted, np.linspace(0, 1, 2 * count + 1))
+    classes = np.searchsorted(edges[2:-1:2], predicted)
+    return edges[1::2], _shrunk(np.bincount(classes, squares, count), np.bincount(classes, minlength=count))
 
 
 def _shrunk(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -57,17 +57,19 @@ class Solution:
             variance = self.posterior.estimate_variance(count, generator)
         return variance[:, : self._n].cpu().numpy() + self._latent.levels.error_variance(count, generator)[self._steps]
 
+    def roughness(self) -> np.ndarray:
+        """`(T, n)`; see `roughness.py`."""
+        latent, mean = self._latent, np.array(self._latent.mean)
+        mean[self._steps] = self.mean
+        errors = np.where(latent.outliers, np.nan, latent.errors)
+        return roughness(latent.record.domain, errors, latent.predicted, mean)[self._steps]
+
     def errors(self, count: int, generator: torch.Generator) -> Iterator[np.ndarray]:
         """Joint draws less the mean, in chunks `(s, T, n)`."""
         for draws in self.posterior.sample_chunks(count, generator=generator):
             errors = draws[..., : self._n] - self.posterior.mean[:, : self._n]
             del draws  # before the next are made
             yield self._latent.levels.add_errors_(errors.cpu().numpy(), generator)
-
-
-def local_roughness(latent: Latent) -> np.ndarray:
-    """`(T, n)`; see `roughness`."""
-    return roughness(latent.record.domain, np.where(latent.outliers, np.nan, latent.errors))
 
 
 def widened(prediction: Prediction, spread: float, local: np.ndarray, with_noise: bool) -> Prediction:

@@ -10,7 +10,7 @@ from torchffbs.geometry.hierarchy import Hierarchy
 _STEP_COST = 150  # a step's fixed cost, in locations
 _FEWEST_STEPS = 12
 _PATCH = 500  # locations
-_HIDDEN = 0.05  # the least share of the values that a fold hides
+_HIDDEN = 0.1  # the least share of the values that a fold hides
 _FOLDED_STATES, _MOST_FOLDS = 100_000, 4
 
 

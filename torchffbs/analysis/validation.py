@@ -12,15 +12,17 @@ from torchffbs.analysis.latent import Latent
 from torchffbs.analysis.parameters import Parameters
 from torchffbs.analysis.scales import Prediction, Scale
 from torchffbs.analysis.settings import Options
-from torchffbs.analysis.solution import Solution, local_roughness, widened
+from torchffbs.analysis.solution import Solution, widened
 from torchffbs.analysis.subsets import choose_part, validation_gaps
 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 _STATES, _TOLERANCE, _DRAWS = 400_000, 2e-2, 16
 _FEWEST_HIDDEN, _HALF_TRUSTED = 30, 150  # with the second number of values, the spread goes half of the way
 _SPREADS, _ROUGHNESSES = np.geomspace(1 / 3, 3, 57), (0.0, 0.25, 0.5, 0.75, 1.0)
-_ENDS = np.array([0.05, 0.1, 0.9, 0.95])
-_RELUCTANCE = 0.03  # keeps the spread near one where errors are mostly noise, and say little of it
+# The ends of the intervals that are calibrated. With a transform, the narrower ones would cost cover at high values.
+_ENDS, _TRANSFORMED_ENDS = np.array([0.05, 0.1, 0.25, 0.75, 0.9, 0.95]), np.array([0.05, 0.95])
+# These keep the spread near one where errors are mostly noise. Narrowing needs more evidence than widening.
+_RELUCTANCE_TO_WIDEN, _RELUCTANCE_TO_NARROW = 0.03, 0.2
 _MEMBERS, _SCORED_AT_ONCE, _MOST_CALIBRATED = 200, 10_000, 20_000
 
 
@@ -91,7 +93,7 @@ class Validation:
             solution = Solution(latent, parameters, options, False, steps)
             noise = parameters["noise_variance"] / scale.evidence(record).precision[hidden]
             moments = solution.mean[fold], solution.variance(_DRAWS, generator)[fold], noise, record.exposure[hidden]
-            found.append([record.values[hidden], local_roughness(latent)[hidden], *moments])
+            found.append([record.values[hidden], solution.roughness()[fold], *moments])
         if found:
             self._truth, self._roughness, *arrays = np.concatenate(found, 1)
             self._prediction = Prediction(*arrays)
@@ -100,14 +102,15 @@ class Validation:
         return widened(self._prediction.at(some), spread, self._roughness[some] ** roughness, self._with_noise)
 
     def calibrated(self, parameters: Parameters, with_roughness: bool) -> Parameters:
-        """With the `spread` and `roughness` whose central 80% and 90% intervals have the best interval score."""
+        """With the `spread` and `roughness` whose central intervals have the best interval score."""
         some = slice(None, None, 1 + len(self._truth) // _MOST_CALIBRATED)
+        ends = _ENDS if self._scale.transform == "none" else _TRANSFORMED_ENDS
 
         def interval_score(pair: tuple[float, float]) -> float:
             prediction, truth = self._predicted(*pair, some), self._truth[some]
-            errors = truth - np.stack([self._scale.quantile(prediction, level, parameters) for level in _ENDS])
-            loss = float(np.mean(errors * (_ENDS[:, None] - (errors < 0))))
-            return loss * (1 + _RELUCTANCE * np.log(pair[0]) ** 2)
+            errors = truth - np.stack([self._scale.quantile(prediction, level, parameters) for level in ends])
+            loss = float(np.mean(errors * (ends[:, None] - (errors < 0))))
+            return loss * (1 + (_RELUCTANCE_TO_WIDEN if pair[0] > 1 else _RELUCTANCE_TO_NARROW) * np.log(pair[0]) ** 2)
 
         pairs = itertools.product(_SPREADS.tolist(), _ROUGHNESSES if with_roughness else (0.0,))
         spread, roughness = min(pairs, key=interval_score)
