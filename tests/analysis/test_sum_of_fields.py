@@ -18,6 +18,7 @@ from torchffbs.analysis.record import Record
 from torchffbs.analysis.settings import Options
 from torchffbs.analysis.solution import Solution
 from torchffbs.analysis.transforms import Transform
+from torchffbs.errors import InputError
 from torchffbs.files.field import Field
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
@@ -127,6 +128,18 @@ def test_a_fast_and_a_slow_field_are_told_apart_with_their_direction(tmp_path):
 
     result.to_netcdf(tmp_path / "earlier.nc")
     xr.testing.assert_allclose(torchffbs.fill(data, samples=1, reuse=tmp_path / "earlier.nc"), result)
+
+
+def test_with_memory_for_one_field_no_other_is_added(monkeypatch):
+    def plan(steps, n, options, kept_draws, fields):
+        if fields > 1:
+            raise InputError("too large")
+
+    data = gappy((8, 8), 30, SUM | {"slow_lengthscale": 3.0})[0]
+    assert torchffbs.fill(data, samples=0, fit_width=10).attrs["slow_variance"] > 0
+    monkeypatch.setattr("torchffbs.analysis.settings.plan_memory", plan)
+    found = torchffbs.fill(data, samples=0, fit_width=10).attrs
+    assert found["slow_variance"] == 0 and "holds only one field" in found["comment"]
 
 
 def test_a_fixed_parameter_selects_one_field_without_a_transform():

@@ -13,7 +13,7 @@ from torchffbs.analysis.composite import Composite, Fit
 from torchffbs.analysis.grouping import scattered_groups
 from torchffbs.analysis.latent import Latent, departures, tamed
 from torchffbs.analysis.mean import cycles, pattern_skill
-from torchffbs.analysis.parameters import PLAIN, TRANSPORT, Given, Parameters
+from torchffbs.analysis.parameters import PLAIN, TRANSPORT, Given, Parameters, components
 from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Prediction, Scale
 from torchffbs.analysis.settings import Options
@@ -97,11 +97,13 @@ class _Search:
             changes["anisotropy"] = _Change(lambda now: {}, ["aspect", "angle"])
         return changes
 
-    def extend(self, is_one_field: bool, report: Callable[[str], object]) -> None:
+    def extend(self, is_one_field: bool, most_fields: int, report: Callable[[str], object]) -> None:
         """Try the changes. Local offsets come first, or a slow field would take their place."""
         changes = self._changes(is_one_field)
-        if "local offsets" in changes:
-            self._select({"local offsets": changes.pop("local offsets")}, report)
+        if (local := changes.pop("local offsets", None)) and most_fields > 1:
+            self._select({"local offsets": local}, report)
+        if len(components(self.fit.parameters)) >= most_fields:
+            changes.pop("a slow field", None)
         self._select(changes, report)
 
     def _select(self, changes: dict[str, _Change], report: Callable[[str], object]) -> None:
@@ -146,6 +148,7 @@ def estimate(
     scales: Sequence[Scale],
     options: Options,
     stated: float | None,
+    most_fields: int,
     report: Callable[[str], object],
 ) -> tuple[Scale, Parameters]:
     """The best of the scales, and all parameters on it but those that validation sets.
@@ -155,6 +158,7 @@ def estimate(
         scales: The candidates, the plainest first.
         options: They say what stays as it is.
         stated: The variance of a value of precision one, if the input states it.
+        most_fields: That the model may have.
         report: Gets the name of each piece of work as it starts.
     """
     given, limit = options.given, {} if options.outlier_limit is None else {"outlier_limit": options.outlier_limit}
@@ -177,7 +181,7 @@ def estimate(
     search = _best(list(map(started, scales, known)))
     search.index = index
     search.refit(search.fit.parameters)
-    search.extend(given.is_one_field, report)
+    search.extend(given.is_one_field, most_fields, report)
     if record.covariates or not search.latent.evidence.is_exact.all():
         search.refit(search.fit.parameters)
     # The trend comes last: it also absorbs large passing features, which a fit after it would understate.

@@ -9,10 +9,10 @@ import torch
 from torchffbs.analysis.counts import Counts
 from torchffbs.analysis.estimation import estimate
 from torchffbs.analysis.latent import Latent, check_covariates
-from torchffbs.analysis.parameters import NAMES, PLAIN, VARIANCES, components
+from torchffbs.analysis.parameters import NAMES, PLAIN, VARIANCES, Parameters, components
 from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Prediction, Scale
-from torchffbs.analysis.settings import SD_DRAWS, Options, plan_memory
+from torchffbs.analysis.settings import SD_DRAWS, Options, most_fields, plan_memory
 from torchffbs.analysis.solution import Solution, widened
 from torchffbs.analysis.subsets import hold_out
 from torchffbs.analysis.transforms import candidates, stored_transform
@@ -45,6 +45,7 @@ class Analysis:
         model: The rest of what was fitted or chosen.
         validation: On gaps that were made in the data, if there were enough.
         holdout: On the values held out, if there are any.
+        coefficients: Of the covariates, with their standard errors.
         notes: What to tell the user.
         solver: How the exact posterior was reached.
         attributes: What the output records.
@@ -61,48 +62,46 @@ class Analysis:
         given, whole, self._dtype = options.given, Record.of(field), options.numbers
         hidden = hold_out(field.values, options.holdout, options.seed)
         self._record = record = whole.without(hidden)
-        self.values = record.values
+        self.values, self.notes = record.values, list[str]()
         record.domain.check_transport(given.parameters)
         check_covariates(record)
 
-        scales = _scales(field, record, options)
-        self.scale, found = estimate(record, scales, options, field.error_variance, partial(report, "fitting"))
-        low_memory = plan_memory(len(field.values), len(field.locations), options, kept_draws, len(components(found)))
+        size = len(field.values), len(field.locations), options, kept_draws
+        scales, fields = _scales(field, record, options), most_fields(*size)
+        if fields == 1 and not given.parameters:
+            self.notes.append("The free memory holds only one field; a lower width= may let a slow one be added.")
+        self.scale, found = estimate(record, scales, options, field.error_variance, fields, partial(report, "fitting"))
+        low_memory = plan_memory(*size, len(components(found)))
 
         report("validating", "")
-        latent, self.validation = Latent(record, self.scale, found), None
-        if not (given.is_one_field and given.is_complete):
-            rng = np.random.default_rng([options.seed, 2])
-            validation = Validation(latent, found, options, rng)
-            if validation.is_possible:
-                if self.scale.has_noise and not set(VARIANCES) & set(given.parameters):
-                    found = validation.calibrated(found, with_roughness=not given.is_one_field)
-                self.validation = validation.scored(found)
-        self._found = found
+        latent = Latent(record, self.scale, found, with_errors=not given.is_one_field)
+        self._found, self.validation = _validated(latent, found, options)
 
         report("smoothing", "")
-        self._solution = solution = Solution(latent, found, options, low_memory)
+        self._solution = Solution(latent, self._found, options, low_memory)
 
         report("measuring the uncertainty", "")
         # The draws are the same whether parameters were fitted or given.
         self._generator = torch.Generator(options.device).manual_seed(options.seed + 1)
-        count = int(np.clip(_SD_NUMBERS / solution.posterior.mean.numel(), *SD_DRAWS))
-        variance, noise = solution.variance(count, self._generator), np.array(found["noise_variance"])
-        local = solution.roughness() ** found["roughness"] if found["roughness"] else np.ones(())
-        self._stretch, prediction = (
-            found["spread"] * np.sqrt(local),
-            Prediction(solution.mean, variance, noise, record.exposure),
-        )
-        self._prediction = prediction = widened(prediction, found["spread"], local, not record.errors_are_stated)
-        self.mean, self.sd = (array.astype(self._dtype) for array in self.scale.moments(prediction))
-        self.quantiles = {
-            name: self.scale.quantile(prediction, level, found).astype(self._dtype)
-            for name, level in _QUANTILES.items()
-        }
+        sd_draws = int(np.clip(_SD_NUMBERS / self._solution.posterior.mean.numel(), *SD_DRAWS))
+        self._summarise(sd_draws)
         self.holdout: Scored | None = None
         if hidden.any():
             self.holdout = self.score(np.where(hidden, field.values, np.nan), self.scale.evidence(whole).precision)
-        self._describe(field, options, latent, count)
+        self._describe(field, options, latent, sd_draws)
+
+    def _summarise(self, sd_draws: int) -> None:
+        found, solution, record = self._found, self._solution, self._record
+        variance, noise = solution.variance(sd_draws, self._generator), np.array(found["noise_variance"])
+        local = solution.roughness() ** found["roughness"] if found["roughness"] else np.ones(())
+        plain = Prediction(solution.mean, variance, noise, record.exposure)
+        self._prediction = widened(plain, found["spread"], local, not record.errors_are_stated)
+        self._stretch = found["spread"] * np.sqrt(local)
+        self.mean, self.sd = (array.astype(self._dtype) for array in self.scale.moments(self._prediction))
+        self.quantiles = {
+            name: self.scale.quantile(self._prediction, level, found).astype(self._dtype)
+            for name, level in _QUANTILES.items()
+        }
 
     def _describe(self, field: Field, options: Options, latent: Latent, sd_draws: int) -> None:
         found, posterior = self._found, self._solution.posterior
@@ -114,7 +113,7 @@ class Analysis:
             name: {"estimate": float(estimate), "standard_error": float(error)}
             for name, estimate, error in zip(field.covariates, latent.coefficients, latent.standard_errors, strict=True)
         }
-        self.notes = [self._name_outliers(field, latent)] if latent.outliers.any() else []
+        self.notes += [self._name_outliers(field, latent)] if latent.outliers.any() else []
         self.solver: dict[str, object] = {
             name: value
             for name in ("iterations", "residual", "neighbours")
@@ -163,6 +162,19 @@ class Analysis:
         """Against `(T, n)` measurements of this relative precision, with NaN where there are none."""
         prediction, known = self._prediction._replace(noise=self._prediction.noise / precision), ~np.isnan(truth)
         return score(self.scale, self._found, prediction.at(known), truth[known])
+
+
+def _validated(latent: Latent, parameters: Parameters, options: Options) -> tuple[Parameters, Scored | None]:
+    """The parameters with their intervals calibrated, where the options allow that, and their scores."""
+    given = options.given
+    if given.is_one_field and given.is_complete:
+        return parameters, None
+    validation = Validation(latent, parameters, options, np.random.default_rng([options.seed, 2]))
+    if not validation.is_possible:
+        return parameters, None
+    if latent.scale.has_noise and not set(VARIANCES) & set(given.parameters):
+        parameters = validation.calibrated(parameters, with_roughness=not given.is_one_field)
+    return parameters, validation.scored(parameters)
 
 
 def _scales(field: Field, record: Record, options: Options) -> Sequence[Scale]:

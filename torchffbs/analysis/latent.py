@@ -61,6 +61,7 @@ class Latent:
         parameters: Of the model.
         start: What `state` gave for much the same values, to go on from.
         rounds: The most times that the sites and the mean are found in turn.
+        with_errors: Whether `errors` must be found even if nothing here needs them.
 
     Attributes:
         evidence: `(T, n)`, as all arrays here are.
@@ -81,6 +82,7 @@ class Latent:
         parameters: Parameters,
         start: np.ndarray | None = None,
         rounds: int = _ROUNDS,
+        with_errors: bool = False,
     ) -> None:
         self.record, self.scale, self._parameters = record, scale, parameters
         self.evidence = evidence = scale.evidence(record)
@@ -95,7 +97,7 @@ class Latent:
         self.coefficients = self.standard_errors = _least_squares(record.covariates, self._filled)
         self._fit_mean()
         is_iterative = bool(record.covariates) or not evidence.is_exact.all()
-        if not (is_iterative or screens or parameters["roughness"]):
+        if not (is_iterative or screens or with_errors):
             return
         index = near_groups(record.domain, seen, _GROUP_SIZE)
         for done in range(rounds if is_iterative else 1):

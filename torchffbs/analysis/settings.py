@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 
 from torchffbs.analysis.counts import LIKELIHOODS
-from torchffbs.analysis.parameters import Given
+from torchffbs.analysis.parameters import FURTHER_FIELDS, Given
 from torchffbs.analysis.transforms import TRANSFORMS
 from torchffbs.arrays import require_count, require_supported_device
 from torchffbs.errors import InputError
@@ -103,12 +104,8 @@ class Options:
         return _NEIGHBOURS[smoothness] if is_free and find_lattice(locations) is None else self.neighbours
 
 
-def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0, fields: int | None = None) -> bool:
-    """Refuse a job that cannot fit; return whether it fits only by recomputing factors.
-
-    Until the number of fields is known, two are assumed, unless the options select one.
-    """
-    fields = fields or (1 if options.given.is_one_field else 2)
+def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0, fields: int = 1) -> bool:
+    """Refuse a job that cannot fit; return whether it fits only by recomputing factors."""
     states = fields * n
 
     def needed(factors: int) -> float:
@@ -123,3 +120,12 @@ def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0, field
     remedy = "lower width=, samples= or forecast=, read less with region=, period= or mask=, or raise time_step="
     require_memory(needed(min(steps, 2 * math.isqrt(steps) + 2)), f"for {steps:,} steps of {n:,} cells, {remedy}")
     return True
+
+
+def most_fields(steps: int, n: int, options: Options, kept_draws: int) -> int:
+    """How many fields the memory holds."""
+    for fields in range(1 + len(FURTHER_FIELDS), 1, -1):
+        with suppress(InputError):
+            plan_memory(steps, n, options, kept_draws, fields)
+            return fields
+    return 1

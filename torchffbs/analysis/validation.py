@@ -87,9 +87,7 @@ class Validation:
         for fold in folds if self.is_possible else ():
             hidden = np.zeros(record.values.shape, bool)
             hidden[steps] = fold
-            latent = Latent(
-                record.without(hidden), scale, parameters | {"roughness": 1.0}, whole.state(cells), rounds=1
-            )
+            latent = Latent(record.without(hidden), scale, parameters, whole.state(cells), rounds=1, with_errors=True)
             solution = Solution(latent, parameters, options, False, steps)
             noise = parameters["noise_variance"] / scale.evidence(record).precision[hidden]
             moments = solution.mean[fold], solution.variance(_DRAWS, generator)[fold], noise, record.exposure[hidden]
