@@ -40,7 +40,7 @@ def test_outliers_are_named_and_change_little(wild):
     assert float(np.abs(result.v_mean - expected.v_mean).where(clean == spoilt).max()) < 0.25
     assert "outlier" in result.attrs["comment"]
     kept = torchffbs.fill(spoilt, samples=0, fit_width=10, outlier_limit=0)
-    assert kept.attrs["outliers"] == 0 and kept.v_sd.median() > 5 * expected.v_sd.median()
+    assert kept.attrs["outliers"] == 0 and abs(kept.v_mean[1, 2, 3]) > 20
 
 
 def test_showers_among_dry_hours_are_no_outliers():
