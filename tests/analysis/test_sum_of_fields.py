@@ -135,7 +135,7 @@ def test_with_memory_for_one_field_no_other_is_added(monkeypatch):
         if fields > 1:
             raise InputError("too large")
 
-    data = gappy((10, 10), 30, SUM | {"lengthscale": 0.7, "persistence": 0.0, "slow_lengthscale": 3.0})[0]
+    data = gappy((10, 10), 30, SUM | {"lengthscale": 3.0, "persistence": 0.0, "slow_lengthscale": 3.0})[0]
     assert torchffbs.fill(data, samples=0, fit_width=10).attrs["slow_variance"] > 0
     monkeypatch.setattr("torchffbs.analysis.settings.plan_memory", plan)
     found = torchffbs.fill(data, samples=0, fit_width=10).attrs

@@ -58,12 +58,14 @@ def _main_variance(parameters: Parameters) -> float:
 def slow_field(parameters: Parameters, has_time: bool) -> Parameters:
     """Splits the main field into a small, rough, fast one and a large, smooth, lasting one."""
     persistence, variance = parameters["persistence"] / 2, _main_variance(parameters)
-    is_smooth = parameters["smoothness"] > 0.5  # it is then nearly the slow field already
+    is_smooth = parameters["smoothness"] > 0.5  # it is then nearly the slow field, and the rough one passes for noise
+    rough = max(variance / 100, parameters["noise_variance"]) if is_smooth else variance / 2
     return {
         "lengthscale": parameters["lengthscale"] / 2,
         "smoothness": 0.5,
         "persistence": persistence,
-        "innovation_variance": variance / (100 if is_smooth else 2) * (1 - persistence**2),
+        "innovation_variance": rough * (1 - persistence**2),
+        "noise_variance": parameters["noise_variance"] / (2 if is_smooth else 1),
         "slow_variance": variance / (1 if is_smooth else 2),
         "slow_lengthscale": parameters["lengthscale"] * (1 if is_smooth else 2),
         "slow_smoothness": 1.5,
