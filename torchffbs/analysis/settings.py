@@ -22,8 +22,6 @@ from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.whole_covariance import Neighbours, check_neighbours
 
 SD_DRAWS = (96, 1000)
-# With k fields a row has k entries for each place; k times fewer places would take too many iterations.
-_NARROWING = 0.75
 _LEAST_LIMIT = 3  # below it, ordinary values would be left out as outliers
 _TREE_SHARE = 0.6  # of `width`, for each of two crossed trees: together they take the memory of one whole tree
 # Above so many places, dense products are slow. These neighbours keep the error within that of a loose tolerance.
@@ -91,12 +89,11 @@ class Options:
         return np.dtype(str(self.dtype).removeprefix("torch."))
 
     def tree_width(self, n: int, fields: int) -> int:
-        """The width of the hierarchy to smooth `n` places with. A row holds each field of so many places."""
-        return (
-            n
-            if n <= self.width
-            else math.ceil(self.width * (_TREE_SHARE if self.tolerance else 1) / fields**_NARROWING)
-        )
+        """The width of the hierarchy to smooth `n` places with.
+
+        A row holds each field of so many places. With k fields, k times fewer places would take far more iterations.
+        """
+        return n if n <= self.width else math.ceil(self.width * (_TREE_SHARE if self.tolerance else 1) / fields**0.5)
 
     def neighbours_for(self, locations: np.ndarray, smoothness: float) -> Neighbours:
         """The argument of `hvs`."""

@@ -90,7 +90,8 @@ class Validation:
             latent = Latent(record.without(hidden), scale, parameters, whole.state(cells), rounds=1, with_errors=True)
             solution = Solution(latent, parameters, options, False, steps)
             noise = parameters["noise_variance"] / scale.evidence(record).precision[hidden]
-            moments = solution.mean[fold], solution.variance(_DRAWS, generator)[fold], noise, record.exposure[hidden]
+            variance = solution.variance(_DRAWS, generator, thorough=False)
+            moments = solution.mean[fold], variance[fold], noise, record.exposure[hidden]
             found.append([record.values[hidden], solution.roughness()[fold], *moments])
         if found:
             self._truth, self._roughness, *arrays = np.concatenate(found, 1)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchffbs.arrays import cacheable, constant
 from torchffbs.blocks.factor import row_squares
 from torchffbs.blocks.precision import with_fallbacks
+from torchffbs.buffers import allocate
 from torchffbs.geometry.crossing import crossed
 from torchffbs.geometry.hierarchy import Hierarchy, is_full
 from torchffbs.inference.factor_history import FactorHistory
@@ -99,7 +100,7 @@ class CrossedTrees:
 
     def _pulls(self, smoother: Smoother, values: Tensor) -> Tensor:
         problem, factors, places = smoother
-        data = values.new_zeros(problem.steps, problem.layout.rows, values.shape[1])
+        data = allocate(values, problem.steps, problem.layout.rows, values.shape[1]).zero_()
         data.flatten(0, 1).index_copy_(0, places, values)
         inputs = Inputs(torch.zeros_like(data[0]), lambda _: None, lambda span: data[span.start : span.stop])
         return self.observed.take(torch.cat(smooth(problem, factors, inputs).pulls, out=data), places)
