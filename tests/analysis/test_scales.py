@@ -16,6 +16,7 @@ from torchffbs.analysis.record import Record
 from torchffbs.analysis.scales import Prediction
 from torchffbs.analysis.settings import Options
 from torchffbs.analysis.transforms import Transform, candidates
+from torchffbs.analysis.validation import LEVELS, score
 from torchffbs.errors import InputError
 from torchffbs.files.field import Field
 from torchffbs.files.reading import ReadOptions, open_data
@@ -75,6 +76,14 @@ def test_the_quantiles_and_moments_of_counts_are_those_of_simulated_ones(name):
         np.testing.assert_allclose(found, np.quantile(counts, level, 0, method="inverted_cdf"), rtol=0.06)
     expected = size * (special.expit(x) if name == "binomial" else np.exp(x))
     np.testing.assert_allclose(Counts(name).moments(prediction), (expected.mean(0), expected.std(0)), rtol=0.03)
+
+
+def test_the_cover_of_true_predictions_is_as_promised_though_half_are_zeros():
+    mean, noise = np.random.default_rng(0).normal(size=(2, 20_000))
+    prediction = Prediction(mean, np.ones(1), np.zeros(1), np.ones(1))
+    scored = score(Transform("sqrt", 0.0), ONE, prediction, np.maximum(mean + noise, 0) ** 2)
+    np.testing.assert_allclose(scored.cover, LEVELS, atol=0.012)
+    assert scored.scores["coverage_90"] > 0.92
 
 
 def test_sites_give_the_posterior_of_censored_values():

@@ -49,10 +49,10 @@ class Solution:
         )
         self.mean = self.posterior.mean[:, :n].cpu().numpy() + latent.mean[steps]
 
-    def variance(self, count: int, generator: torch.Generator, thorough: bool = True) -> np.ndarray:
+    def variance(self, count: int, generator: torch.Generator) -> np.ndarray:
         """`(T, n)`, with the error of the model's mean, from so many draws."""
         if self._is_exact:
-            variance = crossed_variance(self.posterior, count // 2, generator, thorough)
+            variance = crossed_variance(self.posterior, count // 2, generator)
         else:
             variance = self.posterior.estimate_variance(count, generator)
         return variance[:, : self._n].cpu().numpy() + self._latent.levels.error_variance(count, generator)[self._steps]

@@ -33,13 +33,20 @@ class Scored(NamedTuple):
         scores: By name.
         truth: `(m,)`.
         predicted: `(m,)` means.
-        cover: Of the central intervals of each of `LEVELS`.
+        cover: Of the central intervals of each of `LEVELS`. A tie, as of a zero with an end at zero, counts in part.
     """
 
     scores: dict[str, float]
     truth: np.ndarray
     predicted: np.ndarray
     cover: np.ndarray
+
+
+def _shared_cover(members: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """`(levels, m)`: the share of each value's possible ranks among the members that is in the central interval."""
+    low, high = (members < truth).sum(0) / (len(members) + 1), ((members <= truth).sum(0) + 1) / (len(members) + 1)
+    half = LEVELS[:, None] / 2
+    return (np.clip(high - 0.5, -half, half) - np.clip(low - 0.5, -half, half)) / (high - low)
 
 
 def score(scale: Scale, parameters: Parameters, prediction: Prediction, truth: np.ndarray) -> Scored:
@@ -49,19 +56,21 @@ def score(scale: Scale, parameters: Parameters, prediction: Prediction, truth: n
         sd = np.sqrt(prediction.variance + prediction.noise)
         crps = float(scores.crps_gaussian(predicted, sd, truth))
         cover = np.array([scores.coverage(predicted, sd, truth, level) for level in LEVELS.tolist()])
+        inside = float(cover[LEVELS == 0.9].item())
     else:
-        crps, cover = 0.0, np.zeros(len(LEVELS))
+        crps, inside, cover = 0.0, 0.0, np.zeros(len(LEVELS))
         for first in range(0, len(truth), _SCORED_AT_ONCE):
             some = slice(first, first + _SCORED_AT_ONCE)
             members, actual = scale.ensemble(prediction.at(some), _MEMBERS, parameters), truth[some]
             crps += float(scores.crps_ensemble(members, actual)) * len(actual) / len(truth)
-            low, high = np.quantile(members, [(1 - LEVELS) / 2, (1 + LEVELS) / 2], 0, method="hazen")
-            cover += ((low <= actual) & (actual <= high)).sum(1) / len(truth)
+            low, high = np.quantile(members, [0.05, 0.95], 0, method="hazen")
+            inside += float(np.sum((low <= actual) & (actual <= high)) / len(truth))
+            cover += _shared_cover(members, actual).sum(1) / len(truth)
     found = {
         "values": len(truth),
         "rmse": float(scores.rmse(predicted, truth)),
         "crps": crps,
-        "coverage_90": float(cover[LEVELS == 0.9].item()),
+        "coverage_90": inside,
     }
     return Scored(found, truth, predicted, cover)
 
@@ -90,8 +99,7 @@ class Validation:
             latent = Latent(record.without(hidden), scale, parameters, whole.state(cells), rounds=1, with_errors=True)
             solution = Solution(latent, parameters, options, False, steps)
             noise = parameters["noise_variance"] / scale.evidence(record).precision[hidden]
-            variance = solution.variance(_DRAWS, generator, thorough=False)
-            moments = solution.mean[fold], variance[fold], noise, record.exposure[hidden]
+            moments = solution.mean[fold], solution.variance(_DRAWS, generator)[fold], noise, record.exposure[hidden]
             found.append([record.values[hidden], solution.roughness()[fold], *moments])
         if found:
             self._truth, self._roughness, *arrays = np.concatenate(found, 1)

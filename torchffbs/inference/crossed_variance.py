@@ -22,13 +22,8 @@ from torchffbs.inference.smoother import Posterior, factored
 
 
 @torch.no_grad()
-def crossed_variance(
-    posterior: Posterior, num_samples: int, generator: torch.Generator | None, thorough: bool = True
-) -> Tensor:
-    """The `(*batch, T, n)` variances, from so many draws on each of the posterior's trees.
-
-    Unless `thorough`, no further trees are factored, and the variance is too large where their cuts meet.
-    """
+def crossed_variance(posterior: Posterior, num_samples: int, generator: torch.Generator | None) -> Tensor:
+    """The `(*batch, T, n)` variances, from so many draws on each of the posterior's trees."""
     smoothers = factored(posterior)
     problem = smoothers[0][0]
 
@@ -38,7 +33,7 @@ def crossed_variance(
         return _filter_variance(other, (steps.factors for _, steps in spans))
 
     each = [_filter_variance(own, (held for _, held, _ in factors.parts(1))) for own, factors in smoothers]
-    if thorough and len(each) > 1:
+    if len(each) > 1:
         each += [with_fallbacks(partial(on, tree), problem.like) for tree in off_centre(problem.hierarchy)]
     variance = torch.stack(each).amin(0)
     if problem.steps == 1:
