@@ -27,10 +27,9 @@ def roughness(domain: Domain, errors: np.ndarray, predicted: np.ndarray, mean: n
     """
     seen = ~np.isnan(errors)
     squares = np.where(seen, errors**2, 0)
-    squares = np.minimum(squares, _LARGEST_SQUARE * squares.sum() / seen.sum())
     squares = squares * (seen.sum() / squares.sum()) if squares.any() else seen * 1.0
     levels, of_levels = _by_level(predicted[seen], squares[seen])
-    squares[seen] /= np.interp(predicted[seen], levels, of_levels)
+    squares[seen] = np.minimum(squares[seen] / np.interp(predicted[seen], levels, of_levels), _LARGEST_SQUARE)
     weights = _weights(domain, seen)
     sums, counts = squares @ weights, seen @ weights
     of_places = _shrunk(sums.sum(0), counts.sum(0))
