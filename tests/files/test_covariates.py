@@ -49,9 +49,11 @@ def test_every_form_gives_the_same_covariates(form, tmp_path):
     lon, lat = (axis.reshape(1, -1) for axis in np.meshgrid([-0.2, -0.1, 0, 0.1], [40.2, 40.3, 40.4]))
     day = np.arange(11.0, 16)[:, None]
     assert (field.name, list(field.covariates)) == ("temp", ["height", "sun"])
-    assert_allclose(field.covariates["height"], lat + lon, strict=True)
-    assert_allclose(field.covariates["sun"], day, strict=True)
-    assert_allclose(field.exposure, day * lat + lon, strict=True)
+    for found, expected in zip(
+        [*field.covariates.values(), field.exposure], [lat + lon, day, day * lat + lon], strict=True
+    ):
+        assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+        assert_allclose(found, expected)
 
 
 def test_each_joined_file_keeps_its_own_static_exposure(tmp_path):
