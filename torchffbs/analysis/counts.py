@@ -8,7 +8,7 @@ from scipy import special
 
 from torchffbs.analysis.parameters import Parameters
 from torchffbs.analysis.record import Record
-from torchffbs.analysis.scales import Evidence, Prediction, Scale, midpoints
+from torchffbs.analysis.scales import LARGEST_LOG, Evidence, Prediction, Scale, midpoints
 from torchffbs.errors import InputError
 
 LIKELIHOODS = ("gaussian", "poisson", "negative_binomial", "binomial")
@@ -61,7 +61,7 @@ class Counts(Scale):
     def to_units(self, x: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         if self._has_trials:
             return exposure * special.expit(x)
-        return np.minimum(exposure * np.exp(np.minimum(x, 80.0)), _LARGEST_COUNT)
+        return np.minimum(exposure * np.exp(np.minimum(x, LARGEST_LOG)), _LARGEST_COUNT)
 
     def _derivatives(self, y: np.ndarray, size: np.ndarray, x: np.ndarray, shape: float) -> tuple[np.ndarray, ...]:
         """The first, and minus the second, of the log-probability."""

@@ -67,7 +67,7 @@ class Analysis:
         check_covariates(record)
 
         size = len(field.values), len(field.locations), options, kept_draws
-        scales, fields = _scales(field, record, options), most_fields(*size)
+        scales, fields = _scales(field, whole, record, options), most_fields(*size)
         if fields == 1 and not given.parameters:
             self.notes.append("The free memory holds only one field; a lower width= may let a slow one be added.")
         self.scale, found = estimate(record, scales, options, field.error_variance, fields, partial(report, "fitting"))
@@ -177,15 +177,15 @@ def _validated(latent: Latent, parameters: Parameters, options: Options) -> tupl
     return parameters, validation.scored(parameters)
 
 
-def _scales(field: Field, record: Record, options: Options) -> Sequence[Scale]:
-    """Those that the options allow for these values."""
+def _scales(field: Field, whole: Record, record: Record, options: Options) -> Sequence[Scale]:
+    """Those that the options allow for `record`. Counts are checked in `whole`, with the values held out."""
     given = options.given
     likelihood = str(given.stored.get("likelihood", options.likelihood))
     if likelihood != "gaussian":
         if field.error_variance is not None:
             raise InputError(f"likelihood={likelihood} sets the noise; leave out error_variance= and error_sd=.")
         counts = Counts(likelihood)
-        counts.check(Record.of(field), field.locate)
+        counts.check(whole, field.locate)
         return [counts]
     if field.exposure is not None:
         raise InputError("exposure= is for counts; add likelihood=poisson, negative_binomial or binomial.")

@@ -8,6 +8,7 @@ import numpy as np
 from torchffbs.analysis.parameters import Parameters
 from torchffbs.analysis.record import Record
 
+LARGEST_LOG = 80.0  # keeps a value finite in float32
 _NODES = np.linspace(-7, 7, 71)  # evenly spaced, since a bound puts a kink in the integrand
 
 

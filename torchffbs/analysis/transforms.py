@@ -10,7 +10,7 @@ from scipy import special
 
 from torchffbs.analysis.parameters import Parameters
 from torchffbs.analysis.record import Record
-from torchffbs.analysis.scales import Evidence, Prediction, Scale, midpoints
+from torchffbs.analysis.scales import LARGEST_LOG, Evidence, Prediction, Scale, midpoints
 from torchffbs.errors import InputError
 
 TRANSFORMS = ("auto", "none", "log", "sqrt", "logit")
@@ -19,7 +19,6 @@ _PERCENT = ("%", "percent", "pct")
 _FAR_FROM_ZERO = 0.5  # of the largest value; if all are above it, zero is no bound that matters, and a log is a line
 _OFFSET_LEVEL = 0.05  # the offset is this quantile of the other values' distances from the bounds
 _ROUNDING = 1e-4  # of the largest value: packed data may lie so far beyond a bound
-_LARGEST_LOG = 80.0  # keeps a value finite in float32
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class Transform(Scale):
 
     def to_units(self, x: np.ndarray, exposure: np.ndarray | None = None) -> np.ndarray:
         if self.transform == "log":
-            x = np.exp(np.minimum(x, _LARGEST_LOG)) - self.offset
+            x = np.exp(np.minimum(x, LARGEST_LOG)) - self.offset
         elif self.transform == "logit":
             x = (self.upper + 2 * self.offset) * special.expit(x) - self.offset
         elif self.transform == "sqrt":

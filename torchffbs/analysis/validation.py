@@ -93,12 +93,13 @@ class Validation:
             options, tolerance=options.tolerance and max(options.tolerance, _TOLERANCE), fixed=None, reuse=None
         )
         generator, found = torch.Generator(options.device).manual_seed(options.seed), []
+        precision = scale.evidence(record).precision
         for fold in folds if self.is_possible else ():
             hidden = np.zeros(record.values.shape, bool)
             hidden[steps] = fold
             latent = Latent(record.without(hidden), scale, parameters, whole.state(cells), rounds=1, with_errors=True)
             solution = Solution(latent, parameters, options, False, steps)
-            noise = parameters["noise_variance"] / scale.evidence(record).precision[hidden]
+            noise = parameters["noise_variance"] / precision[hidden]
             moments = solution.mean[fold], solution.variance(_DRAWS, generator)[fold], noise, record.exposure[hidden]
             found.append([record.values[hidden], solution.roughness()[fold], *moments])
         if found:
