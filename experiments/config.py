@@ -181,6 +181,9 @@ class Config:
         None
     )
     neighbours: str | None = Key("that each place is conditioned on: a number, or all", "60").default(None)
+    cluster: str | None = Key("solve in tiles on Dask: local, or a scheduler's address", "local").default(None)
+    tile: int | None = Key("cells along a tile's core; by default what fits a worker", at_least=1).default(None)
+    window: int | None = Key("steps in a window's core; by default what fits a worker", at_least=1).default(None)
     method: str | None = Key("run only this one of " + ", ".join(METHODS), "exact", METHODS).default(None)
     repetitions: int = Key("repeats of a timing or a simulation", "3", at_least=1).default(10)
 

@@ -27,6 +27,7 @@ from torchffbs.experiments.runner.messages import one_line_warnings
 from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.runner.staging import staged
 from torchffbs.experiments.runner.targets import load_target
+from torchffbs.zarr_folders import is_zarr_store
 
 _PACKAGES = ("torchffbs", "numpy", "scipy", "lightning", "hydra-core", "xarray", "netCDF4", "pandas")
 
@@ -98,7 +99,7 @@ def _loggers(config: Config, folder: Path) -> list[Logger]:
 
 def _files_named_by_keys(config: Config) -> list[Path]:
     values = [getattr(config, key) for key in text_keys(Config)]
-    return [Path(value) for value in values if value and os.path.isfile(value)]
+    return [Path(value) for value in values if value and (os.path.isfile(value) or is_zarr_store(Path(value)))]
 
 
 def _record(config: Config, files: Sequence[Path], seconds: float) -> dict[str, Any]:

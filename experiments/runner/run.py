@@ -2,7 +2,8 @@
 
 import sys
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,18 @@ class Run:
         return tqdm(
             desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True, bar_format=layout
         )
+
+    @contextmanager
+    def stages(self, names: Sequence[str]) -> Iterator[Callable[[str, str], None]]:
+        """Show a progress bar, and yield a function that takes the stage that starts and a piece of work within it."""
+        with self.progress(names[0], len(names), stages=True) as bar:
+
+            def report(stage: str, piece: str) -> None:
+                bar.n = names.index(stage)
+                bar.set_description_str(f"{stage} {piece}".strip())
+
+            yield report
+            bar.update()
 
     def say(self, line: str) -> None:
         """Print a line now, above any progress bar."""

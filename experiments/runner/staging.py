@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchffbs.errors import InputError
+from torchffbs.zarr_folders import is_zarr_store
 
 # Files that only some runs write beside a result, and that would be stale once that result is replaced.
 _COMPANIONS = {"posterior.nc": ("posterior.csv", "posterior_mean.tif", "posterior_sd.tif", "validation.png")}
@@ -28,18 +29,19 @@ class Stage:
         target = self.destination / name
         if self._is_input(target):
             raise InputError(f"the result {target} would overwrite an input; choose another output_dir")
-        if target.is_dir():
+        if target.is_dir() and not (target.suffix == ".zarr" and is_zarr_store(target)):
             raise InputError(f"the result {target} would replace a folder; choose another output_dir")
         staged = self.folder / name
         staged.parent.mkdir(parents=True, exist_ok=True)
         return staged
 
     def move_in(self) -> None:
-        """Rename each file into the destination, once nothing is left that could fail halfway."""
-        names = [path.relative_to(self.folder) for path in self.folder.rglob("*") if path.is_file()]
+        """Rename each output into the destination, once nothing is left that could fail halfway."""
+        names = [path.relative_to(self.folder) for path in _outputs(self.folder)]
         for name in names:
-            with self.path(name).open("rb+") as file:
-                os.fsync(file.fileno())
+            if self.path(name).is_file():
+                with self.path(name).open("rb+") as file:
+                    os.fsync(file.fileno())
             (self.destination / name).parent.mkdir(parents=True, exist_ok=True)
         replaced = [name for name in names if (self.destination / name).exists()]
         stale = [self.destination / other for name in replaced for other in _COMPANIONS.get(str(name), ())]
@@ -49,10 +51,18 @@ class Stage:
                     path.unlink()
             # Whoever waits for metrics.json then finds the rest in place.
             for name in sorted(names, key=lambda name: name.name == "metrics.json"):
+                if (self.destination / name).is_dir():  # an earlier store, which then goes with the stage
+                    os.replace(self.destination / name, tempfile.mkdtemp(dir=self.folder) + "/replaced")
                 os.replace(self.folder / name, self.destination / name)
 
     def _is_input(self, target: Path) -> bool:
         return target.exists() and any(path.exists() and target.samefile(path) for path in self._inputs)
+
+
+def _outputs(folder: Path) -> Iterator[Path]:
+    """Yield the files under `folder`, and each Zarr store as one."""
+    for path in folder.iterdir():
+        yield from _outputs(path) if path.is_dir() and not is_zarr_store(path) else [path]
 
 
 @contextmanager
@@ -83,11 +93,6 @@ def check_output_dir(folder: Path, inputs: Sequence[Path]) -> None:
     for path in inputs:
         if is_zarr_store(path) and folder.is_relative_to(path.resolve()):
             raise InputError(f"output_dir lies inside the input {path}; choose another")
-
-
-def is_zarr_store(path: Path) -> bool:
-    """Return whether `path` is a folder that is one data set, and no place for other files."""
-    return any(os.path.isfile(path / marker) for marker in ("zarr.json", ".zgroup"))
 
 
 @contextmanager

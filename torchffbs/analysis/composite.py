@@ -65,7 +65,7 @@ class Composite:
             self._scatter = float(np.sum(record.scatter[where] * scale.slope(record.values[where]) ** 2))
 
     def _cell(self, name: str) -> float:
-        return float(np.median(self._domain.spacing()[name == "velocity_x"]))
+        return float(np.median(self._domain.spacing[name == "velocity_x"]))
 
     def _encode(self, name: str, parameters: Parameters) -> tuple[float, float, float]:
         """A parameter on the scale that is searched, and its bounds there."""

@@ -24,6 +24,7 @@ class Counts(Scale):
     """The mean of a count is `exposure * exp(x)`, or `exposure * sigmoid(x)` for the binomial likelihood."""
 
     likelihood: str
+    noise_ratio: float = 0.0
 
     @property
     def transform(self) -> str:  # type: ignore[override]
@@ -101,9 +102,6 @@ class Counts(Scale):
         centre = (masses * x).sum(0) / total
         spread = np.maximum((masses * (x - centre) ** 2).sum(0) / total, width / 4)
         return logs.max(0) + np.log(total * np.sqrt(width / (2 * np.pi * variance))), centre, spread
-
-    def noise_ratio(self, record: Record) -> float:
-        return 0.0
 
     def noise_in_units(self, record: Record, prediction: Prediction, parameters: Parameters) -> float:
         seen = prediction.at(~np.isnan(record.values) & (record.exposure > 0))

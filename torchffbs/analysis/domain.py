@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -61,6 +62,20 @@ class Domain:
         grid = self.grid and Grid(self.grid.shape, self.grid.cells[cells], self.grid.spacing, self.grid.periodic)
         return Domain(self.locations[cells], grid, self.frame)
 
+    def cropped(self, cells: np.ndarray) -> tuple[np.ndarray, Grid]:
+        """The smallest lattice that holds some locations, and those locations in its order."""
+        assert self.grid is not None
+        (rows, columns), wraps = np.divmod(self.grid.cells[cells], self.grid.shape[1]), self.grid.periodic[1]
+        used, width = np.unique(columns), self.grid.shape[1]
+        gaps = np.diff(used, prepend=used[-1] - width)
+        first = used[gaps.argmax() if wraps else 0]
+        rows, columns, up = rows - rows.min(), (columns - first) % width, np.arange(rows.min(), rows.max() + 1)
+        across = (first + np.arange(columns.max() + 1)) % width
+        flat = rows * len(across) + columns
+        north, east = (np.broadcast_to(step, self.grid.shape)[np.ix_(up, across)] for step in self.spacing)
+        grid = Grid((len(up), len(across)), np.sort(flat), (north, east), (False, wraps and len(across) == width))
+        return cells[np.argsort(flat)], grid
+
     @cached_property
     def tree(self) -> KDTree:
         """Its `indices` list the locations so that near ones follow each other."""
@@ -77,6 +92,7 @@ class Domain:
         distances = self.tree.query(self.locations[:: 1 + len(self.locations) // _SAMPLED], k=[2])[0]
         return min(float(np.median(distances)), self.extent)
 
+    @cached_property
     def spacing(self) -> list[np.ndarray]:
         """Between rows and between columns. Cells near a pole count as wider, so that transport stays local."""
         assert self.grid is not None
@@ -97,15 +113,15 @@ class Domain:
             return
         if self.grid is None:
             raise InputError("Transport needs a grid; fix diffusion, velocity_x and velocity_y at 0.")
-        most = _MOST_DIFFUSION / float(np.max(sum(step**-2.0 for step in self.spacing())))
+        most = _MOST_DIFFUSION / float(np.max(sum(step**-2.0 for step in self.spacing)))
         if parameters.get("diffusion", 0) > most:
             raise InputError(
                 f"diffusion is {parameters['diffusion']:g}, which would spread over too many cells a step; "
                 f"on this grid keep it under {most:.3g}, or take a shorter time_step=."
             )
 
-    def model(self, parameters: Parameters, noise: np.ndarray | float) -> StateSpaceModel:
-        """The model of the departures from the mean.
+    def model(self, parameters: Parameters, noise: np.ndarray | float, elapsed: int = 0) -> StateSpaceModel:
+        """The model of the departures from the mean, from when so many steps have `elapsed`.
 
         Its first field is the sum of all, and the others follow. So each value observes one state.
         """
@@ -113,8 +129,8 @@ class Domain:
         shares = np.eye(len(fields))
         shares[0] = 1
 
-        def covariance(name: str) -> Kernel | Coregional:
-            kernels = [_kernel(field, getattr(field, name), metric) for field in fields]
+        def covariance(variances: Callable[[Component], tuple[float, float]]) -> Kernel | Coregional:
+            kernels = [_kernel(field, *variances(field), metric) for field in fields]
             if len(fields) == 1:
                 return kernels[0]
             terms = (Coregional(np.outer(own, own), kernel) for own, kernel in zip(shares.T, kernels, strict=True))
@@ -124,8 +140,8 @@ class Domain:
         return StateSpaceModel(
             self.locations,
             evolution=self._evolution(mixing, parameters),
-            initial_covariance=covariance("initial_variance"),
-            innovation_covariance=covariance("innovation_variance"),
+            initial_covariance=covariance(lambda field: field.variances_after(elapsed)),
+            innovation_covariance=covariance(lambda field: (field.innovation_variance, field.level_variance)),
             noise_variance=noise,
             fields=len(fields),
         )
@@ -156,14 +172,14 @@ class Domain:
             self.grid.shape,
             velocity=(parameters["velocity_y"], parameters["velocity_x"]),
             diffusion=parameters["diffusion"],
-            spacing=self.spacing(),
+            spacing=self.spacing,
             mask=mask,
             periodic=self.grid.periodic,
         )
 
 
-def _kernel(field: Component, variance: float, metric: np.ndarray | None) -> Kernel:
+def _kernel(field: Component, variance: float, level: float, metric: np.ndarray | None) -> Kernel:
     kernel: Kernel = Matern(variance * (1 - field.nugget), field.lengthscale, field.smoothness, metric=metric)
     if field.nugget:
         kernel += Matern(variance * field.nugget, _POINT * field.lengthscale, metric=metric)
-    return kernel + field.level_variance * Constant() if field.level_variance else kernel
+    return kernel + level * Constant() if level else kernel

@@ -131,15 +131,15 @@ def _best(searches: list[_Search]) -> _Search:
     return min(searches, key=lambda search: search.crps(wild) * (_PLAINER if search is searches[0] else 1))
 
 
-def _on_scale(given: Given, stated: float | None, scale: Scale, record: Record) -> Parameters:
+def _on_scale(given: Given, stated: float | None, scale: Scale) -> Parameters:
     """What is given, with the noise variance on the model's scale."""
     parameters = dict(given.parameters)
     if "noise_variance" in parameters:
-        parameters["noise_variance"] *= scale.noise_ratio(record)
+        parameters["noise_variance"] *= scale.noise_ratio
     elif given.stored:
         parameters["noise_variance"] = float(given.stored["model_noise_variance"])  # type: ignore[arg-type]
     elif stated is not None or not scale.has_noise:
-        parameters["noise_variance"] = (stated or 0.0) * scale.noise_ratio(record)
+        parameters["noise_variance"] = (stated or 0.0) * scale.noise_ratio
     return parameters
 
 
@@ -162,13 +162,14 @@ def estimate(
         report: Gets the name of each piece of work as it starts.
     """
     given, limit = options.given, {} if options.outlier_limit is None else {"outlier_limit": options.outlier_limit}
-    known = [_on_scale(given, stated, scale, record) | limit for scale in scales]
+    known = [_on_scale(given, stated, scale) | limit for scale in scales]
     if given.is_complete and (given.stored or scales[0].likelihood != "negative_binomial"):
         return scales[0], PLAIN | known[0]
-    count = np.count_nonzero(~np.isnan(record.values))
+    has_value = ~np.isnan(record.values)
+    count = np.count_nonzero(has_value)
     if count < _FEWEST_VALUES:
         raise InputError(f"There are {count} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse.")
-    record = record.part(choose_patches(record.domain, ~np.isnan(record.values), _FITTED_STATES))
+    record = record.part(choose_patches(record.domain, has_value.sum(0), len(has_value), _FITTED_STATES))
     seen = ~np.isnan(scales[0].evidence(record).start)
     rng, size = np.random.default_rng([options.seed, 1]), max(2 * options.fit_width, _SMALLEST_GROUP)
     groups = math.ceil(min(_FITTED_VALUES, _MOST_USES * seen.sum()) / size)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Hashable, Mapping
+from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -10,6 +11,10 @@ import xarray as xr
 
 from torchffbs.analysis.job import Analysis
 from torchffbs.analysis.settings import Options, plan_memory
+from torchffbs.analysis.tiles.job import TiledJob, check_sizes
+from torchffbs.analysis.tiles.progress import Progress
+from torchffbs.analysis.tiles.results import TiledResults
+from torchffbs.analysis.tiles.workers import Workers, active_client, connected
 from torchffbs.errors import DataWarning, InputError
 from torchffbs.files.field import Field, problem_size
 from torchffbs.files.options import ReadOptions
@@ -53,8 +58,13 @@ def fill(
     exposure: xr.DataArray | str | None = None,
     covariates: Mapping[Hashable, xr.DataArray] | str | None = None,
     outlier_limit: float | None = None,
+    tile: int | None = None,
+    window: int | None = None,
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
+
+    If `data` is a Dask array and a `distributed.Client` is active, its workers solve the record in tiles. The result
+    then holds Dask arrays, which stay with those workers until you load or store them.
 
     Args:
         data: A grid or station series, with NaN for gaps.
@@ -88,6 +98,9 @@ def fill(
         exposure: The population or the number of trials behind each count, or the name of such a coordinate.
         covariates: A `Dataset` or dict of what may explain the data, or coordinates, as `"elevation+slope"`.
         outlier_limit: Values whose errors are so many times the usual ones are left out: by default 8, and 0 for none.
+        tile: The cells along the core of a tile; by default what fits a worker. Without a client, the tiles are
+            solved in turn in this process.
+        window: The same for the steps in the core of a window.
 
     Returns:
         `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper` and `_samples` on the coordinates of `data`, with the
@@ -112,8 +125,12 @@ def fill(
         covariates=covariates if isinstance(covariates, str) else None,
         exposure=exposure if isinstance(exposure, str) else None,
     )
+    check_sizes(tile, window, at)
     source = Source(data, mask, reading, error_variance=error_variance, error_sd=error_sd)
     source = open_array(source.replacing(_explanatory(exposure, covariates)))
+    client = active_client()
+    if tile or window or (client and data.chunks and at is None):
+        return _in_tiles(source, forecast, options, (tile, window), client)
     plan_memory(*problem_size(source, at, forecast), options, kept_draws=samples)
     field = Field.from_source(source, at, forecast)
     for note in field.notes:
@@ -123,6 +140,17 @@ def fill(
         warnings.warn(note, DataWarning, stacklevel=2)
     draws = np.concatenate([*analysis.draws(samples)]) if samples else None
     return field.to_dataset(analysis.mean, analysis.sd, draws, analysis.attributes, analysis.quantiles)
+
+
+def _in_tiles(
+    source: Source, forecast: int, options: Options, sizes: tuple[int | None, int | None], client: object
+) -> xr.Dataset:
+    with nullcontext(client) if client else connected(None) as used:
+        job = TiledJob(source, forecast, options, sizes, Workers(used), Progress(None))
+        results = TiledResults(job, None)
+        for note in job.notes + results.notes:
+            warnings.warn(note, DataWarning, stacklevel=3)
+        return results.dataset() if client else results.dataset().compute(scheduler=used)
 
 
 def _explanatory(exposure: object, covariates: object) -> dict[str, xr.DataArray]:

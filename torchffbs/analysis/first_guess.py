@@ -46,7 +46,7 @@ def velocity(domain: Domain, y: np.ndarray) -> Parameters:
     shifts = sorted(itertools.product(range(1 - FASTEST, FASTEST), repeat=2), key=any)
     # No shift is exactly zero, where the likelihood of a rough field has a kink.
     moved = np.add(min(shifts, key=mismatch), 0.05)
-    north, east = (count * float(np.median(step)) for count, step in zip(moved, domain.spacing(), strict=True))
+    north, east = (count * float(np.median(step)) for count, step in zip(moved, domain.spacing, strict=True))
     return {"velocity_y": float(north), "velocity_x": float(east)}
 
 

@@ -73,7 +73,10 @@ class Latent:
         predicted: Each value, from the rest of its group.
         errors: Of those predictions, in standard deviations.
         outliers: Where values are left out.
+        usual_error: What they were judged against.
     """
+
+    usual_error: float | None = None
 
     def __init__(
         self,
@@ -91,13 +94,13 @@ class Latent:
         variance = np.where(seen, np.where(evidence.is_exact, 0.0, first_variance), ABSENT)
         self.sites = Sites(np.nan_to_num(evidence.start), variance)
         (self.predicted, self.errors), self.outliers = np.full((2, *seen.shape), np.nan), np.zeros(seen.shape, bool)
-        self._filled = tamed(evidence.start) if screens else evidence.start.copy()
+        self._filled = tamed(evidence.start) if screens and seen.any() else evidence.start.copy()
         for own, earlier in zip((*self.sites, self._filled), start, strict=True) if start is not None else ():
             np.copyto(own, earlier, where=seen & ~evidence.is_exact)
         self.coefficients = self.standard_errors = _least_squares(record.covariates, self._filled)
         self._fit_mean()
         is_iterative = bool(record.covariates) or not evidence.is_exact.all()
-        if not (is_iterative or screens or with_errors):
+        if not (seen.any() and (is_iterative or screens or with_errors)):
             return
         index = near_groups(record.domain, seen, _GROUP_SIZE)
         for done in range(rounds if is_iterative else 1):
@@ -116,6 +119,11 @@ class Latent:
         """What has been found of these places' inexact values, if there are any."""
         arrays = (*self.sites, self._filled)
         return None if self.evidence.is_exact.all() else np.stack([array[:, cells] for array in arrays])
+
+    @property
+    def kept_errors(self) -> np.ndarray:
+        """The `errors`, with NaN for outliers too."""
+        return np.where(self.outliers, np.nan, self.errors)
 
     def _fit_mean(self) -> None:
         self.levels, self.mean = _mean(self.record, self._filled, self.coefficients, self._parameters)
@@ -156,6 +164,9 @@ class Latent:
             self.coefficients = self.coefficients + covariance @ scores
             self.standard_errors = np.sqrt(covariance.diagonal())
 
+    def _usual(self, errors: np.ndarray) -> float:
+        return max(float(np.quantile(errors, 0.9)) / 1.645, _LEAST_USUAL)
+
     def _screen(self, index: np.ndarray) -> None:
         """Leave out, one at a time, values whose errors are far beyond the usual ones, overall and in their group."""
         values, limit = self.record.values, self._parameters["outlier_limit"]
@@ -164,7 +175,7 @@ class Latent:
         is_usual = self.evidence.is_exact & ~is_tied & ~np.isnan(self.errors)
         if not is_usual.any():
             return
-        overall = max(np.quantile(self.errors[is_usual], 0.9) / 1.645, _LEAST_USUAL)
+        self.usual_error = overall = self._usual(self.errors[is_usual])
         is_suspect = self.evidence.is_exact & (self.errors > limit * overall)
         for groups in self._in_turn(_holding(index, is_suspect)):
             covariance, rows = groups.covariance(self._parameters), np.arange(len(groups.mean))

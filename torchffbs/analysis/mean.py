@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torchffbs.arrays import ArrayLike
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
 from torchffbs.inference.smoother import Posterior, hvs
-from torchffbs.learning.moments import moments
+from torchffbs.learning.moments import Moments, moments
 from torchffbs.models.kernels import Matern
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.random_numbers import normal
@@ -84,6 +85,9 @@ class Mean:
 
     Attributes:
         field: `(T, n)`, perhaps a broadcast view.
+        shared: `(T,)`: the cycles and the level, which all places share.
+        surface: The trend, as a function of locations, or `None`.
+        cells: Each cell's own part, or `None`.
     """
 
     def __init__(
@@ -95,63 +99,107 @@ class Mean:
         smoothness: float = 0.5,
         trend: int = 0,
     ) -> None:
-        self._basis = basis
-        counts = (~np.isnan(values)).sum(0)
-        known = counts >= max(basis.shape[1] + 1, np.median(counts[counts > 0]) / 4)
+        self.basis, counts = basis, (~np.isnan(values)).sum(0)
+        known = _are_known(basis, counts)
         cell_means = cell_means and known.sum() > 1
         used = values[:, known] if cell_means else values
         own = np.zeros((len(values), 1))
+        self.surface: Callable[[np.ndarray], np.ndarray] | None = None
         for _ in range(_BACKFITS if cell_means or trend else 1):
             means, weights = _step_means(used - own)
             shared = basis @ np.linalg.lstsq(basis * weights[:, None], means * weights, rcond=None)[0]
             self._drift = Drift(means - shared, weights)
             shared = (shared + self._drift.level)[:, None]
             if cell_means:
-                coefficients = _regress(basis, used - shared)
-                own = basis @ coefficients
+                own = basis @ _regress(basis, used - shared)
             elif trend:
-                own = _surface(locations, np.nansum(values - shared, 0), counts, trend)[None]
-        if cell_means:
-            coefficients = _refine(basis, locations[known], used - shared, coefficients, smoothness)
-        self._unknown = np.flatnonzero(~known) if cell_means else np.zeros(0, int)
-        self._kriged: Posterior | None = None
-        if cell_means:
-            everywhere = np.full((basis.shape[1], len(known)), np.nan)
-            everywhere[:, known] = coefficients
-            if len(self._unknown):
-                self._kriged = _krige(locations, everywhere)
-                everywhere[:, self._unknown] = self._kriged.mean[:, 0, self._unknown].numpy()
-            own = basis @ everywhere
-        self.field = np.broadcast_to(shared + own, values.shape)
+                self.surface = _Surface(locations, np.nansum(values - shared, 0), counts, trend)
+                own = self.surface(locations)[None]
+        self.cells = CellMeans(basis, locations, values - shared, smoothness) if cell_means else None
+        self.shared = shared[:, 0]
+        self.field = np.broadcast_to(shared + (basis @ self.cells.coefficients if self.cells else own), values.shape)
+
+    def level_errors(self, count: int, generator: torch.Generator) -> np.ndarray:
+        """`(count, T)` draws of the level's error, which is zero at steps with data."""
+        white = normal(torch.empty(0, dtype=torch.float64), count, len(self.field), generator=generator)
+        return self._drift.errors(white.numpy())
 
     def add_errors_(self, draws: np.ndarray, generator: torch.Generator) -> np.ndarray:
         """Add draws of the mean's own error, at steps and cells that had no data to `(count, T, n)` draws."""
-        white = normal(torch.empty(0, dtype=torch.float64), *draws.shape[:2], generator=generator)
-        draws += self._drift.errors(white.numpy())[..., None]
-        if self._kriged is not None:
-            errors = self._kriged.sample(len(draws), generator=generator) - self._kriged.mean
-            draws[..., self._unknown] += self._basis @ errors[:, :, 0, self._unknown].numpy()
+        draws += self.level_errors(len(draws), generator)[..., None]
+        if self.cells and len(self.cells.unknown):
+            draws[..., self.cells.unknown] += self.basis @ self.cells.errors(len(draws), generator)
         return draws
 
     def error_variance(self, count: int, generator: torch.Generator) -> np.ndarray:
         """The `(T, n)` variance of those errors, from so many draws."""
-        white = normal(torch.empty(0, dtype=torch.float64), count, len(self.field), generator=generator)
-        variance = np.square(self._drift.errors(white.numpy())).mean(0)[:, None].repeat(self.field.shape[1], 1)
-        if self._kriged is not None:
-            of_terms = self._kriged.estimate_variance(count, generator)[:, 0, self._unknown].numpy()
-            variance[:, self._unknown] += np.square(self._basis) @ of_terms
+        variance = np.square(self.level_errors(count, generator)).mean(0)[:, None].repeat(self.field.shape[1], 1)
+        if self.cells and len(self.cells.unknown):
+            variance[:, self.cells.unknown] += np.square(self.basis) @ self.cells.variance(count, generator)
         return variance
 
 
-def _surface(locations: np.ndarray, sums: np.ndarray, counts: np.ndarray, degree: int) -> np.ndarray:
-    """`(n,)`: the polynomial that fits values with these sums and counts. Beyond them it is held within its range."""
-    centred = locations - np.average(locations, 0, counts)
-    variances, axes = np.linalg.eigh(centred.T * counts @ centred / counts.sum())
-    wide = variances > _FLAT**2 * variances[-1]  # leaves out the direction in which a region of the sphere is flat
-    coordinates = [np.ones(len(counts)), *(centred @ axes[:, wide] / np.sqrt(variances[wide])).T]
-    terms = np.stack([math.prod(term) for term in itertools.combinations_with_replacement(coordinates, degree)], 1)
-    surface = terms @ np.linalg.lstsq(terms.T * counts @ terms, sums @ terms, rcond=1e-6)[0]
-    return np.clip(surface, surface[counts > 0].min(), surface[counts > 0].max())
+def _are_known(basis: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Whether cells with so many values can have their own coefficients estimated."""
+    return counts >= max(basis.shape[1] + 1, np.median(counts[counts > 0]) / 4 if counts.any() else 0)
+
+
+class CellMeans:
+    """Each cell's coefficients of a `(T, K)` basis, for `(T, n)` departures from what all cells share.
+
+    Attributes:
+        coefficients: `(K, n)`.
+        unknown: The cells with too few values. Their coefficients are kriged.
+        maps: The moments of each of the K maps, by default their own, which that kriging takes.
+    """
+
+    def __init__(
+        self,
+        basis: np.ndarray,
+        locations: np.ndarray,
+        departures: np.ndarray,
+        smoothness: float,
+        maps: list[Moments] | None = None,
+    ) -> None:
+        known = _are_known(basis, (~np.isnan(departures)).sum(0))
+        self.coefficients, self.unknown = np.full((basis.shape[1], len(known)), np.nan), np.flatnonzero(~known)
+        if known.any():
+            used = departures[:, known]
+            self.coefficients[:, known] = _refine(basis, locations[known], used, _regress(basis, used), smoothness)
+        self.maps = maps or [moments(locations, row[None]) for row in self.coefficients]
+        if len(self.unknown):
+            self._kriged = _krige(locations, self.coefficients, self.maps)
+            self.coefficients[:, self.unknown] = self._kriged.mean[:, 0, self.unknown].numpy()
+
+    def errors(self, count: int, generator: torch.Generator) -> np.ndarray:
+        """`(count, K, unknown)` draws of the kriging's errors."""
+        return (self._kriged.sample(count, generator=generator) - self._kriged.mean)[:, :, 0, self.unknown].numpy()
+
+    def variance(self, count: int, generator: torch.Generator) -> np.ndarray:
+        """`(K, unknown)`, from so many draws."""
+        return self._kriged.estimate_variance(count, generator)[:, 0, self.unknown].numpy()
+
+
+class _Surface:
+    """The polynomial that fits values with these sums and counts. Beyond them it is held within its range."""
+
+    def __init__(self, locations: np.ndarray, sums: np.ndarray, counts: np.ndarray, degree: int) -> None:
+        self._centre, self._degree = np.average(locations, 0, counts), degree
+        centred = locations - self._centre
+        variances, axes = np.linalg.eigh(centred.T * counts @ centred / counts.sum())
+        wide = variances > _FLAT**2 * variances[-1]  # leaves out the direction in which a region of the sphere is flat
+        self._axes, self._lengths = axes[:, wide], np.sqrt(variances[wide])
+        terms = self._terms(locations)
+        self._weights = np.linalg.lstsq(terms.T * counts @ terms, sums @ terms, rcond=1e-6)[0]
+        fitted = (terms @ self._weights)[counts > 0]
+        self._range = fitted.min(), fitted.max()
+
+    def _terms(self, locations: np.ndarray) -> np.ndarray:
+        coordinates = [np.ones(len(locations)), *((locations - self._centre) @ self._axes / self._lengths).T]
+        return np.stack(list(map(math.prod, itertools.combinations_with_replacement(coordinates, self._degree))), 1)
+
+    def __call__(self, locations: np.ndarray) -> np.ndarray:
+        return np.clip(self._terms(locations) @ self._weights, *self._range)
 
 
 def _refine(
@@ -191,10 +239,9 @@ def _independent_maps(locations: np.ndarray, kernel: Matern, noise: ArrayLike, m
     )
 
 
-def _krige(locations: np.ndarray, coefficients: np.ndarray) -> Posterior:
-    """The posterior of `(K, n)` maps with gaps, each with an exponential kernel from its own moments."""
-    guesses = [moments(locations, row[None]) for row in coefficients]
-    mean, variance, lengthscale = np.array([(g.mean, g.variance, g.lengthscale) for g in guesses]).T
+def _krige(locations: np.ndarray, coefficients: np.ndarray, maps: list[Moments]) -> Posterior:
+    """The posterior of `(K, n)` maps with gaps, each with an exponential kernel from its moments."""
+    mean, variance, lengthscale = np.array([(g.mean, g.variance, g.lengthscale) for g in maps]).T
     kernel = Matern(variance, lengthscale[:, None])
     model = _independent_maps(locations, kernel, 1e-6 * variance[:, None, None], mean[:, None, None])
     return hvs(model, coefficients[:, None])

@@ -51,6 +51,11 @@ class Component(NamedTuple):
     level_variance: float = 0.0
     nugget: float = 0.0
 
+    def variances_after(self, steps: int) -> tuple[float, float]:
+        """Of the field and of its level."""
+        left, built = self.persistence ** (2 * steps), float(renewal(self.persistence, steps))
+        return self.initial_variance * left + self.innovation_variance * built, self.level_variance * (left + built)
+
 
 def components(parameters: Parameters) -> list[Component]:
     """The main field, and then those of the others that have a variance."""

@@ -8,7 +8,7 @@ import numpy as np
 from torchffbs.analysis.domain import Domain
 from torchffbs.files.field import Field
 
-_ARRAYS = ("values", "precision", "exposure", "below", "repeats", "scatter")
+ARRAYS = ("values", "precision", "exposure", "below", "repeats", "scatter")
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Record:
         shape, neutral = field.values.shape, (np.nan, 1.0, 1.0, np.nan, 1.0, 0.0)
         arrays = {
             name: np.broadcast_to(value if getattr(field, name) is None else getattr(field, name), shape)
-            for name, value in zip(_ARRAYS, neutral, strict=True)
+            for name, value in zip(ARRAYS, neutral, strict=True)
         }
         return cls(
             Domain.of(field.locations, field.grid),
@@ -48,7 +48,7 @@ class Record:
         """All steps of some locations, in increasing order."""
         if len(cells) == self.values.shape[1]:
             return self
-        arrays: dict = {name: getattr(self, name)[:, cells] for name in _ARRAYS}
+        arrays: dict = {name: getattr(self, name)[:, cells] for name in ARRAYS}
         covariates = {name: array[:, cells] for name, array in self.covariates.items()}
         return dataclasses.replace(self, domain=self.domain.part(cells), covariates=covariates, **arrays)
 

@@ -9,6 +9,7 @@ from torchffbs.analysis.parameters import Parameters
 from torchffbs.analysis.record import Record
 
 LARGEST_LOG = 80.0  # keeps a value finite in float32
+_QUANTILES = {"median": 0.5, "lower": 0.05, "upper": 0.95}
 _NODES = np.linspace(-7, 7, 71)  # evenly spaced, since a bound puts a kink in the integrand
 
 
@@ -49,10 +50,12 @@ class Scale(ABC):
     Attributes:
         transform: As the key of that name.
         likelihood: The same.
+        noise_ratio: The model's noise variance over that in the data's units, on average.
     """
 
     transform: str
     likelihood: str
+    noise_ratio: float
 
     @property
     def is_plain(self) -> bool:
@@ -78,10 +81,6 @@ class Scale(ABC):
         self, first: np.ndarray, second: np.ndarray, mean: np.ndarray, variance: np.ndarray, parameters: Parameters
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log-probability of inexact values under Gaussian priors, and the posteriors' means and variances."""
-
-    @abstractmethod
-    def noise_ratio(self, record: Record) -> float:
-        """The model's noise variance over that in the data's units, on average."""
 
     @abstractmethod
     def noise_in_units(self, record: Record, prediction: Prediction, parameters: Parameters) -> float:
@@ -111,6 +110,11 @@ class Scale(ABC):
             shift += weight * change
             square += weight * change**2
         return centre + shift, np.sqrt(np.maximum(square - shift**2, 0))
+
+    def summaries(self, prediction: Prediction, parameters: Parameters) -> dict[str, np.ndarray]:
+        """The `mean` and `sd` of the field, and the `median`, `lower` and `upper` quantiles of a new measurement."""
+        found = dict(zip(("mean", "sd"), self.moments(prediction), strict=True))
+        return found | {name: self.quantile(prediction, level, parameters) for name, level in _QUANTILES.items()}
 
 
 def midpoints(count: int) -> np.ndarray:

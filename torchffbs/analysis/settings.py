@@ -21,7 +21,7 @@ from torchffbs.geometry.lattice import find_lattice
 from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.whole_covariance import Neighbours, check_neighbours
 
-SD_DRAWS = (96, 1000)
+_SD_DRAWS, _SD_NUMBERS = (96, 1000), 2e7  # small fields get more than the least, up to so many numbers
 _LEAST_LIMIT = 3  # below it, ordinary values would be left out as outliers
 _TREE_SHARE = 0.6  # of `width`, for each of two crossed trees: together they take the memory of one whole tree
 # Above so many places, dense products are slow. These neighbours keep the error within that of a loose tolerance.
@@ -101,6 +101,11 @@ class Options:
         return _NEIGHBOURS[smoothness] if is_free and find_lattice(locations) is None else self.neighbours
 
 
+def draws_for_sd(states: int) -> int:
+    """How many draws the sd of a record with so many states, over all steps, is found from."""
+    return int(np.clip(_SD_NUMBERS / states, *_SD_DRAWS))
+
+
 def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0, fields: int = 1) -> bool:
     """Refuse a job that cannot fit; return whether it fits only by recomputing factors."""
     states = fields * n
@@ -109,12 +114,15 @@ def plan_memory(steps: int, n: int, options: Options, kept_draws: int = 0, field
         held = 2 * factors + 5 if options.tolerance else factors + 5
         numbers = 1.1 * states * fields * options.tree_width(n, fields) * held  # float32 may fall back on float64
         numbers += steps * (n * (16 + 2 * kept_draws) + states * (18 if options.tolerance else 10))
-        of_draws = min(2**25, steps * states * SD_DRAWS[1]) * (6 if options.tolerance else 4)
+        of_draws = min(2**25, steps * states * _SD_DRAWS[1]) * (6 if options.tolerance else 4)
         return 8 * (numbers + of_draws) + 4000 * states  # the last term is for the index lists of transport
 
     if needed(steps) <= available_memory():
         return False
-    remedy = "lower width=, samples= or forecast=, read less with region=, period= or mask=, or raise time_step="
+    remedy = (
+        "solve it in tiles with cluster=local, lower width=, samples= or forecast=, read less with region=, period= "
+        "or mask=, or raise time_step="
+    )
     require_memory(needed(min(steps, 2 * math.isqrt(steps) + 2)), f"for {steps:,} steps of {n:,} cells, {remedy}")
     return True
 

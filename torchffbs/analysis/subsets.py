@@ -14,11 +14,10 @@ _HIDDEN = 0.1  # the least share of the values that a fold hides
 _FOLDED_STATES, _MOST_FOLDS = 100_000, 4
 
 
-def choose_patches(domain: Domain, seen: np.ndarray, budget: int) -> np.ndarray:
-    """Locations with values, about `budget` states of them over all steps."""
-    counts = seen.sum(0)
+def choose_patches(domain: Domain, counts: np.ndarray, steps: int, budget: int) -> np.ndarray:
+    """Of locations with so many values each, some that have any: about `budget` states over so many steps."""
     cells = np.flatnonzero(counts)
-    share = max(budget / len(seen), _PATCH) / len(cells)
+    share = max(budget / steps, _PATCH) / len(cells)
     if share >= 0.9:
         return cells
     # Whole patches keep neighbours together; taken at even strides through the data, they span the domain.
@@ -33,9 +32,14 @@ def choose_part(domain: Domain, seen: np.ndarray, budget: int) -> tuple[slice, n
     """The run of steps with the most data, and patches of locations: about `budget` states in all."""
     affordable = budget // (int(seen.any(0).sum()) + _STEP_COST)
     length = min(int(np.ptp(np.flatnonzero(seen.any(1)))) + 1, max(_FEWEST_STEPS, affordable))
-    first = int(np.convolve(seen.sum(1), np.ones(length, int), "valid").argmax())
-    steps = slice(first, first + length)
-    return steps, choose_patches(domain, seen[steps], budget)
+    steps = fullest_run(seen.sum(1), length)
+    return steps, choose_patches(domain, seen[steps].sum(0), length, budget)
+
+
+def fullest_run(counts: np.ndarray, length: int) -> slice:
+    """Of steps with so many values each, the run of this length that has the most."""
+    first = int(np.convolve(counts, np.ones(length, int), "valid").argmax())
+    return slice(first, first + length)
 
 
 def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -36,6 +36,7 @@ class Transform(Scale):
     upper: float = math.inf
     offset: float = 0.0
     likelihood: str = "gaussian"
+    noise_ratio: float = 1.0
 
     @property
     def is_plain(self) -> bool:
@@ -83,7 +84,7 @@ class Transform(Scale):
         limits = self._forward(np.where(is_below, record.below, record.values)) if is_below.any() else start
         precision = record.precision
         if record.errors_are_stated and self.transform != "none":
-            precision = precision * np.nan_to_num(self.noise_ratio(record) / self.slope(record.values) ** 2, nan=1.0)
+            precision = precision * np.nan_to_num(self.noise_ratio / self.slope(record.values) ** 2, nan=1.0)
         return Evidence(start, side == 0, precision, limits, side)
 
     def tilted(
@@ -94,12 +95,9 @@ class Transform(Scale):
         hazard = math.sqrt(2 / math.pi) / special.erfcx(np.maximum(-z / math.sqrt(2), -25))
         return special.log_ndtr(z), mean + second * sd * hazard, variance * np.maximum(1 - hazard * (hazard + z), 1e-6)
 
-    def noise_ratio(self, record: Record) -> float:
-        return 1.0 if self.transform == "none" else float(1 / np.nanmean(self.slope(record.values) ** -2))
-
     def noise_in_units(self, record: Record, prediction: Prediction, parameters: Parameters) -> float:
         if prediction.noise.size == 1:
-            return float(prediction.noise.item() / self.noise_ratio(record))
+            return float(prediction.noise.item() / self.noise_ratio)
         seen = ~np.isnan(record.values)
         return float(np.mean(prediction.at(seen).noise / self.slope(record.values[seen]) ** 2))
 
@@ -166,4 +164,5 @@ def _fitting(name: str, lower: float, upper: float, offset: float, values: np.nd
     if name != "none" and not offset and (least == lower or most == upper):
         room = np.minimum(values - lower, upper - values)
         offset = float(np.quantile(room[room > 0], _OFFSET_LEVEL)) if (room > 0).any() else _OFFSET_LEVEL * upper
-    return Transform(name, lower, upper, offset)
+    found = Transform(name, lower, upper, offset)
+    return replace(found, noise_ratio=float(1 / np.mean(found.slope(values) ** -2)))

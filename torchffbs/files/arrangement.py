@@ -1,5 +1,6 @@
 """How the axes of a user's array relate to model steps and places. No values are loaded here."""
 
+import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -18,6 +19,8 @@ from torchffbs.files.time_units import decode_time
 from torchffbs.files.timeline import Timeline
 from torchffbs.files.validity import drop_declared, read_numbers, unpack
 
+_AT_ONCE = 2**23  # numbers of a mask that changes in time
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -32,8 +35,8 @@ class Layout:
     options: ReadOptions
 
     @classmethod
-    def build(cls, source: Source) -> "Layout":
-        """Finds the axes, the steps and the places."""
+    def build(cls, source: Source, in_parts: bool = False) -> "Layout":
+        """Finds the axes, the steps and the places, of data that will be loaded whole or ``in_parts``."""
         data, options = source.data, source.options
         data = choose_level(data.rename(data.name or "value"), options.selection())
         if data.dtype.kind not in "iufb" or data.size == 0:
@@ -57,13 +60,18 @@ class Layout:
         require_single_level(data, {*time_dims, *space_dims}, axes.time is not None)
         shape = " x ".join(f"{space[dim]:,}" for dim in space_dims)
         remedy = f"the data have {len(stamps):,} times of {shape} cells, so read a part with region= or period="
-        if (
-            cells := data.size // len(stamps)
-        ) > 10**6:  # Fewer are arranged at once, and the whole job is then checked.
-            require_room(data.size, cells, remedy)
+        cells = data.size // len(stamps)
+        if cells > 10**6:  # Fewer are arranged at once, and the whole job is then checked.
+            require_room(0, cells, remedy)
+            require_room(0 if in_parts else data.size, cells, f"{remedy}, or solve it in tiles with cluster=local")
         x, y = (_fixed_coordinate(data[name], time_dims, axes.spherical, options) for name in (axes.x, axes.y))
         places = Places.build(x.set_dims(space_dims).values, y.set_dims(space_dims).values, axes.spherical)
         return cls(data, axes, time_dims, space_dims, Timeline.build(stamps, options.time_step), places, options)
+
+    @property
+    def space_shape(self) -> tuple[int, ...]:
+        """The sizes of ``space_dims``."""
+        return tuple(self.data.sizes[dim] for dim in self.space_dims)
 
     def flatten(self, values: np.ndarray) -> np.ndarray:
         """Reshapes an array like ``data`` to (the input's steps, the input's cells)."""
@@ -107,14 +115,22 @@ class Layout:
         if mask.dtype.kind not in "iufb":
             raise InputError(f"mask={mask.name} holds no numbers; name one that is non-zero on the cells to model.")
         mask = self.align(mask, "mask")
-        numbers = read_numbers(mask)
-        if clause:
-            inside = clause.holds(numbers, mask)
-        else:
-            inside = (np.nan_to_num(numbers) != 0) & ~has_meaning(mask, numbers, unwanted_meanings(mask))
-        flags = xr.Variable(mask.dims, inside)
-        flags = flags.any([dim for dim in flags.dims if dim not in sizes])
-        return known & flags.set_dims(sizes).values.ravel()
+
+        def inside(part: xr.DataArray) -> np.ndarray:
+            numbers = read_numbers(part)
+            if clause:
+                holds = clause.holds(numbers, part)
+            else:
+                holds = (np.nan_to_num(numbers) != 0) & ~has_meaning(part, numbers, unwanted_meanings(part))
+            flags = xr.Variable(part.dims, holds)
+            return flags.any([dim for dim in flags.dims if dim not in sizes]).set_dims(sizes).values.ravel()
+
+        dim = next((dim for dim in mask.dims if dim not in sizes), None)
+        if dim is None:
+            return known & inside(mask)
+        length = max(1, _AT_ONCE // len(known))
+        parts = (mask.isel({dim: slice(first, first + length)}) for first in range(0, mask.sizes[dim], length))
+        return known & functools.reduce(np.logical_or, map(inside, parts))
 
 
 def require_room(values: int, cells: int, remedy: str) -> None:

@@ -53,7 +53,7 @@ def _weigh(source: Source, layout: Layout, raw: np.ndarray, wanted: np.ndarray) 
     stated = xr.Variable(aligned.dims, load_values(aligned, replace(source.options, keep="all"), Counter()))
     errors = layout.flatten(stated.set_dims(layout.data.sizes).values)[:, wanted]
     variance = as_variance(errors, raw, aligned.name or key, key)
-    typical = float(np.median(variance[present]))
+    typical = float(np.median(variance[present])) if present.any() else 1.0
     return present * (typical / variance), typical
 
 

@@ -29,8 +29,6 @@ def read_covariates(
                 f"{place_label(results, int(lacking.argmax()))}; fill it in, leave them out with mask=, "
                 f"or leave {name} out of {key}=."
             )
-        if key == "covariates" and filled.size == 1:
-            raise InputError(f"The covariate {name} is constant, at {filled.item():g}; leave it out of covariates=.")
         return _with_targets(filled, name, results, values.shape[1], notes)
 
     covariates = {name: read("covariates", name, array) for name, array in source.covariates.items()}
@@ -39,6 +37,13 @@ def read_covariates(
     exposure = read("exposure", source.exposure_name, source.exposure)
     check_exposure(exposure, source.exposure_name)
     return covariates, exposure
+
+
+def require_varying(covariates: dict[str, np.ndarray]) -> None:
+    """Raises if a covariate is the same everywhere and always."""
+    for name, array in covariates.items():
+        if not np.ptp(array):
+            raise InputError(f"The covariate {name} is constant, at {array.flat[0]:g}; leave it out of covariates=.")
 
 
 def _gather(

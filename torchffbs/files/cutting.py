@@ -49,10 +49,14 @@ def _spans(inside: xr.Variable) -> dict:
     return found if inside.ndim == 1 else {dim: np.arange(at[0], at[-1] + 1) for dim, at in found.items()}
 
 
+def as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    """Returns a slice for indices that follow each other. It is one read from a file, and a list is many."""
+    return slice(int(indices[0]), int(indices[-1]) + 1) if np.all(np.diff(indices) == 1) else indices
+
+
 def _take(source: Source, indices: dict) -> Source:
     data = source.data
-    # A slice is one read from the file; a list of indices is many.
-    keys = {dim: slice(at[0], at[-1] + 1) if np.all(np.diff(at) == 1) else at for dim, at in indices.items()}
+    keys = {dim: as_slice(at) for dim, at in indices.items()}
 
     def cut(other: xr.DataArray) -> xr.DataArray:
         # One with other labels is matched to the data by those labels later.

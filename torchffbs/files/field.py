@@ -1,6 +1,5 @@
 """A user's data as plain arrays: evenly spaced steps by distinct locations."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -8,12 +7,11 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.angles import is_angle
 from torchffbs.files.arrangement import Layout
 from torchffbs.files.combining import combine
-from torchffbs.files.covariates import read_covariates
+from torchffbs.files.covariates import read_covariates, require_varying
 from torchffbs.files.flags import mask_clause, meanings, unwanted_meanings
-from torchffbs.files.labels import place_label
+from torchffbs.files.labels import distance_units, entry_label, record_label
 from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.notes import counted, quiet
 from torchffbs.files.options import ReadOptions, as_typed, listing
@@ -21,8 +19,9 @@ from torchffbs.files.output.other_places import At, Targets, read_targets
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.places import Grid, embed, first_coincident
 from torchffbs.files.reading import open_array
+from torchffbs.files.remarks import remarks, require_variation
 from torchffbs.files.source import Source
-from torchffbs.files.timeline import calendar_position, stamp_labels, step_labels
+from torchffbs.files.timeline import calendar_position
 from torchffbs.files.validity import load_values, screen_values
 
 __all__ = ["Field", "Grid", "problem_size"]
@@ -35,7 +34,7 @@ def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tup
     cells = np.unique(layout.places.twin[layout.places.place[layout.wanted_cells(source.mask)]])
     targets = None if at is None else read_targets(at, layout)
     width = len(cells) + (targets.x.size if targets else 0)
-    return _count_steps(layout, width, forecast), width
+    return count_steps(layout, width, forecast), width
 
 
 @dataclass(frozen=True)
@@ -117,18 +116,17 @@ class Field:
         """Loads what ``open_data`` opened; see ``from_xarray`` for the arguments."""
         layout, notes = Layout.build(source), list(source.notes)
         data, places, timeline = layout.data, layout.places, layout.timeline
-        if forecast and layout.axes.time is None:
-            raise InputError("A forecast needs a time axis; name it with time=, or leave out forecast=.")
         explanatory = [*source.covariates, *[source.exposure_name] * (source.exposure is not None)]
         wanted, targets = (
             layout.wanted_cells(source.mask),
             None if at is None else read_targets(at, layout, explanatory),
         )
         width = int(wanted.sum()) + (targets.x.size if targets else 0)
-        steps = _count_steps(layout, width, forecast)
+        steps = count_steps(layout, width, forecast)
         require_memory(
             40 * data.size + (24 + 8 * len(explanatory)) * steps * width,
-            f"that is for {steps:,} steps of {width:,} cells; give region=, period= or a longer time_step=",
+            f"that is for {steps:,} steps of {width:,} cells; give region=, period=, a longer time_step= "
+            "or cluster=local",
         )
         source.tally.clear()
         raw = layout.flatten(load_values(data, source.options, source.tally))
@@ -139,12 +137,13 @@ class Field:
         if isinstance(source.mask, str) and source.mask == "observed":
             seen = ~np.isnan(raw).all(axis=0)
             wanted[wanted], raw = seen, raw[:, seen]
-        _require_variation(raw, str(data.name), source.tally)
+        require_variation(raw, str(data.name), source.tally)
 
         cells, column = np.unique(places.twin[places.place[wanted]], return_inverse=True)
         locations, target_columns = _append_targets(places.locations(cells), targets, places.spherical)
         combined = combine(source, layout, raw, wanted, column, (steps, len(locations)))
-        notes += _remarks(combined.values[: timeline.num_steps, : len(cells)], layout, source)
+        own = combined.values[: timeline.num_steps, : len(cells)]
+        notes += remarks(own, ~np.isnan(own).all(axis=0), layout, source)
         on_lattice = len(locations) == len(cells)
         if places.x.ndim == 2 and not on_lattice:
             notes.append("With at=, the cells of the grid are modelled as scattered places.")
@@ -156,6 +155,7 @@ class Field:
         year_fraction, days = calendar_position(stamps)
         results = ResultLayout(layout, stamps, cells, columns, targets, target_columns, bool(source.paths))
         covariates, exposure = read_covariates(source, results, combined.values, notes)
+        require_varying(covariates)
         return cls(
             str(data.name),
             str(data.attrs.get("units", "")),
@@ -163,7 +163,7 @@ class Field:
             combined.precision,
             combined.error_variance,
             locations,
-            "km" if places.spherical else str(data[layout.axes.x].attrs.get("units", "coordinate units")),
+            distance_units(results),
             places.plane_locations(cells) if on_lattice else None,
             year_fraction,
             days,
@@ -179,27 +179,12 @@ class Field:
 
     def describe(self) -> str:
         """Returns one line on what was read."""
-        layout, count = self.results.layout, len(self.results.cells)
-        steps, shape = layout.timeline.num_steps, layout.places.x.shape
-        where = (
-            f"{count:,} cells of a {shape[0]} x {shape[1]} grid"
-            if len(shape) == 2
-            else f"{count:,} station{'s' * (count > 1)}"
-        )
-        when = "1 step"
-        if steps > 1:
-            first, last = stamp_labels(self.results.stamps[[0, steps - 1]])
-            when = f"{steps:,} steps of {layout.timeline.describe_step()} from {first} to {last}"
-        missing = np.isnan(self.values[:steps, :count]).mean()
-        return f"{self.name}{f' ({self.units})' if self.units else ''}: {when}, {where}, {missing:.0%} missing"
+        own = self.values[: self.results.layout.timeline.num_steps, : len(self.results.cells)]
+        return record_label(self.results, np.isnan(own).mean())
 
     def locate(self, step: int, column: int) -> str:
         """Returns the time and place of an entry, as ``2020-06-03 at Berlin (52.5°N, 13.4°E)``."""
-        time, stamps = self.results.layout.axes.time, self.results.stamps
-        place = place_label(self.results, range(self.values.shape[1])[column])
-        if time is None:
-            return place
-        return f"{f'{time} ' * (stamps.dtype.kind in 'iuf')}{step_labels(stamps, [step])[0]} at {place}"
+        return entry_label(self.results, step, range(self.values.shape[1])[column])
 
     @quiet()
     def to_dataset(
@@ -218,9 +203,12 @@ class Field:
         return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles)
 
 
-def _count_steps(layout: Layout, cells: int, forecast: int) -> int:
+def count_steps(layout: Layout, cells: int, forecast: int) -> int:
+    """Returns the steps with those of a forecast, which must fit in memory for so many cells."""
     if not isinstance(forecast, int | np.integer) or forecast < 0:
         raise InputError(f"forecast={forecast} is not a number of steps; give 0 or more.")
+    if forecast and layout.axes.time is None:
+        raise InputError("A forecast needs a time axis; name it with time=, or leave out forecast=.")
     require_memory(
         24 * int(forecast) * cells, f"that is for {forecast:,} more steps of {cells:,} cells; lower forecast="
     )
@@ -251,15 +239,6 @@ def _apply_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str, 
     return wanted.copy()
 
 
-def _require_variation(raw: np.ndarray, name: str, tally: Counter[str]) -> None:
-    if np.isnan(raw).all() and (reasons := counted(tally)):
-        raise InputError(f"No value of {name} is left: {' '.join(reasons)}")
-    if np.isnan(raw).all():
-        raise InputError(f"{name} is missing everywhere; choose another with variable=, or check missing=.")
-    if np.nanmin(raw) == np.nanmax(raw):
-        raise InputError(f"{name} is constant, at {np.nanmin(raw):g}; choose another with variable=.")
-
-
 def _append_targets(locations: np.ndarray, targets: Targets | None, spherical: bool) -> tuple[np.ndarray, np.ndarray]:
     """Returns the locations with the new targets after them, and each target's column."""
     if targets is None:
@@ -269,28 +248,3 @@ def _append_targets(locations: np.ndarray, targets: Targets | None, spherical: b
     first[: len(locations)] = np.arange(len(locations))
     kept, columns = np.unique(first, return_inverse=True)
     return points[kept], columns[len(locations) :]
-
-
-def _remarks(values: np.ndarray, layout: Layout, source: Source) -> list[str]:
-    timeline, axes, notes = layout.timeline, layout.axes, []
-    never = int(np.isnan(values).all(axis=0).sum())
-    unmasked = source.mask is None or values.shape[1] == layout.places.x.size
-    if never > 0.02 * values.shape[1] and unmasked and layout.places.x.ndim == 2:
-        notes.append(f"{never:,} cells are never observed: they may be land; mask=observed leaves them out.")
-    if is_angle(layout.data, values):
-        notes.append(
-            f"{layout.data.name} looks like an angle, and angles are not modelled: a gap between 359° and 1° is "
-            "filled with 180°. Fill its sine and cosine, or the two components, instead."
-        )
-    held = len(np.unique(timeline.index))
-    if skipped := timeline.num_steps - held:
-        notes.append(f"The times skip {skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")
-    if held < len(timeline.index):
-        notes.append(f"{len(timeline.index) - held:,} times share a step with another, and are combined with it.")
-    if timeline.uneven:
-        notes.append(f"Uneven times are taken as steps of {timeline.describe_step()}; time_step= sets another.")
-    if axes.x not in layout.data.coords or axes.y not in layout.data.coords:
-        notes.append(f"{axes.x} and {axes.y} have no coordinates, so distance is counted in cells.")
-    elif not axes.spherical and "units" not in layout.data[axes.x].attrs:
-        notes.append(f"{axes.x} and {axes.y} are taken as plane coordinates; if degrees, call them lon and lat.")
-    return notes

@@ -1,10 +1,11 @@
-"""Writes the places of a field for people."""
+"""Writes the places and the extent of a field for people."""
 
 import numpy as np
 
 from torchffbs.files.output.result_coordinates import station_label
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.projection import is_rotated
+from torchffbs.files.timeline import stamp_labels, step_labels
 
 
 def degrees(value: float, letters: str) -> str:
@@ -30,3 +31,33 @@ def place_label(results: ResultLayout, column: int) -> str:
         place = f"{layout.axes.x} {x:.7g}, {layout.axes.y} {y:.7g}"
     words = " ".join(name.decode("utf-8", "replace") if isinstance(name, bytes) else str(name) for name in names)
     return f"{' '.join(words.split())} ({place})" if words.strip() else place
+
+
+def entry_label(results: ResultLayout, step: int, column: int) -> str:
+    """Returns a time and a place, as ``2020-06-03 at Berlin (52.5°N, 13.4°E)``."""
+    time, stamps, place = results.layout.axes.time, results.stamps, place_label(results, column)
+    if time is None:
+        return place
+    return f"{f'{time} ' * (stamps.dtype.kind in 'iuf')}{step_labels(stamps, [step])[0]} at {place}"
+
+
+def distance_units(results: ResultLayout) -> str:
+    """Returns the units of the model's locations."""
+    layout = results.layout
+    return "km" if layout.places.spherical else str(layout.data[layout.axes.x].attrs.get("units", "coordinate units"))
+
+
+def record_label(results: ResultLayout, missing: float) -> str:
+    """Returns one line on what was read, of which this share is missing."""
+    layout, count = results.layout, len(results.cells)
+    steps, shape, units = layout.timeline.num_steps, layout.places.x.shape, layout.data.attrs.get("units", "")
+    where = (
+        f"{count:,} cells of a {shape[0]} x {shape[1]} grid"
+        if len(shape) == 2
+        else f"{count:,} station{'s' * (count > 1)}"
+    )
+    when = "1 step"
+    if steps > 1:
+        first, last = stamp_labels(results.stamps[[0, steps - 1]])
+        when = f"{steps:,} steps of {layout.timeline.describe_step()} from {first} to {last}"
+    return f"{layout.data.name}{f' ({units})' if str(units) else ''}: {when}, {where}, {missing:.0%} missing"

@@ -17,6 +17,7 @@ from torchffbs.files.source import Source
 from torchffbs.files.tables.long_form import open_tables
 from torchffbs.files.tables.unpacking import TABLE_SUFFIXES
 from torchffbs.files.tables.wide_form import open_wide_tables
+from torchffbs.zarr_folders import is_zarr_store
 
 __all__ = ["ReadOptions", "Source", "open_array", "open_data"]
 
@@ -63,17 +64,13 @@ def open_data(paths: Sequence[Path], options: ReadOptions | None = None) -> Sour
     return replace(source, paths=tuple(files), is_raster=kinds == ["GeoTIFF"])
 
 
-def _is_zarr(path: Path) -> bool:
-    return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup"))
-
-
 def _expand(path: Path) -> list[Path]:
     if not path.exists():
         found = [Path(name) for name in glob.glob(str(path), recursive=True)]
         if not found:
             raise InputError(f"There is no file {str(path)!r}; check its name and folder.")
         return [file for match in found for file in _expand(match)]
-    if not path.is_dir() or _is_zarr(path):
+    if not path.is_dir() or is_zarr_store(path):
         return [path]
     entries = [entry for entry in path.iterdir() if not entry.name.lower().startswith(_NOT_DATA)]
     for suffixes in _SUFFIXES.values():

@@ -11,6 +11,7 @@ import xarray as xr
 from torchffbs.errors import InputError
 from torchffbs.files.flags import bad_meanings, codes, has_meaning, is_flag, keep_clauses
 from torchffbs.files.names import matches, resolve
+from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions, first_line, listing
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -141,13 +142,18 @@ def drop_declared(values: np.ndarray, options: ReadOptions) -> None:
             values[np.isclose(values, float(word), rtol=2e-7, atol=0)] = np.nan
 
 
-def screen_values(values: np.ndarray, name: str, options: ReadOptions, notes: list[str]) -> None:
-    """Drops declared sentinels and infinities in place, and raises if an undeclared sentinel is likely."""
+def drop_missing(values: np.ndarray, options: ReadOptions, tally: Counter[str]) -> None:
+    """Drops declared sentinels and infinities in place."""
     drop_declared(values, options)
     infinite = np.isinf(values)
-    if infinite.any():
-        notes.append(f"{infinite.sum():,} infinite values count as missing.")
-        values[infinite] = np.nan
+    tally["infinite values count as missing."] += int(infinite.sum())
+    values[infinite] = np.nan
+
+
+def screen_values(values: np.ndarray, name: str, options: ReadOptions, notes: list[str]) -> None:
+    """As ``drop_missing``, and raises if an undeclared sentinel is likely."""
+    drop_missing(values, options, tally := Counter[str]())
+    notes += counted(tally)
     suspects = [] if options.trusts_numbers else _sentinels(values[~np.isnan(values)])
     if suspects:
         listed = "|".join([*options.missing_words(), *(f"{value:.8g}" for value in suspects)])

@@ -86,6 +86,9 @@ class Posterior(LinearPosterior):
     def _smooth(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
         return smooth(self._problem, self._factors, inputs)[:2]
 
+    def _solver(self) -> Solver:
+        return self._smooth
+
     def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
         return self._smooth, self._prior.perturb(count, generator, self._factors.precisions)
 
@@ -118,6 +121,9 @@ class ExactPosterior(Posterior):
         self.iterations, self.neighbours = max(self.iterations, solution.iterations), self._forms.most_neighbours
         self.residual = max(solution.residual, self.residual or 0.0)
         return [solution.states[1:]], [smoother.spread(solution.a)[1:]]
+
+    def _solver(self) -> Solver:
+        return partial(self._iterate, self._smoother(self._forms.for_means, self._limits[0]))
 
     def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
         smoother, prior = (
@@ -152,6 +158,25 @@ def factored(posterior: Posterior) -> list[tuple[Problem, FactorHistory]]:
     if isinstance(posterior, ExactPosterior):
         return [smoother[:2] for smoother in posterior._trees.smoothers]
     return [(posterior._problem, posterior._factors)]
+
+
+@torch.no_grad()
+def smoothed(posterior: Posterior, start: Tensor, forcing: Tensor, y: Tensor) -> Tensor:
+    """The `(s, T, n)` means for other initial means `(s, n)`, forcings `(s, T, n)` and data `(s, T, n)`.
+
+    They take the posterior's factors and gaps. Its model has no batch, and each of its values observes one state.
+    """
+    problem = posterior._problem
+
+    def columns(x: Tensor) -> Tensor:
+        return problem.from_user_order(x.to(problem.like).permute(1, 2, 0))
+
+    inputs = Inputs(
+        columns(start[:, None])[0],
+        lambda span: columns(forcing[:, span.start : span.stop]),
+        lambda span: columns(y[:, span.start : span.stop]),
+    )
+    return stack_fields(problem, posterior._solver()(inputs)[0], posterior._like)
 
 
 class Smoother:

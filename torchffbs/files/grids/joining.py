@@ -10,6 +10,7 @@ from xarray.core import indexing
 
 from torchffbs.errors import InputError
 from torchffbs.files.axes import EDGE, Axes, find_axes, find_time
+from torchffbs.files.cutting import as_slice
 from torchffbs.files.flags import flag_coordinates
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.projection import mapping_name, read_crs
@@ -79,17 +80,21 @@ class _Stack(BackendArray):
         return self  # It is never written to, and a copy would count into a tally that nobody reads.
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple) -> np.ndarray:
-        steps = np.arange(self.shape[0])[key[0]]
+        # A number becomes a slice, so that every axis stays until the end.
+        keys = [slice(entry, entry + 1) if isinstance(entry, int | np.integer) else entry for entry in key]
+        steps, *others = (np.arange(size)[entry] for size, entry in zip(self.shape, keys, strict=True))
         owners = np.searchsorted(self.starts, steps, side="right") - 1
-        values = np.empty(np.broadcast_to(0.0, self.shape)[key].shape)
+        values = np.empty((len(steps), *map(len, others)))
         for owner in np.unique(owners):
             part, options = self.parts[owner]
-            loaded = xr.Variable(part.dims, load_values(part, options, self.tally)).set_dims(self.dims).values
-            values[owners == owner] = loaded[(slice(None), *key[1:])][steps[owners == owner] - self.starts[owner]]
-        return values
+            own = [as_slice(steps[owners == owner] - self.starts[owner]), *keys[1:]]
+            part = part.isel(dict(zip(self.dims, own, strict=True)), missing_dims="ignore")
+            loaded = xr.Variable(part.dims, load_values(part, options, self.tally))
+            values[owners == owner] = loaded.set_dims(self.dims).values
+        return values[tuple(0 if isinstance(entry, int | np.integer) else slice(None) for entry in key)]
 
 
 def _all_equal(parts: list[xr.DataArray]) -> bool:

@@ -1,8 +1,9 @@
 """Puts results back on the input's own coordinates, as a CF ``Dataset``."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -68,6 +69,10 @@ class ResultLayout:
                 variables |= self.variables(kind, quantiles[kind])
         if samples is not None and len(samples):
             variables |= self.variables("samples", samples)
+        return self.dataset(variables, attributes)
+
+    def dataset(self, variables: Mapping[str, xr.Variable], attributes: Mapping[str, object]) -> xr.Dataset:
+        """Returns what ``variables`` or ``on_input`` gave, with the coordinates and the attributes."""
         history = [
             str(self.layout.data.attrs.get("history", "")),
             f"torchffbs: smoothed {self.layout.data.name}",
@@ -82,37 +87,40 @@ class ResultLayout:
 
     def variables(self, kind: str, array: np.ndarray) -> dict[str, xr.Variable]:
         """Returns the ``mean``, ``sd``, ``samples`` or a quantile on the input's cells, and at any targets."""
-        layout, data, array = self.layout, self.layout.data, np.asarray(array)
-        lead = ("sample",) if kind == "samples" else ()
-        unnamed = (_DRAW,) * len(lead)
+        array, steps = np.asarray(array), self.row_steps()
         shape = (len(self.stamps), max(len(self.cells), self.target_columns.max(initial=-1) + 1))
-        if array.shape[len(lead) :] != shape:
+        if array.shape[kind == "samples" :] != shape:
             raise InputError(f"The {kind} array has shape {array.shape}; its last axes must be {shape}.")
-        steps = np.concatenate(
-            [layout.timeline.index[self._rows()], np.arange(layout.timeline.num_steps, len(self.stamps))]
-        )
-        time = self._time_dims()
-
-        def spread(columns: np.ndarray, sizes: Mapping[Hashable, int]) -> xr.Variable:
-            values = array.take(steps, axis=-2).take(columns, axis=-1)
-            values = values.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
-            values[..., columns < 0] = np.nan
-            extent = (*values.shape[: len(lead) + len(time)], *sizes.values())
-            return xr.Variable((*unnamed, *time, *sizes), values.reshape(extent))
-
-        order = (*unnamed, *(dim for dim in time if dim not in data.dims), *data.dims)
-        found = {kind: spread(self.columns, {dim: data.sizes[dim] for dim in layout.space_dims}).set_dims(order)}
+        found = self.on_input(kind, spread(array, steps, self.columns.reshape(self.layout.space_shape)))
         if self.targets:
-            sizes: dict[Hashable, int] = dict(zip(self.targets.dims, self.targets.x.shape, strict=True))
-            found[f"at_{kind}"] = spread(self.target_columns, sizes)
-        return {
-            netcdf_name(f"{data.name}_{suffix}"): xr.Variable(
-                [*lead, *map(_result_name, variable.dims[len(lead) :])],
-                variable.data,
-                self._attributes(kind, suffix != kind),
-            )
-            for suffix, variable in found.items()
-        }
+            values = spread(array, steps, self.target_columns.reshape(self.targets.x.shape))
+            found |= self._named(kind, f"at_{kind}", self._variable(kind, values, self.targets.dims))
+        return found
+
+    def on_input(self, kind: str, values: Any) -> dict[str, xr.Variable]:
+        """Names an array of NumPy or Dask, on any draws, the results' times and the input's cells, in that order."""
+        data, variable = self.layout.data, self._variable(kind, values, self.layout.space_dims)
+        added = [dim for dim in variable.dims if dim not in data.dims]
+        return self._named(kind, kind, variable.set_dims((*added, *data.dims)))
+
+    def axis_names(self) -> list[str | None]:
+        """Returns the results' names of the time axis, if they have one, and of the cells' axes."""
+        time = self._time_dims()
+        return [_result_name(time[0]) if time else None, *map(_result_name, self.layout.space_dims)]
+
+    def row_steps(self) -> np.ndarray:
+        """Returns the model's step at each of the results' times."""
+        timeline = self.layout.timeline
+        return np.concatenate([timeline.index[self._rows()], np.arange(timeline.num_steps, len(self.stamps))])
+
+    def _variable(self, kind: str, values: Any, space_dims: Sequence[Hashable]) -> xr.Variable:
+        lead, time = (_DRAW,) * (kind == "samples"), self._time_dims()
+        return xr.Variable((*lead, *time, *space_dims), values if time else values.squeeze(len(lead)))
+
+    def _named(self, kind: str, suffix: str, variable: xr.Variable) -> dict[str, xr.Variable]:
+        dims = ["sample" if dim == _DRAW else _result_name(dim) for dim in variable.dims]
+        name = netcdf_name(f"{self.layout.data.name}_{suffix}")
+        return {name: xr.Variable(dims, variable.data, self._attributes(kind, suffix != kind))}
 
     def _time_dims(self) -> tuple[Hashable, ...]:
         """A single time becomes a dimension when a forecast adds to it."""
@@ -151,6 +159,14 @@ class ResultLayout:
         """Whether the input declared a sampling geometry. The results of any of them are a series at each place."""
         declared = str(self.layout.data.attrs.get("featureType", "")).lower()
         return declared.startswith(("point", "timeseries", "traj", "profile")) and len(self.layout.space_dims) < 2
+
+
+def spread(array: np.ndarray, steps: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Returns these steps of a ``(..., T, n)`` array, at columns of any shape; NaN where the column is -1."""
+    values = array.take(steps, axis=-2).take(columns.ravel(), axis=-1)
+    values = values.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
+    values[..., columns.ravel() < 0] = np.nan
+    return values.reshape(*values.shape[:-1], *columns.shape)
 
 
 def _result_name(name: Hashable) -> str:

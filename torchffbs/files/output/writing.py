@@ -1,5 +1,6 @@
 """Writes results, so that a failure leaves nothing half-written."""
 
+import json
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -18,6 +19,9 @@ from torchffbs.files.notes import quiet
 from torchffbs.files.options import first_line
 from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, QUANTILES
 from torchffbs.files.projection import is_mapping
+from torchffbs.zarr_folders import is_zarr_store
+
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
 
 
 @contextmanager
@@ -43,8 +47,7 @@ def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     existing = [Path(path) for path in inputs if Path(path).exists()]
     for output in map(Path, outputs):
         for source in existing:
-            is_store = (source / "zarr.json").exists() or (source / ".zgroup").exists()
-            inside = is_store and output.resolve().is_relative_to(source.resolve())
+            inside = is_zarr_store(source) and output.resolve().is_relative_to(source.resolve())
             if inside or (output.exists() and output.samefile(source)):
                 raise InputError(f"Writing {output} would overwrite the input; change output_dir=.")
 
@@ -56,6 +59,20 @@ def check_disk(folder: Path, field: Field, num_samples: int, itemsize: int, copi
     # Masked cells compress to nothing, and drawn numbers hardly at all.
     remedy = "lower samples=, or give an output_dir= on another disk"
     require_disk(folder, numbers * (itemsize * (num_samples + 2.0 + len(QUANTILES)) + copies), remedy)
+
+
+def for_storage(dataset: xr.Dataset) -> tuple[xr.Dataset, dict]:
+    """Returns the results as they are stored, and the encoding of each of their coordinates and bounds."""
+    encoding: dict = {name: {"_FillValue": None} if dataset[name].dtype.kind == "f" else {} for name in dataset.coords}
+    for name, coordinate in dataset.coords.items():
+        if coordinate.dtype.kind in "MO" and "bounds" in coordinate.attrs:
+            # Bounds have no units of their own, so both must count alike.
+            origin = xr.DataArray(coordinate.values.ravel()[:1]).dt.strftime("%Y-%m-%d").item()
+            for counted in (name, coordinate.attrs["bounds"]):
+                encoding[counted] = {"units": f"seconds since {origin:0>10}", "dtype": "f8", "_FillValue": None}
+    # As coordinates, bounds would be listed in an attribute that CF does not know.
+    bounds = [value.attrs["bounds"] for value in dataset.coords.values() if "bounds" in value.attrs]
+    return dataset.reset_coords(bounds), encoding
 
 
 @quiet()
@@ -70,19 +87,8 @@ def write_posterior(
     quantiles: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Writes what ``field.to_dataset`` returns, holding one chunk of ``(s, T, n)`` draws at a time."""
-    dataset = field.to_dataset(mean, sd, None, attributes, quantiles)
-    encoding: dict = {name: {"_FillValue": None} for name in dataset.coords if dataset[name].dtype.kind == "f"}
-    encoding |= {name: {"zlib": True, "complevel": 1, "shuffle": True} for name in dataset.data_vars}
-    for name, coordinate in dataset.coords.items():
-        if coordinate.dtype.kind in "MO" and "bounds" in coordinate.attrs:
-            # Bounds have no units of their own, so both must count alike.
-            origin = xr.DataArray(coordinate.values.ravel()[:1]).dt.strftime("%Y-%m-%d").item()
-            for counted in (name, coordinate.attrs["bounds"]):
-                encoding[counted] = {"units": f"seconds since {origin:0>10}", "dtype": "f8", "_FillValue": None}
-    # As coordinates, bounds would be listed in an attribute that CF does not know.
-    dataset = dataset.reset_coords(
-        [value.attrs["bounds"] for value in dataset.coords.values() if "bounds" in value.attrs]
-    )
+    dataset, encoding = for_storage(field.to_dataset(mean, sd, None, attributes, quantiles))
+    encoding |= {name: _COMPRESSED for name in dataset.data_vars if name not in encoding}
     with output_path(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
         written = 0
@@ -136,12 +142,11 @@ def write_table(path: Path, dataset: xr.Dataset) -> None:
 
 def read_attributes(path: Path) -> dict[str, object]:
     """Returns the global attributes of an earlier result, as plain Python values."""
-    if not Path(path).is_file():
+    if not Path(path).is_file() and not is_zarr_store(Path(path)):
         raise InputError(f"There is no file {str(path)!r}; give the posterior.nc of an earlier run.")
     try:
-        with netCDF4.Dataset(Path(path).absolute()) as file:
-            attributes = {name: np.asarray(file.getncattr(name)).tolist() for name in file.ncattrs()}
-    except OSError as error:
+        attributes = _global_attributes(Path(path).absolute())
+    except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read ({first_line(error)}); give an earlier posterior.nc.") from error
     version = attributes.get(FORMAT_ATTRIBUTE)
     if version is None:
@@ -149,6 +154,15 @@ def read_attributes(path: Path) -> dict[str, object]:
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} has format version {version}, not 1 to {FORMAT_VERSION}; upgrade torchffbs.")
     return attributes
+
+
+def _global_attributes(path: Path) -> dict[str, object]:
+    if (path / "zarr.json").is_file():
+        return dict(json.loads((path / "zarr.json").read_bytes()).get("attributes", {}))
+    if path.is_dir():
+        return dict(json.loads((path / ".zattrs").read_bytes()))
+    with netCDF4.Dataset(path) as file:
+        return {name: np.asarray(file.getncattr(name)).tolist() for name in file.ncattrs()}
 
 
 def _as_text(cell: str) -> str:

@@ -1,0 +1,152 @@
+"""The Dask workers: starting or reaching them, and handing them a few tasks at a time."""
+
+import dataclasses
+import importlib.util
+import logging
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+from torchffbs.errors import InputError
+from torchffbs.files.memory_guard import available_memory
+from torchffbs.files.options import first_line
+from torchffbs.files.outline import Part
+
+USUAL_MEMORY = 4e9  # of a local worker, and the most that default sizes count on, so that they seldom differ
+_CALLER_MEMORY = 1.5e9  # left to this process, which fits the model
+_AHEAD = 3  # tasks handed over for each thread
+_SECONDS_TO_CONNECT = 10
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that this program has made, or `None`."""
+    if "distributed" in sys.modules:
+        try:
+            return sys.modules["distributed"].default_client()
+        except ValueError:
+            pass
+    return None
+
+
+def require_dask() -> None:
+    """Raise, with the command that installs them, if Dask or Zarr is absent."""
+    if not all(map(importlib.util.find_spec, ("dask", "distributed", "zarr"))):
+        raise InputError("Tiles need Dask and Zarr; install the extra with pip install 'torchffbs[dask]'.")
+
+
+@contextmanager
+def connected(cluster: str | None) -> Iterator[Any]:
+    """A client of workers started here for `"local"`, of one in this process for `None`, or else of that address."""
+    require_dask()
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        logger = logging.getLogger("distributed")  # it tells of every connection, and of errors that are raised too
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
+        if cluster in (None, "local"):
+            cores, free = _cores(), available_memory()
+            spare = max(free - _CALLER_MEMORY, free / 2)
+            count = max(1, min(cores, int(spare // USUAL_MEMORY))) if cluster else 1
+            workers = LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                processes=bool(cluster),
+                host="127.0.0.1",
+                protocol="tcp",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # it serves some pages even with no dashboard
+                worker_dashboard_address=None,
+                memory_limit=int(spare / count) if cluster else 0,
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(Client(stack.enter_context(workers), set_as_default=False))
+            if cluster:
+                client.run(torch.set_num_threads, cores // count)
+        else:
+            try:
+                client = stack.enter_context(Client(cluster, timeout=_SECONDS_TO_CONNECT, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at cluster={cluster} ({first_line(error)}); give its address, as "
+                    "tcp://HOST:8786, or cluster=local."
+                ) from error
+        yield client
+
+
+def _cores() -> int:
+    from dask.system import CPU_COUNT
+
+    asked = os.environ.get("OMP_NUM_THREADS", "")  # which a sweep sets to each job's share
+    return min(CPU_COUNT, int(asked)) if asked.isdecimal() and int(asked) else CPU_COUNT
+
+
+class Workers:
+    """Runs functions on the workers of a client. Dask decides where, and runs again what a lost worker had.
+
+    Attributes:
+        memory: The bytes that one task may take.
+    """
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        client.wait_for_workers(1)
+        shares = client.run(_memory_of_a_thread).values()
+        self.memory: float = min(shares)
+
+    def on_each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """What a quick function gives on every worker."""
+        return list(self._client.run(function, *arguments).values())
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A future. If the first argument is a `Part` of Dask arrays, Dask computes those first."""
+        import dask
+
+        # A part of an array in memory travels with its task, whatever its size.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            if not isinstance(part := arguments[0], Part):
+                return self._client.submit(function, *arguments, pure=False)
+            blocks = [
+                {name: self._client.compute(x) if dask.is_dask_collection(x) else x for name, x in block.items()}
+                for block in part.blocks
+            ]
+            shell, name = dataclasses.replace(part, blocks=[]), f"{function.__name__}-{os.urandom(16).hex()}"
+            return self._client.submit(_on_part, function, shell, blocks, *arguments[1:], key=name)
+
+    def in_order(self, futures: Iterable[Any]) -> Iterator[Any]:
+        """The results of futures, which are only asked for when the workers will soon need them."""
+        waiting: deque[Any] = deque()
+        for future in futures:
+            waiting.append(future)
+            while len(waiting) > _AHEAD * max(1, sum(self._client.nthreads().values())):
+                yield _result(waiting.popleft())
+        while waiting:
+            yield _result(waiting.popleft())
+
+
+def _memory_of_a_thread(dask_worker: Any) -> float:
+    return (dask_worker.memory_manager.memory_limit or available_memory()) / dask_worker.state.nthreads
+
+
+def _on_part(function: Callable[..., Any], part: Part, blocks: list, *arguments: Any) -> Any:
+    return function(dataclasses.replace(part, blocks=blocks), *arguments)
+
+
+def _result(future: Any) -> Any:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker as error:
+        raise InputError(
+            "One task stopped each worker that tried it, most likely for lack of memory; lower tile= or window=."
+        ) from error
+    except CancelledError as error:
+        raise InputError("The Dask scheduler was lost, or cancelled the work; start it, and run this again.") from error
