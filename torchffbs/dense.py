@@ -132,7 +132,7 @@ class Filtered:
 
 @entry_point
 def kalman_filter(model: StateSpaceModel, y: ArrayLike) -> Filtered:
-    """Algorithm 1."""
+    """The exact mean and variance of each step, given the data up to it (Algorithm 1). Arguments are as for `hvf`."""
     terms, data, tree, like = _read(model, y)
     problem = Problem(terms, data, tree, like.double())
     terms.require_coefficients("The filter")
@@ -216,7 +216,7 @@ class Posterior(LinearPosterior):
 
 @entry_point
 def kalman_smoother(model: StateSpaceModel, y: ArrayLike) -> Posterior:
-    """Algorithm 2."""
+    """The exact distribution of the whole path, given all the data (Algorithm 2). Arguments are as for `hvs`."""
     return Posterior(model, y)
 
 

@@ -25,7 +25,13 @@ class Lattice(NamedTuple):
 
 @untraced
 def grid_locations(shape: Sequence[int], spacing: float | Sequence[float] = 1.0) -> Tensor:
-    """The `(n, d)` float64 cell centres of a grid, in row-major order, the first at the origin."""
+    """The `(n, d)` float64 cell centres of a grid, in row-major order, the first at the origin.
+
+    Args:
+        shape: The number of cells along each of the `d` axes. The last axis varies fastest, so `values.reshape(shape)`
+            turns a value for each location back into a map.
+        spacing: The distance between neighbouring cells.
+    """
     sizes = [require_count(size, "An entry of shape") for size in shape]
     steps = as_real(spacing, "spacing").double()
     if steps.shape not in ((), (len(sizes),)):

@@ -15,7 +15,12 @@ from torchffbs.solvers.whole_covariance import Neighbours
 
 
 class ApproximationError(NamedTuple):
-    """The approximate mean minus the exact one, in posterior standard deviations."""
+    """The approximate mean minus the exact one, in posterior standard deviations.
+
+    Attributes:
+        rms: `(*batch,)`: the root mean square of `errors`, over all times and locations.
+        errors: `(*batch, T, n)`.
+    """
 
     rms: Tensor  # (*batch,): over all times and locations
     errors: Tensor  # (*batch, T, n)
@@ -37,6 +42,15 @@ def approximation_error(
 
     An `rms` of `e` raises the mean squared error against the truth by about the share `e^2`. The standard
     deviations come from `num_samples` exact draws, or from approximate ones where exact ones are out of reach.
+
+    Args:
+        model: The model.
+        y: The data, as for `hvs`.
+        hierarchy: The one to judge.
+        tolerance: Of the exact posterior that it is compared with.
+        neighbours: As for `hvs`.
+        num_samples: How many draws the standard deviations come from.
+        generator: The source of their randomness.
     """
     require_count(num_samples, "num_samples", 5)
     hierarchy = Hierarchy.build(model.locations) if hierarchy is None else hierarchy

@@ -42,6 +42,9 @@ def simulate(
     The draws are exact on at most 10,000 locations or on a regular grid, and else come from a nearest-neighbour
     prior; `neighbours` is as for `hvs`. With a `hierarchy` they go through its factors instead. Without a
     `noise_variance`, `y` is `H x + X beta`, from which a likelihood's `sample` draws data.
+
+    Returns:
+        The pair `x, y`: the true field, `(*batch, T, n)`, and its measurements, `(*batch, T, m)`, which have no gaps.
     """
     if hierarchy is not None and neighbours is not None:
         raise InputError("hierarchy and neighbours are two ways to draw; give only one of them.")
@@ -92,7 +95,16 @@ class Forecast:
 
 @entry_point
 def forecast(model: StateSpaceModel, state: FilterState, num_steps: int) -> Forecast:
-    """Forecast `num_steps` beyond the `state` of a result. The model's time-varying terms cover those steps."""
+    """Forecast `num_steps` beyond the `state` of a result. The model's time-varying terms cover those steps.
+
+    Args:
+        model: The model.
+        state: The last step with data: the `state` of a result of `hvf`, `hvs` or `laplace`.
+        num_steps: How many steps to look ahead.
+
+    Returns:
+        The `mean` and `variance` of the field at those steps, with `sample` for joint draws.
+    """
     if not isinstance(state, FilterState):
         raise InputError(f"state is a {type(state).__name__}; pass the .state of an earlier result.")
     return Forecast(model, state, num_steps)
