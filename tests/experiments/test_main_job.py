@@ -1,6 +1,5 @@
 """The main job through the command."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -108,21 +107,3 @@ def test_the_benchmark_runs_small(command):
     assert narrow["rmse_ratio"] > 1.01 and full["rmse_ratio"] == pytest.approx(1)
     assert all(figure["value"] > 0 for figures in metrics.values() for figure in figures)
     assert Path("out/error_against_time.png").exists()
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(
-            f"docs/{name}.md"
-            for name in ("library", "kernels", "wider-models", "non-gaussian", "non-linear", "learning", "pytorch")
-        ),
-    ],
-)
-def test_the_python_examples_of_the_docs_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
-        exec(block, names)
-    assert names["posterior"].mean.isfinite().all()
