@@ -9,7 +9,7 @@ SANITIZED := build/sanitized
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 OLDEST := build/oldest
 
-.PHONY: run test lint sanitize benchmark oldest
+.PHONY: run test lint docs pictures sanitize benchmark oldest
 
 run: $(VENV)/installed-run $(VENV)/compiled
 	"$(BIN)/torchffbs" $(ARGS)
@@ -29,6 +29,14 @@ lint: $(VENV)/installed-lint
 	cd $(TYPED) && "$(BIN)/mypy" --config-file ../../pyproject.toml --cache-dir .. torchffbs
 	"$(BIN)/clang-format" --dry-run --Werror $(CPP)
 	"$(BIN)/clang-tidy" --quiet $(NATIVE)/cpp/interface.cpp -- -std=c++17 -Wall -Wextra -DTORCHFFBS_DOUBLE
+
+# The manual as a site, in site/. A broken link or a page that mkdocs.yml does not list is an error.
+docs: $(VENV)/installed-docs
+	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
+
+# Draws the pictures in docs/tutorials again, by running the code on their pages.
+pictures: $(VENV)/installed-test $(VENV)/compiled
+	REDRAW_PICTURES=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest tests/test_manual.py -k tutorials
 
 # The contract suite on a copy of the package whose C++ has the address and undefined-behaviour sanitizers. Needs GCC.
 sanitize: $(VENV)/installed-test
@@ -55,9 +63,10 @@ $(VENV)/compiled: setup.py $(CPP)
 
 INSTALL = rm -f $(NATIVE)/*.so && "$(BIN)/python" -m pip install --constraint constraints.txt
 $(VENV)/installed-test: EXTRAS := [test]
+$(VENV)/installed-docs: EXTRAS := [docs]
 $(VENV)/installed-benchmark: EXTRAS := [benchmark]
-$(VENV)/installed-lint: EXTRAS := [lint,test]
-$(VENV)/installed-lint: ALSO := $(VENV)/installed-test
+$(VENV)/installed-lint: EXTRAS := [docs,lint,test]
+$(VENV)/installed-lint: ALSO := $(VENV)/installed-docs $(VENV)/installed-test
 $(VENV)/installed-%: pyproject.toml constraints.txt
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable ".$(EXTRAS)"
