@@ -73,7 +73,7 @@ def _dispatch(argv: Sequence[str]) -> None:
 
 def _describe(error: Exception) -> str:
     if isinstance(error, MemoryError):
-        return "out of memory; lower width or samples, or use dtype=float32"
+        return "out of memory; lower width or samples, use dtype=float32, or solve a record in tiles with cluster=local"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     return str(error)

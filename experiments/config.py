@@ -121,10 +121,12 @@ class ScalingConfig:
 class BenchmarkConfig:
     """Keys of `experiment=benchmark`. The sizes are cells along a side; the targets are for their defaults."""
 
-    cases: list[str] = Key("what to measure", choices=CASES).default(list(CASES))
+    cases: list[str] = Key("what to measure", choices=(*CASES, "tiles")).default(list(CASES))
     medium: int = Key("of step, gradient_step, passes, memory, exact, wider and counts", at_least=8).default(300)
     large: int = Key("of large_step, large_memory and large_exact", at_least=8).default(1000)
     gradient: int = Key("of gradient", at_least=8).default(127)
+    record: int = Key("of tiles, which runs only if it is named", at_least=16).default(548)
+    record_steps: int = Key("the steps of that case", at_least=2).default(100)
     long: int = Key("the steps of stations", at_least=1).default(2000)
     dense: int = Key("of widths, which also runs the dense smoother", at_least=8).default(68)
     widths: list[int] = Key("the widths of that case", at_least=1).default([15, 30, 50, 80, 120, 200])

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchffbs.blocks.backends import describe_backend
 from torchffbs.experiments.apart import call_apart
-from torchffbs.experiments.benchmark import exact, frontier, sharing, small, steps, whole_jobs, wider
+from torchffbs.experiments.benchmark import exact, frontier, large_record, sharing, small, steps, whole_jobs, wider
 from torchffbs.experiments.benchmark.setting import Figure
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
@@ -26,6 +26,7 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
     "wider": partial(call_apart, wider.wider_models),
     "counts": partial(call_apart, whole_jobs.counts),
     "two_jobs": sharing.two_jobs,
+    "tiles": large_record.in_tiles,
 }
 
 

@@ -62,7 +62,7 @@ class Layout:
         remedy = f"the data have {len(stamps):,} times of {shape} cells, so read a part with region= or period="
         cells = data.size // len(stamps)
         if cells > 10**6:  # Fewer are arranged at once, and the whole job is then checked.
-            require_room(0, cells, remedy)
+            require_room(0, cells, f"{remedy}; cluster=local too must hold the places")
             require_room(0 if in_parts else data.size, cells, f"{remedy}, or solve it in tiles with cluster=local")
         x, y = (_fixed_coordinate(data[name], time_dims, axes.spherical, options) for name in (axes.x, axes.y))
         places = Places.build(x.set_dims(space_dims).values, y.set_dims(space_dims).values, axes.spherical)

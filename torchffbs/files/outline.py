@@ -1,6 +1,7 @@
 """A record that stays where it is stored, and the parts of it that can be read one at a time, in any process."""
 
 import math
+import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from torchffbs.files.covariates import read_covariates
 from torchffbs.files.cutting import as_slice
 from torchffbs.files.field import Field, count_steps
 from torchffbs.files.labels import distance_units
+from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.places import Places
@@ -21,6 +23,7 @@ from torchffbs.files.source import Source
 from torchffbs.files.validity import drop_missing, load_values
 
 _OF_TABLES = ("counts", "scatter", "below")
+_READING = threading.Lock()  # threads that hide warnings at the same time would leave them hidden
 _ELSEWHERE = xr.DataArray()  # stands for an array that a part keeps in its blocks
 
 
@@ -46,9 +49,12 @@ class Part:
     seam: Hashable
     is_empty: bool
 
-    @quiet()
     def read(self) -> Field:
         """Loads it, without a grid or a calendar. What was left out is counted in ``source.tally``."""
+        with _READING, quiet():
+            return self._read()
+
+    def _read(self) -> Field:
         self.source.tally.clear()
         arrays = {name: self._joined(name) for name in self.blocks[0]}
         own: dict = {name: arrays.pop(name) for name in ("data", *_OF_TABLES) if name in arrays}
@@ -104,7 +110,9 @@ class Outline:
     def of(cls, source: Source, forecast: int = 0) -> "Outline":
         """Reads the coordinates and the mask. ``mask=observed`` leaves out nothing yet."""
         layout = Layout.build(source, in_parts=True)
-        count_steps(layout, 1, forecast)
+        steps, count = count_steps(layout, 1, forecast), layout.places.x.size
+        remedy = "tiles too keep a few numbers for each, so give region=, period= or a longer time_step="
+        require_memory(400 * count + 5000 * steps, f"that is for {count:,} cells and {steps:,} steps; {remedy}")
         wanted, places = layout.wanted_cells(source.mask), layout.places
         columns = np.full(len(wanted), -1)
         cells, columns[wanted] = np.unique(places.twin[places.place[wanted]], return_inverse=True)

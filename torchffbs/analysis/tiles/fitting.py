@@ -78,7 +78,7 @@ class WholeFit:
         found, self.validation = validated(latent, found, options)
         # On another machine, rounding could lead the search elsewhere than for the pieces that are already solved.
         kept = progress.kept("parameters", lambda: {**found, "scale": scales.index(scale)})
-        scale, found = scales[kept.pop("scale")], {name: float(value) for name, value in kept.items()}
+        scale, found = scales[int(kept.pop("scale"))], {name: float(value) for name, value in kept.items()}
 
         report("settling the mean", "")
         self.fitted = Fitted(reader, scale, found, latent.usual_error)

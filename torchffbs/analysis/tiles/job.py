@@ -123,10 +123,9 @@ class TiledJob:
         for found in workers.in_order(self._submitted()):
             self.reports.append(found)
             report("solving", f"({len(self.reports):,} of {len(self.windows) * len(self.tiles):,} done)")
-        if troubles := [message for found in self.reports for message in found["warnings"]]:
-            warnings.warn(
-                f"{troubles[0]} The tiles gave {len(troubles):,} such warnings.", NumericalWarning, stacklevel=2
-            )
+        if short := sum(own["effort"].get("residual", 0) > (options.tolerance or 0) for own in self.reports):
+            message = f"{short:,} pieces stopped short of the tolerance; raise width=, or tolerance=."
+            warnings.warn(message, NumericalWarning, stacklevel=2)
 
     @property
     def work(self) -> float:

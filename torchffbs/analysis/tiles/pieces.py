@@ -1,7 +1,6 @@
 """Solving one tile over one window. The result is a *piece*: arrays on the model's scale, by name."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,6 @@ from torchffbs.analysis.solution import Solution
 from torchffbs.analysis.tiles.plan import DRAWN_AT_ONCE
 from torchffbs.analysis.tiles.waves import Waves
 from torchffbs.analysis.tiles.whole_mean import AboutMean, Fitted, WholeMean, generator_for
-from torchffbs.errors import NumericalWarning
 from torchffbs.files.outline import Part
 from torchffbs.files.output.writing import output_path
 from torchffbs.files.places import Grid
@@ -74,10 +72,7 @@ def solve(part: Part, method: Method, task: Task) -> Piece | Path:
     """The piece, or where it is kept."""
     if task.path and task.path.exists():  # by a worker that was lost before it could say so
         return task.path
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", NumericalWarning)
-        piece, report = _solved(part, method, task)
-    report["warnings"] = [str(warning.message) for warning in caught if warning.category is NumericalWarning]
+    piece, report = _solved(part, method, task)
     piece["report"] = np.array(json.dumps(report))
     if task.path is None:
         return piece

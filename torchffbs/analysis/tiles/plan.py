@@ -25,7 +25,7 @@ _RANGES = 3  # lengthscales, beyond which values say next to nothing
 _LOSS = 0.05  # in posterior sds: what leaving out the steps beyond a margin may change at the edge of a core
 _PROBED_CELLS, _PROBED_STEPS = 24, 400
 _MOST_WORK = 2.5  # times the record, to which default sizes narrow the margins
-_USABLE, _IDLE = 0.8, 0.9e9  # Dask pauses a worker above this share of its memory; and what is taken without data
+_USABLE, _IDLE = 0.8, 0.8e9  # Dask pauses a worker above this share of its memory; and what is taken without data
 
 
 class Plan(NamedTuple):
@@ -63,6 +63,7 @@ def _steps_to_forget(sketch: Latent, parameters: Parameters) -> int:
 
 def _wanted_margins(survey: Survey, sketch: Latent, parameters: Parameters) -> tuple[float, int]:
     steps = _steps_to_forget(sketch, parameters)
+    steps += bool(steps)  # the first step outside a core still has weight
     longest = _RANGES * max(field.lengthscale for field in components(parameters)) * parameters["aspect"] ** 0.5
     carried = math.hypot(parameters["velocity_x"], parameters["velocity_y"]) * steps
     carried += math.sqrt(4 * parameters["diffusion"] * steps)

@@ -53,7 +53,7 @@ class TiledResults(Findings):
         self.scale, self.validation, self.notes = job.method.fitted.scale, job.fit.validation, []
         job.report("blending and writing", "")
         self._chunks = chunks_of(results, max(job.plan.window, _LEAST_LENGTH), max(job.plan.tile, _LEAST_SIDE))
-        store = path and Store.create(path, results, self._chunks.flat[0], options.samples, options.numbers)
+        store = Store.create(path, results, self._chunks.flat[0], options.samples, options.numbers) if path else None
         self.overview = Overview.of(job.outline, job.survey.by_step)
         worst = np.argsort(-job.outliers["errors"], kind="stable")[:NAMED_OUTLIERS]
         steps, columns = job.outliers["steps"][worst], job.outliers["columns"][worst]

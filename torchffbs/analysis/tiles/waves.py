@@ -13,7 +13,7 @@ from scipy import special
 
 from torchffbs.analysis.parameters import Component
 
-_WAVES, _STEPS_A_SEED, _PLACES_AT_ONCE = 2048, 32, 2048
+_WAVES, _STEPS_A_SEED, _PLACES_AT_ONCE = 1024, 32, 128
 _NUGGET_WAVES, _HIGHEST = 512, 1e6  # times the highest frequency that neighbours resolve: it looks like white noise
 _FORGOTTEN = 1e-3  # the share of an innovation that is left when it no longer counts toward a window's first state
 HOLD_OUT, NOISE, FIELDS, PIECES = range(4)  # the uses of a seed
@@ -51,12 +51,13 @@ class Waves(NamedTuple):
         key = (self.seed, FIELDS, draw, number)
         frequencies, shares = self._spectrum(field, points.shape[1], np.random.default_rng([*key, 0]))
         amplitudes = torch.from_numpy(_amplitudes(key, field, np.tile(shares, 2), steps))
-        out, turns = np.empty((len(amplitudes), len(points))), torch.from_numpy(frequencies / (2 * math.pi))
-        for first in range(0, len(points), _PLACES_AT_ONCE):
-            some = slice(first, first + _PLACES_AT_ONCE)
-            phases = (turns @ torch.from_numpy(points[some]).T).frac_().float().mul_(2 * math.pi)
-            out[:, some] = amplitudes[:, :-1] @ torch.cat([phases.cos(), phases.sin()]) + amplitudes[:, -1:]
-        return out
+        (of_cosines, of_sines), turns = amplitudes[:, :-1].chunk(2, 1), torch.from_numpy(frequencies.T / (2 * math.pi))
+        out = amplitudes[:, -1].repeat(len(points), 1)
+        of_cosines, of_sines = of_cosines.T.contiguous(), of_sines.T.contiguous()
+        for some, sums in zip(torch.from_numpy(points).split(_PLACES_AT_ONCE), out.split(_PLACES_AT_ONCE), strict=True):
+            phases = (some @ turns).frac_().float().mul_(2 * math.pi)  # whole turns go while they are exact
+            sums.addmm_(phases.cos(), of_cosines).addmm_(phases.sin_(), of_sines)
+        return out.numpy().T
 
     def _spectrum(self, field: Component, dimensions: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """`(m, d)` frequencies, one from each band of the spectrum, and the band's share of the variance.

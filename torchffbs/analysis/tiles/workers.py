@@ -1,9 +1,12 @@
 """The Dask workers: starting or reaching them, and handing them a few tasks at a time."""
 
+import ctypes
 import dataclasses
+import functools
 import importlib.util
 import logging
 import os
+import platform
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +24,7 @@ USUAL_MEMORY = 4e9  # of a local worker, and the most that default sizes count o
 _CALLER_MEMORY = 1.5e9  # left to this process, which fits the model
 _AHEAD = 3  # tasks handed over for each thread
 _SECONDS_TO_CONNECT = 10
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def active_client() -> Any:
@@ -40,42 +44,63 @@ def require_dask() -> None:
 
 
 @contextmanager
+def _silent_dask() -> Iterator[None]:
+    """It tells of every connection, and of errors that are raised as well."""
+    require_dask()
+    import distributed  # sets its own levels as it loads
+
+    logger = logging.getLogger(distributed.__name__)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def local_cluster(count: int, memory: float, processes: bool = True) -> Iterator[Any]:
+    """So many workers, each with one thread and so many bytes. Everything listens on loopback only."""
+    with _silent_dask():
+        from distributed import LocalCluster
+
+        with LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            processes=processes,
+            host="127.0.0.1",
+            protocol="tcp",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # it serves some pages even with no dashboard
+            memory_limit=int(memory),
+            silence_logs=logging.CRITICAL,
+        ) as cluster:
+            yield cluster
+
+
+@contextmanager
 def connected(cluster: str | None) -> Iterator[Any]:
     """A client of workers started here for `"local"`, of one in this process for `None`, or else of that address."""
-    require_dask()
-    from distributed import Client, LocalCluster
+    if cluster not in (None, "local") and ":" not in str(cluster):
+        raise InputError(f"cluster={cluster} is no address; give cluster=local, or a scheduler's tcp://HOST:PORT.")
+    with _silent_dask(), ExitStack() as stack:
+        from distributed import Client
 
-    with ExitStack() as stack:
-        logger = logging.getLogger("distributed")  # it tells of every connection, and of errors that are raised too
-        stack.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.CRITICAL)
+        address, cores, free = cluster, _cores(), available_memory()
+        spare = max(free - _CALLER_MEMORY, free / 2)
+        count = max(1, min(cores, int(spare // USUAL_MEMORY)))
         if cluster in (None, "local"):
-            cores, free = _cores(), available_memory()
-            spare = max(free - _CALLER_MEMORY, free / 2)
-            count = max(1, min(cores, int(spare // USUAL_MEMORY))) if cluster else 1
-            workers = LocalCluster(
-                n_workers=count,
-                threads_per_worker=1,
-                processes=bool(cluster),
-                host="127.0.0.1",
-                protocol="tcp",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # it serves some pages even with no dashboard
-                worker_dashboard_address=None,
-                memory_limit=int(spare / count) if cluster else 0,
-                silence_logs=logging.CRITICAL,
-            )
-            client = stack.enter_context(Client(stack.enter_context(workers), set_as_default=False))
-            if cluster:
-                client.run(torch.set_num_threads, cores // count)
-        else:
-            try:
-                client = stack.enter_context(Client(cluster, timeout=_SECONDS_TO_CONNECT, set_as_default=False))
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"No Dask scheduler answers at cluster={cluster} ({first_line(error)}); give its address, as "
-                    "tcp://HOST:8786, or cluster=local."
-                ) from error
+            workers = local_cluster(count, spare / count) if cluster else local_cluster(1, 0, processes=False)
+            address = stack.enter_context(workers)
+        try:
+            client = stack.enter_context(Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at cluster={cluster} ({first_line(error)}); give its address, as "
+                "tcp://HOST:8786, or cluster=local."
+            ) from error
+        if cluster == "local":
+            client.run(torch.set_num_threads, cores // count)
         yield client
 
 
@@ -134,7 +159,16 @@ def _memory_of_a_thread(dask_worker: Any) -> float:
 
 
 def _on_part(function: Callable[..., Any], part: Part, blocks: list, *arguments: Any) -> Any:
+    _keep_freed_memory()
     return function(dataclasses.replace(part, blocks=blocks), *arguments)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Dask has glibc hand back every freed block, which doubles the time of a solve. Take glibc's usual limits."""
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_TRIM_THRESHOLD_" in os.environ:
+        for option, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**26)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def _result(future: Any) -> Any:

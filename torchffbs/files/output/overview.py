@@ -29,11 +29,11 @@ class Overview:
         if layout.places.x.ndim == 1:
             steps = np.arange(total if has_forecast else held[-1] + 1)[-_STEPS:]
             return cls(steps, np.arange(0, n, math.ceil(n / _STATIONS)), 1)
-        steps = [part[counts[part].argmax()] for part in np.array_split(held, min(_MAPS, len(held)))]
+        fullest = [part[counts[part].argmax()] for part in np.array_split(held, min(_MAPS, len(held)))]
         stride = math.ceil(math.sqrt(n / _CELLS))
         row, column = np.divmod(outline.results.cells, layout.places.x.shape[1])
         taken = np.flatnonzero((row % stride == 0) & (column % stride == 0))
-        return cls(np.array(steps + [total - 1] * has_forecast), taken, stride)
+        return cls(np.array(fullest + [total - 1] * has_forecast), taken, stride)
 
     def field(self, outline: Outline, values: np.ndarray) -> Field:
         """Returns what ``plot_posterior`` takes, for the data at these entries."""

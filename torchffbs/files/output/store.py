@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, QUA
 from torchffbs.files.output.writing import for_storage
 
 # Zarr's format 2 has text and consolidated metadata, and NetCDF's library and GDAL read it.
-_ZARR_FORMAT = 2
+_ZARR_FORMAT: Final = 2
 
 
 class Chunk(NamedTuple):
@@ -91,7 +91,7 @@ class Store:
         where = dict(zip(self.axes, region, strict=True))
         for kind, values in arrays.items():
             array = zarr.open_array(self.path / self.names[kind], mode="r+", zarr_format=_ZARR_FORMAT)
-            dims: list = list(array.attrs["_ARRAY_DIMENSIONS"])
+            dims: Any = array.attrs["_ARRAY_DIMENSIONS"]
             variable = xr.Variable(["sample"] * (kind == "samples") + self.axes, values)
             variable = variable.isel({None: 0}, missing_dims="ignore").set_dims(dims)
             array[tuple(where.get(dim, slice(None)) for dim in dims)] = variable.values
