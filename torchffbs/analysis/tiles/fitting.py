@@ -37,7 +37,8 @@ class WholeFit:
         fitted: The model.
         validation: Its scores on the patches, if they have enough values.
         profile: Of the roughness.
-        sketch: On the model's scale.
+        patches: On the model's scale.
+        sketch: The same.
         mean: Of the whole record.
     """
 
@@ -74,7 +75,7 @@ class WholeFit:
         fields = 1 + len(FURTHER_FIELDS)
         scale, found = estimate(patches, scales, options, survey.stated, fields, partial(report, "fitting"))
         report("validating", "")
-        latent = Latent(patches, scale, found, with_errors=not options.given.is_one_field)
+        self.patches = latent = Latent(patches, scale, found, with_errors=not options.given.is_one_field)
         found, self.validation = validated(latent, found, options)
         # On another machine, rounding could lead the search elsewhere than for the pieces that are already solved.
         kept = progress.kept("parameters", lambda: {**found, "scale": scales.index(scale)})

@@ -106,7 +106,7 @@ class TiledJob:
             *remarks(sample, self.survey.by_column > 0, layout, source),
         ]
         planner = Planner(self.outline, self._domain, self.survey.spacing, fit.fitted.parameters, options)
-        chosen = progress.kept("plan", lambda: planner.plan(self.survey, fit.sketch, workers.memory, *sizes)._asdict())
+        chosen = progress.kept("plan", lambda: planner.plan(self.survey, fit.patches, workers.memory, *sizes)._asdict())
         self.plan = Plan(**{name: value.item() for name, value in chosen.items()})
         self.windows, self.tiles = planner.spans(self.plan)
         self.resumed = progress.solved

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import torch
 
 from torchffbs.analysis.domain import Domain
 from torchffbs.analysis.group_covariance import GroupCovariance
@@ -23,7 +23,7 @@ DRAWN_AT_ONCE = 2**22  # states, over all steps and draws
 _SCREEN, _NARROWEST = 6, 3  # spacings: of values that hide what lies behind them, and of the least margin
 _RANGES = 3  # lengthscales, beyond which values say next to nothing
 _LOSS = 0.05  # in posterior sds: what leaving out the steps beyond a margin may change at the edge of a core
-_PROBED_CELLS, _PROBED_STEPS = 24, 400
+_PROBED_CELLS, _PROBED_TOGETHER, _PROBED_STEPS = 24, 5, 200
 _MOST_WORK = 2.5  # times the record, to which default sizes narrow the margins
 _USABLE, _IDLE = 0.8, 0.8e9  # Dask pauses a worker above this share of its memory; and what is taken without data
 
@@ -38,32 +38,34 @@ class Plan(NamedTuple):
     most_bytes: float
 
 
-def _steps_to_forget(sketch: Latent, parameters: Parameters) -> int:
-    """How many later steps bear on a step, by exact smoothing of single cells with their real gaps.
+def _steps_to_forget(patches: Latent, parameters: Parameters) -> int:
+    """How many later steps bear on a step, by exact smoothing of a few places and their neighbours, with their gaps.
 
     Data that are left out change the mean by just the variance that they would have explained.
     """
-    seen = sketch.sites.variance < ABSENT
+    seen, domain = patches.sites.variance < ABSENT, patches.record.domain
     steps = np.arange(len(seen))[fullest_run(seen.sum(1), min(len(seen), _PROBED_STEPS))]
-    cells = np.flatnonzero(seen[steps].any(0))
-    still = parameters | dict.fromkeys(TRANSPORT, 0.0)
-    covariance = GroupCovariance(sketch.record.domain, steps[None], 0 * steps[None])(still)[0].numpy()
-    losses, cells = np.zeros(len(steps) + 1), cells[:: math.ceil(len(cells) / _PROBED_CELLS)]
-    for cell in cells:
-        held = np.flatnonzero(seen[steps, cell])
-        where = steps[held], cell
-        noise = sketch.sites.variance[where] + parameters["noise_variance"] / sketch.evidence.precision[where]
-        root = np.linalg.cholesky(covariance[np.ix_(held, held)] + np.diag(noise + 1e-9 * covariance.max()))
-        explained = scipy.linalg.solve_triangular(root, covariance[held], lower=True) ** 2
-        left = (covariance.diagonal() - explained.sum(0)).clip(min=1e-9 * covariance.max())
-        lags = (held[:, None] - np.arange(len(steps))).clip(min=0)
+    cells = np.flatnonzero(seen.any(0))
+    cells, losses = cells[:: math.ceil(len(cells) / _PROBED_CELLS)], np.zeros(len(steps) + 1)
+    still = parameters | dict.fromkeys(TRANSPORT, 0.0)  # a flow brings other places' values, which are as good
+    for near in domain.tree.query(domain.locations[cells], [*range(1, 1 + min(seen.shape[1], _PROBED_TOGETHER))])[1]:
+        rows, columns = np.nonzero(seen[steps][:, near])
+        where, count = (steps[rows], near[columns]), len(rows)
+        entries = np.append(where[0], steps)[None], np.append(where[1], np.full(len(steps), near[0]))[None]
+        covariance = GroupCovariance(domain, *entries)(still)[0]
+        noise = patches.sites.variance[where] + parameters["noise_variance"] / patches.evidence.precision[where]
+        least = 1e-9 * float(covariance.max())
+        root = torch.linalg.cholesky(covariance[:count, :count] + torch.from_numpy(noise + least).diag())
+        explained = torch.linalg.solve_triangular(root, covariance[:count, count:], upper=False).square().numpy()
+        left = (covariance.diagonal()[count:].numpy() - explained.sum(0)).clip(min=least)
+        lags = (rows[:, None] - np.arange(len(steps))).clip(min=0)
         losses += np.bincount(lags.ravel(), (explained / left).ravel(), len(losses)) / len(steps) / len(cells)
     return int(np.argmax(losses[::-1].cumsum()[::-1][1:] <= _LOSS**2))
 
 
-def _wanted_margins(survey: Survey, sketch: Latent, parameters: Parameters) -> tuple[float, int]:
-    steps = _steps_to_forget(sketch, parameters)
-    steps += bool(steps)  # the first step outside a core still has weight
+def _wanted_margins(survey: Survey, patches: Latent, parameters: Parameters) -> tuple[float, int]:
+    lasts = any(field.persistence for field in components(parameters))
+    steps = 1 + _steps_to_forget(patches, parameters) if lasts else 0  # the first step outside a core has weight
     longest = _RANGES * max(field.lengthscale for field in components(parameters)) * parameters["aspect"] ** 0.5
     carried = math.hypot(parameters["velocity_x"], parameters["velocity_y"]) * steps
     carried += math.sqrt(4 * parameters["diffusion"] * steps)
@@ -112,9 +114,9 @@ class Planner:
         work = covered / (rows * columns) * (1 + 2 * plan.step_margin * (count - 1) / total)
         return work, self._bytes(steps, math.ceil(min(largest, n)), cells(margin * self._reach)[0]) <= plan.most_bytes
 
-    def plan(self, survey: Survey, sketch: Latent, memory: float, tile: int | None, window: int | None) -> Plan:
+    def plan(self, survey: Survey, patches: Latent, memory: float, tile: int | None, window: int | None) -> Plan:
         """With the least work that fits this memory. Margins are narrowed if the work would else be too much."""
-        margin, step_margin = _wanted_margins(survey, sketch, self._parameters)
+        margin, step_margin = _wanted_margins(survey, patches, self._parameters)
         grid, is_free = self._domain.grid, tile is None and window is None
         widest = max(grid.shape) if grid else math.ceil(math.sqrt(self._outline.shape[1]))
         sizes = [(side, length) for side in _cuts(widest, tile) for length in _cuts(self._recorded, window)]

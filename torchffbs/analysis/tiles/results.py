@@ -114,7 +114,9 @@ class TiledResults(Findings):
             "rms_disagreement": math.sqrt(sum(squares) / max(1, sum(counts))),
         }
         if self.tiling["rms_disagreement"] > _NARROW:
-            self.notes.append("Neighbouring tiles disagree in wide gaps; a larger tile= or window= would help.")
+            self.notes.append(
+                "Neighbours disagree much where they overlap; a larger tile= or window= leaves fewer edges."
+            )
         method = {"width": max(own["method"]["width"] for own in job.reports)}
         method["sd_draws"] = min(own["method"]["sd_draws"] for own in job.reports)
         self._record_attributes(results, job.method.options, method | self.tiling, job.notes)
