@@ -49,6 +49,7 @@ nav:
       - Stations and new places: tutorials/stations.md
       - Skewed data and counts: tutorials/skewed-and-counts.md
       - The uncertainty of an area mean: tutorials/area-mean.md
+      - A record in tiles: tutorials/tiles.md
       - Your own model: tutorials/own-model.md
       - Learning a parameter: tutorials/parameters.md
       - Sweeping settings: tutorials/sweeps.md

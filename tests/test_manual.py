@@ -167,6 +167,7 @@ def run_torchffbs(words: list[str], shrink: bool, capsys: pytest.CaptureFixture[
 
     smaller = SHRUNK.get(keys.get("experiment", "fill")) if shrink else ()
     leaves_the_process = keys.get("hydra/launcher", keys.get("launcher", "basic")) != "basic"
+    leaves_the_process |= keys.get("cluster", "local") != "local"
     is_run = not (is_synopsis or smaller is None or leaves_the_process or keys.get("device", "cpu") != "cpu")
     if not is_run or any(key.partition("=")[0] in keys for key in smaller):
         configs, _ = compose_jobs(arguments)  # as it was typed
@@ -241,6 +242,11 @@ def check_area_mean(draws, shortcut_sd, truth, **_):
     assert (abs(draws.mean("sample") - truth.mean(("lat", "lon"))) < 3.5 * draws.std("sample")).all()
 
 
+def check_tiles(result, **_):
+    jumps = np.square(result.sst_samples[0, 1, 4:13].diff("lon")).mean("lat")
+    assert result.tiles == 2 and result.largest_disagreement < 0.5 and jumps[15] < 2 * jumps[10:22].mean()
+
+
 def check_own_model(filtered, posterior, truth, **_):
     assert (posterior.mean - truth).std() < 0.9 * (filtered.mean - truth).std()
 
@@ -262,6 +268,7 @@ CLAIMS = {
     "stations": check_stations,
     "skewed-and-counts": check_skewed_and_counts,
     "area-mean": check_area_mean,
+    "tiles": check_tiles,
     "own-model": check_own_model,
     "parameters": check_parameters,
     "sweeps": check_sweeps,

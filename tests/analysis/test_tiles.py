@@ -1,5 +1,7 @@
 """Tiles and windows give the posterior of the whole record."""
 
+import sys
+
 import dask.array
 import numpy as np
 import pytest
@@ -113,7 +115,7 @@ def test_tiles_join_round_the_globe_and_at_the_poles(client, velocity):
     values[..., 16:21] = np.nan  # across the date line, where the lattice is cut
     data = xr.DataArray(values, axes, name="v")
     given = {"fixed": ONE | {"lengthscale": 4000.0, "velocity_x": velocity}, "samples": 12}
-    whole, tiled = torchffbs.fill(data, **given), torchffbs.fill(data, tile=9, **given).load()
+    whole, tiled = torchffbs.fill(data, **given), torchffbs.fill(data, tile=9, **given)
     assert tiled.tiles == 4 and distance(tiled, whole) < 0.05
     assert (tiled.v_samples.isel(lat=[0, -1]).std("lon") < 1e-12).all()
     jumps = [np.square(r.v_samples.sel(lon=180) - r.v_samples.sel(lon=170))[..., 1:-1].mean() for r in (tiled, whole)]
@@ -195,7 +197,7 @@ def test_tiles_give_what_the_whole_solve_gives(client, make):
     data, keys = make()
     data = data.rename("v")
     keys = {"fixed": ONE, "samples": 2, "tile": 15, "window": 4, "width": 40} | keys
-    whole, tiled = torchffbs.fill(data, **keys | {"tile": None, "window": None}), torchffbs.fill(data, **keys).load()
+    whole, tiled = torchffbs.fill(data, **keys | {"tile": None, "window": None}), torchffbs.fill(data, **keys)
     assert tiled.tiles * tiled.windows > 1 and distance(tiled, whole) < (0.1 if make is with_counts else 0.02)
     assert float((tiled.v_sd / whole.v_sd).mean()) == pytest.approx(1, abs=0.03)
     xr.testing.assert_identical(*(result.isnull().drop_attrs() for result in (tiled, whole)))
@@ -203,6 +205,17 @@ def test_tiles_give_what_the_whole_solve_gives(client, make):
     for name in set(whole.attrs) - {"iterations", "residual", "sd_draws", "width"}:
         expected = whole.attrs[name]
         assert tiled.attrs[name] == (expected if isinstance(expected, str) else pytest.approx(expected, rel=0.02)), name
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("keys", [{"likelihood": "poisson"}, {"transform": "sqrt", "outlier_limit": 8}])
+def test_pieces_without_any_data_are_the_prior(client, monkeypatch, keys):
+    monkeypatch.setattr(survey, "_SIDE", 15)
+    data = np.round(np.exp(1 + sea(4))).where(lambda a: a.x < 4)
+    keys = keys | {"fixed": ONE | {"lengthscale": 0.5, "persistence": 0.0}, "samples": 1, "width": 20}
+    whole, tiled = torchffbs.fill(data, **keys), torchffbs.fill(data, tile=10, **keys)
+    for name in ("v_mean", "v_sd"):
+        np.testing.assert_allclose(tiled[name][..., 20:], whole[name][..., 20:], rtol=0.02)
 
 
 def test_a_record_of_many_blocks_is_fitted_on_samples(client, monkeypatch):
@@ -216,7 +229,7 @@ def test_a_record_of_many_blocks_is_fitted_on_samples(client, monkeypatch):
     monkeypatch.setattr(survey, "_SIDE", 15)
     monkeypatch.setattr(whole_mean, "_LEAST_SIDE", 15)
     with pytest.warns(DataWarning, match="1 value is left out as an outlier.*: 40 on 2001-01-08 at x 14, y 3"):
-        tiled = torchffbs.fill(data, window=20, **keys).load()
+        tiled = torchffbs.fill(data, window=20, **keys)
     assert tiled.cell_means == 1 and tiled.lengthscale == pytest.approx(whole.lengthscale, rel=0.1)
     assert distance(tiled, whole) < 0.15
     never_seen = ((tiled.v_samples - tiled.v_mean) / whole.v_sd).isel(x=29)
@@ -231,11 +244,15 @@ def test_held_out_values_are_hidden_from_every_tile_and_scored_once(client):
     assert (one.work, one.largest_disagreement) == (1, 0) and many.work > 2 and 0 < many.largest_disagreement < 0.5
 
 
-def test_a_dask_array_is_read_in_parts_by_the_active_client(client):
+def test_a_dask_array_is_read_in_parts_by_the_active_client(client, monkeypatch):
     data, keys = sea(), {"fixed": ONE, "samples": 1}
     lazy = data.chunk(time=2).persist()
     result = torchffbs.fill(lazy, **keys)
-    assert isinstance(result.v_mean.data, dask.array.Array) and result.tiles == 1
+    assert isinstance(result.v_mean.data, np.ndarray) and result.tiles == 1
+    monkeypatch.setattr(sys.modules["torchffbs.analysis.fill"], "available_memory", lambda: result.nbytes)
+    too_large = torchffbs.fill(lazy, **keys)
+    assert isinstance(too_large.v_mean.data, dask.array.Array)
+    xr.testing.assert_identical(too_large.load(), result)
     assert distance(result, torchffbs.fill(data, **keys)) < 1e-3
     assert "tiles" not in torchffbs.fill(lazy, at=np.array([[0.5, 0.5]]), **keys).attrs
 

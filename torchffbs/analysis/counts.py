@@ -56,7 +56,8 @@ class Counts(Scale):
         if self._has_trials:
             start = np.log((counts + 0.5) / (exposure - counts + 0.5))
         else:
-            start = np.log(counts / exposure.clip(min=1e-300) + 0.5 / exposure[~np.isnan(counts)].mean())
+            usual = exposure[~np.isnan(counts)].mean() if not np.isnan(counts).all() else 1.0
+            start = np.log(counts / exposure.clip(min=1e-300) + 0.5 / usual)
         return Evidence(start, np.isnan(counts), np.broadcast_to(1.0, counts.shape), counts, exposure)
 
     def to_units(self, x: np.ndarray, exposure: np.ndarray) -> np.ndarray:

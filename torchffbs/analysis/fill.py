@@ -17,6 +17,7 @@ from torchffbs.analysis.tiles.results import TiledResults
 from torchffbs.analysis.tiles.workers import Workers, active_client, connected
 from torchffbs.errors import DataWarning, InputError
 from torchffbs.files.field import Field, problem_size
+from torchffbs.files.memory_guard import available_memory
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.other_places import At
 from torchffbs.files.reading import open_array
@@ -63,30 +64,32 @@ def fill(
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
-    If `data` is a Dask array and a `distributed.Client` is active, its workers solve the record in tiles. The result
-    then holds Dask arrays, which stay with those workers until you load or store them.
+    If `data` is a Dask array and a `distributed.Client` is active, its workers solve the record in tiles. A result that
+    would take over half of the free memory then holds Dask arrays, which stay with those workers.
 
     Args:
         data: A grid or station series, with NaN for gaps.
         mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
-        width: Of the pattern to smooth with. With a tolerance, two crossed patterns have 0.6 of it each.
+        width: How many other places each is tied to in the approximation that guides the solver. A larger width
+            takes more memory and fewer iterations.
         fit_width: Half the number of values in each of the groups that parameters are fitted on.
-        knots: As for `Hierarchy.build`.
+        knots: Where that approximation puts its key places; see `Hierarchy.build`.
         samples: How many joint draws to return.
         holdout: The share of the values to hide and score; the scores become attributes.
-        tolerance: As for `hvs`: the mean and draws are exact to it. `None` gives the paper's approximation.
-        neighbours: As for `hvs`.
+        tolerance: The solver iterates until the mean and the draws are exact to about 30 times this, in standard
+            deviations. `None` gives the paper's approximation.
+        neighbours: How many near places the prior ties each place to, or `"all"`; see `hvs`.
         forecast: Steps to add after the last.
         at: Other places for results: `"grid"`, `"spacing:0.1"`, a table's path or `(m, 2)` coordinates.
         fixed: Parameters, by name, that are not to be fitted.
-        reuse: An earlier `posterior.nc` to take the parameters from.
+        reuse: An earlier `posterior.nc` or `posterior.zarr` to take the parameters from.
         error_variance: The variance of each value.
         seed: The same seed gives the same numbers.
         device: Where to compute.
         dtype: float64 or float32.
         time: The time axis, if it is not found.
-        x: The same for longitude or x.
-        y: The same for latitude or y.
+        x: The axis of longitude or x, if it is not found.
+        y: The axis of latitude or y, if it is not found.
         time_step: The model's step, such as `"6h"`.
         missing: Numbers that mean missing.
         keep: Which values count, as `"quality_level>=4"`; it may name `data` or its coordinates.
@@ -100,7 +103,7 @@ def fill(
         outlier_limit: Values whose errors are so many times the usual ones are left out: by default 8, and 0 for none.
         tile: The cells along the core of a tile; by default what fits a worker. Without a client, the tiles are
             solved in turn in this process.
-        window: The same for the steps in the core of a window.
+        window: The steps in the core of a window; by default what fits a worker.
 
     Returns:
         `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper` and `_samples` on the coordinates of `data`, with the
@@ -150,7 +153,8 @@ def _in_tiles(
         results = TiledResults(job, None)
         for note in job.notes + results.notes:
             warnings.warn(note, DataWarning, stacklevel=3)
-        return results.dataset() if client else results.dataset().compute(scheduler=used)
+        dataset = results.dataset()
+        return dataset if client and 2 * dataset.nbytes > available_memory() else dataset.compute(scheduler=used)
 
 
 def _explanatory(exposure: object, covariates: object) -> dict[str, xr.DataArray]:

@@ -274,7 +274,11 @@ def ffbs(
     max_iterations: int = 1000,
     low_memory: bool = False,
 ) -> Tensor:
-    """`(num_samples, *batch, T, n)` joint posterior draws (Algorithm 7): those of `hvs(...).sample(...)`."""
+    """Draw whole paths given the data, by forward filtering and backward sampling (Algorithm 7).
+
+    The arguments are those of `hvs`, and the `(num_samples, *batch, T, n)` draws are those of `hvs(...).sample(...)`.
+    This is quicker if the mean is not needed. A `generator` makes the draws repeatable.
+    """
     require_count(num_samples, "num_samples", 0)
     posterior = _posterior(
         model, y, hierarchy, Settings(tolerance, neighbours, max_iterations, low_memory), with_mean=False

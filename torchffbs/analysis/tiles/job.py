@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -91,6 +90,8 @@ class TiledJob:
         self.workers, self.report, self._progress = workers, report, progress
         states_errors = source.error_variance is not None or source.error_sd is not None
         counts = counts_for(options, states_errors, source.exposure is not None)
+        if source.paths and not source.is_table and not workers.all_see(source.paths[0]):
+            raise InputError(f"A worker cannot see {source.paths[0]}; put the input on a disk that all share.")
         report("reading", "")
         self._adopt(Outline.of(source, forecast))
         self._domain.check_transport(options.given.parameters)
@@ -154,7 +155,7 @@ class TiledJob:
         keys |= {"window": sizes[1], "data": [self.survey.digest, self.outline.shape], "version": version("torchffbs")}
         del keys["device"]
         self._progress.begin(keys)
-        if (folder := self._progress.folder) and not all(self.workers.on_each(os.path.isdir, folder)):
+        if (folder := self._progress.folder) and not self.workers.all_see(folder):
             raise InputError(f"A worker cannot see {folder.parent}; give an output_dir= on a disk that all share.")
 
     def _check_disk(self, options: Options) -> None:
@@ -172,10 +173,8 @@ class TiledJob:
             piece = path = self._progress.piece(number)
             if not (path and path.exists()):
                 columns, grid = self._domain.cropped(tile.indices) if moves else (tile.indices, None)
-                part, weights = (
-                    self.outline.part(window.indices, columns),
-                    tile.weights[np.searchsorted(tile.indices, columns)],
-                )
+                part = self.outline.part(window.indices, columns)
+                weights = tile.weights[np.searchsorted(tile.indices, columns)]
                 now = slice(*np.searchsorted(outliers["steps"], [window.indices[0], window.indices[-1] + 1]))
                 is_here = np.isin(outliers["columns"][now], columns)
                 left_out = np.stack([outliers[name][now][is_here] for name in ("steps", "columns")])

@@ -1,20 +1,20 @@
 """The Dask workers: starting or reaching them, and handing them a few tasks at a time."""
 
-import ctypes
 import dataclasses
-import functools
 import importlib.util
 import logging
 import os
-import platform
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchffbs.analysis.tiles.heap import own_heap
 from torchffbs.errors import InputError
 from torchffbs.files.memory_guard import available_memory
 from torchffbs.files.options import first_line
@@ -24,20 +24,18 @@ USUAL_MEMORY = 4e9  # of a local worker, and the most that default sizes count o
 _CALLER_MEMORY = 1.5e9  # left to this process, which fits the model
 _AHEAD = 3  # tasks handed over for each thread
 _SECONDS_TO_CONNECT = 10
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def active_client() -> Any:
     """The `distributed.Client` that this program has made, or `None`."""
     if "distributed" in sys.modules:
-        try:
-            return sys.modules["distributed"].default_client()
-        except ValueError:
-            pass
+        with suppress(ValueError):
+            client = sys.modules["distributed"].default_client()
+            return None if client.asynchronous else client
     return None
 
 
-def require_dask() -> None:
+def _require_dask() -> None:
     """Raise, with the command that installs them, if Dask or Zarr is absent."""
     if not all(map(importlib.util.find_spec, ("dask", "distributed", "zarr"))):
         raise InputError("Tiles need Dask and Zarr; install the extra with pip install 'torchffbs[dask]'.")
@@ -46,7 +44,7 @@ def require_dask() -> None:
 @contextmanager
 def _silent_dask() -> Iterator[None]:
     """It tells of every connection, and of errors that are raised as well."""
-    require_dask()
+    _require_dask()
     import distributed  # sets its own levels as it loads
 
     logger = logging.getLogger(distributed.__name__)
@@ -120,13 +118,18 @@ class Workers:
 
     def __init__(self, client: Any) -> None:
         self._client = client
-        client.wait_for_workers(1)
-        shares = client.run(_memory_of_a_thread).values()
-        self.memory: float = min(shares)
+        # A task, unlike a call on each worker, waits for the first worker, and makes an adaptive cluster start one.
+        _result(client.submit(os.getpid, pure=False))
+        ours = version("torchffbs")
+        if any(theirs != ours for theirs in client.run(version, "torchffbs", on_error="return").values()):
+            raise InputError(
+                f"A worker lacks torchffbs {ours}; install that version for the scheduler and all workers."
+            )
+        self.memory: float = min(client.run(_memory_of_a_thread, on_error="ignore").values(), default=USUAL_MEMORY)
 
-    def on_each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """What a quick function gives on every worker."""
-        return list(self._client.run(function, *arguments).values())
+    def all_see(self, path: Path) -> bool:
+        """Whether a file or folder is there for every worker."""
+        return all(self._client.run(os.path.exists, path, on_error="ignore").values())
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A future. If the first argument is a `Part` of Dask arrays, Dask computes those first."""
@@ -159,16 +162,8 @@ def _memory_of_a_thread(dask_worker: Any) -> float:
 
 
 def _on_part(function: Callable[..., Any], part: Part, blocks: list, *arguments: Any) -> Any:
-    _keep_freed_memory()
-    return function(dataclasses.replace(part, blocks=blocks), *arguments)
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Dask has glibc hand back every freed block, which doubles the time of a solve. Take glibc's usual limits."""
-    if platform.libc_ver()[0] == "glibc" and "MALLOC_TRIM_THRESHOLD_" in os.environ:
-        for option, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**26)):
-            ctypes.CDLL(None).mallopt(option, size)
+    with own_heap():
+        return function(dataclasses.replace(part, blocks=blocks), *arguments)
 
 
 def _result(future: Any) -> Any:
