@@ -29,7 +29,7 @@ class Stage:
         target = self.destination / name
         if self._is_input(target):
             raise InputError(f"the result {target} would overwrite an input; choose another output_dir")
-        if target.is_dir() and not (target.suffix == ".zarr" and is_zarr_store(target)):
+        if target.is_dir() and not is_zarr_store(target):
             raise InputError(f"the result {target} would replace a folder; choose another output_dir")
         staged = self.folder / name
         staged.parent.mkdir(parents=True, exist_ok=True)

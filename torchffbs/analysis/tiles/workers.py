@@ -24,6 +24,8 @@ USUAL_MEMORY = 4e9  # of a local worker, and the most that default sizes count o
 _CALLER_MEMORY = 1.5e9  # left to this process, which fits the model
 _AHEAD = 3  # tasks handed over for each thread
 _SECONDS_TO_CONNECT = 10
+# A terminal sends it to the workers too, which would each print a traceback. The command closes them itself.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 def active_client() -> Any:
@@ -72,6 +74,7 @@ def local_cluster(count: int, memory: float, processes: bool = True) -> Iterator
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # it serves some pages even with no dashboard
             memory_limit=int(memory),
             silence_logs=logging.CRITICAL,
+            preload=[_IGNORE_CTRL_C] * processes,
         ) as cluster:
             yield cluster
 
