@@ -15,7 +15,7 @@ run: $(VENV)/installed-run $(VENV)/compiled
 	"$(BIN)/torchffbs" $(ARGS)
 
 test: $(VENV)/installed-test $(VENV)/compiled
-	OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 benchmark: $(VENV)/installed-benchmark $(VENV)/compiled
 	"$(BIN)/torchffbs" experiment=benchmark $(ARGS)
@@ -39,12 +39,17 @@ pictures: $(VENV)/installed-test $(VENV)/compiled
 	REDRAW_PICTURES=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest tests/test_manual.py -k tutorials
 
 # The contract suite on a copy of the package whose C++ has the address and undefined-behaviour sanitizers. Needs GCC.
-sanitize: $(VENV)/installed-test
-	rm -rf $(SANITIZED)
-	TORCHFFBS_FLAGS="-O1 $(SANITIZERS)" "$(BIN)/python" setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
+sanitize: $(VENV)/installed-test $(SANITIZED)/built
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib TORCHFFBS_BACKEND=native OMP_NUM_THREADS=1 \
 	"$(BIN)/pytest" --capture=sys tests/engine/test_backend_contract.py $(ARGS)
+
+# It has tools of its own, so that it can compile while .venv is being installed. Optimising would take twice as long.
+$(SANITIZED)/built: setup.py $(CPP) $(shell find torchffbs -name '*.py')
+	rm -rf $(SANITIZED)
+	$(PYTHON) -m venv $(SANITIZED)/tools && $(SANITIZED)/tools/bin/pip install --quiet "setuptools>=77"
+	TORCHFFBS_FLAGS="-O0 $(SANITIZERS)" $(SANITIZED)/tools/bin/python setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
+	touch $@
 
 # The tests, with the oldest version that pyproject.toml allows of each package that users install.
 oldest: $(OLDEST)/installed

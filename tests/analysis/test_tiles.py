@@ -1,5 +1,6 @@
 """Tiles and windows give the posterior of the whole record."""
 
+import gc
 import sys
 
 import dask.array
@@ -252,6 +253,7 @@ def test_a_dask_array_is_read_in_parts_by_the_active_client(client, monkeypatch)
     monkeypatch.setattr(sys.modules["torchffbs.analysis.fill"], "available_memory", lambda: result.nbytes)
     too_large = torchffbs.fill(lazy, **keys)
     assert isinstance(too_large.v_mean.data, dask.array.Array)
+    gc.collect()  # the result alone must keep its chunks on the workers
     xr.testing.assert_identical(too_large.load(), result)
     assert distance(result, torchffbs.fill(data, **keys)) < 1e-3
     assert "tiles" not in torchffbs.fill(lazy, at=np.array([[0.5, 0.5]]), **keys).attrs

@@ -19,6 +19,8 @@ from torchffbs.analysis.tiles.job import TiledJob
 from torchffbs.experiments.command import main
 from torchffbs.files import memory_guard
 
+pytestmark = pytest.mark.xdist_group("cluster")  # so that one process starts the workers
+
 MODEL = {"lengthscale": 30, "smoothness": 0.5, "persistence": 0.6, "innovation_variance": 0.5, "initial_variance": 1}
 MODEL |= {
     "noise_variance": 0.04,

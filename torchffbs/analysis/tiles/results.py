@@ -82,7 +82,7 @@ class TiledResults(Findings):
                 future = job.workers.submit(blend, chunk, pieces, job.method, wanted, store)
                 if not store:
                     self._arrays[number] = job.workers.submit(_arrays_of, future)
-                yield job.workers.submit(_without_arrays, future)
+                yield job.workers.submit(_without_arrays, future, self._arrays.get(number))
 
     def _absorbed(self, chunk: Blended) -> Blended:
         for (steps, columns), whole, excerpt in zip(self._wanted, self._excerpts, chunk.excerpts, strict=True):
@@ -126,13 +126,14 @@ class TiledResults(Findings):
         import dask.array
 
         options, results = self._job.method.options, self._job.outline.results
-        held = {number: dask.delayed(future) for number, future in self._arrays.items()}
 
         def block(number: int, chunk: Chunk, kind: str, lead: tuple[int, ...]) -> Any:
             shape = (*lead, len(chunk.steps), *chunk.columns.shape)
-            if number not in held:
+            if number not in self._arrays:
                 return dask.array.full(shape, np.nan, dtype=options.numbers, chunks=-1)
-            return dask.array.from_delayed(dask.delayed(operator.getitem)(held[number], kind), shape, options.numbers)
+            return dask.array.from_delayed(
+                dask.delayed(operator.getitem)(self._arrays[number], kind), shape, options.numbers
+            )
 
         variables: dict[str, xr.Variable] = {}
         for kind, lead in kinds_of_results(options.samples).items():
@@ -145,7 +146,8 @@ def _arrays_of(chunk: Blended) -> dict[str, np.ndarray]:
     return chunk.arrays
 
 
-def _without_arrays(chunk: Blended) -> Blended:
+def _without_arrays(chunk: Blended, held: object) -> Blended:
+    """What the caller needs of a chunk. It comes only once its arrays are `held`."""
     return chunk._replace(arrays={})
 
 
