@@ -41,7 +41,7 @@ class Task(NamedTuple):
         column_weights: Of its columns.
         grid: Their lattice, if the model has transport.
         mean: At those steps and columns.
-        outliers: `(2, k)`: their steps and columns, which may lie outside the part.
+        outliers: `(2, k)`: the steps and the columns, in the record, of those in this part.
         path: Where to keep the piece, or `None` to return it.
     """
 
@@ -85,10 +85,8 @@ def _solved(part: Part, method: Method, task: Task) -> tuple[dict[str, np.ndarra
     (reader, scale, found, _), options = method.fitted, method.options
     whole, hidden = reader.whole(part)
     is_outlier, (steps, columns) = np.zeros(hidden.shape, bool), task.outliers
-    order, is_here = np.argsort(part.columns), np.isin(steps, part.steps) & np.isin(columns, part.columns)
-    is_outlier[steps[is_here] - part.steps[0], order[np.searchsorted(part.columns, columns[is_here], sorter=order)]] = (
-        True
-    )
+    order = np.argsort(part.columns)
+    is_outlier[steps - part.steps[0], order[np.searchsorted(part.columns, columns, sorter=order)]] = True
     record = replace(whole.without(hidden | is_outlier), domain=replace(whole.domain, grid=task.grid))
     screened = method.fitted._replace(parameters=found | {"outlier_limit": 0.0})
     latent = AboutMean(record, screened, task.mean, with_errors=bool(found["roughness"]))

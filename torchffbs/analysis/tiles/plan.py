@@ -93,10 +93,6 @@ class Planner:
         solving = 1.1 * states * row * held + steps * (200 * states + n * (150 + 8 * options.samples))
         return _IDLE + max(solving + (1000 + 3000 * self._moves) * states, 50 * steps * loaded)
 
-    def _longest(self, plan: Plan) -> int:
-        windows = windows_of(self._recorded, self._outline.shape[0], plan.window, plan.step_margin)
-        return max(len(window.indices) for window in windows)
-
     def _estimate(self, plan: Plan) -> tuple[float, bool]:
         """The work over the record's size, and whether a part fits, for a domain without holes."""
         (total, n), grid, margin = self._outline.shape, self._domain.grid, plan.margin / self._spacing
@@ -138,12 +134,12 @@ class Planner:
 
     def spans(self, plan: Plan) -> tuple[list[Span], list[Span]]:
         """The windows and the tiles. Where places crowd, as near a pole, a tile's margin is cut to what fits."""
-        steps = self._longest(plan)
+        windows = windows_of(self._recorded, self._outline.shape[0], plan.window, plan.step_margin)
+        steps = max(len(window.indices) for window in windows)
 
         def fits(columns: np.ndarray) -> bool:
             return self._bytes(steps, len(columns), self._outline.cells_read(columns)) <= plan.most_bytes
 
-        windows = windows_of(self._recorded, self._outline.shape[0], plan.window, plan.step_margin)
         return windows, tiles_of(self._domain, plan.tile, plan.margin, self._reach, fits)
 
 

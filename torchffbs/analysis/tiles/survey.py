@@ -4,11 +4,8 @@ Both go by blocks whose size depends on the record alone. So the tiles have no b
 """
 
 import hashlib
-import itertools
 import math
-import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -136,7 +133,7 @@ def _survey(part: Part, counts: Counts | None) -> Survey:
     if counts:
         counts.check(record, field.locate)
     for note in field.notes:  # of the covariates, and each begins with a count
-        number, rest = re.split(" ", note, maxsplit=1)
+        number, rest = note.split(" ", 1)
         tally[rest] += int(number.replace(",", ""))
     digest = hashlib.sha256(repr(field.error_variance).encode())
     for array in (*(getattr(field, name) for name in ARRAYS), *field.covariates.values()):
@@ -161,16 +158,11 @@ def gathered(
     is_wanted = np.zeros(outline.shape[1], bool)
     is_wanted[columns] = True
     first, stop, _ = steps.indices(outline.shape[0])
-
-    def shares() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for run, core in blocks_of(outline, domain):
-            if len(run := run[(run >= first) & (run < stop)]) and len(core := core[is_wanted[core]]):
-                yield run, core
-
-    blocks, asked = itertools.tee(shares())
+    cut = ((run[(run >= first) & (run < stop)], core[is_wanted[core]]) for run, core in blocks_of(outline, domain))
+    blocks = [(run, core) for run, core in cut if len(run) and len(core)]
     arrays = {name: np.empty((stop - first, len(columns))) for name in ARRAYS}
     covariates = {name: np.empty((stop - first, len(columns))) for name in outline.source.covariates}
-    found = workers.in_order(workers.submit(read, outline.part(*block), reader) for block in asked)
+    found = workers.in_order(workers.submit(read, outline.part(*block), reader) for block in blocks)
     for (run, core), own in zip(blocks, found, strict=True):
         where = np.ix_(run - first, np.searchsorted(columns, core))
         for name, array in arrays.items():
