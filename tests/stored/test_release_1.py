@@ -1,4 +1,4 @@
-"""What the release wrote still opens, and what it showed still imports."""
+"""What the first release wrote still opens, and what it showed still imports."""
 
 import pickle
 import shutil
