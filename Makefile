@@ -42,7 +42,7 @@ pictures: $(VENV)/installed-test $(VENV)/compiled
 sanitize: $(VENV)/installed-test $(SANITIZED)/built
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib TORCHFFBS_BACKEND=native OMP_NUM_THREADS=1 \
-	"$(BIN)/pytest" --capture=sys tests/engine/test_backend_contract.py $(ARGS)
+	"$(BIN)/pytest" --capture=sys tests/blocks/test_backend_contract.py $(ARGS)
 
 # It has tools of its own, so that it can compile while .venv is being installed. Optimising would take twice as long.
 $(SANITIZED)/built: setup.py $(CPP) $(shell find torchffbs -name '*.py')

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchffbs import Hierarchy, StateSpaceModel, dense, ffbs
-from torchffbs.arrays import ArrayLike
+from torchffbs.base.arrays import ArrayLike
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.simulation import build_model, simulate_data
 from torchffbs.geometry.hierarchy import KnotRule

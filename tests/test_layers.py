@@ -4,7 +4,18 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "torchffbs"
-LAYERS = ["geometry", "models", "blocks", "solvers", "inference", "learning", "files", "analysis", "experiments"]
+LAYERS = [
+    "base",
+    "geometry",
+    "models",
+    "blocks",
+    "solvers",
+    "inference",
+    "learning",
+    "files",
+    "analysis",
+    "experiments",
+]
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])

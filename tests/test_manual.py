@@ -28,8 +28,8 @@ import yaml
 from matplotlib.figure import Figure
 
 import torchffbs
-from torchffbs.experiments import scene
 from torchffbs.experiments.command import main
+from torchffbs.experiments.gapfill import scene
 from torchffbs.experiments.runner.arguments import parse_arguments
 from torchffbs.experiments.runner.composition import compose_jobs
 

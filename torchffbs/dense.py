@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, cacheable, wants_gradient
+from torchffbs.base.arrays import ArrayLike, cacheable, wants_gradient
+from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.sweeps import move
-from torchffbs.entry_points import entry_point
 from torchffbs.errors import NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.fixed_point import Goal

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchffbs.arrays import ArrayLike, as_locations, as_real, broadcast_batches, require_count
+from torchffbs.base.arrays import ArrayLike, as_locations, as_real, broadcast_batches, require_count
+from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.precision import result_dtype
-from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf, log_likelihood

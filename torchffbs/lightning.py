@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, StackDataset
 
-from torchffbs.arrays import ArrayLike, as_real, require_count
+from torchffbs.base.arrays import ArrayLike, as_real, require_count
 from torchffbs.errors import InputError
 from torchffbs.models.matrices import MatrixLike, as_tensor
 

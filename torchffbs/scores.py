@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, broadcast_batches
+from torchffbs.base.arrays import ArrayLike, as_real, broadcast_batches
 from torchffbs.errors import InputError
 
 __all__ = ["coverage", "crps_ensemble", "crps_gaussian", "energy_score", "rmse"]

@@ -1,6 +1,6 @@
 # @package _global_
 experiment:
-  target: torchffbs.experiments.fill.main
+  target: torchffbs.experiments.gapfill.job.main
   description: "The main job, and the default: fit, smooth and draw, and write posterior.nc"
   reads_files: true
 

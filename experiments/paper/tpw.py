@@ -16,7 +16,7 @@ from torchffbs.experiments.methods import draw
 from torchffbs.experiments.paper.spatial_fits import average_spatial_fits
 from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.simulation import as_maps, build_model, simulate_data
-from torchffbs.files.field import Field, Grid
+from torchffbs.files.loading.observations import Grid, Observations
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.plots import choose_steps, plot_maps
 from torchffbs.files.reading import open_data
@@ -69,18 +69,18 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     }
 
 
-def _read_field(config: Config, run: Run) -> Field:
-    field = Field.from_source(open_data(run.files, config.subset(ReadOptions)))
+def _read_field(config: Config, run: Run) -> Observations:
+    field = Observations.from_source(open_data(run.files, config.subset(ReadOptions)))
     run.say("\n".join([f"Read {field.describe()}", *field.notes]))
     return field
 
 
-def _simulate_field(config: Config, run: Run) -> Field:
+def _simulate_field(config: Config, run: Run) -> Observations:
     _, y = simulate_data(build_model(config), config.data, run.generator)
     axis = config.model.spacing * np.arange(config.model.grid)
     coordinates = {"time": np.arange(1, len(y) + 1), "y": axis, "x": axis}
     data = xr.DataArray(as_maps(y, config).numpy(), coordinates, list(coordinates), name="simulated TPW")
-    field = Field.from_xarray(data)
+    field = Observations.from_xarray(data)
     run.say(f"No FILE was given, and the paper's is not public, so the data are {field.describe()}")
     return field
 

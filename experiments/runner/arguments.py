@@ -12,7 +12,7 @@ from typing import NoReturn
 from torchffbs.errors import InputError
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.keys import text_keys
-from torchffbs.zarr_folders import is_zarr_store
+from torchffbs.files.zarr_folders import is_zarr_store
 
 _OVERRIDE = re.compile(r"\+{0,2}[A-Za-z_][\w./@-]*=.*|~[A-Za-z_][\w.@]*(=.*)?", re.DOTALL | re.ASCII)
 _QUOTED = r"'[^']*'|\"[^\"]*\""

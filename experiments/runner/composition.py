@@ -59,7 +59,7 @@ def typed_config(composed: DictConfig, *, has_files: bool) -> Config:
     config = cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, composed)))
     check_values(config)
     if not re.fullmatch(r"cpu|cuda(:\d+)?", config.device):
-        from torchffbs.arrays import require_supported_device  # loads torch
+        from torchffbs.base.arrays import require_supported_device  # loads torch
 
         require_supported_device(config.device)
         raise InputError(f"device is {config.device!r}, but must be cpu, cuda, or cuda:N for GPU number N")

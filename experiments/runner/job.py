@@ -27,7 +27,7 @@ from torchffbs.experiments.runner.messages import one_line_warnings
 from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.runner.staging import staged
 from torchffbs.experiments.runner.targets import load_target
-from torchffbs.zarr_folders import is_zarr_store
+from torchffbs.files.zarr_folders import is_zarr_store
 
 _PACKAGES = ("torchffbs", "numpy", "scipy", "lightning", "hydra-core", "xarray", "netCDF4", "pandas")
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchffbs.errors import InputError
-from torchffbs.zarr_folders import is_zarr_store
+from torchffbs.files.zarr_folders import is_zarr_store
 
 # Files that only some runs write beside a result, and that would be stale once that result is replaced.
 _COMPANIONS = {"posterior.nc": ("posterior.csv", "posterior_mean.tif", "posterior_sd.tif", "validation.png")}

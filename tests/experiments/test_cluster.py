@@ -16,8 +16,8 @@ import xarray as xr
 from torchffbs.analysis import settings
 from torchffbs.analysis.tiles import workers
 from torchffbs.analysis.tiles.job import TiledJob
+from torchffbs.base import memory_guard
 from torchffbs.experiments.command import main
-from torchffbs.files import memory_guard
 
 pytestmark = pytest.mark.xdist_group("cluster")  # so that one process starts the workers
 

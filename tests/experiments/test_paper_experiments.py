@@ -11,7 +11,8 @@ import xarray as xr
 from lightning.fabric import Fabric
 from scipy import stats
 
-from torchffbs import InputError, gibbs, random_numbers
+from torchffbs import InputError, gibbs
+from torchffbs.base import random_numbers
 from torchffbs.experiments.config import METHODS, Config, DataConfig, ModelConfig
 from torchffbs.experiments.paper import scaling_case, timing
 from torchffbs.experiments.paper.gibbs import PRIOR_SCALE, PRIOR_SHAPE, integrate_posterior

@@ -15,8 +15,8 @@ import pytest
 import xarray as xr
 from small_data import read, refused, saved, small_grid, small_table, written
 
+from torchffbs.base import memory_guard
 from torchffbs.errors import InputError
-from torchffbs.files import memory_guard
 from torchffbs.files.output.writing import check_disk
 
 GRID, TABLE = small_grid(), small_table()

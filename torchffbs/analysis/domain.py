@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchffbs.analysis.parameters import TRANSPORT, Component, Parameters, components
 from torchffbs.errors import InputError
-from torchffbs.files.field import Grid
+from torchffbs.files.loading.observations import Grid
 from torchffbs.models.coregional import Coregional
 from torchffbs.models.kernels import Constant, Kernel, Matern
 from torchffbs.models.state_space import StateSpaceModel

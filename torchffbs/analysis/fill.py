@@ -15,15 +15,15 @@ from torchffbs.analysis.tiles.job import TiledJob, check_sizes
 from torchffbs.analysis.tiles.progress import Progress
 from torchffbs.analysis.tiles.results import TiledResults
 from torchffbs.analysis.tiles.workers import Workers, active_client, connected
+from torchffbs.base.memory_guard import available_memory
 from torchffbs.errors import DataWarning, InputError
-from torchffbs.files.field import Field, problem_size
-from torchffbs.files.memory_guard import available_memory
+from torchffbs.files.loading.observations import Observations, problem_size
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.other_places import At
 from torchffbs.files.reading import open_array
 from torchffbs.files.source import COVARIATE, Source
 from torchffbs.geometry.hierarchy import KnotRule
-from torchffbs.solvers.whole_covariance import Neighbours
+from torchffbs.solvers.operators import Neighbours
 
 
 def fill(
@@ -135,7 +135,7 @@ def fill(
     if tile or window or (client and data.chunks and at is None):
         return _in_tiles(source, forecast, options, (tile, window), client)
     plan_memory(*problem_size(source, at, forecast), options, kept_draws=samples)
-    field = Field.from_source(source, at, forecast)
+    field = Observations.from_source(source, at, forecast)
     for note in field.notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     analysis = Analysis(field, options, kept_draws=samples)

@@ -13,7 +13,7 @@ from torchffbs.analysis.settings import Options
 from torchffbs.analysis.transforms import candidates, stored_transform
 from torchffbs.analysis.validation import Scored, Validation
 from torchffbs.errors import InputError
-from torchffbs.files.labels import distance_units, entry_label
+from torchffbs.files.output.labels import distance_units, entry_label
 from torchffbs.files.output.results import ResultLayout
 
 NAMED_OUTLIERS = 3

@@ -15,7 +15,7 @@ from torchffbs.analysis.settings import Options, draws_for_sd, most_fields, plan
 from torchffbs.analysis.solution import Solution
 from torchffbs.analysis.subsets import hold_out
 from torchffbs.analysis.validation import Scored, score
-from torchffbs.files.field import Field
+from torchffbs.files.loading.observations import Observations
 
 STAGES = ("fitting", "validating", "smoothing", "measuring the uncertainty")
 
@@ -39,7 +39,7 @@ class Analysis(Findings):
     @torch.no_grad()
     def __init__(
         self,
-        field: Field,
+        field: Observations,
         options: Options,
         kept_draws: int = 0,
         report: Callable[[str, str], object] = lambda stage, piece: None,
@@ -83,7 +83,7 @@ class Analysis(Findings):
         self.mean, self.sd = (arrays.pop(name).astype(self._dtype) for name in ("mean", "sd"))
         self.quantiles = {name: array.astype(self._dtype) for name, array in arrays.items()}
 
-    def _describe(self, field: Field, options: Options, latent: Latent, sd_draws: int) -> None:
+    def _describe(self, field: Observations, options: Options, latent: Latent, sd_draws: int) -> None:
         noise = self.scale.noise_in_units(self._record, self._prediction, self._found)
         self._describe_model(self._found, latent, noise, int(latent.outliers.sum()))
         order = np.argsort(-latent.errors[latent.outliers], kind="stable")[:NAMED_OUTLIERS]

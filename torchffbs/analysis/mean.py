@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from torchffbs.analysis.drift import Drift
-from torchffbs.arrays import ArrayLike
+from torchffbs.base.arrays import ArrayLike
+from torchffbs.base.random_numbers import normal
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
 from torchffbs.inference.smoother import Posterior, hvs
 from torchffbs.learning.moments import Moments, moments
 from torchffbs.models.kernels import Matern
 from torchffbs.models.state_space import StateSpaceModel
-from torchffbs.random_numbers import normal
 
 _STEPS_PER_TERM = 4  # steps with data for each coefficient of a cell
 _BACKFITS = 3

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchffbs.analysis.domain import Domain
-from torchffbs.files.field import Field
+from torchffbs.files.loading.observations import Observations
 
 ARRAYS = ("values", "precision", "exposure", "below", "repeats", "scatter")
 
 
 @dataclass(frozen=True)
 class Record:
-    """The arrays of a `Field`, which describes them. All are `(T, n)`, perhaps as broadcast views."""
+    """The arrays of a `Observations`, which describes them. All are `(T, n)`, perhaps as broadcast views."""
 
     domain: Domain
     values: np.ndarray
@@ -28,7 +28,7 @@ class Record:
     errors_are_stated: bool
 
     @classmethod
-    def of(cls, field: Field) -> "Record":
+    def of(cls, field: Observations) -> "Record":
         """What a field lacks takes the value that changes nothing."""
         shape, neutral = field.values.shape, (np.nan, 1.0, 1.0, np.nan, 1.0, 0.0)
         arrays = {

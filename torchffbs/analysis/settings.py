@@ -13,13 +13,13 @@ import torch
 from torchffbs.analysis.counts import LIKELIHOODS
 from torchffbs.analysis.parameters import FURTHER_FIELDS, Given
 from torchffbs.analysis.transforms import TRANSFORMS
-from torchffbs.arrays import require_count, require_supported_device
+from torchffbs.base.arrays import require_count, require_supported_device
+from torchffbs.base.memory_guard import available_memory, require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.memory_guard import available_memory, require_memory
 from torchffbs.geometry.hierarchy import KnotRule
 from torchffbs.geometry.lattice import find_lattice
 from torchffbs.solvers.conjugate_gradients import check_tolerance
-from torchffbs.solvers.whole_covariance import Neighbours, check_neighbours
+from torchffbs.solvers.operators import Neighbours, check_neighbours
 
 _SD_DRAWS, _SD_NUMBERS = (96, 1000), 2e7  # small fields get more than the least, up to so many numbers
 _LEAST_LIMIT = 3  # below it, ordinary values would be left out as outliers

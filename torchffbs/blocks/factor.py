@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape, constant, wants_gradient
+from torchffbs.base.arrays import Shape, constant, wants_gradient
+from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.backends import arithmetic_on
 from torchffbs.blocks.interface import Arithmetic
 from torchffbs.blocks.precision import first_order, result_dtype, with_fallbacks
-from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, locations_of, pattern_entries
 from torchffbs.geometry.layout import Layout

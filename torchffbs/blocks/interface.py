@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchffbs.arrays import Shape
+from torchffbs.base.arrays import Shape
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.neighbours import Graph
 from torchffbs.models.covariances import Covariance

@@ -7,9 +7,9 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchffbs.entry_points import entry_point, warn_caller
+from torchffbs.base.entry_points import entry_point, warn_caller
+from torchffbs.base.func_transforms import NO_SECOND_DERIVATIVES
 from torchffbs.errors import InputError, NotPositiveDefiniteError, NumericalWarning
-from torchffbs.transforms import NO_SECOND_DERIVATIVES
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import wants_gradient
+from torchffbs.base.arrays import wants_gradient
 from torchffbs.blocks.interface import Cotangents, Evolution, Recursion, Workspace
 from torchffbs.blocks.precision import first_order
 

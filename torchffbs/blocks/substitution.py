@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import constant, wants_gradient
+from torchffbs.base.arrays import constant, wants_gradient
 from torchffbs.blocks.interface import Substitution
 from torchffbs.blocks.precision import first_order
 

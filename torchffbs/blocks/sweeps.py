@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import wants_gradient
+from torchffbs.base.arrays import wants_gradient
 from torchffbs.blocks.interface import Evolution, Forward
 from torchffbs.blocks.precision import first_order
 

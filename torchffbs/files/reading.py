@@ -17,7 +17,7 @@ from torchffbs.files.source import Source
 from torchffbs.files.tables.long_form import open_tables
 from torchffbs.files.tables.unpacking import TABLE_SUFFIXES
 from torchffbs.files.tables.wide_form import open_wide_tables
-from torchffbs.zarr_folders import is_zarr_store
+from torchffbs.files.zarr_folders import is_zarr_store
 
 __all__ = ["ReadOptions", "Source", "open_array", "open_data"]
 

@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, constant, require_finite, require_positive
+from torchffbs.base.arrays import ArrayLike, as_real, constant, require_finite, require_positive
 from torchffbs.errors import InputError
 from torchffbs.geometry.neighbours import coarse_to_fine
 

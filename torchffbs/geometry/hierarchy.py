@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_locations, require_count
-from torchffbs.entry_points import entry_point, untraced
+from torchffbs.base.arrays import ArrayLike, as_locations, require_count
+from torchffbs.base.entry_points import entry_point, untraced
 from torchffbs.errors import InputError
 from torchffbs.geometry.correlations import CovarianceSource, correlation_graph, read_correlations
 from torchffbs.geometry.embedding import embed

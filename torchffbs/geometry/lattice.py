@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape, as_real, require_count, require_positive
-from torchffbs.entry_points import untraced
+from torchffbs.base.arrays import Shape, as_real, require_count, require_positive
+from torchffbs.base.entry_points import untraced
 from torchffbs.errors import InputError
 
 _EMPTIEST = 64  # cells of the bounding lattice for each location

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import constant
+from torchffbs.base.arrays import constant
 
 # Numbers in the path matrices of one piece. On a CPU they should stay in the cache, and be small enough for
 # the allocator to reuse; an accelerator wants few, large calls.

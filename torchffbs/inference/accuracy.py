@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, require_count
-from torchffbs.entry_points import entry_point
+from torchffbs.base.arrays import ArrayLike, require_count
+from torchffbs.base.entry_points import entry_point
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.smoother import hvs
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.solvers.forms import OutOfReachError
-from torchffbs.solvers.whole_covariance import Neighbours
+from torchffbs.solvers.operators import Neighbours
 
 
 class ApproximationError(NamedTuple):

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchffbs.arrays import Shape
+from torchffbs.base.arrays import Shape
 from torchffbs.blocks.interface import Arithmetic, Evolution
 from torchffbs.geometry.layout import checksum
 from torchffbs.models.matrices import Matrix

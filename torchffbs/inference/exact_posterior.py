@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.buffers import allocate
 from torchffbs.blocks.precision import first_order
 from torchffbs.blocks.sweeps import move
-from torchffbs.buffers import allocate
 from torchffbs.inference.preconditioner import CrossedTrees
 from torchffbs.inference.problem import Inputs, Problem
 from torchffbs.models.covariances import Covariance

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike
+from torchffbs.base.arrays import ArrayLike
+from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.factor import Factor, row_squares
 from torchffbs.blocks.precision import with_fallbacks
-from torchffbs.entry_points import entry_point
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.factor_history import factor_steps
 from torchffbs.inference.linearised import linearised, start_of

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchffbs.base.entry_points import warn_caller
 from torchffbs.blocks.precision import first_order
-from torchffbs.entry_points import warn_caller
 from torchffbs.errors import NumericalWarning
 
 _SHORTEST = 0.05

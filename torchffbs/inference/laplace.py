@@ -8,8 +8,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, broadcast_batches, cacheable, require_count
-from torchffbs.entry_points import entry_point, warn_caller
+from torchffbs.base.arrays import ArrayLike, broadcast_batches, cacheable, require_count
+from torchffbs.base.entry_points import entry_point, warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.fixed_point import Goal, with_gradient
@@ -22,7 +22,7 @@ from torchffbs.inference.state import FilterState
 from torchffbs.models.likelihoods import Likelihood
 from torchffbs.models.snapshots import snapshot
 from torchffbs.models.state_space import StateSpaceModel, Terms
-from torchffbs.solvers.whole_covariance import Neighbours
+from torchffbs.solvers.operators import Neighbours
 
 _ROUGH = Goal(0.1)  # from here on, steps by the exact smoother are worth their time
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import constant
+from torchffbs.base.arrays import constant
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.widening import assign_slots, best_leaves, slots_needed, widened

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import require_count
-from torchffbs.entry_points import entry_point
+from torchffbs.base.arrays import require_count
+from torchffbs.base.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.inference.prior import chunk_sizes, stack_fields
 from torchffbs.inference.problem import Inputs, Problem

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import broadcast_batches
-from torchffbs.entry_points import warn_caller
+from torchffbs.base.arrays import broadcast_batches
+from torchffbs.base.entry_points import warn_caller
 from torchffbs.errors import NumericalWarning
 from torchffbs.inference.fixed_point import Goal, settle, with_gradient
 from torchffbs.models.matrices import Matrix

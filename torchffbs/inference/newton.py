@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import cacheable
+from torchffbs.base.arrays import cacheable
 from torchffbs.errors import InputError
 from torchffbs.inference.fixed_point import Goal, total
 from torchffbs.inference.linear_posterior import LinearPosterior

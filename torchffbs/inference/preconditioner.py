@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import cacheable, constant
+from torchffbs.base.arrays import cacheable, constant
+from torchffbs.blocks.buffers import allocate
 from torchffbs.blocks.factor import row_squares
 from torchffbs.blocks.precision import with_fallbacks
-from torchffbs.buffers import allocate
 from torchffbs.geometry.crossing import crossed
 from torchffbs.geometry.hierarchy import Hierarchy, is_full
 from torchffbs.inference.factor_history import FactorHistory

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import require_count, require_finite, wants_gradient
+from torchffbs.base.arrays import require_count, require_finite, wants_gradient
+from torchffbs.base.random_numbers import normal
 from torchffbs.blocks.factor import times
 from torchffbs.blocks.sweeps import move
 from torchffbs.inference.problem import Inputs, Problem
 from torchffbs.models.covariances import Covariance
-from torchffbs.random_numbers import normal
 from torchffbs.solvers.forms import WholeCovariance
 
 _NUMBERS_PER_CHUNK = 2**25

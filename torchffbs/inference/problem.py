@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, cacheable, require_count, wants_gradient
+from torchffbs.base.arrays import ArrayLike, as_real, broadcast_batches, cacheable, require_count, wants_gradient
 from torchffbs.blocks.backends import arithmetic_on
 from torchffbs.blocks.factor import Factor, by_tree, factorize, from_trees, on_forest
 from torchffbs.blocks.interface import Arithmetic, Evolution

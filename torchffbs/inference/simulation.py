@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import as_locations, require_count, require_finite
-from torchffbs.entry_points import entry_point
+from torchffbs.base.arrays import as_locations, require_count, require_finite
+from torchffbs.base.entry_points import entry_point
+from torchffbs.base.random_numbers import normal
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import hvf
@@ -14,9 +15,8 @@ from torchffbs.inference.prior import Prior, chunk_sizes, run_forward
 from torchffbs.inference.problem import NoData, Problem, read_call
 from torchffbs.inference.state import FilterState
 from torchffbs.models.state_space import StateSpaceModel
-from torchffbs.random_numbers import normal
 from torchffbs.solvers.forms import Sparse
-from torchffbs.solvers.whole_covariance import Forms, Neighbours
+from torchffbs.solvers.operators import CovarianceOperators, Neighbours
 
 _OF_DATA = ("observation", "noise_covariance", "covariates", "coefficients")  # a forecast is of the states alone
 
@@ -55,7 +55,9 @@ def simulate(
     terms.require_coefficients("simulate")
     problem = Problem(terms, data, tree, like.double())
     prior = Prior(
-        problem, None if hierarchy is None else problem.initial_factor(), Forms(terms.locations, neighbours).for_draws
+        problem,
+        None if hierarchy is None else problem.initial_factor(),
+        CovarianceOperators(terms.locations, neighbours).for_draws,
     )
     x = run_forward(problem, prior.perturb(1, generator), like)[0]
     y = terms.measure(x)

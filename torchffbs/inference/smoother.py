@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, cacheable, require_count
+from torchffbs.base.arrays import ArrayLike, cacheable, require_count
+from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.precision import with_fallbacks
-from torchffbs.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, is_full
 from torchffbs.inference.exact_posterior import ERROR_IN_SD, ExactSmoother
@@ -28,7 +28,7 @@ from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel, Terms
 from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.forms import WholeCovariance
-from torchffbs.solvers.whole_covariance import Forms, Neighbours, check_neighbours
+from torchffbs.solvers.operators import CovarianceOperators, Neighbours, check_neighbours
 
 
 class Settings(NamedTuple):
@@ -101,7 +101,7 @@ class ExactPosterior(Posterior):
     def __init__(self, problem: Problem, like: Tensor, settings: Settings, with_mean: bool) -> None:
         assert settings.tolerance is not None
         self._problem, self._like, self._limits = problem, like, (settings.tolerance, settings.max_iterations)
-        self._forms = Forms(problem.terms.locations, settings.neighbours, settings.tolerance)
+        self._forms = CovarianceOperators(problem.terms.locations, settings.neighbours, settings.tolerance)
         self._trees = CrossedTrees(problem, settings.low_memory)
         if with_mean or problem.terms.has_free_coefficients:
             # The covariates' errors are multiplied by their coefficients, so they are solved for more closely.

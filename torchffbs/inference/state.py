@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchffbs import storage
-from torchffbs.arrays import require_count
+from torchffbs.base import storage
+from torchffbs.base.arrays import require_count
+from torchffbs.base.entry_points import untraced
 from torchffbs.blocks.factor import Factor, by_tree, from_trees
-from torchffbs.entry_points import untraced
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, to_stored
 

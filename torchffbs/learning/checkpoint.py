@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs import storage
+from torchffbs.base import storage
 from torchffbs.errors import InputError
 from torchffbs.models.state_space import Terms
 

@@ -5,8 +5,8 @@ import copy
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, require_finite, require_positive
-from torchffbs.entry_points import untraced
+from torchffbs.base.arrays import ArrayLike, as_real, require_finite, require_positive
+from torchffbs.base.entry_points import untraced
 from torchffbs.errors import InputError
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, require_count
-from torchffbs.entry_points import untraced, warn_caller
+from torchffbs.base.arrays import ArrayLike, as_real, require_count
+from torchffbs.base.entry_points import untraced, warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood

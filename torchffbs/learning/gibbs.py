@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, require_count, require_positive
-from torchffbs.entry_points import entry_point
+from torchffbs.base.arrays import ArrayLike, as_real, require_count, require_positive
+from torchffbs.base.entry_points import entry_point
+from torchffbs.base.random_numbers import gamma
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.problem import read_call
 from torchffbs.learning.checkpoint import Checkpoint, Progress
 from torchffbs.learning.sweep import Sweeper
 from torchffbs.models.state_space import StateSpaceModel, Terms
-from torchffbs.random_numbers import gamma
 from torchffbs.solvers.conjugate_gradients import check_tolerance
-from torchffbs.solvers.whole_covariance import Neighbours
+from torchffbs.solvers.operators import Neighbours
 
 if TYPE_CHECKING:
     import pandas

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchffbs.arrays import ArrayLike, as_locations, as_real
-from torchffbs.entry_points import entry_point, untraced
+from torchffbs.base.arrays import ArrayLike, as_locations, as_real
+from torchffbs.base.entry_points import entry_point, untraced
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood

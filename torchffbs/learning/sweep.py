@@ -19,7 +19,7 @@ from torchffbs.models.covariances import Covariance, ScaledCovariance
 from torchffbs.models.series import Series
 from torchffbs.models.state_space import Terms
 from torchffbs.solvers.conjugate_gradients import dot, solve
-from torchffbs.solvers.whole_covariance import Forms, Neighbours
+from torchffbs.solvers.operators import CovarianceOperators, Neighbours
 
 _MAX_ITERATIONS = 1000
 _STALE = 0.2  # how far the logarithm of a scale may drift before the preconditioner is factored again
@@ -46,7 +46,7 @@ class Sweeper:
         self._terms, self._y, self._hierarchy, self._tolerance = terms, y, hierarchy, tolerance
         self._like = y.new_empty(0, dtype=torch.float64)
         self.factored_at: Tensor | None = None
-        self.forms = Forms(terms.locations, neighbours, tolerance or 1.0)
+        self.forms = CovarianceOperators(terms.locations, neighbours, tolerance or 1.0)
         self._trees: CrossedTrees | None = None
         self._inverse_factors: dict[Covariance, Tensor] = {}
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, broadcast_batches, require_finite, require_positive
-from torchffbs.entry_points import untraced
+from torchffbs.base.arrays import ArrayLike, as_real, broadcast_batches, require_finite, require_positive
+from torchffbs.base.entry_points import untraced
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.models.kernels import Kernel
 

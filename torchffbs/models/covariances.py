@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape, broadcast_batches, constant, require_finite, require_positive
+from torchffbs.base.arrays import Shape, broadcast_batches, constant, require_finite, require_positive
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.models.anisotropy import slopes
 from torchffbs.models.coregional import Coregional, checked_terms, correlations, independent, kronecker

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchffbs.arrays import cacheable, constant
+from torchffbs.base.arrays import cacheable, constant
+from torchffbs.base.random_numbers import normal
 from torchffbs.errors import InputError
 from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
 from torchffbs.models.sparsity import Pattern, coloured, find_entries
-from torchffbs.random_numbers import normal
 
 _NUMBERS_PER_CALL = 2**19
 _MISMATCH = 1e4  # times the rounding of the function's dtype

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import (
+from torchffbs.base.arrays import (
     ArrayLike,
     Shape,
     as_locations,
@@ -16,7 +16,7 @@ from torchffbs.arrays import (
     require_finite,
     require_positive,
 )
-from torchffbs.entry_points import untraced
+from torchffbs.base.entry_points import untraced
 from torchffbs.errors import InputError
 from torchffbs.models.snapshots import snapshot
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import broadcast_batches, constant
+from torchffbs.base.arrays import broadcast_batches, constant
 from torchffbs.models.covariances import Covariance, MatrixCovariance, distinct_by_node
 from torchffbs.models.matrices import Matrix, summed
 

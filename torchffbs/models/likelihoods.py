@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchffbs.arrays import ArrayLike, as_real, broadcast_batches
-from torchffbs.entry_points import untraced
+from torchffbs.base.arrays import ArrayLike, as_real, broadcast_batches
+from torchffbs.base.entry_points import untraced
+from torchffbs.base.random_numbers import gamma, normal
 from torchffbs.errors import InputError
-from torchffbs.random_numbers import gamma, normal
 
 
 class Likelihood(ABC):

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, Shape, as_real, constant, require_finite, wants_gradient
+from torchffbs.base.arrays import ArrayLike, Shape, as_real, constant, require_finite, wants_gradient
 from torchffbs.errors import InputError
 
 MatrixLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, as_real, require_count, require_positive
-from torchffbs.entry_points import untraced
+from torchffbs.base.arrays import ArrayLike, as_real, require_count, require_positive
+from torchffbs.base.entry_points import untraced
 from torchffbs.errors import InputError
 from torchffbs.models.matrices import MatrixLike, as_tensor
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import as_real, require_finite
+from torchffbs.base.arrays import as_real, require_finite
 from torchffbs.errors import InputError
 from torchffbs.models.covariances import MatrixCovariance
 from torchffbs.models.matrices import Matrix, as_matrix, as_tensor

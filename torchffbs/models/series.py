@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from torchffbs.arrays import Shape, broadcast_batches
+from torchffbs.base.arrays import Shape, broadcast_batches
 from torchffbs.errors import InputError
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.matrices import Matrix

@@ -8,8 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import ArrayLike, Shape, as_locations, as_real, broadcast_batches, require_count, require_finite
-from torchffbs.entry_points import entry_point
+from torchffbs.base.arrays import (
+    ArrayLike,
+    Shape,
+    as_locations,
+    as_real,
+    broadcast_batches,
+    require_count,
+    require_finite,
+)
+from torchffbs.base.entry_points import entry_point
 from torchffbs.errors import InputError
 from torchffbs.models.covariances import Covariance, CovarianceLike, MatrixCovariance, as_covariance
 from torchffbs.models.dynamics import Dynamics, Linearisation

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import (
+from torchffbs.base.arrays import (
     ArrayLike,
     Shape,
     as_real,
@@ -19,7 +19,7 @@ from torchffbs.arrays import (
     require_positive,
     wants_gradient,
 )
-from torchffbs.entry_points import entry_point
+from torchffbs.base.entry_points import entry_point
 from torchffbs.errors import InputError
 
 PerAxis = ArrayLike | Sequence[ArrayLike]

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape, constant, wants_gradient
+from torchffbs.base.arrays import Shape, constant, wants_gradient
+from torchffbs.base.random_numbers import normal
 from torchffbs.geometry.lattice import Lattice
 from torchffbs.models.anisotropy import Term, expanded, metric_of
 from torchffbs.models.covariances import KernelCovariance
 from torchffbs.models.kernels import Kernel
-from torchffbs.random_numbers import normal
 from torchffbs.solvers.forms import WholeCovariance, for_each_tree
 
 _PADDINGS = (1.0, 1.25, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0)

@@ -1,4 +1,4 @@
-"""Forms of covariances that are made of others."""
+"""CovarianceOperators of covariances that are made of others."""
 
 import functools
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape
+from torchffbs.base.arrays import Shape
 from torchffbs.models.lifted import LiftedCovariance
 from torchffbs.solvers.forms import Dense, Sparse, WholeCovariance
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchffbs.entry_points import warn_caller
+from torchffbs.base.entry_points import warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 
 Operator = Callable[[Tensor], Tensor]

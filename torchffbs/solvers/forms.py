@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchffbs.arrays import Shape, cacheable, constant
+from torchffbs.base.arrays import Shape, cacheable, constant
+from torchffbs.base.random_numbers import normal
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.models.covariances import KernelCovariance, MatrixCovariance
 from torchffbs.models.matrices import Matrix
-from torchffbs.random_numbers import normal
 
 _TILE = 2**18
 _NUMBERS_IN_BLOCKS = 10**8

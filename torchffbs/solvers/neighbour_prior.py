@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchffbs.arrays import Shape, constant, wants_gradient
+from torchffbs.base.arrays import Shape, constant, wants_gradient
+from torchffbs.base.random_numbers import normal
 from torchffbs.blocks.backends import substitution_on
 from torchffbs.blocks.factor import factorize
 from torchffbs.blocks.interface import Substitution
@@ -20,7 +21,6 @@ from torchffbs.blocks.substitution import substitute
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.neighbours import Graph, coarse_to_fine, neighbour_graph
 from torchffbs.models.covariances import Covariance
-from torchffbs.random_numbers import normal
 from torchffbs.solvers.forms import WholeCovariance, for_each_tree
 
 _COUNTS = (30, 45, 60, 90, 120)

@@ -20,8 +20,8 @@ from torchffbs.analysis.tiles.survey import BLOCK, Reader, Survey, gathered
 from torchffbs.analysis.tiles.tiling import evenly_random
 from torchffbs.analysis.tiles.whole_mean import Fitted, WholeMean, cell_means
 from torchffbs.analysis.tiles.workers import Workers
-from torchffbs.files.covariates import require_varying
-from torchffbs.files.outline import Outline
+from torchffbs.files.loading.covariates import require_varying
+from torchffbs.files.loading.outline import Outline
 
 _LONGEST = 4000  # steps of the patches
 _FEWEST_CELLS = 20  # of the sketch

@@ -24,14 +24,14 @@ from torchffbs.analysis.tiles.survey import Survey
 from torchffbs.analysis.tiles.waves import Waves
 from torchffbs.analysis.tiles.whole_mean import outliers_of
 from torchffbs.analysis.tiles.workers import Workers
-from torchffbs.arrays import require_count
+from torchffbs.base.arrays import require_count
+from torchffbs.base.memory_guard import require_disk
 from torchffbs.errors import InputError, NumericalWarning
-from torchffbs.files.memory_guard import require_disk
+from torchffbs.files.loading.outline import Outline
+from torchffbs.files.loading.remarks import remarks, require_variation
 from torchffbs.files.notes import counted
-from torchffbs.files.outline import Outline
-from torchffbs.files.remarks import remarks, require_variation
 from torchffbs.files.source import Source
-from torchffbs.files.validity import screen_values
+from torchffbs.files.values.validity import screen_values
 
 STAGES = ("reading", "fitting", "validating", "settling the mean", "solving", "blending and writing")
 _PIECE_BYTES = 41  # for each entry of a piece, besides its draws

@@ -16,9 +16,9 @@ from torchffbs.analysis.solution import Solution
 from torchffbs.analysis.tiles.plan import DRAWN_AT_ONCE
 from torchffbs.analysis.tiles.waves import Waves
 from torchffbs.analysis.tiles.whole_mean import AboutMean, Fitted, WholeMean, generator_for
-from torchffbs.files.outline import Part
+from torchffbs.files.coordinates.places import Grid
+from torchffbs.files.loading.outline import Part
 from torchffbs.files.output.writing import output_path
-from torchffbs.files.places import Grid
 
 Piece: TypeAlias = Mapping[str, np.ndarray]
 

@@ -17,7 +17,7 @@ from torchffbs.analysis.tiles.survey import Survey
 from torchffbs.analysis.tiles.tiling import REACH, Span, tiles_of, windows_of
 from torchffbs.analysis.tiles.workers import USUAL_MEMORY
 from torchffbs.errors import InputError
-from torchffbs.files.outline import Outline
+from torchffbs.files.loading.outline import Outline
 
 DRAWN_AT_ONCE = 2**22  # states, over all steps and draws
 _SCREEN, _NARROWEST = 6, 3  # spacings: of values that hide what lies behind them, and of the least margin

@@ -18,8 +18,8 @@ from torchffbs.analysis.record import ARRAYS, Record
 from torchffbs.analysis.tiles.tiling import cores_of
 from torchffbs.analysis.tiles.waves import HOLD_OUT, uniform_at
 from torchffbs.analysis.tiles.workers import Workers
-from torchffbs.files.outline import Outline, Part
-from torchffbs.files.timeline import calendar_position
+from torchffbs.files.loading.outline import Outline, Part
+from torchffbs.files.times.timeline import calendar_position
 
 BLOCK = 2_000_000  # cell-steps that are read at once
 _SIDE = 400  # cells

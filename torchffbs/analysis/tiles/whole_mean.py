@@ -18,7 +18,7 @@ from torchffbs.analysis.tiles.survey import BLOCK, Reader, blocks_of, read
 from torchffbs.analysis.tiles.tiling import tiles_of, total_weights
 from torchffbs.analysis.tiles.waves import PIECES
 from torchffbs.analysis.tiles.workers import Workers
-from torchffbs.files.outline import Outline, Part
+from torchffbs.files.loading.outline import Outline, Part
 from torchffbs.learning.moments import Moments
 
 _MARGIN, _LEAST_SIDE, _RUN = 8, 32, 12  # in spacings, cells and steps, of the parts that cell means are found from

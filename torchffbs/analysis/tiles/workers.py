@@ -15,10 +15,10 @@ from typing import Any
 import torch
 
 from torchffbs.analysis.tiles.heap import own_heap
+from torchffbs.base.memory_guard import available_memory
 from torchffbs.errors import InputError
-from torchffbs.files.memory_guard import available_memory
+from torchffbs.files.loading.outline import Part
 from torchffbs.files.options import first_line
-from torchffbs.files.outline import Part
 
 USUAL_MEMORY = 4e9  # of a local worker, and the most that default sizes count on, so that they seldom differ
 _CALLER_MEMORY = 1.5e9  # left to this process, which fits the model

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape
+from torchffbs.base.arrays import Shape
+from torchffbs.blocks.buffers import allocate
 from torchffbs.blocks.interface import Evolution
 from torchffbs.blocks.native.call import Call
 from torchffbs.blocks.native.evolution import NativeEvolution
@@ -15,7 +16,6 @@ from torchffbs.blocks.native.index_lists import TooLargeError
 from torchffbs.blocks.native.strands import instructions_for
 from torchffbs.blocks.portable.arithmetic import PortableArithmetic
 from torchffbs.blocks.precision import first_order
-from torchffbs.buffers import allocate
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 

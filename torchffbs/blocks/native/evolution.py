@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.buffers import allocate
 from torchffbs.blocks.interface import (
     Advanced,
     Arithmetic,
@@ -18,7 +19,6 @@ from torchffbs.blocks.interface import (
 )
 from torchffbs.blocks.native.call import Call
 from torchffbs.blocks.native.index_lists import IndexLists
-from torchffbs.buffers import allocate
 
 _LINE = 64  # bytes
 

@@ -13,7 +13,7 @@ import ctypes
 import numpy as np
 import scipy.sparse
 
-from torchffbs.arrays import constant
+from torchffbs.base.arrays import constant
 from torchffbs.geometry.layout import Layout
 
 _LARGEST = 2**31 - 1

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.buffers import allocate
 from torchffbs.blocks.interface import Substitution
 from torchffbs.blocks.native import library
 from torchffbs.blocks.native.call import Call
-from torchffbs.buffers import allocate
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.neighbours import Graph
 

@@ -9,8 +9,8 @@ covariance is taken with respect to its stored lower triangle.
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.buffers import copy_of, new_matrix
 from torchffbs.blocks.portable.matrix_products import diagonal, gram, multiply, own_blocks
-from torchffbs.buffers import copy_of, new_matrix
 from torchffbs.geometry.layout import Layout
 
 

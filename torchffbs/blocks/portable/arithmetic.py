@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import Shape, constant
+from torchffbs.base.arrays import Shape, constant
+from torchffbs.blocks.buffers import allocate, copy_of, new_matrix
 from torchffbs.blocks.interface import Arithmetic, Evolution
 from torchffbs.blocks.portable.adjoints import cholesky_adjoint, whitened_gradient
 from torchffbs.blocks.portable.cholesky import cholesky_
@@ -15,7 +16,6 @@ from torchffbs.blocks.portable.forecast import DenseEvolution, SparseEvolution
 from torchffbs.blocks.portable.pair_lists import Plan
 from torchffbs.blocks.portable.recursions import stacked
 from torchffbs.blocks.portable.vector_products import matvec, outer, rmatvec
-from torchffbs.buffers import allocate, copy_of, new_matrix
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.buffers import allocate, new_matrix
 from torchffbs.blocks.interface import Arithmetic, Workspace
 from torchffbs.blocks.portable.matrix_products import gram, multiply, own_blocks
 from torchffbs.blocks.portable.pair_lists import ForeignBlocks, Plan
 from torchffbs.blocks.portable.recursions import PortableEvolution
 from torchffbs.blocks.portable.sparse import product
 from torchffbs.blocks.portable.vector_products import matvec, outer, rmatvec
-from torchffbs.buffers import allocate, new_matrix
 
 _DENSE_COLUMNS = 256  # columns of a dense E L that are held at a time
 

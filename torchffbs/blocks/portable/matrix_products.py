@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchffbs.buffers import new_matrix
+from torchffbs.blocks.buffers import new_matrix
 from torchffbs.geometry.layout import Layout, Piece
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from torchffbs.arrays import constant
+from torchffbs.base.arrays import constant
 from torchffbs.blocks.portable.sparse import Structure, index_tensor
 from torchffbs.geometry.layout import Layout, Level
 

@@ -5,12 +5,12 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.buffers import allocate, copy_of, new_matrix
 from torchffbs.blocks.interface import Advanced, Cotangents, Evolution, Forward, Gradients, Recursion, Workspace
 from torchffbs.blocks.portable.adjoints import cholesky_adjoint, condition_adjoint, whitened_gradient
 from torchffbs.blocks.portable.cholesky import cholesky_, condition_
 from torchffbs.blocks.portable.matrix_products import diagonal
 from torchffbs.blocks.portable.vector_products import matvec, rmatvec
-from torchffbs.buffers import allocate, copy_of, new_matrix
 
 
 def stacked(tensors: list[Tensor]) -> Tensor:

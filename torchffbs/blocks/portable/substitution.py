@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchffbs.arrays import constant
+from torchffbs.base.arrays import constant
 from torchffbs.blocks.interface import Substitution
 from torchffbs.blocks.portable.sparse import Structure, product
 from torchffbs.geometry.neighbours import Graph

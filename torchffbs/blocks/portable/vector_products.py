@@ -8,8 +8,8 @@ these records a graph.
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.buffers import allocate, new_matrix
 from torchffbs.blocks.portable.matrix_products import add_up
-from torchffbs.buffers import allocate, new_matrix
 from torchffbs.geometry.layout import Layout, Piece
 
 

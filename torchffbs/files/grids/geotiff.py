@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.dates import date_in_name
 from torchffbs.files.grids.netcdf import readable, require_extra
-from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.options import ReadOptions
+from torchffbs.files.times.dates import date_in_name
 
 
 def read_geotiff(path: Path, options: ReadOptions, notes: list[str]) -> dict[str, xr.Dataset]:

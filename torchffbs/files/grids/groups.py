@@ -5,12 +5,12 @@ from pathlib import PurePosixPath
 
 import xarray as xr
 
-from torchffbs.files.axes import evidence
+from torchffbs.files.coordinates.axes import evidence
+from torchffbs.files.coordinates.names import matches
+from torchffbs.files.coordinates.projection import is_mapping
 from torchffbs.files.grids.sampling import unroll_ragged
-from torchffbs.files.names import matches
 from torchffbs.files.options import ReadOptions
-from torchffbs.files.projection import is_mapping
-from torchffbs.files.validity import mend_packing
+from torchffbs.files.values.validity import mend_packing
 
 _LINKS = ("coordinates", "grid_mapping", "bounds", "climatology", "ancillary_variables")
 

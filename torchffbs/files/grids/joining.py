@@ -9,13 +9,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from torchffbs.errors import InputError
-from torchffbs.files.axes import EDGE, Axes, find_axes, find_time
-from torchffbs.files.cutting import as_slice
-from torchffbs.files.flags import flag_coordinates
+from torchffbs.files.arranging.cutting import as_slice
+from torchffbs.files.coordinates.axes import EDGE, Axes, find_axes, find_time
+from torchffbs.files.coordinates.projection import mapping_name, read_crs
 from torchffbs.files.options import ReadOptions
-from torchffbs.files.projection import mapping_name, read_crs
 from torchffbs.files.source import Source
-from torchffbs.files.validity import load_values, loaded_attributes, read_numbers
+from torchffbs.files.values.flags import flag_coordinates
+from torchffbs.files.values.validity import load_values, loaded_attributes, read_numbers
 
 
 def join(sources: list[Source], files: list[str]) -> Source:

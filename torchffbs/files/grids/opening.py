@@ -8,18 +8,18 @@ from pathlib import Path
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.axes import EDGE, find_time
-from torchffbs.files.cutting import narrow
-from torchffbs.files.extent import NothingInPeriod
+from torchffbs.files.arranging.cutting import narrow
+from torchffbs.files.arranging.extent import NothingInPeriod
+from torchffbs.files.coordinates.axes import EDGE, find_time
+from torchffbs.files.coordinates.names import explanatory_names
 from torchffbs.files.grids.joining import difference, join
 from torchffbs.files.grids.netcdf import readable
 from torchffbs.files.grids.sampling import date_swath, has_features, is_scattered, read_scattered
 from torchffbs.files.grids.variables import open_variable
-from torchffbs.files.names import explanatory_names
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.source import Source
-from torchffbs.files.time_units import decode_time, has_origin
+from torchffbs.files.times.time_units import decode_time, has_origin
 
 Reader = Callable[[Path, ReadOptions, list[str]], dict[str, xr.Dataset]]
 

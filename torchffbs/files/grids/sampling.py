@@ -8,17 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.arrangement import coordinate_values, require_room
-from torchffbs.files.axes import EDGE, choose_level, find_axes, require_single_level
-from torchffbs.files.flags import flag_coordinates, mask_clause
-from torchffbs.files.names import fit, matches
+from torchffbs.files.arranging.arrangement import coordinate_values, require_room
+from torchffbs.files.coordinates.axes import EDGE, choose_level, find_axes, require_single_level
+from torchffbs.files.coordinates.names import fit, matches
+from torchffbs.files.coordinates.places import as_written
+from torchffbs.files.coordinates.projection import are_true_degrees, mapping_name
 from torchffbs.files.notes import counted
-from torchffbs.files.places import as_written
-from torchffbs.files.projection import are_true_degrees, mapping_name
 from torchffbs.files.source import COVARIATE, Source
 from torchffbs.files.tables.long_form import ADDED, tabulate
-from torchffbs.files.time_units import decode_time
-from torchffbs.files.validity import load_values, loaded_attributes, read_numbers
+from torchffbs.files.times.time_units import decode_time
+from torchffbs.files.values.flags import flag_coordinates, mask_clause
+from torchffbs.files.values.validity import load_values, loaded_attributes, read_numbers
 
 _FEATURES = ("point", "timeseries", "trajectory", "profile", "timeseriesprofile", "trajectoryprofile")
 

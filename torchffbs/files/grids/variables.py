@@ -6,10 +6,8 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.axes import EDGE, evidence, find_axes, find_time
-from torchffbs.files.flags import bad_meanings, is_flag, keep_clauses, mask_name
-from torchffbs.files.grids.groups import decode_group
-from torchffbs.files.names import (
+from torchffbs.files.coordinates.axes import EDGE, evidence, find_axes, find_time
+from torchffbs.files.coordinates.names import (
     explanatory_names,
     fit,
     matches,
@@ -19,10 +17,12 @@ from torchffbs.files.names import (
     resolve,
     words,
 )
+from torchffbs.files.coordinates.projection import mapping_name
+from torchffbs.files.grids.groups import decode_group
 from torchffbs.files.options import ReadOptions, as_typed, listing
-from torchffbs.files.projection import mapping_name
 from torchffbs.files.source import Source
-from torchffbs.files.time_units import decode_time, has_origin
+from torchffbs.files.times.time_units import decode_time, has_origin
+from torchffbs.files.values.flags import bad_meanings, is_flag, keep_clauses, mask_name
 
 
 def open_variable(groups: dict[str, xr.Dataset], path: Path, options: ReadOptions, notes: list[str]) -> Source:

@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from torchffbs.files.field import Field
-from torchffbs.files.names import netcdf_name
+from torchffbs.files.coordinates.names import netcdf_name
+from torchffbs.files.coordinates.projection import mapping_name
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.writing import output_path
-from torchffbs.files.projection import mapping_name
-from torchffbs.files.timeline import stamp_labels
+from torchffbs.files.times.timeline import stamp_labels
 
 
 @quiet()
-def write_geotiff(path: Path, field: Field, dataset: xr.Dataset, kind: str) -> None:
+def write_geotiff(path: Path, field: Observations, dataset: xr.Dataset, kind: str) -> None:
     """Writes ``mean`` or ``sd`` on the input's cells, with a band for each time, described by its date."""
     import rasterio
 

@@ -11,19 +11,19 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.spatial import KDTree
 
-from torchffbs.files.field import Field
-from torchffbs.files.labels import degrees
+from torchffbs.files.coordinates.places import embed
+from torchffbs.files.coordinates.projection import is_rotated
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.output.figure_parts import Stretch, plain, with_units
-from torchffbs.files.places import embed
-from torchffbs.files.projection import is_rotated
-from torchffbs.files.timeline import step_labels
+from torchffbs.files.output.labels import degrees
+from torchffbs.files.times.timeline import step_labels
 
 _LAND = "0.72"
 _MANY = 300  # More dots than this hide each other.
 _METRES = ("m", "meter", "meters", "metre", "metres")
 
 
-def maps_size(field: Field, columns: int, rows: int) -> tuple[float, float]:
+def maps_size(field: Observations, columns: int, rows: int) -> tuple[float, float]:
     """Returns the width and height, in inches, that the maps need."""
     shape = float(np.clip(_geometry(field)[1], 0.3, 1.8))
     width = min(3.1, 2.8 / shape)
@@ -32,7 +32,7 @@ def maps_size(field: Field, columns: int, rows: int) -> tuple[float, float]:
 
 def draw_maps(
     figure: Figure | SubFigure,
-    field: Field,
+    field: Observations,
     panels: Mapping[str, np.ndarray],
     steps: Sequence[int],
     spreads: Sequence[str],
@@ -63,7 +63,7 @@ def draw_maps(
     _label_axes(grid, field, steps, width, height)
 
 
-def _label_axes(grid: np.ndarray, field: Field, steps: Sequence[int], width: float, height: float) -> None:
+def _label_axes(grid: np.ndarray, field: Observations, steps: Sequence[int], width: float, height: float) -> None:
     layout, aspect = field.results.layout, _geometry(field)[0]
     for axes in grid.flat:
         axes.set_aspect(aspect, anchor="C")  # A colour bar moves the anchor of the maps above it.
@@ -88,7 +88,7 @@ def _label_axes(grid: np.ndarray, field: Field, steps: Sequence[int], width: flo
         axes.yaxis.label.set(**plain("\n".join(lines), max(height, 0.9), 9))
 
 
-def _target_xy(field: Field) -> tuple[np.ndarray, np.ndarray]:
+def _target_xy(field: Observations) -> tuple[np.ndarray, np.ndarray]:
     """Returns the targets' coordinates, on the same side of the date line as the data."""
     places, targets = field.results.layout.places, field.results.targets
     if targets is None:
@@ -98,7 +98,7 @@ def _target_xy(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return targets.x + 360 * turns, targets.y
 
 
-def _geometry(field: Field) -> tuple[float, float]:
+def _geometry(field: Observations) -> tuple[float, float]:
     """Returns the length of a unit of y in units of x, and a map's height over its width."""
     places = field.results.layout.places
     x, y = (np.append(own, extra) for own, extra in zip((places.x, places.y), _target_xy(field), strict=True))
@@ -122,7 +122,7 @@ def _scale(arrays: list[np.ndarray], from_zero: bool, stretch: Stretch) -> Scala
     return ScalarMappable(norm, colours)
 
 
-def _is_mesh(field: Field) -> bool:
+def _is_mesh(field: Observations) -> bool:
     """A mesh needs every corner, and cannot cross the seam of a grid that surrounds a pole."""
     places = field.results.layout.places
     if places.x.ndim != 2 or min(places.x.shape) < 2 or not np.isfinite(places.x + places.y).all():
@@ -130,7 +130,7 @@ def _is_mesh(field: Field) -> bool:
     return not places.spherical or max(np.abs(np.diff(places.x, axis=axis)).max() for axis in (0, 1)) < 180
 
 
-def _patches(field: Field) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+def _patches(field: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Returns the axes of an image, and each pixel's nearest column; -1 where no place is near."""
     places, cells = field.results.layout.places, field.results.cells
     x, y = places.x.flat[cells], places.y.flat[cells]
@@ -144,7 +144,9 @@ def _patches(field: Field) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     return across, up, np.where(np.isfinite(distance), nearest, -1)
 
 
-def _draw_map(axes: Axes, field: Field, values: np.ndarray, scale: ScalarMappable, patches: tuple | None) -> None:
+def _draw_map(
+    axes: Axes, field: Observations, values: np.ndarray, scale: ScalarMappable, patches: tuple | None
+) -> None:
     results, places = field.results, field.results.layout.places
     colours: dict = {"cmap": scale.cmap, "norm": scale.norm, "rasterized": True}
 
@@ -176,7 +178,7 @@ def _draw_map(axes: Axes, field: Field, values: np.ndarray, scale: ScalarMappabl
         points(target_x.ravel(), target_y.ravel(), values[results.target_columns], "D")
 
 
-def is_soundings(field: Field) -> bool:
+def is_soundings(field: Observations) -> bool:
     """Whether most places that are seen at all are seen at only one of several steps."""
     seen = np.isfinite(field.values).sum(axis=0)
     return field.results.layout.timeline.num_steps > 1 and 2 * int((seen == 1).sum()) > int((seen > 0).sum())

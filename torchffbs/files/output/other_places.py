@@ -8,19 +8,25 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.arrangement import Layout
-from torchffbs.files.combining import average
-from torchffbs.files.memory_guard import require_memory
-from torchffbs.files.names import matches, split_units
+from torchffbs.files.arranging.arrangement import Arrangement
+from torchffbs.files.coordinates.names import matches, split_units
+from torchffbs.files.coordinates.places import Places, check_degrees
+from torchffbs.files.coordinates.projection import (
+    are_true_degrees,
+    convert,
+    is_rotated,
+    mapping_attributes,
+    mapping_name,
+)
+from torchffbs.files.loading.combining import average
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.result_coordinates import describe_axis, true_degrees
-from torchffbs.files.places import Places, check_degrees
-from torchffbs.files.projection import are_true_degrees, convert, is_rotated, mapping_attributes, mapping_name
 from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
 from torchffbs.files.tables.numbers import decimal_marks, parse_numbers
 from torchffbs.files.tables.sheets import NoHeader, read_frame
-from torchffbs.files.validity import drop_declared
+from torchffbs.files.values.validity import drop_declared
 
 At = str | Path | np.ndarray
 _FORMS = "at=grid, at=grid:CELLS, at=spacing:STEP (with :WEST:EAST:SOUTH:NORTH if wanted) or at=TABLE"
@@ -47,7 +53,7 @@ class Targets:
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def read_targets(at: At, layout: Layout, wanted: Sequence[str] = ()) -> Targets:
+def read_targets(at: At, layout: Arrangement, wanted: Sequence[str] = ()) -> Targets:
     """Interprets ``at`` in the coordinates that the data are modelled in, and reads a table's ``wanted`` columns."""
     places, data = layout.places, layout.data
     x, y = data[layout.axes.x], data[layout.axes.y]
@@ -98,7 +104,7 @@ def _array_columns(at: At) -> dict[str, np.ndarray]:
     return {"x": points[:, 0].astype(float), "y": points[:, 1].astype(float)}
 
 
-def _table_columns(path: Path, layout: Layout, wanted: Sequence[str]) -> tuple[dict, dict[str, np.ndarray]]:
+def _table_columns(path: Path, layout: Arrangement, wanted: Sequence[str]) -> tuple[dict, dict[str, np.ndarray]]:
     """Returns x and y in the grid's own system, with any names of the places; and the wanted columns."""
     if not path.is_file():
         raise InputError(f"at={path} is neither a file nor a grid; write {_FORMS}.")

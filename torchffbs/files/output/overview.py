@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchffbs.files.field import Field
-from torchffbs.files.labels import distance_units
-from torchffbs.files.outline import Outline
+from torchffbs.files.loading.observations import Observations
+from torchffbs.files.loading.outline import Outline
+from torchffbs.files.output.labels import distance_units
 
 _MAPS, _CELLS = 9, 60_000  # of a grid
 _STEPS, _STATIONS = 500, 1000
@@ -35,7 +35,7 @@ class Overview:
         taken = np.flatnonzero((row % stride == 0) & (column % stride == 0))
         return cls(np.array(fullest + [total - 1] * has_forecast), taken, stride)
 
-    def field(self, outline: Outline, values: np.ndarray) -> Field:
+    def field(self, outline: Outline, values: np.ndarray) -> Observations:
         """Returns what ``plot_posterior`` takes, for the data at these entries."""
         results = outline.keeping(self.columns).results
         layout, places, cells = results.layout, results.layout.places, results.cells
@@ -49,6 +49,6 @@ class Overview:
         layout = replace(layout, places=places, timeline=replace(layout.timeline, index=recorded))
         results = replace(results, layout=layout, stamps=results.stamps[self.steps], cells=cells)
         name, units = str(layout.data.name), str(layout.data.attrs.get("units", ""))
-        return Field(
+        return Observations(
             name, units, values, None, None, locations, distance_units(results), None, None, None, None, [], results
         )

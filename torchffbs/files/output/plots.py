@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchffbs.files.field import Field
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.figure_parts import Stretch, save
 from torchffbs.files.output.maps import draw_maps, is_soundings, maps_size
@@ -18,7 +18,7 @@ _SPREAD = "Standard deviation"
 @quiet()
 def plot_posterior(
     path: Path,
-    field: Field,
+    field: Observations,
     mean: np.ndarray,
     sd: np.ndarray,
     draw: np.ndarray | None,
@@ -54,7 +54,7 @@ def plot_posterior(
 @quiet()
 def plot_maps(
     path: Path,
-    field: Field,
+    field: Observations,
     panels: Mapping[str, np.ndarray],
     steps: Sequence[int],
     spreads: Sequence[str] = (),
@@ -68,7 +68,7 @@ def plot_maps(
     save(figure, path, _title(field))
 
 
-def choose_steps(field: Field) -> list[int]:
+def choose_steps(field: Observations) -> list[int]:
     """Returns a partly observed step from each third of the record, and the last forecast step."""
     recorded = field.results.layout.timeline.num_steps
     counts = np.isfinite(field.values[:recorded]).sum(axis=1)
@@ -85,5 +85,5 @@ def choose_steps(field: Field) -> list[int]:
     return steps + ([len(field.values) - 1] if len(field.values) > recorded else [])
 
 
-def _title(field: Field) -> str:
+def _title(field: Observations) -> str:
     return " ".join(str(field.results.layout.data.attrs.get("long_name", "")).split()) or field.name

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.arrangement import Layout, to_degrees
-from torchffbs.files.axes import EDGE
-from torchffbs.files.flags import flag_coordinates
-from torchffbs.files.names import fit, netcdf_name
-from torchffbs.files.projection import convert, is_mapping, is_rotated, mapping_attributes, mapping_name
-from torchffbs.files.timeline import Timeline
-from torchffbs.files.validity import PACKING, RANGES, unpack
+from torchffbs.files.arranging.arrangement import Arrangement, to_degrees
+from torchffbs.files.coordinates.axes import EDGE
+from torchffbs.files.coordinates.names import fit, netcdf_name
+from torchffbs.files.coordinates.projection import convert, is_mapping, is_rotated, mapping_attributes, mapping_name
+from torchffbs.files.times.timeline import Timeline
+from torchffbs.files.values.flags import flag_coordinates
+from torchffbs.files.values.validity import PACKING, RANGES, unpack
 
 # These describe the input's storage, or name variables that the results do not have.
 _STALE = {*PACKING, *RANGES, "actual_range", "bounds", "climatology", "coordinates", "formula_terms"}
@@ -22,7 +22,7 @@ _STALE |= {"ancillary_variables", "cell_measures", "grid_mapping", "missing_valu
 
 
 def input_coordinates(
-    layout: Layout, rows: np.ndarray, future: np.ndarray, time_dims: tuple
+    layout: Arrangement, rows: np.ndarray, future: np.ndarray, time_dims: tuple
 ) -> dict[Hashable, xr.Variable]:
     """Returns the coordinates and their bounds, at the input's ``rows`` of time and then at the ``future`` stamps."""
     axes, data = layout.axes, layout.data.isel(dict.fromkeys(layout.time_dims, rows))
@@ -80,7 +80,7 @@ def input_coordinates(
     return {name: variable for name, variable in coords.items() if not str(name).startswith(EDGE)}
 
 
-def describe_axis(layout: Layout, name: str, attributes: Mapping) -> dict:
+def describe_axis(layout: Arrangement, name: str, attributes: Mapping) -> dict:
     """Returns the attributes by which other programs know x or y."""
     axes, data = layout.axes, layout.data
     letter, role, direction = ("x", "longitude", "east") if name == axes.x else ("y", "latitude", "north")
@@ -93,7 +93,7 @@ def describe_axis(layout: Layout, name: str, attributes: Mapping) -> dict:
     return {"long_name": name, **attributes}
 
 
-def true_degrees(layout: Layout, x: xr.Variable, y: xr.Variable, prefix: str) -> dict:
+def true_degrees(layout: Arrangement, x: xr.Variable, y: xr.Variable, prefix: str) -> dict:
     """Returns the longitude and latitude that CF asks of a grid on projected or rotated axes."""
     data, axes = layout.data, layout.axes
     is_own = not axes.spherical or is_rotated(data[axes.x])
@@ -119,7 +119,7 @@ def true_degrees(layout: Layout, x: xr.Variable, y: xr.Variable, prefix: str) ->
     }
 
 
-def station_label(layout: Layout) -> Hashable | None:
+def station_label(layout: Arrangement) -> Hashable | None:
     """Returns the coordinate that names each station once, if there is one."""
     for name, label in layout.data.coords.items():
         is_name = label.dims == layout.space_dims and (fit(name, "station") or "cf_role" in label.attrs)

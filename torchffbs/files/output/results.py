@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.arrangement import Layout
-from torchffbs.files.names import netcdf_name
+from torchffbs.files.arranging.arrangement import Arrangement
+from torchffbs.files.coordinates.names import netcdf_name
+from torchffbs.files.coordinates.projection import mapping_name
 from torchffbs.files.options import listing
 from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.result_coordinates import input_coordinates, station_label, storable
-from torchffbs.files.projection import mapping_name
 
 FORMAT_VERSION = 2
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
@@ -44,7 +44,7 @@ class ResultLayout:
         in_time_order: Whether the results' times must be sorted and distinct, as a file's must.
     """
 
-    layout: Layout
+    layout: Arrangement
     stamps: np.ndarray
     cells: np.ndarray
     columns: np.ndarray

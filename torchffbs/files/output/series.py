@@ -4,22 +4,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
-from torchffbs.files.combining import average
-from torchffbs.files.field import Field
-from torchffbs.files.labels import place_label
+from torchffbs.files.loading.combining import average
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.output.figure_parts import Stretch, plain, with_units
-from torchffbs.files.timeline import step_labels
+from torchffbs.files.output.labels import place_label
+from torchffbs.files.times.timeline import step_labels
 
 _LONG, _WINDOW = 200, 120  # Steps: the most that are told apart, and those in a close-up.
 
 
-def series_height(field: Field) -> float:
+def series_height(field: Observations) -> float:
     """Returns the height, in inches, that the series need."""
     return 4.6 if len(field.values) > _LONG else 2.8
 
 
 def draw_series(
-    figure: SubFigure, field: Field, mean: np.ndarray, band: tuple[np.ndarray, np.ndarray, str], stretch: Stretch
+    figure: SubFigure, field: Observations, mean: np.ndarray, band: tuple[np.ndarray, np.ndarray, str], stretch: Stretch
 ) -> None:
     """Draws the best, a middling and the worst observed station; ``band`` is a lower and an upper end, and a label."""
     results, (lower, upper, label), total = field.results, band, len(mean)
@@ -58,7 +58,7 @@ def draw_series(
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=count, frameon=False, fontsize=9)
 
 
-def _window(field: Field, column: int) -> np.ndarray:
+def _window(field: Observations, column: int) -> np.ndarray:
     """Returns all steps of a short record; of a long one, those round a forecast's start or with some gaps."""
     total, recorded = len(field.values), field.results.layout.timeline.num_steps
     if total <= _LONG:
@@ -87,7 +87,7 @@ def _draw_overview(axes: Axes, data: np.ndarray, mean: np.ndarray, window: np.nd
     axes.plot(middle, average(block[known], data[known], len(middle)), ".", color="0.1", ms=3)
 
 
-def _mark_time(axes: Axes, field: Field, steps: np.ndarray, width: float) -> None:
+def _mark_time(axes: Axes, field: Observations, steps: np.ndarray, width: float) -> None:
     stamps, layout = field.results.stamps, field.results.layout
     shares = np.array([0.15, 0.5, 0.85] if width > 3.6 else [0.22, 0.78])
     ticks = np.unique(steps[(shares * len(steps)).astype(int)])

@@ -10,7 +10,7 @@ from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatte
 from numpy.typing import ArrayLike
 
 from torchffbs.errors import InputError
-from torchffbs.files.field import Field
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.figure_parts import Stretch, plain, save, with_units
 
@@ -20,7 +20,7 @@ _MOST_DOTS = 2000
 @quiet()
 def plot_validation(
     path: Path,
-    field: Field,
+    field: Observations,
     truth: ArrayLike,
     predicted: ArrayLike,
     levels: ArrayLike,

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchffbs.atomic_write import atomic_path
+from torchffbs.base.atomic_write import atomic_path
+from torchffbs.base.memory_guard import require_disk
 from torchffbs.errors import InputError
-from torchffbs.files.field import Field
-from torchffbs.files.memory_guard import require_disk
+from torchffbs.files.coordinates.projection import is_mapping
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import first_line
 from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, QUANTILES
-from torchffbs.files.projection import is_mapping
-from torchffbs.zarr_folders import is_zarr_store
+from torchffbs.files.zarr_folders import is_zarr_store
 
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
 
@@ -52,7 +52,7 @@ def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
                 raise InputError(f"Writing {output} would overwrite the input; change output_dir=.")
 
 
-def check_disk(folder: Path, field: Field, num_samples: int, itemsize: int, copies: int = 0) -> None:
+def check_disk(folder: Path, field: Observations, num_samples: int, itemsize: int, copies: int = 0) -> None:
     """Raises unless the results fit on the disk; ``copies`` counts further bytes for each place and time."""
     timeline, (steps, places) = field.results.layout.timeline, field.values.shape
     numbers = (len(np.unique(timeline.index)) + steps - timeline.num_steps) * places
@@ -78,7 +78,7 @@ def for_storage(dataset: xr.Dataset) -> tuple[xr.Dataset, dict]:
 @quiet()
 def write_posterior(
     path: Path,
-    field: Field,
+    field: Observations,
     mean: np.ndarray,
     sd: np.ndarray,
     sample_chunks: Iterable[np.ndarray],

@@ -9,13 +9,13 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from torchffbs.errors import InputError
-from torchffbs.files.names import fit, only, split_units, words
+from torchffbs.files.coordinates.names import fit, only, split_units, words
+from torchffbs.files.coordinates.projection import are_true_degrees
 from torchffbs.files.options import ReadOptions, listing
-from torchffbs.files.projection import are_true_degrees
 from torchffbs.files.tables.cells import as_text, distinct, group_rows, is_text
 from torchffbs.files.tables.numbers import parse_numbers
 from torchffbs.files.tables.sheets import place_columns
-from torchffbs.files.validity import drop_declared
+from torchffbs.files.values.validity import drop_declared
 
 _PART = r"(\d+(?:[.,]\d+)?)"
 _DEGREES = rf"{_PART}(?![\d.,]) *(?:°|º|˚|deg|d|:)?"

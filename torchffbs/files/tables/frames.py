@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.memory_guard import require_memory
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.tables.cells import as_text, is_text, missing_words
 from torchffbs.files.tables.numbers import proven_marks

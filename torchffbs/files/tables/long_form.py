@@ -8,13 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.combining import as_variance, average
-from torchffbs.files.dates import CLOCK
-from torchffbs.files.extent import empty_region, in_period, in_region
-from torchffbs.files.flags import Clause, keep_clauses, mask_clause, mask_name
-from torchffbs.files.memory_guard import require_memory
-from torchffbs.files.names import (
+from torchffbs.files.arranging.extent import empty_region, in_period, in_region
+from torchffbs.files.coordinates.names import (
     explanatory_names,
     fit,
     matches,
@@ -24,9 +21,10 @@ from torchffbs.files.names import (
     resolve,
     split_units,
 )
+from torchffbs.files.coordinates.projection import are_true_degrees
+from torchffbs.files.loading.combining import as_variance, average
 from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions, as_typed, listing
-from torchffbs.files.projection import are_true_degrees
 from torchffbs.files.source import Source
 from torchffbs.files.tables.cells import distinct, group_rows, is_missing, sample
 from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
@@ -39,8 +37,10 @@ from torchffbs.files.tables.numbers import (
 )
 from torchffbs.files.tables.sheets import read_frame
 from torchffbs.files.tables.time_columns import find_time_columns, parse_time
-from torchffbs.files.timeline import Timeline
-from torchffbs.files.validity import check_exposure, screen_values
+from torchffbs.files.times.dates import CLOCK
+from torchffbs.files.times.timeline import Timeline
+from torchffbs.files.values.flags import Clause, keep_clauses, mask_clause, mask_name
+from torchffbs.files.values.validity import check_exposure, screen_values
 
 # Other readers hand on their rows with these headings: a start for covariates, and the column of detection limits.
 ADDED, LIMITS = "//", "/limits"

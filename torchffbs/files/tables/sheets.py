@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
+from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.memory_guard import require_memory
-from torchffbs.files.names import best_fits, matches, resolve
+from torchffbs.files.coordinates.names import best_fits, matches, resolve
 from torchffbs.files.options import ReadOptions, as_typed, first_line, listing
 from torchffbs.files.tables.cells import as_text, distinct, is_text, missing_words
 from torchffbs.files.tables.frames import from_regular_text, from_rows, heading, name_columns

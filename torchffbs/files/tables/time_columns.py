@@ -6,7 +6,11 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.dates import (
+from torchffbs.files.coordinates.names import best_fits, fit, matches, only, resolve, split_units, words
+from torchffbs.files.options import ReadOptions, as_typed, listing
+from torchffbs.files.tables.cells import distinct, group_rows, is_text, sample
+from torchffbs.files.tables.numbers import decimal_marks, looks_numeric, parse_numbers
+from torchffbs.files.times.dates import (
     CLOCK,
     MONTH_NAME,
     MONTHS,
@@ -17,11 +21,7 @@ from torchffbs.files.dates import (
     parse_dates,
     zone_offset,
 )
-from torchffbs.files.names import best_fits, fit, matches, only, resolve, split_units, words
-from torchffbs.files.options import ReadOptions, as_typed, listing
-from torchffbs.files.tables.cells import distinct, group_rows, is_text, sample
-from torchffbs.files.tables.numbers import decimal_marks, looks_numeric, parse_numbers
-from torchffbs.files.time_units import decode_numbers, has_origin
+from torchffbs.files.times.time_units import decode_numbers, has_origin
 
 _PARTS = ("year", "month", "day", "day_of_year", "hour", "minute", "second")
 _DATE = (

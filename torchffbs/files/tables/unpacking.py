@@ -10,9 +10,9 @@ import zlib
 from pathlib import Path, PurePosixPath
 from types import ModuleType
 
+from torchffbs.base import memory_guard
 from torchffbs.errors import InputError
-from torchffbs.files import memory_guard
-from torchffbs.files.names import resolve
+from torchffbs.files.coordinates.names import resolve
 from torchffbs.files.options import ReadOptions, as_typed, listing
 
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods"}

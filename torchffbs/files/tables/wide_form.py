@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.names import explanatory_names, split_units
+from torchffbs.files.coordinates.names import explanatory_names, split_units
 from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.source import Source

@@ -5,8 +5,8 @@ import re
 import zipfile
 from pathlib import Path
 
+from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.memory_guard import require_memory
 
 _FILLED_CELL = re.compile(rb'\br="([A-Z]{1,3})(\d{1,7})"[^>]*(?<!/)><(?!/)')
 

@@ -1,0 +1,1 @@
+"""The gap filler's command, which is the default experiment."""

@@ -1,0 +1,39 @@
+"""Random numbers from a generator on any device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchffbs.blocks.buffers import allocate
+
+
+def _uniform(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+    """Float64 draws from [0, 1) on the device of `like`."""
+    device = like.device if generator is None else generator.device
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device=device).to(like.device)
+
+
+def normal(like: Tensor, *shape: int, generator: torch.Generator | None, repeats: tuple[int, ...] = ()) -> Tensor:
+    """Standard normal draws with the dtype and device of `like`; a seed gives the same ones in any dtype.
+
+    The Box-Muller transform in whole-tensor operations is faster than torch's float64 sampler, a scalar loop.
+    The result is `(*repeats, *shape)`, with the numbers that so many calls in a row would give.
+    """
+    count = math.prod(shape)
+    radius = _uniform(like, (*repeats, (count + 1) // 2), generator)
+    angle = (radius * 2**29).frac_()  # the last 24 of the 53 random bits, which the radius hardly feels
+    radius, angle = radius.neg_().add_(1).log_().mul_(-2).sqrt_().to(like), angle.mul_(2 * math.pi).to(like)
+    out = allocate(like, *repeats, 2, radius.shape[-1])
+    torch.mul(angle.cos(), radius, out=out[..., 0, :])
+    torch.mul(angle.sin_(), radius, out=out[..., 1, :])
+    return out.flatten(-2)[..., :count].view((*repeats, *shape))
+
+
+def gamma(concentration: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Gamma draws of unit scale, by inverting the distribution function: torch's own take no generator."""
+    from scipy.special import gammaincinv  # slow to load, and only the Gibbs sampler needs it
+
+    uniform = _uniform(concentration, tuple(concentration.shape), generator).clamp_min(2**-54)
+    draws = gammaincinv(concentration.cpu().numpy(), uniform.cpu().numpy())
+    return torch.as_tensor(draws, dtype=concentration.dtype, device=concentration.device)

@@ -1,0 +1,1 @@
+"""Finding the axes of an array, and where its cells or stations lie."""

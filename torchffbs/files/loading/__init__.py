@@ -1,0 +1,1 @@
+"""Loading values onto steps and places, whole or in parts."""

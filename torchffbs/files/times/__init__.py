@@ -1,0 +1,1 @@
+"""Reading dates and times, and putting them on evenly spaced steps."""

@@ -1,0 +1,1 @@
+"""Telling which values count, and what kind they are."""
