@@ -1,4 +1,4 @@
-"""Our notes reach the user, and other libraries' warnings do not."""
+"""Makes notes for the user, and hides the warnings of other libraries."""
 
 import warnings
 from collections import Counter
@@ -15,5 +15,5 @@ def quiet() -> Iterator[None]:
 
 
 def counted(tally: Counter[str]) -> list[str]:
-    """Turns counts, each kept under the rest of its sentence, into notes."""
-    return [f"{count:,} {rest}" for rest, count in tally.items() if count]
+    """Turns a tally into notes: `{"values are left out.": 3}` gives `3 values are left out.`, and a zero gives none."""
+    return [f"{count:,} {rest_of_sentence}" for rest_of_sentence, count in tally.items() if count]

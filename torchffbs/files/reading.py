@@ -21,14 +21,16 @@ from torchffbs.files.zarr_folders import is_zarr_store
 
 __all__ = ["ReadOptions", "Source", "open_array", "open_data"]
 
-_READERS = {"NetCDF": read_netcdf, "GeoTIFF": read_geotiff, "GRIB": read_grib}
+_GRID_READERS = {"NetCDF": read_netcdf, "GeoTIFF": read_geotiff, "GRIB": read_grib}
+# The formats that can be read. A folder that holds several gives its files of the first.
 _SUFFIXES = {
     "NetCDF": {".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".zarr"},
     "GeoTIFF": {".tif", ".tiff"},
     "GRIB": {".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2"},
     "table": TABLE_SUFFIXES | {".zip"},
 }
-_STARTS = {
+# The bytes with which each format starts. Parquet and HDF4 are recognised only to be refused by name.
+_SIGNATURES = {
     "NetCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "GeoTIFF": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"),
     "GRIB": (b"GRIB",),
@@ -48,43 +50,83 @@ def open_data(paths: Sequence[Path], options: ReadOptions | None = None) -> Sour
         options: Keys that settle what the files leave open.
     """
     options = options or ReadOptions()
-    found = {file.resolve(): file for path in paths for file in _expand(Path(path).expanduser())}
-    if options.places is not None:
-        found.pop(Path(options.places).expanduser().resolve(), None)
-    files = sorted(found.values())
-    kinds = sorted({_format(file) for file in files})
-    if len(kinds) != 1:
-        raise InputError(f"The files are {' and '.join(kinds)}; give one kind." if kinds else "Give a file to read.")
-    if kinds[0] in _READERS:
-        source = open_grids(files, options, _READERS[kinds[0]])
+    files = _data_files(paths, options)
+    file_format = _common_format(files)
+    if file_format in _GRID_READERS:
+        source = open_grids(files, options, _GRID_READERS[file_format])
+    elif options.places is None:
+        source = open_tables(files, options)
     else:
-        source = (open_tables if options.places is None else open_wide_tables)(files, options)
-    if kinds == ["GeoTIFF"] and "time" in source.data.indexes and not source.data.indexes["time"].is_unique:
+        source = open_wide_tables(files, options)
+    is_raster = file_format == "GeoTIFF"
+    if is_raster and "time" in source.data.indexes and not source.data.indexes["time"].is_unique:
         raise InputError("Several GeoTIFFs have the same date; give those of one quantity and tile, one for each date.")
-    return replace(source, paths=tuple(files), is_raster=kinds == ["GeoTIFF"])
+    return replace(source, paths=tuple(files), is_raster=is_raster)
+
+
+def _data_files(paths: Sequence[Path], options: ReadOptions) -> list[Path]:
+    """Returns the files that the paths stand for, sorted, each once, and without the station list."""
+    by_real_path = {}
+    for path in paths:
+        for file in _expand(Path(path).expanduser()):
+            by_real_path[file.resolve()] = file
+    if options.places is not None:
+        station_list = Path(options.places).expanduser().resolve()
+        by_real_path.pop(station_list, None)
+    return sorted(by_real_path.values())
 
 
 def _expand(path: Path) -> list[Path]:
+    """Returns the files that one file name, folder or glob pattern stands for."""
     if not path.exists():
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]
-        if not found:
+        names = glob.glob(str(path), recursive=True)
+        if not names:
             raise InputError(f"There is no file {str(path)!r}; check its name and folder.")
-        return [file for match in found for file in _expand(match)]
+        return [file for name in names for file in _expand(Path(name))]
     if not path.is_dir() or is_zarr_store(path):
         return [path]
     entries = [entry for entry in path.iterdir() if not entry.name.lower().startswith(_NOT_DATA)]
     for suffixes in _SUFFIXES.values():
-        if found := [
-            entry for entry in entries if Path(re.sub(r"\.(gz|bz2|xz)$", "", entry.name.lower())).suffix in suffixes
-        ]:
-            return found
+        files = [entry for entry in entries if _uncompressed_suffix(entry) in suffixes]
+        if files:
+            return files
     raise InputError(f"The folder {str(path)!r} holds no grid or table; name the files themselves.")
 
 
+def _uncompressed_suffix(path: Path) -> str:
+    """Returns a file's suffix in lower case, passing over that of compression: `.csv` for `rain.CSV.gz`."""
+    name = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
+    return Path(name).suffix
+
+
+def _common_format(files: list[Path]) -> str:
+    """Returns the format of the files, and raises unless they have exactly one."""
+    formats = sorted({_format(file) for file in files})
+    if not formats:
+        raise InputError("Give a file to read.")
+    if len(formats) > 1:
+        raise InputError(f"The files are {' and '.join(formats)}; give one kind.")
+    return formats[0]
+
+
 def _format(path: Path) -> str:
-    """Tells the format by content, since downloads often have the wrong suffix."""
-    if path.is_dir():
+    """Tells a file's format by its content, since downloads often have the wrong suffix."""
+    if path.is_dir():  # A Zarr store, which the reader of NetCDF opens.
         return "NetCDF"
+    start = _first_bytes(path)
+    by_content = next((name for name, signatures in _SIGNATURES.items() if start.startswith(signatures)), "table")
+    if by_content not in _SUFFIXES:
+        raise InputError(f"{path.name} is in {by_content} format; convert it to NetCDF, CSV or xlsx.")
+    by_suffix = next((name for name in _GRID_READERS if path.suffix.lower() in _SUFFIXES[name]), None)
+    if by_suffix == "GRIB" and b"GRIB" in start:  # A bulletin's heading may come first.
+        return "GRIB"
+    if by_content == "table" and by_suffix:
+        raise InputError(f"{path.name} is not {by_suffix}, despite its name; unpack it, or fetch it again.")
+    return by_content
+
+
+def _first_bytes(path: Path) -> bytes:
+    """Returns enough of a file to tell its format, and raises if it is empty or cannot be opened."""
     try:
         with path.open("rb") as file:
             start = file.read(256)
@@ -92,12 +134,4 @@ def _format(path: Path) -> str:
         raise InputError(f"{path.name} cannot be opened ({first_line(error)}); check its permissions.") from error
     if not start:
         raise InputError(f"{path.name} is empty; fetch or export it again.")
-    kind = next((kind for kind, starts in _STARTS.items() if start.startswith(starts)), "table")
-    if kind not in _SUFFIXES:
-        raise InputError(f"{path.name} is in {kind} format; convert it to NetCDF, CSV or xlsx.")
-    named = next((kind for kind in _READERS if path.suffix.lower() in _SUFFIXES[kind]), None)
-    if named == "GRIB" and b"GRIB" in start:  # A bulletin's heading may come first.
-        return named
-    if kind == "table" and named:
-        raise InputError(f"{path.name} is not {named}, despite its name; unpack it, or fetch it again.")
-    return kind
+    return start

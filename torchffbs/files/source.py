@@ -10,16 +10,18 @@ import xarray as xr
 
 from torchffbs.files.options import ReadOptions
 
-COVARIATE = "covariates/"
+COVARIATE = "covariates/"  # What starts the key of a covariate in `Source.companions`.
 
 
 @dataclass(frozen=True)
 class Source:
-    """A variable with its coordinates; ``field.problem_size`` gives its size without loading it.
+    """An opened variable, with its coordinates and the arrays that go with it.
+
+    `Observations.from_source` loads it, and `problem_size` gives its size without loading it.
 
     Attributes:
         data: The variable. A grid's values are still on disk; a table has dimensions (time, location).
-        mask: Non-zero on the cells to model, or ``"observed"``, or None for all cells.
+        mask: Non-zero on the cells to model, or `"observed"`, or None for all cells.
         options: The keys that it was read with.
         is_table: Whether it came from rows of time, place and value.
         notes: What to tell the user.
@@ -31,7 +33,7 @@ class Source:
         tally: Counts of what is left out, which joined files add to as they load.
         covariates: What may explain the data, by name. Each varies in time, in space or in both.
         exposure: The population or the number of trials behind each count.
-        scatter: The sum of squares of the ``counts`` measurements about their mean.
+        scatter: The sum of squares of the `counts` measurements about their mean.
         below: The detection limit of each value that is known only to be at or below it, and NaN elsewhere.
     """
 
@@ -57,17 +59,25 @@ class Source:
         return str(getattr(self.exposure, "name", None) or "exposure")
 
     def companions(self) -> dict[str, xr.DataArray]:
-        """Returns the arrays that are cut and joined with the data, by attribute or as ``covariates/NAME``."""
-        found = {name: getattr(self, name) for name in ("mask", "error_variance", "error_sd", "exposure")}
-        found |= {COVARIATE + name: array for name, array in self.covariates.items()}
-        return {name: array for name, array in found.items() if isinstance(array, xr.DataArray)}
+        """Returns the arrays that are cut and joined with the data: the mask, errors, exposure and covariates.
+
+        The key of a covariate is `covariates/NAME`, and that of any other array is the name of its attribute.
+        """
+        arrays = {key: getattr(self, key) for key in ("mask", "error_variance", "error_sd", "exposure")}
+        arrays |= {COVARIATE + name: array for name, array in self.covariates.items()}
+        return {key: array for key, array in arrays.items() if isinstance(array, xr.DataArray)}
 
     def with_companions(self, change: Callable[[xr.DataArray], xr.DataArray]) -> "Source":
-        """Returns a copy in which each of ``companions`` is changed."""
+        """Returns a copy in which `change` is applied to each array of `companions`."""
         return self.replacing({key: change(array) for key, array in self.companions().items()})
 
     def replacing(self, arrays: Mapping[str, xr.DataArray]) -> "Source":
-        """Returns a copy with these ``companions``, and its own for the rest."""
-        plain: dict = {key: array for key, array in arrays.items() if not key.startswith(COVARIATE)}
-        named = {key.removeprefix(COVARIATE): array for key, array in arrays.items() if key not in plain}
-        return replace(self, covariates=self.covariates | named, **plain)
+        """Returns a copy with these arrays, each keyed by the name of its attribute or as `covariates/NAME`."""
+        covariates = dict(self.covariates)
+        attributes: dict = {}
+        for key, array in arrays.items():
+            if key.startswith(COVARIATE):
+                covariates[key.removeprefix(COVARIATE)] = array
+            else:
+                attributes[key] = array
+        return replace(self, covariates=covariates, **attributes)

@@ -1,6 +1,5 @@
 """How the axes of a user's array relate to model steps and places. No values are loaded here."""
 
-import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -9,22 +8,39 @@ import xarray as xr
 
 from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.axes import Axes, choose_level, find_axes, require_single_level
-from torchffbs.files.coordinates.names import matches, words
+from torchffbs.files.coordinates.axes import (
+    Axes,
+    choose_level,
+    choose_level_if_present,
+    find_axes,
+    require_single_level,
+)
+from torchffbs.files.coordinates.names import words
 from torchffbs.files.coordinates.places import Places
 from torchffbs.files.options import ReadOptions, as_typed
 from torchffbs.files.source import Source
 from torchffbs.files.times.time_units import decode_time
 from torchffbs.files.times.timeline import Timeline
-from torchffbs.files.values.flags import has_meaning, mask_clause, mask_name, unwanted_meanings
+from torchffbs.files.values.flags import Clause, has_meaning, mask_clause, mask_name, unwanted_meanings
 from torchffbs.files.values.validity import drop_declared, read_numbers, unpack
 
-_AT_ONCE = 2**23  # numbers of a mask that changes in time
+_MASK_NUMBERS_AT_ONCE = 2**23  # A mask that changes in time may be as large as the data, so it is read in pieces.
+_FEW_CELLS = 10**6  # So few are arranged at once, and the memory for the whole job is then checked.
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """The input with one level chosen and its time decoded, and where each of its entries belongs."""
+    """The input with one level chosen and its time decoded, and where each of its entries belongs.
+
+    Attributes:
+        data: The variable, whose values may still be on disk.
+        axes: The names of its time, x and y.
+        time_dims: The dimension along which time varies, or none.
+        space_dims: The dimensions along which the cells or stations lie.
+        timeline: The step of each of the input's times.
+        places: The place of each of the input's cells.
+        options: The keys that the input was read with.
+    """
 
     data: xr.DataArray
     axes: Axes
@@ -36,101 +52,113 @@ class Arrangement:
 
     @classmethod
     def build(cls, source: Source, in_parts: bool = False) -> "Arrangement":
-        """Finds the axes, the steps and the places, of data that will be loaded whole or ``in_parts``."""
-        data, options = source.data, source.options
-        data = choose_level(data.rename(data.name or "value"), options.selection())
+        """Finds the axes, the steps and the places, of data that will be loaded whole or `in_parts`."""
+        options = source.options
+        data = source.data.rename(source.data.name or "value")
+        data = choose_level(data, options.selection())
         if data.dtype.kind not in "iufb" or data.size == 0:
             raise InputError(f"{data.name} holds no numbers; choose another with variable=.")
         axes = find_axes(data, options)
-        space = {dim: data.sizes[dim] for name in (axes.x, axes.y) for dim in data[name].dims}
+        coordinate_dims = {*data[axes.x].dims, *data[axes.y].dims}
+
         time_dims: tuple[Hashable, ...] = ()
         stamps = np.zeros(1, int)
         if axes.time is not None:
-            time = decode_time(data[axes.time], options.date_order)
-            time = time.squeeze([dim for dim in time.dims if time.sizes[dim] == 1 and time.ndim > 1])
-            if time.ndim > 1:
-                choice = as_typed("select", f"{time.dims[-1]}:{data[time.dims[-1]].values[0]}")
-                raise InputError(f"{axes.time} has several dimensions; choose one entry, as {choice}.")
-            data, time_dims, stamps = (
-                data.assign_coords({axes.time: time.variable}),
-                time.dims,
-                time.values.ravel(),
-            )
-        space_dims = tuple(dim for dim in data.dims if dim in space and dim not in time_dims)
-        require_single_level(data, {*time_dims, *space_dims}, axes.time is not None)
-        shape = " x ".join(f"{space[dim]:,}" for dim in space_dims)
-        remedy = f"the data have {len(stamps):,} times of {shape} cells, so read a part with region= or period="
-        cells = data.size // len(stamps)
-        if cells > 10**6:  # Fewer are arranged at once, and the whole job is then checked.
-            require_room(0, cells, f"{remedy}; cluster=local too must hold the places")
-            require_room(0 if in_parts else data.size, cells, f"{remedy}, or solve it in tiles with cluster=local")
-        x, y = (_fixed_coordinate(data[name], time_dims, axes.spherical, options) for name in (axes.x, axes.y))
+            time = _time_axis(data, axes.time, options)
+            data = data.assign_coords({axes.time: time.variable})
+            time_dims = time.dims
+            stamps = time.values.ravel()
+
+        space_dims = tuple(dim for dim in data.dims if dim in coordinate_dims and dim not in time_dims)
+        require_single_level(data, used={*time_dims, *space_dims}, has_time=axes.time is not None)
+        _require_room_to_arrange(data, len(stamps), space_dims, in_parts)
+
+        x = _fixed_coordinate(data[axes.x], time_dims, axes.spherical, options)
+        y = _fixed_coordinate(data[axes.y], time_dims, axes.spherical, options)
         places = Places.build(x.set_dims(space_dims).values, y.set_dims(space_dims).values, axes.spherical)
-        return cls(data, axes, time_dims, space_dims, Timeline.build(stamps, options.time_step), places, options)
+        return cls(
+            data=data,
+            axes=axes,
+            time_dims=time_dims,
+            space_dims=space_dims,
+            timeline=Timeline.build(stamps, options.time_step),
+            places=places,
+            options=options,
+        )
 
     @property
     def space_shape(self) -> tuple[int, ...]:
-        """The sizes of ``space_dims``."""
+        """The sizes of `space_dims`."""
         return tuple(self.data.sizes[dim] for dim in self.space_dims)
 
     def flatten(self, values: np.ndarray) -> np.ndarray:
-        """Reshapes an array like ``data`` to (the input's steps, the input's cells)."""
+        """Reshapes an array of the data's shape to `(input times, input cells)`."""
         ordered = xr.Variable(self.data.dims, values).transpose(*self.time_dims, *self.space_dims, ...)
         return ordered.values.reshape(len(self.timeline.index), -1)
 
     def align(self, other: xr.DataArray, key: str) -> xr.DataArray:
-        """Matches a mask or a variance to the data by its coordinates, whatever their order."""
-        selection = {name: value for name, value in self.options.selection().items() if matches(name, other.dims)}
-        other = choose_level(other, selection)
+        """Matches a mask, an error or a covariate to the data by its coordinates, whatever their order.
+
+        Args:
+            other: The array to match.
+            key: The key that gave it, for the message if it does not match.
+        """
+        other = choose_level_if_present(other, self.options.selection())
         other = other.squeeze([dim for dim in other.dims if other.sizes[dim] == 1], drop=True)
-        if self.axes.time in other.coords and other[self.axes.time].ndim == 1:
-            other = other.assign_coords({self.axes.time: decode_time(other[self.axes.time]).variable})
+        time_name = self.axes.time
+        if time_name in other.coords and other[time_name].ndim == 1:
+            other = other.assign_coords({time_name: decode_time(other[time_name]).variable})
         for dim in other.dims:
-            fits = other.sizes[dim] == self.data.sizes.get(dim)
-            if dim in other.indexes and dim in self.data.indexes:
-                ours, theirs = self.data.indexes[dim], other.indexes[dim]
-                if not ours.equals(theirs):
-                    if ours.dtype.kind == theirs.dtype.kind == "f":
-                        ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
-                    fits = theirs.is_unique and bool(ours.isin(theirs).all())
-                    other = other.isel({dim: theirs.get_indexer(ours)}) if fits else other
-            if not fits:
+            aligned = _align_along(other, self.data, dim)
+            if aligned is None:
                 raise InputError(f"{key}= does not match {self.data.name} along {dim}; give one on the same grid.")
+            other = aligned
         return other
 
     def wanted_cells(self, mask: xr.DataArray | np.ndarray | str | None) -> np.ndarray:
         """Returns whether each input cell has coordinates and, at some step, a non-zero mask."""
-        known = self.places.place >= 0
+        has_coordinates = self.places.place >= 0
         clause = mask_clause(self.options.mask)
         if isinstance(mask, str):
-            clause, name = mask_clause(mask), mask_name(mask, self.data.coords)
+            clause = mask_clause(mask)
+            name = mask_name(mask, self.data.coords)
             mask = None if name is None else self.data[name]
         if mask is None:
-            return known
-        sizes = {dim: self.data.sizes[dim] for dim in self.space_dims}
+            return has_coordinates
+        mask = self._aligned_mask(mask)
+
+        time_dim = next((dim for dim in mask.dims if dim not in self.space_dims), None)
+        if time_dim is None:
+            return has_coordinates & self._ever_inside(mask, clause)
+        times_at_once = max(1, _MASK_NUMBERS_AT_ONCE // len(has_coordinates))
+        inside = np.zeros(len(has_coordinates), bool)
+        for first in range(0, mask.sizes[time_dim], times_at_once):
+            piece = mask.isel({time_dim: slice(first, first + times_at_once)})
+            inside |= self._ever_inside(piece, clause)
+        return has_coordinates & inside
+
+    def _aligned_mask(self, mask: xr.DataArray | np.ndarray) -> xr.DataArray:
+        """Checks a mask, and matches it to the data. A plain array must have the shape of one step."""
         if not isinstance(mask, xr.DataArray):
-            if np.shape(mask) != tuple(sizes.values()):
-                raise InputError(f"mask has shape {np.shape(mask)}; give one of shape {tuple(sizes.values())}.")
+            if np.shape(mask) != self.space_shape:
+                raise InputError(f"mask has shape {np.shape(mask)}; give one of shape {self.space_shape}.")
             mask = xr.DataArray(mask, dims=self.space_dims)
         if mask.dtype.kind not in "iufb":
             raise InputError(f"mask={mask.name} holds no numbers; name one that is non-zero on the cells to model.")
-        mask = self.align(mask, "mask")
+        return self.align(mask, "mask")
 
-        def inside(part: xr.DataArray) -> np.ndarray:
-            numbers = read_numbers(part)
-            if clause:
-                holds = clause.holds(numbers, part)
-            else:
-                holds = (np.nan_to_num(numbers) != 0) & ~has_meaning(part, numbers, unwanted_meanings(part))
-            flags = xr.Variable(part.dims, holds)
-            return flags.any([dim for dim in flags.dims if dim not in sizes]).set_dims(sizes).values.ravel()
-
-        dim = next((dim for dim in mask.dims if dim not in sizes), None)
-        if dim is None:
-            return known & inside(mask)
-        length = max(1, _AT_ONCE // len(known))
-        parts = (mask.isel({dim: slice(first, first + length)}) for first in range(0, mask.sizes[dim], length))
-        return known & functools.reduce(np.logical_or, map(inside, parts))
+    def _ever_inside(self, mask: xr.DataArray, clause: Clause | None) -> np.ndarray:
+        """Returns whether each input cell lies within an aligned mask at any of the mask's times."""
+        numbers = read_numbers(mask)
+        if clause:
+            inside = clause.holds(numbers, mask)
+        else:
+            is_unwanted_class = has_meaning(mask, numbers, unwanted_meanings(mask))
+            inside = (np.nan_to_num(numbers) != 0) & ~is_unwanted_class
+        other_dims = [dim for dim in mask.dims if dim not in self.space_dims]
+        ever_inside = xr.Variable(mask.dims, inside).any(other_dims)
+        space_sizes = dict(zip(self.space_dims, self.space_shape, strict=True))
+        return ever_inside.set_dims(space_sizes).values.ravel()
 
 
 def require_room(values: int, cells: int, remedy: str) -> None:
@@ -143,24 +171,72 @@ def coordinate_values(coordinate: xr.DataArray, spherical: bool, options: ReadOp
     if coordinate.dtype.kind not in "iuf":
         raise InputError(f"{coordinate.name} holds no numbers; name the coordinates with x= and y=.")
     coordinate = unpack(coordinate)
-    values = read_numbers(coordinate).astype(coordinate.dtype if coordinate.dtype.kind == "f" else float)
-    drop_declared(values.reshape(-1) if values.ndim == 0 else values, options)
-    values = np.where(np.abs(values) < 1e20, values, np.nan)
+    dtype = coordinate.dtype if coordinate.dtype.kind == "f" else float
+    values = read_numbers(coordinate).astype(dtype)
+    drop_declared(np.atleast_1d(values), options)
+    values = np.where(np.abs(values) < 1e20, values, np.nan)  # Anything larger is a fill value.
     factor = to_degrees(coordinate) if spherical else 1
-    return xr.Variable(coordinate.dims, values if factor == 1 else np.asarray(factor * values))
+    if factor != 1:
+        values = np.asarray(factor * values)
+    return xr.Variable(coordinate.dims, values)
 
 
 def to_degrees(angle: xr.DataArray) -> float:
     """Returns the factor that turns an angle into degrees east or north."""
     units = words(angle.attrs.get("units", ""))
-    factor = 180 / np.pi if units[:1] in (["rad"], ["radian"], ["radians"]) else 1
-    return -factor if units[-1:] in (["west"], ["south"], ["w"], ["s"]) else factor
+    if not units:
+        return 1
+    factor = 180 / np.pi if units[0] in ("rad", "radian", "radians") else 1
+    return -factor if units[-1] in ("west", "south", "w", "s") else factor
+
+
+def _time_axis(data: xr.DataArray, name: str, options: ReadOptions) -> xr.DataArray:
+    """Returns the decoded time coordinate, and raises if it varies along several dimensions."""
+    time = decode_time(data[name], options.date_order)
+    if time.ndim > 1:
+        time = time.squeeze([dim for dim in time.dims if time.sizes[dim] == 1])
+    if time.ndim > 1:
+        dim = time.dims[-1]
+        choice = as_typed("select", f"{dim}:{data[dim].values[0]}")
+        raise InputError(f"{name} has several dimensions; choose one entry, as {choice}.")
+    return time
+
+
+def _require_room_to_arrange(
+    data: xr.DataArray, num_times: int, space_dims: tuple[Hashable, ...], in_parts: bool
+) -> None:
+    """Raises if a large grid's places do not fit in memory, or its values unless they are loaded `in_parts`."""
+    num_cells = data.size // num_times
+    if num_cells <= _FEW_CELLS:
+        return
+    shape = " x ".join(f"{data.sizes[dim]:,}" for dim in space_dims)
+    remedy = f"the data have {num_times:,} times of {shape} cells, so read a part with region= or period="
+    require_room(0, num_cells, f"{remedy}; cluster=local too must hold the places")
+    num_values = 0 if in_parts else data.size
+    require_room(num_values, num_cells, f"{remedy}, or solve it in tiles with cluster=local")
 
 
 def _fixed_coordinate(coordinate: xr.DataArray, time_dims: tuple, spherical: bool, options: ReadOptions) -> xr.Variable:
+    """Loads x or y without its dimension of time, and raises if the places move."""
     variable = coordinate_values(coordinate, spherical, options)
     for dim in set(time_dims) & set(variable.dims):
-        if not variable.broadcast_equals(variable.isel({dim: 0})):
+        at_first_time = variable.isel({dim: 0})
+        if not variable.broadcast_equals(at_first_time):
             raise InputError(f"{coordinate.name} changes with time; export the data as a table, a measurement a row.")
-        variable = variable.isel({dim: 0})
+        variable = at_first_time
     return variable
+
+
+def _align_along(other: xr.DataArray, data: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
+    """Returns `other` with the data's entries along one dimension, in their order; None if it lacks any."""
+    both_have_labels = dim in other.indexes and dim in data.indexes
+    if not both_have_labels or data.indexes[dim].equals(other.indexes[dim]):
+        return other if other.sizes[dim] == data.sizes.get(dim) else None
+    data_labels = data.indexes[dim]
+    other_labels = other.indexes[dim]
+    if data_labels.dtype.kind == other_labels.dtype.kind == "f":  # One of them may have been stored in float32.
+        data_labels = data_labels.astype(np.float32)
+        other_labels = other_labels.astype(np.float32)
+    if not other_labels.is_unique or not data_labels.isin(other_labels).all():
+        return None
+    return other.isel({dim: other_labels.get_indexer(data_labels)})

@@ -1,4 +1,4 @@
-"""Tells what lies within ``region`` and ``period``."""
+"""Tells what lies within `region` and `period`."""
 
 import re
 
@@ -7,8 +7,9 @@ import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.options import ReadOptions
-from torchffbs.files.times.timeline import stamp_labels
+from torchffbs.files.times.timeline import is_dated, stamp_labels
 
+# An end of a period: a date that may stop after any of its parts, or a number if time has no calendar.
 _DATE = r"\d{4}(?:-\d\d(?:-\d\d(?:[T ]\d\d(?::\d\d(?!\d)){0,2})?)?)?"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 
@@ -18,44 +19,74 @@ class NothingInPeriod(InputError):
 
 
 def in_region(x: np.ndarray, y: np.ndarray, spherical: bool, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
-    """Returns whether each x, and each y, lies within the edges of ``region``."""
+    """Returns whether each x, and each y, lies within the edges of `region`."""
     west, east, south, north = options.edges()
-    # Coordinates stored in float32 miss a round edge by a little.
-    slack = 2e-7 * max(abs(west), abs(east), abs(south), abs(north), 360 * spherical)
+    magnitude = max(abs(west), abs(east), abs(south), abs(north))
     if spherical:
-        across = (x - west + slack) % 360 <= (360 if east - west >= 360 else (east - west) % 360) + 2 * slack
+        magnitude = max(magnitude, 360)
+    # Coordinates stored in float32 miss a round edge by a little.
+    slack = 2e-7 * magnitude
+    if spherical:
+        width = 360 if east - west >= 360 else (east - west) % 360
+        x_inside = (x - west + slack) % 360 <= width + 2 * slack
     else:
-        across = (x >= west - slack) & (x <= east + slack)
-    return across, (y >= south - slack) & (y <= north + slack)
+        x_inside = (x >= west - slack) & (x <= east + slack)
+    y_inside = (y >= south - slack) & (y <= north + slack)
+    return x_inside, y_inside
 
 
 def empty_region(x: np.ndarray, y: np.ndarray, options: ReadOptions) -> InputError:
-    """Returns the error for a region without data."""
-    ends = [(np.floor(np.nanmin(values) * 100) / 100, np.ceil(np.nanmax(values) * 100) / 100) for values in (x, y)]
-    extent = ":".join(f"{end:.10g}" for pair in ends for end in pair)
+    """Returns the error for a region without data, which names the region that the data cover."""
+    edges = []
+    for values in (x, y):
+        edges.append(np.floor(np.nanmin(values) * 100) / 100)
+        edges.append(np.ceil(np.nanmax(values) * 100) / 100)
+    extent = ":".join(f"{edge:.10g}" for edge in edges)
     return InputError(f"No place lies in the region {options.region}; give one within region={extent}.")
 
 
 def in_period(stamps: np.ndarray, period: str) -> np.ndarray:
-    """Returns whether each stamp lies in the period. Its last day, month or year counts in full."""
-    dated = stamps.dtype.kind in "MO"
-    end = _DATE if dated else _NUMBER
-    found = re.fullmatch(rf"({end})?(?:(:|/)({end})?)?", period.strip())
-    if not found or not (found[1] or found[3]) or stamps.dtype.kind == "m":
-        example = "2020-06-01:2020-06-30" if dated else "1:10, as this time has no calendar"
-        raise InputError(f"period={period} is not FIRST:LAST; write it as period={example}.")
-    first, last = found[1], found[3] if found[2] else found[1]
-    if dated:
+    """Returns whether each stamp lies in the period. The period's last day, month or year counts in full."""
+    first, last = _period_ends(period, stamps)
+    if is_dated(stamps):
         # Digits compare alike in every calendar.
-        date, position = xr.DataArray(stamps).dt, np.zeros(stamps.shape)
-        for part in ("year", "month", "day", "hour", "minute", "second"):
-            position = 100 * position + getattr(date, part).values
-        low = float(re.sub(r"\D", "", first or "0").ljust(14, "0"))
-        high = float(re.sub(r"\D", "", last or "9").ljust(14, "9"))
+        position = _dates_as_digits(stamps)
+        low = _end_as_digits(first, padding="0")
+        high = _end_as_digits(last, padding="9")
     else:
-        position, low, high = stamps, float(first or "-inf"), float(last or "inf")
+        position = stamps
+        low = float(first or "-inf")
+        high = float(last or "inf")
     inside = (position >= low) & (position <= high)
     if not inside.any():
-        span = ":".join(stamp_labels(np.sort(stamps.ravel())[[0, -1]])).replace(" ", "T")
+        extremes = np.sort(stamps.ravel())[[0, -1]]
+        span = ":".join(stamp_labels(extremes)).replace(" ", "T")
         raise NothingInPeriod(f"No time lies in the period {period}; give one that meets period={span}.")
     return inside
+
+
+def _period_ends(period: str, stamps: np.ndarray) -> tuple[str | None, str | None]:
+    """Splits `FIRST:LAST`, with None for an open end. A single time is both ends."""
+    end = _DATE if is_dated(stamps) else _NUMBER
+    match = re.fullmatch(rf"(?P<first>{end})?(?:(?P<separator>:|/)(?P<last>{end})?)?", period.strip())
+    if not match or not (match["first"] or match["last"]) or stamps.dtype.kind == "m":
+        example = "2020-06-01:2020-06-30" if is_dated(stamps) else "1:10, as this time has no calendar"
+        raise InputError(f"period={period} is not FIRST:LAST; write it as period={example}.")
+    if match["separator"]:
+        return match["first"], match["last"]
+    return match["first"], match["first"]
+
+
+def _dates_as_digits(stamps: np.ndarray) -> np.ndarray:
+    """Returns each date as the number YYYYMMDDhhmmss."""
+    date = xr.DataArray(stamps).dt
+    digits = np.zeros(stamps.shape)
+    for part in ("year", "month", "day", "hour", "minute", "second"):
+        digits = 100 * digits + getattr(date, part).values
+    return digits
+
+
+def _end_as_digits(end: str | None, padding: str) -> float:
+    """Returns an end of a period as the number YYYYMMDDhhmmss, with `padding` for each digit that it leaves out."""
+    digits = re.sub(r"\D", "", end or "")
+    return float(digits.ljust(14, padding))

@@ -3,129 +3,186 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 from torchffbs.errors import InputError
 from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.source import COVARIATE
 
-# For each role: the whole names that have it, and the words that give it to a longer name.
+
+class _Role(NamedTuple):
+    """The spellings that give a name a role, such as longitude. Each is a list that is separated by spaces.
+
+    Attributes:
+        names: The whole names that have the role.
+        words: The words that give the role to a longer name.
+    """
+
+    names: str = ""
+    words: str = ""
+
+
 _ROLES = {
-    "longitude": (
-        "lon long lng longitude longitud longitudine lons xlong xlon tlong tlon geolon glamt lange",
-        "lon long lng longitude longitud",
+    "longitude": _Role(
+        names="lon long lng longitude longitud longitudine lons xlong xlon tlong tlon geolon glamt lange",
+        words="lon long lng longitude longitud",
     ),
-    "latitude": (
-        "lat latitude latitud latitudine lats xlat tlat geolat gphit breite",
-        "lat latitude latitud",
+    "latitude": _Role(
+        names="lat latitude latitud latitudine lats xlat tlat geolat gphit breite",
+        words="lat latitude latitud",
     ),
-    "x": ("x easting eastings east xc rlon xcoord utmx rechtswert westeast", "x easting"),
-    "y": ("y northing northings north yc rlat ycoord utmy hochwert southnorth", "y northing"),
-    "time": (
-        "time t times date dates datetime timestamp datum zeit fecha temps validtime xtime timestep",
-        "time date datetime timestamp datum fecha",
+    "x": _Role(names="x easting eastings east xc rlon xcoord utmx rechtswert westeast", words="x easting"),
+    "y": _Role(names="y northing northings north yc rlat ycoord utmy hochwert southnorth", words="y northing"),
+    "time": _Role(
+        names="time t times date dates datetime timestamp datum zeit fecha temps validtime xtime timestep",
+        words="time date datetime timestamp datum fecha",
     ),
-    "year": ("year yr yy yyyy jahr annee ano anno", ""),
-    "month": ("month mon mo mth mnth monat mois mes mese", ""),
-    "day": ("day dy dd da dom dayofmonth tag jour dia giorno", ""),
-    "day_of_year": ("doy yday dayofyear yearday jd jday julday julian julianday ddd", ""),
-    "hour": ("hour hr hh hhmm hrmn stunde heure hora uhrzeit", ""),
-    "minute": ("minute minutes min mi", ""),
-    "second": ("second seconds sec ss", ""),
-    "station": ("station site id name code index stn location", "station site id index stn"),
-    "mask": ("mask landmask seamask landseamask lsm land", "mask"),
-    "quality": ("", "quality qual qc qa dqf flag flags"),
-    "count": ("n nobs num rowsize", "count counts number num nobs index idx"),
-    "sd": ("", "sd std stdev stddev stderr sigma deviation rms rmse"),
-    "variance": ("", "variance var squared"),
-    "layer": (
-        "depth level lev height altitude parameter variable pollutant species element unit units member",
-        "depth level parameter variable pollutant",
+    "year": _Role(names="year yr yy yyyy jahr annee ano anno"),
+    "month": _Role(names="month mon mo mth mnth monat mois mes mese"),
+    "day": _Role(names="day dy dd da dom dayofmonth tag jour dia giorno"),
+    "day_of_year": _Role(names="doy yday dayofyear yearday jd jday julday julian julianday ddd"),
+    "hour": _Role(names="hour hr hh hhmm hrmn stunde heure hora uhrzeit"),
+    "minute": _Role(names="minute minutes min mi"),
+    "second": _Role(names="second seconds sec ss"),
+    "station": _Role(names="station site id name code index stn location", words="station site id index stn"),
+    "mask": _Role(names="mask landmask seamask landseamask lsm land", words="mask"),
+    "quality": _Role(words="quality qual qc qa dqf flag flags"),
+    "count": _Role(names="n nobs num rowsize", words="count counts number num nobs index idx"),
+    "sd": _Role(words="sd std stdev stddev stderr sigma deviation rms rmse"),
+    "variance": _Role(words="variance var squared"),
+    "layer": _Role(
+        names="depth level lev height altitude parameter variable pollutant species element unit units member",
+        words="depth level parameter variable pollutant",
     ),
 }
 
 
 def split_units(label: str) -> tuple[str, str]:
-    """Splits a heading such as ``Ozone (ppb)`` into its name and its units."""
-    found = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", label)
-    return (found[1], found[2].strip()) if found else (label, "")
+    """Splits a heading such as `Ozone (ppb)` into its name and its units."""
+    match = re.fullmatch(r"(?P<name>.+?)\s*[(\[](?P<units>[^()\[\]]+)[)\]]", label)
+    if not match:
+        return label, ""
+    return match["name"], match["units"].strip()
 
 
 def words(name: Hashable) -> list[str]:
     """Splits a name at punctuation and capitals, into plain lower-case words."""
-    plain = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
-    return re.findall(r"[a-z]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
+    without_accents = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_accents)
+    return re.findall(r"[a-z]+|\d+", spaced.lower())
 
 
 def fit(name: Hashable, role: str) -> int:
-    """Returns 2 if the name is a usual one for the role, 1 if it holds such a word, and 0 otherwise."""
-    whole, parts = _ROLES[role]
-    found = words(split_units(str(name))[0])
-    return 2 if "".join(found) in whole.split() else int(bool(set(found) & set(parts.split())))
+    """Scores how well a name fits a role: 2 if it is a usual name for it, 1 if it holds such a word, else 0."""
+    spellings = _ROLES[role]
+    bare_name, _ = split_units(str(name))
+    name_words = words(bare_name)
+    if "".join(name_words) in spellings.names.split():
+        return 2
+    return 1 if set(name_words) & set(spellings.words.split()) else 0
 
 
 def best_fits(names: Iterable[str], role: str) -> list[str]:
     """Returns the names that fit the role best, if any fits."""
     scores = {name: fit(name, role) for name in names}
-    return [name for name, score in scores.items() if score and score == max(scores.values())]
+    best_score = max(scores.values(), default=0)
+    return [name for name, score in scores.items() if score and score == best_score]
 
 
 def matches(wanted: str, names: Iterable[Hashable]) -> list[str]:
-    """Returns the names equal to ``wanted``, or failing that, equal but for letter case and units."""
+    """Returns the names equal to `wanted`, or failing that, equal but for letter case and units."""
     labels = [str(name) for name in names]
     if wanted in labels:
         return [wanted]
-    folded = unicodedata.normalize("NFC", wanted).casefold()
-    plain = {label: unicodedata.normalize("NFC", label).casefold() for label in labels}
-    return [label for label in labels if folded in (plain[label], split_units(plain[label])[0])]
+    folded_wanted = _fold_case(wanted)
+    matching = []
+    for label in labels:
+        folded = _fold_case(label)
+        without_units, _ = split_units(folded)
+        if folded_wanted in (folded, without_units):
+            matching.append(label)
+    return matching
+
+
+def _fold_case(text: str) -> str:
+    return unicodedata.normalize("NFC", text).casefold()
 
 
 def resolve(key: str, wanted: str, names: Iterable[Hashable]) -> str:
-    """Returns the one name that the user's ``key=wanted`` means."""
+    """Returns the one name that the user's `key=wanted` means."""
     labels = list(names)
-    found = matches(wanted, labels)
-    if len(found) != 1:
-        raise InputError(f"{key}={wanted} names nothing in the data; choose from {listing(labels, 30)}.")
-    return found[0]
+    matching = matches(wanted, labels)
+    if len(matching) != 1:
+        raise InputError(f"{key}={wanted} names nothing in the data; choose from {listing(labels, most=30)}.")
+    return matching[0]
 
 
 def explanatory_names(options: ReadOptions, names: Iterable[Hashable]) -> dict[str, str]:
-    """Returns the names that ``covariates`` and ``exposure`` mean, under the keys of ``Source.companions``."""
-    labels, found = list(names), {}
-    covariates, exposure = (getattr(options, key) for key in ("covariates", "exposure"))
-    parts = covariates.split("+") if covariates else []
+    """Returns the names that `covariates` and `exposure` mean, under the keys of `Source.companions`."""
+    labels = list(names)
+    by_key = {}
+    parts = options.covariates.split("+") if options.covariates else []
     while parts:
-        # A name may itself hold a plus sign, as NH4+ does, so the longest that exists is taken.
-        runs = {count: "+".join(parts[:count]).strip() for count in range(len(parts), 0, -1)}
-        count = next((count for count, run in runs.items() if matches(run, labels)), 1)
-        name, parts = resolve("covariates", runs[count], labels), parts[count:]
-        found[COVARIATE + name] = name
-    return found | ({"exposure": resolve("exposure", exposure, labels)} if exposure else {})
+        count = _parts_in_first_name(parts, labels)
+        name = resolve("covariates", "+".join(parts[:count]).strip(), labels)
+        by_key[COVARIATE + name] = name
+        parts = parts[count:]
+    if options.exposure:
+        by_key["exposure"] = resolve("exposure", options.exposure, labels)
+    return by_key
+
+
+def _parts_in_first_name(parts: list[str], labels: list[Hashable]) -> int:
+    """Returns how many of the parts between plus signs make up the first name.
+
+    A name may itself hold a plus sign, as NH4+ does, so the longest that exists is taken.
+    """
+    for count in range(len(parts), 1, -1):
+        if matches("+".join(parts[:count]).strip(), labels):
+            return count
+    return 1
 
 
 def require_other_than(variable: object, named: dict[str, str]) -> None:
-    """Raises if the variable to model is among the ``explanatory_names``."""
-    for key in (key.partition("/")[0] for key, name in named.items() if name == variable):
-        raise InputError(f"{variable} is the variable to model, and cannot explain itself; leave it out of {key}=.")
+    """Raises if the variable to model is among those that `explanatory_names` returned."""
+    for key, name in named.items():
+        if name == variable:
+            option, _, _ = key.partition("/")
+            raise InputError(
+                f"{variable} is the variable to model, and cannot explain itself; leave it out of {option}=."
+            )
 
 
 def only(names: list[str], what: str, key: str) -> str | None:
-    """Returns the single candidate, if there is one; several are the user's to choose from."""
+    """Returns the single candidate, if there is one; several are the user's to choose from with `key`."""
     if len(names) > 1:
-        raise InputError(f"Several could be {what}: {listing(names, 30)}; choose one with {key}=NAME.")
+        raise InputError(f"Several could be {what}: {listing(names, most=30)}; choose one with {key}=NAME.")
     return names[0] if names else None
 
 
 def require_kind_of_error(key: str, name: str, description: str = "", same_units: bool = False) -> None:
-    """Raises if ``error_variance`` names what is evidently a standard deviation, or ``error_sd`` a variance."""
-    label = f"{split_units(name)[0]} {description}".lower().replace("_", " ").replace("standard error", "sd")
-    is_variance = fit(f"{label} .", "variance") or fit(name, "variance")
-    is_sd = not is_variance and (same_units or fit(f"{label} .", "sd") or fit(name, "sd"))
-    if is_sd if key == "error_variance" else is_variance:
-        what, other = ("standard deviation", "error_sd") if is_sd else ("variance", "error_variance")
-        raise InputError(f"{name} is a {what}; give {as_typed(other, name)} in place of {key}=.")
+    """Raises if `error_variance` names what is evidently a standard deviation, or `error_sd` a variance.
+
+    Args:
+        key: `error_variance` or `error_sd`.
+        name: The variable or column that the key names.
+        description: What else the file says of it, such as its long name.
+        same_units: Whether it has the units of the data, as a standard deviation does.
+    """
+    bare_name, _ = split_units(name)
+    label = f"{bare_name} {description}".lower().replace("_", " ").replace("standard error", "sd")
+    label += " ."  # Brackets at the end of the description would be taken for units, and passed over.
+    is_variance = fit(label, "variance") or fit(name, "variance")
+    is_sd = not is_variance and (same_units or fit(label, "sd") or fit(name, "sd"))
+    if key == "error_variance" and is_sd:
+        raise InputError(f"{name} is a standard deviation; give {as_typed('error_sd', name)} in place of {key}=.")
+    if key != "error_variance" and is_variance:
+        raise InputError(f"{name} is a variance; give {as_typed('error_variance', name)} in place of {key}=.")
 
 
 def netcdf_name(name: Hashable) -> str:
     """Changes a name as little as NetCDF requires."""
-    text = re.sub(r"[/\x00-\x1f\x7f]", "_", unicodedata.normalize("NFC", str(name))).strip()
-    return text if re.match(r"\w|[^\x00-\x7f]", text) else f"_{text}"
+    text = unicodedata.normalize("NFC", str(name))
+    text = re.sub(r"[/\x00-\x1f\x7f]", "_", text).strip()
+    starts_legally = re.match(r"\w|[^\x00-\x7f]", text)
+    return text if starts_legally else f"_{text}"

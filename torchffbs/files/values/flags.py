@@ -1,4 +1,4 @@
-"""Which values count: the clauses of ``keep``, and what a file's own flags mean."""
+"""Which values count: the clauses of `keep`, and what a file's own flags mean."""
 
 import operator
 import re
@@ -12,17 +12,26 @@ from torchffbs.errors import InputError
 from torchffbs.files.coordinates.names import fit, matches, resolve, words
 from torchffbs.files.options import ReadOptions, listing
 
-_ORDERS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
-_CLAUSE = re.compile(r"\s*([^<>=!]+?)\s*(>=|<=|==|!=|>|<|=)\s*([^<>=!]*[^<>=!\s])\s*")
-_UNLESS_DENIED = r"(?<!\bno )(?<!\bnot )(?<!\bnon )\b"
+_ORDER_RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+_CLAUSE = re.compile(r"\s*(?P<name>[^<>=!]+?)\s*(?P<relation>>=|<=|==|!=|>|<|=)\s*(?P<values>[^<>=!]*[^<>=!\s])\s*")
+_UNLESS_DENIED = r"(?<!\bno )(?<!\bnot )(?<!\bnon )\b"  # "Not bad" is not "bad".
+# The meanings that reject a value, for a flag whose bits are separate tests, and for one that has levels.
 _BAD_BIT = _UNLESS_DENIED + r"(bad|no ?data)\b"
 _BAD_LEVEL = _UNLESS_DENIED + r"(bad|no ?data|invalid|rejected|fail|failed|missing( data| value)?$)\b"
+# The classes of a mask that are not modelled.
 _UNWANTED = _UNLESS_DENIED + r"(land|bad|no ?data|invalid|masked|outside|excluded)\b"
 
 
 @dataclass(frozen=True)
 class Clause:
-    """A comparison such as ``quality_level>=4``. With ``==`` and ``!=``, ``values`` may be several, and words."""
+    """A comparison such as `quality_level>=4`, which says which values count.
+
+    Attributes:
+        key: The key in which it was given, `keep` or `mask`.
+        name: The variable or column to compare.
+        relation: The operator, as written.
+        values: What to compare with. With `==` and `!=` there may be several, and they may be words.
+    """
 
     key: str
     name: str
@@ -31,64 +40,68 @@ class Clause:
 
     @classmethod
     def parse(cls, key: str, text: str) -> "Clause":
-        """Splits the text, and never evaluates it."""
-        found = _CLAUSE.fullmatch(text)
-        if not found or (found[2] in _ORDERS and np.isnan(_number(found[3]))):
+        """Splits the text of a comparison, and never evaluates it."""
+        match = _CLAUSE.fullmatch(text)
+        if not match or (match["relation"] in _ORDER_RELATIONS and np.isnan(_number(match["values"]))):
             raise InputError(f"{key}={text} is not a comparison; write it as '{key}=quality_level>=4', in quotes.")
-        return cls(key, found[1], found[2], tuple(value.strip() for value in found[3].split("|")))
+        values = tuple(value.strip() for value in match["values"].split("|"))
+        return cls(key=key, name=match["name"], relation=match["relation"], values=values)
+
+    @property
+    def is_order(self) -> bool:
+        """Whether the relation is one of order, such as `>=`, and so needs numbers."""
+        return self.relation in _ORDER_RELATIONS
 
     def holds(self, numbers: np.ndarray, flag: xr.DataArray | None = None) -> np.ndarray:
-        """Compares numbers. A word stands for the code that has this meaning in ``flag``."""
+        """Returns whether each number passes. A word stands for the code that has this meaning in `flag`."""
+        operands = [_number(value) for value in self.values]
         if flag is not None and flag.dtype == np.float32:
-            wanted = [float(np.float32(_number(value))) for value in self.values]
-        else:
-            wanted = [_number(value) for value in self.values]
-        if self.relation in _ORDERS:
+            operands = [float(np.float32(operand)) for operand in operands]
+        if self.is_order:
+            threshold = operands[0]
             # Unpacking leaves 0.3 as 0.30000000000000004.
-            return _ORDERS[self.relation](
-                np.where(np.isclose(numbers, wanted[0], 1e-12, 0), wanted[0], numbers), wanted[0]
-            )
-        equal, known = np.zeros(numbers.shape, bool), [] if flag is None else meanings(flag)
-        for value, number in zip(self.values, wanted, strict=True):
-            if not np.isnan(number):
-                equal |= np.isclose(numbers, number, 1e-12, 0)
-            elif flag is not None and value in known:
+            snapped = np.where(_is_close(numbers, threshold), threshold, numbers)
+            return _ORDER_RELATIONS[self.relation](snapped, threshold)
+
+        flag_meanings = [] if flag is None else meanings(flag)
+        equal = np.zeros(numbers.shape, bool)
+        for value, operand in zip(self.values, operands, strict=True):
+            if not np.isnan(operand):
+                equal |= _is_close(numbers, operand)
+            elif flag is not None and value in flag_meanings:
                 equal |= has_meaning(flag, numbers, [value])
             else:
-                choices = f" or one of {listing(known)}" if known else ""
+                choices = f" or one of {listing(flag_meanings)}" if flag_meanings else ""
                 raise InputError(f"{value} in {self.key}= is no value of {self.name}; give a number{choices}.")
         return ~equal if self.relation == "!=" else equal
 
     def holds_for_text(self, labels: Iterable[str]) -> np.ndarray:
-        """Compares labels, which are equal if they are the same text or the same number."""
-        numbers = [_number(value) for value in self.values]
-        equal = np.array([label in self.values or _number(label) in numbers for label in labels], bool)
+        """Returns whether each label passes. Labels are equal if they are the same text or the same number."""
+        operands = [_number(value) for value in self.values]
+        equal = np.array([label in self.values or _number(label) in operands for label in labels], bool)
         return ~equal if self.relation == "!=" else equal
-
-    @property
-    def is_order(self) -> bool:
-        """Whether it needs numbers."""
-        return self.relation in _ORDERS
 
 
 def keep_clauses(options: ReadOptions) -> list[Clause]:
-    """Returns the clauses of ``keep``."""
-    if options.keep in (None, "all"):
+    """Returns the clauses of `keep`."""
+    if options.keep is None or options.keep == "all":
         return []
     # A slash may also stand within a name or a value, as in "speed (m/s)<40".
-    parts = re.findall(r"[^<>=!]+[<>=!]+[^<>=!]*?(?:/(?=[^<>=!]+[<>=!])|$)", str(options.keep))
-    if "".join(parts) != options.keep or not parts:
-        parts = [str(options.keep)]
+    parts = re.findall(r"[^<>=!]+[<>=!]+[^<>=!]*?(?:/(?=[^<>=!]+[<>=!])|$)", options.keep)
+    if not parts or "".join(parts) != options.keep:
+        parts = [options.keep]
     return [Clause.parse("keep", part.removesuffix("/")) for part in parts]
 
 
 def mask_clause(mask: str | None) -> Clause | None:
-    """Returns the comparison in ``mask=lsm==0``, or None for a plain name."""
-    return Clause.parse("mask", mask) if mask and _CLAUSE.fullmatch(mask) else None
+    """Returns the comparison in `mask=lsm==0`, or None for a plain name."""
+    if mask and _CLAUSE.fullmatch(mask):
+        return Clause.parse("mask", mask)
+    return None
 
 
 def mask_name(mask: str | None, names: Iterable[Hashable]) -> str | None:
-    """Returns the variable or column that ``mask`` refers to."""
+    """Returns the variable or column that `mask` refers to."""
     if mask is None or mask == "observed":
         return None
     clause = mask_clause(mask)
@@ -96,74 +109,101 @@ def mask_name(mask: str | None, names: Iterable[Hashable]) -> str | None:
 
 
 def codes(variable: xr.DataArray, key: str = "flag_values") -> np.ndarray:
-    """Returns ``flag_values`` or ``flag_masks`` as numbers, though some files write them as text."""
-    given = variable.attrs.get(key, ())
-    numbers = np.ravel(re.findall(r"-?\d+(?:\.\d+)?", given) if isinstance(given, str) else given)
-    return numbers.astype(float)
+    """Returns `flag_values` or `flag_masks` as numbers, though some files write them as text."""
+    attribute = variable.attrs.get(key, ())
+    if isinstance(attribute, str):
+        attribute = re.findall(r"-?\d+(?:\.\d+)?", attribute)
+    return np.ravel(attribute).astype(float)
 
 
 def meanings(variable: xr.DataArray) -> list[str]:
-    """Returns ``flag_meanings``, if there is one for each code."""
-    given = variable.attrs.get("flag_meanings", "")
-    found = given.replace(",", " ").split() if isinstance(given, str) else [*map(str, np.ravel(given))]
-    counts = {len(codes(variable, key)) for key in ("flag_values", "flag_masks") if key in variable.attrs}
-    return found if counts == {len(found)} else []
+    """Returns `flag_meanings` if there is one for each code, and otherwise none."""
+    attribute = variable.attrs.get("flag_meanings", "")
+    if isinstance(attribute, str):
+        listed = attribute.replace(",", " ").split()
+    else:
+        listed = [str(meaning) for meaning in np.ravel(attribute)]
+    code_counts = {len(codes(variable, key)) for key in ("flag_values", "flag_masks") if key in variable.attrs}
+    return listed if code_counts == {len(listed)} else []
 
 
 def is_flag(variable: xr.DataArray) -> bool:
     """Whether the variable holds only codes, and not measurements with a few codes among them."""
     if "flag_masks" in variable.attrs:
         return True
-    own = codes(variable)
-    scaled = np.any(variable.attrs.get("scale_factor", variable.encoding.get("scale_factor", 1)) != 1)
-    has_units = str(variable.attrs.get("units", "")).lower() not in ("", "1", "none", "n/a", "flag", "unitless")
-    named = fit(variable.name, "quality") or fit(variable.name, "mask")
-    return len(own) > 1 and bool(named or (np.isin(own, (0, 1)).any() and not scaled and not has_units))
+    flag_values = codes(variable)
+    if len(flag_values) <= 1:
+        return False
+    if fit(variable.name, "quality") or fit(variable.name, "mask"):
+        return True
+    scale = variable.attrs.get("scale_factor", variable.encoding.get("scale_factor", 1))
+    is_scaled = np.any(scale != 1)
+    units = str(variable.attrs.get("units", "")).lower()
+    has_units = units not in ("", "1", "none", "n/a", "flag", "unitless")
+    has_zero_or_one = bool(np.isin(flag_values, (0, 1)).any())
+    return has_zero_or_one and not is_scaled and not has_units
 
 
 def has_meaning(flag: xr.DataArray, numbers: np.ndarray, wanted: list[str]) -> np.ndarray:
-    """Whether each of the flag's ``numbers`` has one of the wanted meanings."""
-    values, masks = codes(flag), codes(flag, "flag_masks").astype(np.int64)
-    chosen = [position for position, meaning in enumerate(meanings(flag)) if meaning in wanted]
-    if not len(masks):
-        return np.isin(numbers, values[chosen])
-    found, bits = np.zeros(numbers.shape, bool), np.nan_to_num(numbers).astype(np.int64)
-    for position in chosen:
-        part = bits & masks[position]
-        found |= part == values[position] if len(values) else part != 0
-    return found & ~np.isnan(numbers)
+    """Returns whether each of the flag's `numbers` has one of the wanted meanings."""
+    flag_values = codes(flag)
+    bit_masks = codes(flag, "flag_masks").astype(np.int64)
+    positions = [position for position, meaning in enumerate(meanings(flag)) if meaning in wanted]
+    if not len(bit_masks):
+        return np.isin(numbers, flag_values[positions])
+    bits = np.nan_to_num(numbers).astype(np.int64)
+    has_any = np.zeros(numbers.shape, bool)
+    for position in positions:
+        masked_bits = bits & bit_masks[position]
+        if len(flag_values):
+            has_any |= masked_bits == flag_values[position]
+        else:
+            has_any |= masked_bits != 0
+    return has_any & ~np.isnan(numbers)
 
 
 def bad_meanings(flag: xr.DataArray) -> list[str]:
     """Returns the meanings that call a value bad or absent. A bit for one failed test does not."""
-    return _matching(flag, _BAD_BIT if "flag_masks" in flag.attrs else _BAD_LEVEL) if is_flag(flag) else []
+    if not is_flag(flag):
+        return []
+    pattern = _BAD_BIT if "flag_masks" in flag.attrs else _BAD_LEVEL
+    return _meanings_matching(flag, pattern)
 
 
 def unwanted_meanings(mask: xr.DataArray) -> list[str]:
     """Returns the classes to leave out of a mask that has no class 0 to leave out."""
-    return [] if 0 in codes(mask) else _matching(mask, _UNWANTED)
+    return [] if 0 in codes(mask) else _meanings_matching(mask, _UNWANTED)
 
 
 def flag_coordinates(data: xr.DataArray, options: ReadOptions) -> list[str]:
     """Returns the coordinates that are there only to say which values count."""
-    named = {name for clause in keep_clauses(options) for name in matches(clause.name, data.coords)}
-    return [
-        str(name)
-        for name, coordinate in data.coords.items()
-        if bad_meanings(coordinate) or (name in named and coordinate.ndim > 1 and not _locates(coordinate))
-    ]
+    named_by_keep = set()
+    for clause in keep_clauses(options):
+        named_by_keep.update(matches(clause.name, data.coords))
+    names = []
+    for name, coordinate in data.coords.items():
+        is_only_for_keep = name in named_by_keep and coordinate.ndim > 1 and not _is_position(coordinate)
+        if bad_meanings(coordinate) or is_only_for_keep:
+            names.append(str(name))
+    return names
 
 
-def _locates(coordinate: xr.DataArray) -> bool:
+def _is_position(coordinate: xr.DataArray) -> bool:
+    """Whether a coordinate says where the cells lie."""
     roles = ("longitude", "latitude", "x", "y")
     return any(fit(coordinate.name, role) for role in roles) or "degree" in str(coordinate.attrs.get("units"))
 
 
-def _matching(flag: xr.DataArray, pattern: str) -> list[str]:
+def _meanings_matching(flag: xr.DataArray, pattern: str) -> list[str]:
     return [meaning for meaning in meanings(flag) if re.search(pattern, " ".join(words(meaning)))]
 
 
+def _is_close(numbers: np.ndarray, operand: float) -> np.ndarray:
+    return np.isclose(numbers, operand, rtol=1e-12, atol=0)
+
+
 def _number(text: str) -> float:
+    """Returns the number that a text spells, or NaN."""
     try:
         return float(text)
     except ValueError:
