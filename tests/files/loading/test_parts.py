@@ -92,8 +92,8 @@ def test_a_part_is_that_part_of_the_whole(write, tmp_path):
             np.testing.assert_allclose(
                 (absolute * seen)[seen], whole.precision[where][seen] / (whole.error_variance or 1)
             )
-            if whole.below is not None and part.below is not None:
-                np.testing.assert_array_equal(part.below, whole.below[where])
+            whole_below = np.nan if whole.below is None else whole.below[where]
+            np.testing.assert_array_equal(np.nan if part.below is None else part.below, whole_below)
             for name, array in whole.covariates.items():
                 expected = np.broadcast_to(array, outline.shape)[where]
                 np.testing.assert_allclose(np.broadcast_to(part.covariates[name], seen.shape)[seen], expected[seen])

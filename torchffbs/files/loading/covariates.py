@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,21 +15,28 @@ from torchffbs.files.source import Source
 from torchffbs.files.values.validity import check_exposure, load_values, screen_values
 
 
+class _Agreement(NamedTuple):
+    """How far the entries along an axis of an array agree, leaving aside those that are NaN.
+
+    Attributes:
+        value: The value that they share, or NaN where they differ or there are none. The axis has length 1.
+        is_unanimous: Whether they differ nowhere.
+    """
+
+    value: np.ndarray
+    is_unanimous: bool
+
+
 def read_covariates(
     source: Source, results: ResultLayout, values: np.ndarray, notes: list[str]
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    """Returns the covariates and the exposure, which are finite and broadcast against the ``(T, n)`` values."""
+    """Returns the covariates and the exposure, which are finite and broadcast against the `(T, n)` values."""
     measured = ~np.isnan(values[:, : len(results.cells)])
 
     def read(key: str, name: str, array: xr.DataArray) -> np.ndarray:
-        known = _gather(key, name, array, source, results, notes)
-        filled = _fill(known, measured, name, notes)
-        if (lacking := np.isnan(filled[0])).any():
-            raise InputError(
-                f"{name} has no value at {lacking.sum():,} of the places, such as "
-                f"{place_label(results, int(lacking.argmax()))}; fill it in, leave them out with mask=, "
-                f"or leave {name} out of {key}=."
-            )
+        with_gaps = _load_onto_columns(array, source, results, notes, key=key, name=name)
+        filled = _fill_gaps(with_gaps, measured, name, notes)
+        _require_every_place(filled, results, key=key, name=name)
         return _with_targets(filled, name, results, values.shape[1], notes)
 
     covariates = {name: read("covariates", name, array) for name, array in source.covariates.items()}
@@ -46,76 +54,128 @@ def require_varying(covariates: dict[str, np.ndarray]) -> None:
             raise InputError(f"The covariate {name} is constant, at {array.flat[0]:g}; leave it out of covariates=.")
 
 
-def _gather(
-    key: str, name: str, array: xr.DataArray, source: Source, results: ResultLayout, notes: list[str]
+def _load_onto_columns(
+    array: xr.DataArray, source: Source, results: ResultLayout, notes: list[str], *, key: str, name: str
 ) -> np.ndarray:
-    """Returns the mean at each step and modelled cell, or NaN. An axis that the array lacks has length 1."""
-    layout = results.layout
-    array = layout.align(array, key)
-    sizes = {
-        dim: layout.data.sizes[dim] if set(dims) & set(array.dims) else 1
-        for dims in (layout.time_dims, layout.space_dims)
-        for dim in dims
-    }
-    in_time, in_space = (bool(set(dims) & set(array.dims)) for dims in (layout.time_dims, layout.space_dims))
-    step = layout.timeline.index if in_time else np.zeros(1, int)
-    column = results.columns if in_space else np.zeros(1, int)
-    loaded = xr.Variable(array.dims, load_values(array, replace(source.options, keep="all"), Counter()))
-    raw = loaded.set_dims(sizes).values.reshape(len(step), -1)[:, column >= 0]
+    """Returns a covariate's mean at each step and modelled cell, or NaN. An axis that it lacks has length 1."""
+    arrangement = results.layout
+    array = arrangement.align(array, key)
+    has_time = any(dim in array.dims for dim in arrangement.time_dims)
+    has_space = any(dim in array.dims for dim in arrangement.space_dims)
+    sizes = {dim: arrangement.data.sizes[dim] if has_time else 1 for dim in arrangement.time_dims}
+    sizes |= {dim: arrangement.data.sizes[dim] if has_space else 1 for dim in arrangement.space_dims}
+    step = arrangement.timeline.index if has_time else np.zeros(1, int)
+    column = results.columns if has_space else np.zeros(1, int)
+    wanted = column >= 0
+
+    unfiltered = replace(source.options, keep="all")
+    loaded = xr.Variable(array.dims, load_values(array, unfiltered, Counter()))
+    raw = loaded.set_dims(sizes).values.reshape(len(step), -1)[:, wanted]
     screen_values(raw, name, source.options, notes)
     if key == "exposure":
         check_exposure(raw, name)
-    shape = (len(results.stamps) if in_time else 1, len(results.cells) if in_space else 1)
-    known = ~np.isnan(raw)
-    slot = (step[:, None] * shape[1] + column[column >= 0])[known]
-    return average(slot, raw[known], shape[0] * shape[1]).reshape(shape)
+
+    num_steps = len(results.stamps) if has_time else 1
+    num_columns = len(results.cells) if has_space else 1
+    present = ~np.isnan(raw)
+    slot = (step[:, None] * num_columns + column[wanted])[present]
+    return average(slot, raw[present], num_steps * num_columns).reshape(num_steps, num_columns)
 
 
-def _agreed(known: np.ndarray, axis: int) -> tuple[np.ndarray, bool]:
-    """Returns the value on which the entries along an axis agree, or NaN; and whether none disagree."""
-    low, high = (extreme.reduce(known, axis, keepdims=True) for extreme in (np.fmin, np.fmax))
+def _agreement(array: np.ndarray, axis: int) -> _Agreement:
+    low = np.fmin.reduce(array, axis, keepdims=True)
+    high = np.fmax.reduce(array, axis, keepdims=True)
     differ = high - low > 1e-12 * np.abs(high)  # The mean of equal numbers may be rounded.
-    return np.where(differ, np.nan, low), not differ.any()
+    return _Agreement(value=np.where(differ, np.nan, low), is_unanimous=not differ.any())
 
 
-def _fill(known: np.ndarray, measured: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
-    """Fills gaps, and drops the axes along which nothing varies. A place that has no value keeps its NaN."""
-    gap = np.isnan(known)
-    (by_place, is_static), (by_step, is_shared) = _agreed(known, 0), _agreed(known, 1)
-    witnessed = (~gap).sum(axis=1, keepdims=True) > 1
-    if is_shared and (known.shape[1] == 1 or (witnessed.any() and not (is_static and _agreed(by_place, 1)[1]))):
-        filled = by_step
-    elif is_static:
-        filled = by_place
-    else:
-        filled = np.where(gap, by_place, known)
-        filled = np.where(np.isnan(filled) & witnessed & ~gap.all(axis=0), by_step, filled)
-    between, steps = np.isnan(filled), np.arange(len(filled))
-    for column in np.flatnonzero(between.any(axis=0) & ~between.all(axis=0)):
-        held = ~between[:, column]
-        filled[:, column] = np.interp(steps, steps[held], filled[held, column])
-    if count := int((gap & measured & ~between).sum()):
-        notes.append(f"{count:,} values have no {name}; it is taken from the same place or the same step.")
-    if count := int(between.sum()):
-        notes.append(f"{count:,} gaps in {name} are interpolated in time, with the nearest value beyond its ends.")
+def _fill_gaps(with_gaps: np.ndarray, measured: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
+    """Fills a covariate's gaps, and drops the axes along which nothing varies. A place with no value keeps its NaN."""
+    is_gap = np.isnan(with_gaps)
+    filled = _borrow_from_place_or_step(with_gaps, is_gap)
+    is_still_gap = np.isnan(filled)
+    _interpolate_in_time(filled, is_still_gap)
+
+    num_borrowed = int((is_gap & measured & ~is_still_gap).sum())
+    if num_borrowed:
+        notes.append(f"{num_borrowed:,} values have no {name}; it is taken from the same place or the same step.")
+    num_interpolated = int(is_still_gap.sum())
+    if num_interpolated:
+        notes.append(
+            f"{num_interpolated:,} gaps in {name} are interpolated in time, with the nearest value beyond its ends."
+        )
+
     for axis in (0, 1):
-        common, is_constant = _agreed(filled, axis)
-        filled = common if is_constant and not np.isnan(filled).any() else filled
+        agreement = _agreement(filled, axis)
+        if agreement.is_unanimous and not np.isnan(filled).any():
+            filled = agreement.value
     return filled
 
 
-def _with_targets(filled: np.ndarray, name: str, results: ResultLayout, width: int, notes: list[str]) -> np.ndarray:
-    """Appends a column for each place of ``at`` that the data lack."""
-    targets, own = results.targets, len(results.cells)
-    if targets is None or width == own or (filled.shape[1] == 1 and (len(filled) > 1 or name not in targets.numbers)):
+def _borrow_from_place_or_step(with_gaps: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
+    """Fills gaps with the value that a place has at all other steps, or that a step has at all other places.
+
+    The result is `(T, 1)` if the covariate depends on the step alone, and `(1, n)` if on the place alone.
+    """
+    by_place = _agreement(with_gaps, axis=0)
+    by_step = _agreement(with_gaps, axis=1)
+    # A step with a single value does not show that its places agree.
+    has_several_values = (~is_gap).sum(axis=1, keepdims=True) > 1
+    if by_step.is_unanimous:
+        if with_gaps.shape[1] == 1:
+            return by_step.value
+        is_constant = by_place.is_unanimous and _agreement(by_place.value, axis=1).is_unanimous
+        if has_several_values.any() and not is_constant:
+            return by_step.value
+    if by_place.is_unanimous:
+        return by_place.value
+    filled = np.where(is_gap, by_place.value, with_gaps)
+    place_has_value = ~is_gap.all(axis=0)
+    return np.where(np.isnan(filled) & has_several_values & place_has_value, by_step.value, filled)
+
+
+def _interpolate_in_time(array: np.ndarray, is_gap: np.ndarray) -> None:
+    """Fills, in place, the gaps of each column that has a value: linearly, and with the nearest beyond the ends."""
+    steps = np.arange(len(array))
+    for column in np.flatnonzero(is_gap.any(axis=0) & ~is_gap.all(axis=0)):
+        present = ~is_gap[:, column]
+        array[:, column] = np.interp(steps, steps[present], array[present, column])
+
+
+def _require_every_place(filled: np.ndarray, results: ResultLayout, *, key: str, name: str) -> None:
+    """Raises if some place has no value of a covariate even after its gaps are filled."""
+    lacking = np.isnan(filled[0])
+    if lacking.any():
+        example = place_label(results, int(lacking.argmax()))
+        raise InputError(
+            f"{name} has no value at {lacking.sum():,} of the places, such as {example}; fill it in, "
+            f"leave them out with mask=, or leave {name} out of {key}=."
+        )
+
+
+def _with_targets(
+    filled: np.ndarray, name: str, results: ResultLayout, num_columns: int, notes: list[str]
+) -> np.ndarray:
+    """Appends to a covariate a column for each place of `at` that the data lack."""
+    targets = results.targets
+    num_cells = len(results.cells)
+    if targets is None or num_columns == num_cells:
         return filled
-    if name not in targets.numbers:
+    num_steps = len(filled)
+    is_listed = name in targets.numbers
+    if filled.shape[1] == 1 and (num_steps > 1 or not is_listed):
+        return filled  # What is the same at every cell holds at the targets too.
+    if not is_listed:
         raise InputError(f"The places of at= have no {name}; give at= a table, and add a column {name} to it.")
-    known = np.isfinite(targets.numbers[name])
-    added = average(results.target_columns[known], targets.numbers[name][known], width)[own:]
-    if np.isnan(added).any():
-        place = place_label(results, own + int(np.isnan(added).argmax()))
+
+    listed = targets.numbers[name]
+    present = np.isfinite(listed)
+    at_targets = average(results.target_columns[present], listed[present], num_columns)[num_cells:]
+    lacking = np.isnan(at_targets)
+    if lacking.any():
+        place = place_label(results, num_cells + int(lacking.argmax()))
         raise InputError(f"The table of at= has no {name} for {place}; fill it in, or remove that row.")
-    if len(filled) > 1:
+    if num_steps > 1:
         notes.append(f"{name} varies in time, but each place of at= keeps its one value at all steps.")
-    return np.hstack([np.broadcast_to(filled, (len(filled), own)), np.tile(added, (len(filled), 1))])
+    at_cells = np.broadcast_to(filled, (num_steps, num_cells))
+    return np.hstack([at_cells, np.tile(at_targets, (num_steps, 1))])

@@ -1,27 +1,26 @@
 """A user's data as plain arrays: evenly spaced steps by distinct locations."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
 from torchffbs.base.memory_guard import require_memory
-from torchffbs.errors import InputError
 from torchffbs.files.arranging.arrangement import Arrangement
-from torchffbs.files.coordinates.places import Grid, embed, first_coincident
-from torchffbs.files.loading.combining import combine
+from torchffbs.files.coordinates.places import Grid, Places, embed, first_coincident
+from torchffbs.files.loading.combining import Combined, combine
 from torchffbs.files.loading.covariates import read_covariates, require_varying
-from torchffbs.files.loading.remarks import remarks, require_variation
+from torchffbs.files.loading.remarks import check_mask, is_observed_mask, remarks, require_variation
+from torchffbs.files.loading.steps_and_columns import assign_columns, count_columns, count_steps, lay_out_results
 from torchffbs.files.notes import counted, quiet
-from torchffbs.files.options import ReadOptions, as_typed, listing
+from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.labels import distance_units, entry_label, record_label
 from torchffbs.files.output.other_places import At, Targets, read_targets
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.reading import open_array
 from torchffbs.files.source import Source
 from torchffbs.files.times.timeline import calendar_position
-from torchffbs.files.values.flags import mask_clause, meanings, unwanted_meanings
 from torchffbs.files.values.validity import load_values, screen_values
 
 __all__ = ["Grid", "Observations", "problem_size"]
@@ -29,12 +28,12 @@ __all__ = ["Grid", "Observations", "problem_size"]
 
 @quiet()
 def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tuple[int, int]:
-    """Returns (T, n) without loading values; n is an upper bound with ``mask=observed`` or ``at``."""
-    layout = Arrangement.build(source)
-    cells = np.unique(layout.places.twin[layout.places.place[layout.wanted_cells(source.mask)]])
-    targets = None if at is None else read_targets(at, layout)
-    width = len(cells) + (targets.x.size if targets else 0)
-    return count_steps(layout, width, forecast), width
+    """Returns `(T, n)` without loading values; `n` is an upper bound with `mask=observed` or `at`."""
+    arrangement = Arrangement.build(source)
+    wanted = arrangement.wanted_cells(source.mask)
+    targets = None if at is None else read_targets(at, arrangement)
+    num_columns = count_columns(arrangement.places, wanted) + _count_targets(targets)
+    return count_steps(arrangement, num_columns, forecast), num_columns
 
 
 @dataclass(frozen=True)
@@ -43,26 +42,26 @@ class Observations:
 
     Attributes:
         name: The variable's name.
-        units: Its units, or an empty string.
-        values: ``(T, n)`` with NaN for missing. Places asked for with ``at`` are the last columns, and
+        units: The variable's units, or an empty string.
+        values: `(T, n)` with NaN for missing. Places asked for with `at` are the last columns, and
             forecast steps the last rows.
-        precision: ``(T, n)``, the relative precision of each value, 1 where it is missing; None if all are 1.
+        precision: `(T, n)`, the relative precision of each value, 1 where it is missing; None if all are 1.
         error_variance: The stated variance of a value of precision 1, if the input states variances.
-        locations: ``(n, 3)`` Cartesian kilometres on the sphere, or ``(n, 2)`` in the input's own x and y.
-        distance_units: The units of ``locations``.
-        plane_locations: ``(n, 2)`` on an exact lattice, for a regular grid that is regional or projected.
-        year_fraction: ``(T,)`` phase in the year, or None without a calendar.
-        days: ``(T,)`` days since the first step, or None without a calendar.
-        grid: The lattice, or None for stations and when ``at`` adds places beside it.
+        locations: `(n, 3)` Cartesian kilometres on the sphere, or `(n, 2)` in the input's own x and y.
+        distance_units: The units of `locations`.
+        plane_locations: `(n, 2)` on an exact lattice, for a regular grid that is regional or projected.
+        year_fraction: `(T,)` phase in the year, or None without a calendar.
+        days: `(T,)` days since the first step, or None without a calendar.
+        grid: The lattice, or None for stations and when `at` adds places beside it.
         notes: What to tell the user.
-        results: How arrays of shape ``(T, n)`` go back onto the input's coordinates.
-        covariates: Finite arrays by name, each ``(T, n)``, or of length 1 on an axis along which it is constant.
+        results: How arrays of shape `(T, n)` go back onto the input's coordinates.
+        covariates: Finite arrays by name, each `(T, n)`, or of length 1 on an axis along which it is constant.
         exposure: The population or the number of trials, shaped as a covariate is.
-        below: ``(T, n)``, the detection limit where a value is only known to be at or below it, else NaN.
-            ``values`` holds half the limit there. None if there is no such value.
-        repeats: ``(T, n)``, how many measurements each value is the mean of, 1 where it is missing. None if
+        below: `(T, n)`, the detection limit where a value is only known to be at or below it, else NaN.
+            `values` holds half the limit there. None if there is no such value.
+        repeats: `(T, n)`, how many measurements each value is the mean of, 1 where it is missing. None if
             nothing was combined, or if the input states errors.
-        scatter: ``(T, n)``, the sum of squares of those measurements about their mean; None with ``repeats``.
+        scatter: `(T, n)`, the sum of squares of each value's measurements about their mean. None if `repeats` is.
     """
 
     name: str
@@ -95,96 +94,101 @@ class Observations:
         error_variance: xr.DataArray | None = None,
         options: ReadOptions | None = None,
     ) -> "Observations":
-        """Arranges any ``DataArray``, which is left unchanged.
+        """Arranges any `DataArray`, which is left unchanged.
 
         Args:
             data: A grid or station series, with NaN for missing.
-            mask: Non-zero on the cells to model, or the name of such a coordinate, or ``"observed"``.
-            at: Other places for results: ``grid:50``, ``spacing:0.1``, a table's path, or ``(m, 2)`` numbers.
+            mask: Non-zero on the cells to model, or the name of such a coordinate, or `"observed"`.
+            at: Other places for results: `grid:50`, `spacing:0.1`, a table's path, or `(m, 2)` numbers.
             forecast: The number of steps to add after the last.
-            error_variance: The variance of each value, broadcast against ``data``.
-            options: The keys that apply to a grid. ``keep`` may name the data or its coordinates, and
-                ``covariates`` and ``exposure`` its coordinates.
+            error_variance: The variance of each value, broadcast against `data`.
+            options: The keys that apply to a grid. `keep` may name the data or its coordinates, and
+                `covariates` and `exposure` its coordinates.
         """
         options = options or ReadOptions()
-        source = Source(data, options.mask if mask is None else mask, options, error_variance=error_variance)
+        if mask is None:
+            mask = options.mask
+        source = Source(data=data, mask=mask, options=options, error_variance=error_variance)
         return cls.from_source(open_array(source), at, forecast)
 
     @classmethod
     @quiet()
     def from_source(cls, source: Source, at: At | None = None, forecast: int = 0) -> "Observations":
-        """Loads what ``open_data`` opened; see ``from_xarray`` for the arguments."""
-        layout, notes = Arrangement.build(source), list(source.notes)
-        data, places, timeline = layout.data, layout.places, layout.timeline
-        explanatory = [*source.covariates, *[source.exposure_name] * (source.exposure is not None)]
-        wanted, targets = (
-            layout.wanted_cells(source.mask),
-            None if at is None else read_targets(at, layout, explanatory),
-        )
-        width = int(wanted.sum()) + (targets.x.size if targets else 0)
-        steps = count_steps(layout, width, forecast)
-        require_memory(
-            40 * data.size + (24 + 8 * len(explanatory)) * steps * width,
-            f"that is for {steps:,} steps of {width:,} cells; give region=, period=, a longer time_step= "
-            "or cluster=local",
-        )
-        source.tally.clear()
-        raw = layout.flatten(load_values(data, source.options, source.tally))
-        notes += counted(source.tally)
-        wanted = _apply_mask(raw, wanted, source, str(data.name), notes)
-        raw = raw if wanted.all() else raw[:, wanted]
-        screen_values(raw, str(data.name), source.options, notes)
-        if isinstance(source.mask, str) and source.mask == "observed":
-            seen = ~np.isnan(raw).all(axis=0)
-            wanted[wanted], raw = seen, raw[:, seen]
-        require_variation(raw, str(data.name), source.tally)
+        """Loads the values of an opened source onto evenly spaced steps and distinct locations.
 
-        cells, column = np.unique(places.twin[places.place[wanted]], return_inverse=True)
-        locations, target_columns = _append_targets(places.locations(cells), targets, places.spherical)
-        combined = combine(source, layout, raw, wanted, column, (steps, len(locations)))
-        own = combined.values[: timeline.num_steps, : len(cells)]
-        notes += remarks(own, ~np.isnan(own).all(axis=0), layout, source)
-        on_lattice = len(locations) == len(cells)
-        if places.x.ndim == 2 and not on_lattice:
-            notes.append("With at=, the cells of the grid are modelled as scattered places.")
+        Args:
+            source: What `open_data` or `open_array` returned.
+            at: Other places for results: `grid:50`, `spacing:0.1`, a table's path, or `(m, 2)` numbers.
+            forecast: The number of steps to add after the last.
+        """
+        notes = list(source.notes)
 
-        # Masked cells stay empty in the results even if they coincide with a modelled one.
-        columns = np.full(len(wanted), -1)
-        columns[wanted] = column
-        stamps = timeline.step_stamps(forecast)
-        year_fraction, days = calendar_position(stamps)
-        results = ResultLayout(layout, stamps, cells, columns, targets, target_columns, bool(source.paths))
+        # From the coordinates and the mask alone: what is wanted, and whether it fits in memory.
+        arrangement = Arrangement.build(source)
+        wanted = arrangement.wanted_cells(source.mask)
+        targets = None if at is None else read_targets(at, arrangement, _explanatory_names(source))
+        most_columns = int(wanted.sum()) + _count_targets(targets)
+        num_steps = count_steps(arrangement, most_columns, forecast)
+        _require_memory_to_load(source, arrangement, num_steps, most_columns)
+
+        # The values that count, still by the input's own times and cells.
+        raw, wanted = _load_wanted_values(source, arrangement, wanted, notes)
+
+        # Each value goes to a step and a column, and those that meet there are averaged.
+        columns = assign_columns(arrangement.places, wanted)
+        locations, target_columns = _locate_columns(arrangement.places, columns.cells, targets)
+        combined = combine(source, arrangement, raw, columns.of_input_cell, shape=(num_steps, len(locations)))
+        notes += _remarks_on_whole(source, arrangement, combined.values, len(columns.cells))
+
+        # What goes with the values: the way back to the input's coordinates, covariates, calendar and lattice.
+        results = lay_out_results(
+            source, arrangement, columns, forecast, targets=targets, target_columns=target_columns
+        )
+        observations = cls.from_combined(source, results, combined, locations, notes)
+        require_varying(observations.covariates)
+        return _with_lattice(_with_calendar(observations))
+
+    @classmethod
+    def from_combined(
+        cls, source: Source, results: ResultLayout, combined: Combined, locations: np.ndarray, notes: list[str]
+    ) -> "Observations":
+        """Joins combined values to the source's covariates and exposure, and leaves out the calendar and the lattice.
+
+        Notes on the covariates are added to `notes`, which the result keeps.
+        """
+        data = results.layout.data
         covariates, exposure = read_covariates(source, results, combined.values, notes)
-        require_varying(covariates)
         return cls(
-            str(data.name),
-            str(data.attrs.get("units", "")),
-            combined.values,
-            combined.precision,
-            combined.error_variance,
-            locations,
-            distance_units(results),
-            places.plane_locations(cells) if on_lattice else None,
-            year_fraction,
-            days,
-            places.grid(cells) if on_lattice else None,
-            notes,
-            results,
-            covariates,
-            exposure,
-            combined.below,
-            combined.repeats,
-            combined.scatter,
+            name=str(data.name),
+            units=str(data.attrs.get("units", "")),
+            values=combined.values,
+            precision=combined.precision,
+            error_variance=combined.error_variance,
+            locations=locations,
+            distance_units=distance_units(results),
+            plane_locations=None,
+            year_fraction=None,
+            days=None,
+            grid=None,
+            notes=notes,
+            results=results,
+            covariates=covariates,
+            exposure=exposure,
+            below=combined.below,
+            repeats=combined.repeats,
+            scatter=combined.scatter,
         )
 
     def describe(self) -> str:
         """Returns one line on what was read."""
-        own = self.values[: self.results.layout.timeline.num_steps, : len(self.results.cells)]
-        return record_label(self.results, np.isnan(own).mean())
+        num_steps = self.results.layout.timeline.num_steps
+        input_values = self.values[:num_steps, : len(self.results.cells)]
+        return record_label(self.results, np.isnan(input_values).mean())
 
     def locate(self, step: int, column: int) -> str:
-        """Returns the time and place of an entry, as ``2020-06-03 at Berlin (52.5°N, 13.4°E)``."""
-        return entry_label(self.results, step, range(self.values.shape[1])[column])
+        """Returns the time and place of an entry, as `2020-06-03 at Berlin (52.5°N, 13.4°E)`."""
+        column = range(self.values.shape[1])[column]  # A negative column counts from the end.
+        return entry_label(self.results, step, column)
 
     @quiet()
     def to_dataset(
@@ -195,56 +199,99 @@ class Observations:
         attributes: Mapping[str, object] | None = None,
         quantiles: Mapping[str, np.ndarray] | None = None,
     ) -> xr.Dataset:
-        """Puts ``(T, n)`` results and ``(S, T, n)`` draws on the input's own coordinates.
+        """Puts `(T, n)` results and `(S, T, n)` draws on the input's own coordinates.
 
-        ``quantiles`` holds the ``median`` of a new measurement, and the ``lower`` and ``upper`` ends of its central
+        `quantiles` holds the `median` of a new measurement, and the `lower` and `upper` ends of its central
         90% interval.
         """
         return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles)
 
 
-def count_steps(layout: Arrangement, cells: int, forecast: int) -> int:
-    """Returns the steps with those of a forecast, which must fit in memory for so many cells."""
-    if not isinstance(forecast, int | np.integer) or forecast < 0:
-        raise InputError(f"forecast={forecast} is not a number of steps; give 0 or more.")
-    if forecast and layout.axes.time is None:
-        raise InputError("A forecast needs a time axis; name it with time=, or leave out forecast=.")
+def _explanatory_names(source: Source) -> list[str]:
+    """Returns the names of the covariates, and that of the exposure if there is one."""
+    names = list(source.covariates)
+    if source.exposure is not None:
+        names.append(source.exposure_name)
+    return names
+
+
+def _count_targets(targets: Targets | None) -> int:
+    return 0 if targets is None else targets.x.size
+
+
+def _require_memory_to_load(source: Source, arrangement: Arrangement, num_steps: int, num_columns: int) -> None:
+    """Raises unless the input's values and the `(T, n)` arrays that are made from them fit in memory."""
+    bytes_to_load = 40 * arrangement.data.size
+    bytes_per_entry = 24 + 8 * len(_explanatory_names(source))
     require_memory(
-        24 * int(forecast) * cells, f"that is for {forecast:,} more steps of {cells:,} cells; lower forecast="
+        bytes_to_load + bytes_per_entry * num_steps * num_columns,
+        f"that is for {num_steps:,} steps of {num_columns:,} cells; give region=, period=, a longer time_step= "
+        "or cluster=local",
     )
-    return layout.timeline.num_steps + int(forecast)
 
 
-def _apply_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str, notes: list[str]) -> np.ndarray:
-    present, mask = np.isfinite(raw).sum(axis=0), source.mask
-    lost = int(present[~wanted].sum())
-    inverse = "invert it"
-    if isinstance(mask, xr.DataArray) and not mask_clause(source.options.mask):
-        classes = unwanted_meanings(mask)
-        if source.options.mask:
-            inverse += " with " + as_typed("mask", f"{source.options.mask}=={'|'.join(classes) or 0}")
-        if classes:
-            kept = [meaning for meaning in meanings(mask) if meaning not in classes]
-            notes.append(f"The mask keeps {listing(kept)}, and leaves out {listing(classes)}.")
-    if lost and lost == present.sum():
-        raise InputError(f"The mask leaves out every value of {name}; {inverse}, or give mask=observed.")
-    if lost:
-        where = "have no coordinates" if mask is None else "lie outside the mask"
-        advice = f" That is most of them: you may want to {inverse}." * (
-            mask is not None and 2 * lost > int(present.sum())
-        )
-        notes.append(f"{lost:,} values {where}, and are left out.{advice}")
-    if mask is not None and wanted.all() and not (isinstance(mask, str) and mask == "observed"):
-        notes.append("The mask leaves out no cell; a comparison, as 'mask=NAME==1', keeps only one of its classes.")
-    return wanted.copy()
+def _load_wanted_values(
+    source: Source, arrangement: Arrangement, wanted: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Loads and checks the values of the wanted cells, and adds what was left out to `notes`.
+
+    Returns:
+        The values, `(input times, wanted cells)` with NaN for missing, and which input cells those are.
+        With `mask=observed` they are fewer than were asked for.
+    """
+    name = str(arrangement.data.name)
+    source.tally.clear()
+    raw = arrangement.flatten(load_values(arrangement.data, source.options, source.tally))
+    notes += counted(source.tally)
+    notes += check_mask(raw, wanted, source, name)
+    if not wanted.all():
+        raw = raw[:, wanted]
+    screen_values(raw, name, source.options, notes)
+    if is_observed_mask(source.mask):
+        is_observed = ~np.isnan(raw).all(axis=0)
+        raw = raw[:, is_observed]
+        wanted = wanted.copy()
+        wanted[wanted] = is_observed
+    require_variation(raw, name, source.tally)
+    return raw, wanted
 
 
-def _append_targets(locations: np.ndarray, targets: Targets | None, spherical: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the locations with the new targets after them, and each target's column."""
+def _locate_columns(places: Places, cells: np.ndarray, targets: Targets | None) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the location of every column, and the column of each target.
+
+    The cells come first. A target gets a column after them, unless a cell or an earlier target is in its place.
+    """
+    locations = places.locations(cells)
     if targets is None:
         return locations, np.zeros(0, int)
-    points = np.concatenate([locations, embed(targets.x.ravel(), targets.y.ravel(), spherical)])
-    first = first_coincident(points, spherical)
-    first[: len(locations)] = np.arange(len(locations))
-    kept, columns = np.unique(first, return_inverse=True)
-    return points[kept], columns[len(locations) :]
+    target_locations = embed(targets.x.ravel(), targets.y.ravel(), places.spherical)
+    points = np.concatenate([locations, target_locations])
+    first = first_coincident(points, places.spherical)
+    first[: len(cells)] = np.arange(len(cells))
+    kept, column_of_point = np.unique(first, return_inverse=True)
+    return points[kept], column_of_point[len(cells) :]
+
+
+def _remarks_on_whole(source: Source, arrangement: Arrangement, values: np.ndarray, num_cells: int) -> list[str]:
+    """Returns the notes on a record that is loaded whole. Columns of `values` after `num_cells` are targets."""
+    input_values = values[: arrangement.timeline.num_steps, :num_cells]
+    is_seen = ~np.isnan(input_values).all(axis=0)
+    notes = remarks(input_values, is_seen, arrangement, source)
+    if arrangement.places.x.ndim == 2 and values.shape[1] > num_cells:
+        notes.append("With at=, the cells of the grid are modelled as scattered places.")
+    return notes
+
+
+def _with_calendar(observations: Observations) -> Observations:
+    """Returns a copy with `year_fraction` and `days`, if the time has a calendar."""
+    year_fraction, days = calendar_position(observations.results.stamps)
+    return replace(observations, year_fraction=year_fraction, days=days)
+
+
+def _with_lattice(observations: Observations) -> Observations:
+    """Returns a copy with `grid` and `plane_locations`, if every column lies on the input's lattice."""
+    places = observations.results.layout.places
+    cells = observations.results.cells
+    if len(observations.locations) > len(cells):
+        return observations
+    return replace(observations, plane_locations=places.plane_locations(cells), grid=places.grid(cells))

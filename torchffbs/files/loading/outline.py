@@ -5,6 +5,7 @@ import threading
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,17 +15,17 @@ from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.arranging.cutting import as_slice
 from torchffbs.files.coordinates.places import Places
 from torchffbs.files.loading.combining import combine
-from torchffbs.files.loading.covariates import read_covariates
-from torchffbs.files.loading.observations import Observations, count_steps
+from torchffbs.files.loading.observations import Observations
+from torchffbs.files.loading.steps_and_columns import assign_columns, count_steps, lay_out_results
 from torchffbs.files.notes import quiet
-from torchffbs.files.output.labels import distance_units
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
+from torchffbs.files.times.timeline import Timeline
 from torchffbs.files.values.validity import drop_missing, load_values
 
-_OF_TABLES = ("counts", "scatter", "below")
-_READING = threading.Lock()  # threads that hide warnings at the same time would leave them hidden
-_ELSEWHERE = xr.DataArray()  # stands for an array that a part keeps in its blocks
+_TABLE_ARRAYS = ("counts", "scatter", "below")  # The arrays of a `Source` that only tables have.
+_READING = threading.Lock()  # Threads that hide warnings at the same time would leave them hidden.
+_PLACEHOLDER = xr.DataArray()  # Stands for an array that a part keeps in its blocks.
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,12 @@ class Part:
     """Some steps of some columns, not yet loaded. It holds little else, so it is cheap to send to a worker.
 
     Attributes:
-        steps: Of the record, increasing.
-        columns: Of the record.
-        source: Without its arrays.
-        results: Of this part alone, and without the data.
+        steps: The steps of the record that the part covers, increasing.
+        columns: The columns of the record that the part covers.
+        source: The record's source, with placeholders for its arrays.
+        results: The steps and columns of this part alone, with a placeholder for the data.
         blocks: The arrays, by name. A part that spans the seam of a global grid has a block on each side.
-        seam: The dimension along which the blocks join.
+        seam: The dimension along which the blocks join, or None for one block.
         is_empty: Whether the input has none of these steps. The nearest that it has then gives the covariates.
     """
 
@@ -50,47 +51,54 @@ class Part:
     is_empty: bool
 
     def read(self) -> Observations:
-        """Loads it, without a grid or a calendar. What was left out is counted in ``source.tally``."""
+        """Loads the part, without a grid or a calendar. What was left out is counted in `source.tally`."""
         with _READING, quiet():
             return self._read()
 
     def _read(self) -> Observations:
         self.source.tally.clear()
-        arrays = {name: self._joined(name) for name in self.blocks[0]}
-        own: dict = {name: arrays.pop(name) for name in ("data", *_OF_TABLES) if name in arrays}
-        source = replace(self.source.replacing(arrays), **own)
-        layout = replace(self.results.layout, data=source.data)
-        results, wanted = replace(self.results, layout=layout), self.results.columns >= 0
-        raw = layout.flatten(load_values(source.data, source.options, source.tally))[:, wanted]
+        source = self.source.replacing({name: self._joined(name) for name in self.blocks[0]})
+        arrangement = replace(self.results.layout, data=source.data)
+        results = replace(self.results, layout=arrangement)
+
+        wanted = results.columns >= 0
+        raw = arrangement.flatten(load_values(source.data, source.options, source.tally))[:, wanted]
         drop_missing(raw, source.options, source.tally)
         if self.is_empty:
             raw[:] = np.nan
-        found = combine(source, layout, raw, wanted, results.columns[wanted], (len(self.steps), len(self.columns)))
-        notes: list[str] = []
-        covariates, exposure = read_covariates(source, results, found.values, notes)
-        return Observations(
-            str(source.data.name),
-            str(source.data.attrs.get("units", "")),
-            locations=layout.places.locations(results.cells),
-            distance_units=distance_units(results),
-            plane_locations=None,
-            year_fraction=None,
-            days=None,
-            grid=None,
-            notes=notes,
-            results=results,
-            covariates=covariates,
-            exposure=exposure,
-            **vars(found),
-        )
+
+        combined = combine(source, arrangement, raw, results.columns, shape=(len(self.steps), len(self.columns)))
+        locations = arrangement.places.locations(results.cells)
+        return Observations.from_combined(source, results, combined, locations, notes=[])
 
     def _joined(self, name: str) -> xr.DataArray:
-        first, *others = (block[name] for block in self.blocks)
-        if not others or self.seam not in first.dims:
+        """Returns one of the arrays, with its blocks joined across the seam."""
+        pieces = [block[name] for block in self.blocks]
+        first = pieces[0]
+        if len(pieces) == 1 or self.seam not in first.dims:
             return first
-        joined = xr.concat([first, *others], self.seam, coords="minimal", compat="override", join="override")
+        joined = xr.concat(pieces, self.seam, coords="minimal", compat="override", join="override")
         joined.encoding = first.encoding
         return joined
+
+
+class _Box(NamedTuple):
+    """The block of input cells that is read to get some columns. It may hold other cells too.
+
+    Attributes:
+        spans: For each of the input's dimensions of space, the increasing indices to read.
+        position: The flat position in the box of each input cell that belongs to one of the columns.
+        column: For each such cell, which of the columns it belongs to, counted from 0.
+    """
+
+    spans: list[np.ndarray]
+    position: np.ndarray
+    column: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of cells in the box."""
+        return math.prod(len(span) for span in self.spans)
 
 
 @dataclass(frozen=True)
@@ -98,7 +106,7 @@ class Outline:
     """All that is known of a record without its values.
 
     Attributes:
-        source: With the arrays that go with the data matched to them.
+        source: The record's source, whose errors, covariates and exposure are matched to the data's coordinates.
         results: The record's steps and columns.
     """
 
@@ -108,19 +116,19 @@ class Outline:
     @classmethod
     @quiet()
     def of(cls, source: Source, forecast: int = 0) -> "Outline":
-        """Reads the coordinates and the mask. ``mask=observed`` leaves out nothing yet."""
-        layout = Arrangement.build(source, in_parts=True)
-        steps, count = count_steps(layout, 1, forecast), layout.places.x.size
-        remedy = "tiles too keep a few numbers for each, so give region=, period= or a longer time_step="
-        require_memory(400 * count + 5000 * steps, f"that is for {count:,} cells and {steps:,} steps; {remedy}")
-        wanted, places = layout.wanted_cells(source.mask), layout.places
-        columns = np.full(len(wanted), -1)
-        cells, columns[wanted] = np.unique(places.twin[places.place[wanted]], return_inverse=True)
-        stamps = layout.timeline.step_stamps(forecast)
-        results = ResultLayout(layout, stamps, cells, columns, None, np.zeros(0, int), bool(source.paths))
-        companions = replace(source, mask=None).companions()
-        aligned = {key: layout.align(array, key.partition("/")[0]) for key, array in companions.items()}
-        return cls(source.replacing(aligned), results)
+        """Reads the coordinates and the mask of a source. `mask=observed` leaves out nothing yet."""
+        arrangement = Arrangement.build(source, in_parts=True)
+        num_steps = count_steps(arrangement, num_columns=1, forecast=forecast)
+        num_cells = arrangement.places.x.size
+        require_memory(
+            400 * num_cells + 5000 * num_steps,
+            f"that is for {num_cells:,} cells and {num_steps:,} steps; tiles too keep a few numbers for each, "
+            "so give region=, period= or a longer time_step=",
+        )
+        wanted = arrangement.wanted_cells(source.mask)
+        columns = assign_columns(arrangement.places, wanted)
+        results = lay_out_results(source, arrangement, columns, forecast)
+        return cls(_with_aligned_companions(source, arrangement), results)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -128,74 +136,156 @@ class Outline:
         return len(self.results.stamps), len(self.results.cells)
 
     def keeping(self, columns: np.ndarray) -> "Outline":
-        """Returns the outline of some columns, in increasing order."""
-        renumbered = np.full(self.shape[1] + 1, -1)
+        """Returns the outline of some columns, which are given in increasing order."""
+        # The extra last entry keeps the -1 of a cell that has no column.
+        renumbered = np.full(len(self.results.cells) + 1, -1)
         renumbered[columns] = np.arange(len(columns))
-        cells = self.results.cells[columns]
-        return replace(self, results=replace(self.results, cells=cells, columns=renumbered[self.results.columns]))
-
-    @cached_property
-    def _by_column(self) -> tuple[np.ndarray, np.ndarray]:
-        order = np.argsort(self.results.columns, kind="stable")
-        return order, np.searchsorted(self.results.columns, np.arange(self.shape[1] + 1), sorter=order)
-
-    def _box(self, columns: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """Returns what to read along each axis, the flat place there of each input cell, and which column it is."""
-        order, starts = self._by_column
-        counts = starts[columns + 1] - starts[columns]
-        column = np.repeat(np.arange(len(columns)), counts)
-        inputs = order[starts[columns][column] + np.arange(len(column)) - (counts.cumsum() - counts)[column]]
-        shape, spans, flat, may_part = self.results.layout.space_shape, [], np.zeros(len(inputs), int), True
-        for indices in np.unravel_index(inputs, shape) if shape else ():
-            span = np.unique(indices)
-            if len(shape) > 1:
-                whole, gaps = np.arange(span[0], span[-1] + 1), np.diff(span, append=span[-1] + 1)
-                is_parted = may_part and gaps.max() - 1 > len(whole) / 2
-                last = span[gaps.argmax()]
-                span = whole[(whole <= last) | (whole >= last + gaps.max())] if is_parted else whole
-                may_part &= not is_parted
-            spans.append(span)
-            flat = flat * len(span) + np.searchsorted(span, indices)
-        return spans, flat, column
+        results = replace(self.results, cells=self.results.cells[columns], columns=renumbered[self.results.columns])
+        return replace(self, results=results)
 
     def cells_read(self, columns: np.ndarray) -> int:
         """Returns how many of the input's cells a part of these columns loads."""
-        return math.prod(map(len, self._box(columns)[0]))
+        return self._box(columns).size
 
     def part(self, steps: np.ndarray, columns: np.ndarray) -> Part:
-        """Returns these increasing steps of these columns."""
-        layout, timeline = self.results.layout, self.results.layout.timeline
+        """Returns the part that holds these increasing steps of these columns, without loading it."""
+        arrangement = self.results.layout
+        timeline = arrangement.timeline
         rows = np.flatnonzero(np.isin(timeline.index, steps))
-        if is_empty := not len(rows):
+        is_empty = len(rows) == 0
+        if is_empty:
             rows = np.abs(timeline.index - steps[0]).argmin(keepdims=True)
-        index = np.searchsorted(steps, timeline.index[rows]).clip(max=len(steps) - 1)
-        spans, flat, column = self._box(columns)
-        own_columns = np.full(math.prod(map(len, spans)), -1)
-        own_columns[flat] = column
+        step_of_row = np.searchsorted(steps, timeline.index[rows]).clip(max=len(steps) - 1)
+        part_timeline = replace(timeline, stamps=timeline.stamps[rows], index=step_of_row)
 
-        keys = dict.fromkeys(layout.time_dims, rows) | dict(zip(layout.space_dims, spans, strict=True))
-        parted = [dim for dim in layout.space_dims if len(spans) > 1 and np.any(np.diff(keys[dim]) > 1)]
-        sides = [{dim: run} for dim in parted for run in np.split(keys[dim], [np.diff(keys[dim]).argmax() + 1])]
+        box = self._box(columns)
+        spans = dict(zip(arrangement.space_dims, box.spans, strict=True))
+        indices = dict.fromkeys(arrangement.time_dims, rows) | spans
+        seam = _seam(spans)
         source = replace(self.source, mask=None, paths=())
-        arrays = source.companions() | {name: getattr(source, name) for name in _OF_TABLES} | {"data": layout.data}
-        blocks = [
-            {
-                name: array.isel({dim: as_slice(at) for dim, at in (keys | side).items()}, missing_dims="ignore")
-                for name, array in arrays.items()
-                if array is not None
-            }
-            for side in sides or [{}]
-        ]
-
-        cells, count = self.results.cells[columns], np.arange(len(columns))
-        x, y, is_spherical = layout.places.x.flat[cells], layout.places.y.flat[cells], layout.places.spherical
-        own = replace(
-            layout,
-            data=_ELSEWHERE,
-            timeline=replace(timeline, stamps=timeline.stamps[rows], index=index),
-            places=Places(x, y, own_columns, count, is_spherical),
+        arrays = _arrays_to_load(source, arrangement)
+        return Part(
+            steps=steps,
+            columns=columns,
+            source=_without_arrays(source),
+            results=self._results_of_part(steps, columns, part_timeline, box),
+            blocks=[_cut(arrays, side) for side in _sides(indices, seam)],
+            seam=seam,
+            is_empty=is_empty,
         )
-        results = replace(self.results, layout=own, stamps=self.results.stamps[steps], cells=count, columns=own_columns)
-        emptied: dict = dict.fromkeys(_OF_TABLES)
-        source = replace(source.with_companions(lambda _: _ELSEWHERE), data=_ELSEWHERE, **emptied)
-        return Part(steps, columns, source, results, blocks, parted[0] if parted else None, is_empty)
+
+    def _results_of_part(self, steps: np.ndarray, columns: np.ndarray, timeline: Timeline, box: _Box) -> ResultLayout:
+        """Returns the steps and columns of a part, as if its box were the whole input and its columns stations."""
+        column_of_cell = np.full(box.size, -1)
+        column_of_cell[box.position] = box.column
+        part_cells = np.arange(len(columns))
+
+        record_places = self.results.layout.places
+        record_cells = self.results.cells[columns]
+        places = Places(
+            x=record_places.x.flat[record_cells],
+            y=record_places.y.flat[record_cells],
+            place=column_of_cell,
+            twin=part_cells,
+            spherical=record_places.spherical,
+        )
+        arrangement = replace(self.results.layout, data=_PLACEHOLDER, timeline=timeline, places=places)
+        stamps = self.results.stamps[steps]
+        return replace(self.results, layout=arrangement, stamps=stamps, cells=part_cells, columns=column_of_cell)
+
+    @cached_property
+    def _by_column(self) -> tuple[np.ndarray, np.ndarray]:
+        """The input cells in the order of their columns, and `(n + 1,)`, where each column starts among them."""
+        order = np.argsort(self.results.columns, kind="stable")
+        starts = np.searchsorted(self.results.columns, np.arange(len(self.results.cells) + 1), sorter=order)
+        return order, starts
+
+    def _input_cells(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the flat indices of the input cells of some columns, and which of those columns each belongs to."""
+        order, starts = self._by_column
+        counts = starts[columns + 1] - starts[columns]
+        column = np.repeat(np.arange(len(columns)), counts)
+        cells_before = counts.cumsum() - counts
+        rank_in_column = np.arange(len(column)) - cells_before[column]
+        return order[starts[columns][column] + rank_in_column], column
+
+    def _box(self, columns: np.ndarray) -> _Box:
+        """Returns the block of input cells to read for some columns. On a grid it has at most one seam."""
+        cells, column = self._input_cells(columns)
+        shape = self.results.layout.space_shape
+        indices_by_axis = np.unravel_index(cells, shape) if shape else ()
+        spans = []
+        position = np.zeros(len(cells), int)
+        has_seam = False
+        for indices in indices_by_axis:
+            span = np.unique(indices)
+            if len(shape) > 1:
+                span = _covering_runs(span, may_split=not has_seam)
+                has_seam = has_seam or _has_gap(span)
+            spans.append(span)
+            position = position * len(span) + np.searchsorted(span, indices)
+        return _Box(spans, position, column)
+
+
+def _with_aligned_companions(source: Source, arrangement: Arrangement) -> Source:
+    """Returns a source whose errors, covariates and exposure can be cut by the same indices as its data."""
+    aligned = {}
+    for key, array in replace(source, mask=None).companions().items():
+        option, _, _ = key.partition("/")
+        aligned[key] = arrangement.align(array, option)
+    return source.replacing(aligned)
+
+
+def _covering_runs(indices: np.ndarray, may_split: bool) -> np.ndarray:
+    """Returns the run of consecutive indices that covers some increasing ones.
+
+    If `may_split`, and one gap takes up more than half of that run, the gap is left out, which gives two runs.
+    """
+    run = np.arange(indices[0], indices[-1] + 1)
+    jumps = np.diff(indices, append=indices[-1] + 1)
+    longest_jump = jumps.max()
+    if not may_split or longest_jump - 1 <= len(run) / 2:
+        return run
+    before_gap = indices[jumps.argmax()]
+    return run[(run <= before_gap) | (run >= before_gap + longest_jump)]
+
+
+def _has_gap(indices: np.ndarray) -> bool:
+    return bool(np.any(np.diff(indices) > 1))
+
+
+def _seam(spans: dict[Hashable, np.ndarray]) -> Hashable:
+    """Returns the dimension of a grid along which a box falls into two blocks, or None."""
+    if len(spans) < 2:
+        return None
+    return next((dim for dim, span in spans.items() if _has_gap(span)), None)
+
+
+def _sides(indices: dict[Hashable, np.ndarray], seam: Hashable) -> list[dict[Hashable, np.ndarray]]:
+    """Returns the indices of the block on each side of a seam, or of the one block if the seam is None."""
+    if seam is None:
+        return [indices]
+    second_start = np.diff(indices[seam]).argmax() + 1
+    return [indices | {seam: run} for run in np.split(indices[seam], [second_start])]
+
+
+def _arrays_to_load(source: Source, arrangement: Arrangement) -> dict[str, xr.DataArray]:
+    """Returns the data and every array that goes with it, under the keys that `Source.replacing` takes."""
+    arrays = source.companions()
+    for name in _TABLE_ARRAYS:
+        if getattr(source, name) is not None:
+            arrays[name] = getattr(source, name)
+    arrays["data"] = arrangement.data
+    return arrays
+
+
+def _cut(arrays: dict[str, xr.DataArray], indices: dict[Hashable, np.ndarray]) -> dict[str, xr.DataArray]:
+    """Takes the same indices of each array, along the dimensions that it has."""
+    indexers = {dim: as_slice(along_dim) for dim, along_dim in indices.items()}
+    return {name: array.isel(indexers, missing_dims="ignore") for name, array in arrays.items()}
+
+
+def _without_arrays(source: Source) -> Source:
+    """Returns a source that holds no array, and so is cheap to send."""
+    source = source.with_companions(lambda _: _PLACEHOLDER)
+    return replace(source, data=_PLACEHOLDER, counts=None, scatter=None, below=None)

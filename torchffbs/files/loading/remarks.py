@@ -3,45 +3,114 @@
 from collections import Counter
 
 import numpy as np
+import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.notes import counted
+from torchffbs.files.options import as_typed, listing
 from torchffbs.files.source import Source
+from torchffbs.files.times.timeline import Timeline
 from torchffbs.files.values.angles import is_angle
+from torchffbs.files.values.flags import mask_clause, meanings, unwanted_meanings
+
+_LAND_SHARE = 0.02  # If a greater share of a grid's cells is never observed, they may be land.
 
 
 def require_variation(raw: np.ndarray, name: str, tally: Counter[str]) -> None:
-    """Raises unless there are two different values."""
-    if np.isnan(raw).all() and (reasons := counted(tally)):
-        raise InputError(f"No value of {name} is left: {' '.join(reasons)}")
+    """Raises unless there are two different values. `tally` counts the values that were left out, by reason."""
     if np.isnan(raw).all():
+        reasons = counted(tally)
+        if reasons:
+            raise InputError(f"No value of {name} is left: {' '.join(reasons)}")
         raise InputError(f"{name} is missing everywhere; choose another with variable=, or check missing=.")
     if np.nanmin(raw) == np.nanmax(raw):
         raise InputError(f"{name} is constant, at {np.nanmin(raw):g}; choose another with variable=.")
 
 
-def remarks(values: np.ndarray, is_seen: np.ndarray, layout: Arrangement, source: Source) -> list[str]:
-    """Returns notes on a record with these ``(T, n)`` values, or this sample of them; ``is_seen`` is of all cells."""
-    timeline, axes, notes = layout.timeline, layout.axes, []
-    never = int((~is_seen).sum())
-    unmasked = source.mask is None or len(is_seen) == layout.places.x.size
-    if never > 0.02 * len(is_seen) and unmasked and layout.places.x.ndim == 2:
-        notes.append(f"{never:,} cells are never observed: they may be land; mask=observed leaves them out.")
-    if is_angle(layout.data, values):
+def is_observed_mask(mask: object) -> bool:
+    """Whether a mask is the word `observed`, which keeps the cells that have a value at some step."""
+    return isinstance(mask, str) and mask == "observed"
+
+
+def check_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str) -> list[str]:
+    """Returns notes on what the mask leaves out, and raises if that is every value.
+
+    Args:
+        raw: `(input times, input cells)`, the values of all cells.
+        wanted: Whether each input cell has coordinates and lies within the mask.
+        source: What holds the mask.
+        name: The variable's name.
+    """
+    mask = source.mask
+    notes = []
+    how_to_invert = "invert it"
+    if isinstance(mask, xr.DataArray) and not mask_clause(source.options.mask):
+        left_out = unwanted_meanings(mask)
+        if source.options.mask:
+            inverse = f"{source.options.mask}=={'|'.join(left_out) or 0}"
+            how_to_invert += f" with {as_typed('mask', inverse)}"
+        if left_out:
+            kept = [meaning for meaning in meanings(mask) if meaning not in left_out]
+            notes.append(f"The mask keeps {listing(kept)}, and leaves out {listing(left_out)}.")
+
+    values_per_cell = np.isfinite(raw).sum(axis=0)
+    num_values = int(values_per_cell.sum())
+    num_lost = int(values_per_cell[~wanted].sum())
+    if num_lost and num_lost == num_values:
+        raise InputError(f"The mask leaves out every value of {name}; {how_to_invert}, or give mask=observed.")
+    if num_lost:
+        reason = "have no coordinates" if mask is None else "lie outside the mask"
+        note = f"{num_lost:,} values {reason}, and are left out."
+        if mask is not None and 2 * num_lost > num_values:
+            note += f" That is most of them: you may want to {how_to_invert}."
+        notes.append(note)
+    if mask is not None and wanted.all() and not is_observed_mask(mask):
+        notes.append("The mask leaves out no cell; a comparison, as 'mask=NAME==1', keeps only one of its classes.")
+    return notes
+
+
+def remarks(values: np.ndarray, is_seen: np.ndarray, arrangement: Arrangement, source: Source) -> list[str]:
+    """Returns notes on what may surprise the user in a record: land, angles, skipped times and unusual axes.
+
+    Args:
+        values: `(T, n)`, the record's values, or a sample of them.
+        is_seen: Whether each column of the whole record has a value at some step.
+        arrangement: The record's axes.
+        source: What the record was loaded from.
+    """
+    notes = []
+    places = arrangement.places
+    num_unseen = int((~is_seen).sum())
+    is_unmasked = source.mask is None or len(is_seen) == places.x.size
+    if num_unseen > _LAND_SHARE * len(is_seen) and is_unmasked and places.x.ndim == 2:
+        notes.append(f"{num_unseen:,} cells are never observed: they may be land; mask=observed leaves them out.")
+    if is_angle(arrangement.data, values):
         notes.append(
-            f"{layout.data.name} looks like an angle, and angles are not modelled: a gap between 359° and 1° is "
+            f"{arrangement.data.name} looks like an angle, and angles are not modelled: a gap between 359° and 1° is "
             "filled with 180°. Fill its sine and cosine, or the two components, instead."
         )
-    held = len(np.unique(timeline.index))
-    if skipped := timeline.num_steps - held:
-        notes.append(f"The times skip {skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")
-    if held < len(timeline.index):
-        notes.append(f"{len(timeline.index) - held:,} times share a step with another, and are combined with it.")
+    return notes + _remarks_on_time(arrangement.timeline) + _remarks_on_space(arrangement)
+
+
+def _remarks_on_time(timeline: Timeline) -> list[str]:
+    notes = []
+    num_occupied = len(np.unique(timeline.index))
+    num_skipped = timeline.num_steps - num_occupied
+    num_sharing = len(timeline.index) - num_occupied
+    if num_skipped:
+        notes.append(f"The times skip {num_skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")
+    if num_sharing:
+        notes.append(f"{num_sharing:,} times share a step with another, and are combined with it.")
     if timeline.uneven:
         notes.append(f"Uneven times are taken as steps of {timeline.describe_step()}; time_step= sets another.")
-    if axes.x not in layout.data.coords or axes.y not in layout.data.coords:
-        notes.append(f"{axes.x} and {axes.y} have no coordinates, so distance is counted in cells.")
-    elif not axes.spherical and "units" not in layout.data[axes.x].attrs:
-        notes.append(f"{axes.x} and {axes.y} are taken as plane coordinates; if degrees, call them lon and lat.")
     return notes
+
+
+def _remarks_on_space(arrangement: Arrangement) -> list[str]:
+    axes, data = arrangement.axes, arrangement.data
+    if axes.x not in data.coords or axes.y not in data.coords:
+        return [f"{axes.x} and {axes.y} have no coordinates, so distance is counted in cells."]
+    if not axes.spherical and "units" not in data[axes.x].attrs:
+        return [f"{axes.x} and {axes.y} are taken as plane coordinates; if degrees, call them lon and lat."]
+    return []
