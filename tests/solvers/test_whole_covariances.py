@@ -162,10 +162,13 @@ def test_true_products_give_means_at_any_size(sparse, monkeypatch):
         model = model.replace(innovation_covariance=[scipy.sparse.csr_array(q) for q in arrays.innovations])
     hierarchy = Hierarchy.build(arrays.locations, 5)
     posterior = hvs(model, arrays.y, hierarchy, tolerance=1e-11, neighbours="all")
-    close(posterior.mean.flatten(), joint_posterior(arrays)[0], 1e-8)
+    mean, covariance = joint_posterior(arrays)[:2]
+    close(posterior.mean.flatten(), mean, 1e-8)
     with pytest.raises(InputError, match="Leave neighbours out"):
         posterior.sample()
-    assert 0 < approximation_error(model, arrays.y, hierarchy, neighbours="all").rms < 2
+    errors = (hvs(model, arrays.y, hierarchy).mean.flatten().numpy() - mean) / np.sqrt(covariance.diagonal())
+    rms = approximation_error(model, arrays.y, hierarchy, neighbours="all").rms
+    assert float(rms) == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.15)  # its sds come from 16 approximate draws
     assert hvs(model, arrays.y, hierarchy, tolerance=1e-4).sample().isfinite().all()
 
 

@@ -12,6 +12,7 @@ Operator = Callable[[Tensor], Tensor]
 
 _ROUNDING = 4 * torch.finfo(torch.float64).eps  # of the right-hand side; no residual can be told from less
 _DRIFT = 3.0  # by which rounding may lift the true residual over the second limit, before it is worth a warning
+_SLACK = 1.01  # by which the true residual may exceed the tolerance without a warning
 
 
 def check_tolerance(tolerance: float | None) -> None:
@@ -21,7 +22,7 @@ def check_tolerance(tolerance: float | None) -> None:
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The `(trees, 1, c)` inner products."""
+    """The `(trees, 1, c)` inner products of two sets of `(trees, m, c)` vectors."""
     return (a * b).sum(1, keepdim=True)
 
 
@@ -44,23 +45,26 @@ def conjugate_steps(apply: Operator, precondition: Operator, x: Tensor, residual
         x.addcmul_(direction, length)
         residual.addcmul_(image, length, value=-1)
         yield length
-        z = precondition(residual)
-        direction = z.addcmul_(direction, ratio(dot(z, image), curvature), value=-1)
-        del image, z
+        preconditioned = precondition(residual)
+        overlap = ratio(dot(preconditioned, image), curvature)
+        direction = preconditioned.addcmul_(direction, overlap, value=-1)
+        del image, preconditioned  # before the next product, which needs the memory
 
 
 class StoppingRule:
-    """Asks for `|r| <= tolerance |b|` of a residual `r`, and perhaps for `r' W r <= limit` too.
+    """When conjugate gradients may stop: once the residual has `|r| <= tolerance |b|`, and perhaps `r' W r <= limit`.
 
     Args:
         b: The right-hand side.
-        tolerance: The first condition.
-        weights: The `(trees, m, 1)` diagonal of `W`.
-        limit: Broadcasts against `(trees, 1, c)`.
+        tolerance: The relative residual that the first condition allows.
+        weights: The `(trees, m, 1)` diagonal of `W`, if there is a second condition.
+        limit: The bound of the second condition, which broadcasts against `(trees, 1, c)`.
     """
 
     def __init__(self, b: Tensor, tolerance: float, weights: Tensor | None = None, limit: Tensor | None = None) -> None:
-        self._tolerance, self._weights = tolerance, torch.ones_like(b[..., :1]).mT
+        self._tolerance = tolerance
+        # The weights, the sizes and the limits have one row for each condition.
+        self._weights = torch.ones_like(b[..., :1]).mT
         if weights is not None:
             self._weights = torch.cat([self._weights, weights.mT], 1)
         sizes = self._sizes(b)
@@ -70,6 +74,7 @@ class StoppingRule:
         self._reachable = self._limits.maximum(_ROUNDING**2 * sizes)
 
     def _sizes(self, residual: Tensor) -> Tensor:
+        """The `(trees, conditions, c)` weighted sums of squares of a residual."""
         return self._weights @ residual.square()
 
     def excess(self, residual: Tensor) -> Tensor:
@@ -78,26 +83,33 @@ class StoppingRule:
 
     def checked(self, residual: Tensor, iterations: int) -> float:
         """The largest relative size of a true residual, with a warning if it misses either condition."""
-        first, *second = ratio(self._sizes(residual), self._limits).amax((0, 2)).sqrt().tolist()
-        if not first <= 1.01:
-            problem = f"at a relative residual of {first * self._tolerance:.1e}"
-        elif second and not second[0] <= _DRIFT:
-            problem = f"at a residual that is {second[0]:.2g} times too large beside the noise"
+        # For each condition, the worst system's residual as a multiple of what is allowed.
+        multiples = ratio(self._sizes(residual), self._limits).amax((0, 2)).sqrt().tolist()
+        plain = multiples[0]
+        weighted = multiples[1] if len(multiples) > 1 else 0.0
+        relative_residual = plain * self._tolerance
+        if not plain <= _SLACK:  # written so that NaN fails too
+            problem = f"at a relative residual of {relative_residual:.1e}"
+        elif not weighted <= _DRIFT:
+            problem = f"at a residual that is {weighted:.2g} times too large beside the noise"
         else:
-            return first * self._tolerance
+            return relative_residual
         warn_caller(
             f"Conjugate gradients stopped {problem} after {iterations} iterations, short of the tolerance "
             f"{self._tolerance:g}, so the result is not exact. Use a larger width or a looser tolerance, or bring the "
             "model's mean nearer to the data, and check that evolution does not blow up.",
             NumericalWarning,
         )
-        return first * self._tolerance
+        return relative_residual
 
 
 def solve(apply: Operator, precondition: Operator, b: Tensor, tolerance: float, max_iterations: int) -> Tensor:
     """The `x` for which `apply(x) = b`, to a relative residual."""
-    x, residual, rule = torch.zeros_like(b), b.clone(), StoppingRule(b, tolerance)
-    steps, iterations = conjugate_steps(apply, precondition, x, residual), 0
+    x = torch.zeros_like(b)
+    residual = b.clone()
+    rule = StoppingRule(b, tolerance)
+    steps = conjugate_steps(apply, precondition, x, residual)
+    iterations = 0
     while iterations < max_iterations and float(rule.excess(residual)) > 1:
         next(steps)
         iterations += 1

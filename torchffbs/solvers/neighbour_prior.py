@@ -23,22 +23,25 @@ from torchffbs.geometry.neighbours import Graph, coarse_to_fine, neighbour_graph
 from torchffbs.models.covariances import Covariance
 from torchffbs.solvers.forms import WholeCovariance, for_each_tree
 
-_COUNTS = (30, 45, 60, 90, 120)
+_COUNTS = (30, 45, 60, 90, 120)  # the numbers of neighbours to choose from
 # The root of the mean share by which a conditional variance exceeds that given the most neighbours. For Matérn kernels,
 # the posterior mean's error is between half of it and all of it, in posterior standard deviations.
 _LARGEST_LOSS = 0.025
-_TRIED_ROWS = 256
+_TRIED_ROWS = 256  # the locations on which that loss is measured
 _JITTER = 1e-12  # smooth kernels are singular to rounding on so many near locations
-_ENTRIES_PER_CALL = {"cpu": 2**21}
-_ACCELERATOR_ENTRIES = 2**26
+_ENTRIES_PER_CALL = {"cpu": 2**21}  # of the neighbours' factors, which are far larger than the weights
+_ACCELERATOR_ENTRIES = 2**26  # an accelerator wants few calls
 _STRETCH_STEP = 1.5  # so that a small change of the lengthscales leaves the neighbours as they are
-_SHEAR_STEP = 0.25  # and so does a small turn
+_SHEAR_STEP = 0.25  # so that a small turn leaves the neighbours as they are
+_TIE_BREAK = 1e-3  # of a step, so that rounding error does not decide a value that lies halfway between two steps
 _FLATTEST = 1e-4  # the stretch along a direction in which the covariance does not fall at all
 
 
 class _Ordered(NamedTuple):
-    points: np.ndarray
-    order: np.ndarray
+    """The locations under one stretch, with the graphs of neighbours that have been built on them."""
+
+    points: np.ndarray  # (n, d), stretched
+    order: np.ndarray  # from coarse to fine
     solvers: dict[int, Substitution]  # by the number of neighbours
 
 
@@ -47,21 +50,27 @@ class Neighbourhoods:
 
     def __init__(self, locations: Tensor) -> None:
         self._locations = locations
-        self._found: dict[bytes, _Ordered] = {}  # by the stretch
+        self._by_stretch: dict[bytes, _Ordered] = {}
 
     @torch.no_grad()
     def solver(self, covariance: Covariance, count: int | None) -> Substitution:
-        """The graph with `count` neighbours, or with as many as the covariance needs."""
-        stretch, like = _stretch(covariance, self._locations.shape[1]), self._locations.new_empty(0).double()
+        """The solves on the graph with `count` neighbours, or for `None` with as many as the covariance needs."""
+        ordered = self._ordered(_stretch(covariance, self._locations.shape[1]))
+        like = self._locations.new_empty(0).double()
+        if not count:
+            count = _neighbours_needed(covariance, ordered, like)
+        count = max(1, min(count, len(ordered.order) - 1))
+        if count not in ordered.solvers:
+            graph = neighbour_graph(ordered.points, ordered.order, count)
+            ordered.solvers[count] = substitution_on(graph, like.device)
+        return ordered.solvers[count]
+
+    def _ordered(self, stretch: np.ndarray) -> _Ordered:
         key = stretch.tobytes()
-        if key not in self._found:
+        if key not in self._by_stretch:
             points = self._locations.detach().cpu().double().numpy() @ stretch.T
-            self._found[key] = _Ordered(points, coarse_to_fine(points), {})
-        points, order, solvers = self._found[key]
-        count = max(1, min(count or _needed(covariance, points, order, like), len(order) - 1))
-        if count not in solvers:
-            solvers[count] = substitution_on(neighbour_graph(points, order, count), like.device)
-        return solvers[count]
+            self._by_stretch[key] = _Ordered(points, order=coarse_to_fine(points), solvers={})
+        return self._by_stretch[key]
 
 
 def _stretch(covariance: Covariance, dimensions: int) -> np.ndarray:
@@ -71,82 +80,125 @@ def _stretch(covariance: Covariance, dimensions: int) -> np.ndarray:
         return np.eye(dimensions)
     if np.linalg.matrix_rank(slopes) < dimensions:
         slopes = slopes + _FLATTEST * slopes.trace() * np.eye(dimensions)
-    exact = np.linalg.qr(slopes)[1]
+    _, exact = np.linalg.qr(slopes)
+
+    # Each axis's scale, relative to the first, is rounded to a power of the step.
     scales = exact.diagonal()
-    stretch = np.diag(_STRETCH_STEP ** np.rint(np.log(np.abs(scales / scales[0])) / np.log(_STRETCH_STEP) + 1e-3))
+    powers = np.log(np.abs(scales / scales[0])) / np.log(_STRETCH_STEP)
+    stretch = np.diag(_STRETCH_STEP ** np.rint(powers + _TIE_BREAK))
+
     for axis in reversed(range(dimensions - 1)):
         # A shear is rounded in the later axes' stretched coordinates, where its error is the same in every direction.
-        later = stretch[axis + 1 :, axis + 1 :]
-        shear = np.linalg.solve(later.T, exact[axis, axis + 1 :] * stretch[axis, axis] / scales[axis])
-        stretch[axis, axis + 1 :] += _SHEAR_STEP * np.rint(shear / _SHEAR_STEP + 1e-3) @ later
+        later_axes = slice(axis + 1, None)
+        later_stretch = stretch[later_axes, later_axes]
+        exact_row = exact[axis, later_axes] * stretch[axis, axis] / scales[axis]
+        shear = np.linalg.solve(later_stretch.T, exact_row)
+        rounded_shear = _SHEAR_STEP * np.rint(shear / _SHEAR_STEP + _TIE_BREAK)
+        stretch[axis, later_axes] += rounded_shear @ later_stretch
     return stretch
 
 
-def _needed(covariance: Covariance, points: np.ndarray, order: np.ndarray, like: Tensor) -> int:
+def _neighbours_needed(covariance: Covariance, ordered: _Ordered, like: Tensor) -> int:
     """The fewest neighbours that say nearly all that the most do, tried on some locations of every scale."""
+    n = len(ordered.order)
     most = _COUNTS[-1]
-    if len(order) <= 2 * most:
-        return len(order)
-    rows = np.unique(np.geomspace(2 * most, len(order) - 1, _TRIED_ROWS).astype(int))
-    own = _factors(covariance, neighbour_graph(points, order, most, rows), like)[..., -1, :]
-    left = own.square().flip(-1).cumsum(-1).flip(-1)  # the variance given so many neighbours
-    losses = (left / left[..., -1:]).log().nan_to_num(0.0).mean(-2).amax(0).sqrt().tolist()
+    if n <= 2 * most:
+        return n
+    tried = np.unique(np.geomspace(2 * most, n - 1, _TRIED_ROWS).astype(int))
+    graph = neighbour_graph(ordered.points, ordered.order, most, tried)
+    last_rows = _local_factors(covariance, graph, like)[..., -1, :]
+    # Entry j is a location's variance given its nearest j neighbours.
+    variances = last_rows.square().flip(-1).cumsum(-1).flip(-1)
+    log_excess = (variances / variances[..., -1:]).log().nan_to_num(0.0)
+    losses = log_excess.mean(-2).amax(0).sqrt().tolist()  # the mean over the locations, in the worst tree
     return next(count for count in _COUNTS if losses[count] <= _LARGEST_LOSS)
 
 
-def _factors(covariance: Covariance, graph: Graph, like: Tensor) -> Tensor:
-    """`(trees, rows, m + 1, m + 1)`: for each row, the Cholesky factor on its neighbours and then itself."""
-    members, trees = np.column_stack([graph.earlier, graph.order]).astype(np.int64), math.prod(covariance.batch_shape)
+def _local_factors(covariance: Covariance, graph: Graph, like: Tensor) -> Tensor:
+    """For each row of a graph, the Cholesky factor on its neighbours and then itself: `(trees, rows, m + 1, m + 1)`."""
+    members = np.column_stack([graph.earlier, graph.order]).astype(np.int64)
     rows, size = members.shape
-    layout = Layout([(rows, size)], members.ravel(), trees, like.device)
+    trees = math.prod(covariance.batch_shape)
+    layout = Layout([(rows, size)], members.ravel(), trees, like.device)  # one level, with a node for each row
     factors = factorize(covariance, layout, covariance.batch_shape, like, least_jitter=_JITTER)
     return factors.view(trees, rows, size, size)
 
 
 def _regress(covariance: Covariance, graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's `(trees, rows, m)` weights on its neighbours, and the `(trees, rows)` sd that is left."""
-    factors = _factors(covariance, graph, like)
-    near = factors[..., :-1, :-1].clone()
-    diagonal = near.diagonal(0, -2, -1)
-    diagonal += diagonal == 0  # a missing neighbour, or one without variance
-    weights = torch.linalg.solve_triangular(near.mT, factors[..., -1, :-1, None], upper=True)
-    return weights[..., 0], factors[..., -1, -1].clone()
+    """Regress each row of a graph on its neighbours: the `(trees, rows, m)` weights and `(trees, rows)` residual sd."""
+    factors = _local_factors(covariance, graph, like)
+    neighbours_factor = factors[..., :-1, :-1].clone()
+    pivots = neighbours_factor.diagonal(0, -2, -1)
+    pivots += pivots == 0  # a missing neighbour, or one without variance
+    weights = torch.linalg.solve_triangular(neighbours_factor.mT, factors[..., -1, :-1, None], upper=True)
+    sd = factors[..., -1, -1].clone()
+    return weights[..., 0], sd
+
+
+def _regress_in_parts(covariance: Covariance, graph: Graph, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights and residual sd of `_regress` for a whole graph, from a bounded number of rows at a time."""
+    n, m = graph.earlier.shape
+    entries_per_call = _ENTRIES_PER_CALL.get(like.device.type, _ACCELERATOR_ENTRIES)
+    entries_per_row = math.prod(covariance.batch_shape) * (m + 1) ** 2
+    rows_per_call = max(1, entries_per_call // entries_per_row)
+    all_weights, all_sds = [], []
+    for start in range(0, n, rows_per_call):
+        rows = slice(start, start + rows_per_call)
+        part = Graph(graph.order[rows], graph.earlier[rows])
+        if covariance.requires_grad:  # the factors are m times the weights, so they are made again for the gradient
+            weights, sd = checkpoint(_regress, covariance, part, like, use_reentrant=False)
+        else:
+            weights, sd = _regress(covariance, part, like)
+        all_weights.append(weights)
+        all_sds.append(sd)
+    return torch.cat(all_weights, 1), torch.cat(all_sds, 1)
 
 
 class NeighbourPrior(WholeCovariance):
-    """A covariance as its nearest-neighbour prior has it. `like` gives the device."""
+    """The nearest-neighbour (Vecchia) approximation `(I - B)^-1 diag(sd^2) (I - B')^-1` of a covariance.
+
+    Args:
+        covariance: What is approximated.
+        solver: The solves on the graph of neighbours.
+        like: Has the dtype and device to work in.
+    """
 
     def __init__(self, covariance: Covariance, solver: Substitution, like: Tensor) -> None:
-        self._solver, self._batch, (order, earlier) = solver, covariance.batch_shape, solver.graph
-        self.neighbours = earlier.shape[1]
-        entries = _ENTRIES_PER_CALL.get(like.device.type, _ACCELERATOR_ENTRIES)
-        step = max(1, entries // (math.prod(self._batch) * (self.neighbours + 1) ** 2))
-        graphs = (Graph(order[i : i + step], earlier[i : i + step]) for i in range(0, len(order), step))
-        if covariance.requires_grad:  # the factors are m times the weights, so they are made again for the gradient
-            parts = [checkpoint(_regress, covariance, graph, like, use_reentrant=False) for graph in graphs]
-        else:
-            parts = [_regress(covariance, graph, like) for graph in graphs]
-        self._weights, sd = (torch.cat(part, 1) for part in zip(*parts, strict=True))
-        self._sd = sd[:, constant(order.argsort(), like.device)][:, None, :, None]
+        self._solver = solver
+        self._batch = covariance.batch_shape
+        self.neighbours = solver.graph.earlier.shape[1]
+        self._weights, sd = _regress_in_parts(covariance, solver.graph, like)
+        user_order = constant(solver.graph.order.argsort(), like.device)
+        self._sd = sd[:, user_order][:, None, :, None]  # (trees, 1, n, 1)
 
     def apply(self, x: Tensor) -> Tensor:
-        def each(x: Tensor) -> Tensor:
-            x, variances = substitute(self._solver, self._weights, x, transposed=True), self._sd.square()
-            x = x * variances if wants_gradient(x, variances) else x.mul_(variances)
+        def on_trees(x: Tensor) -> Tensor:
+            x = substitute(self._solver, self._weights, x, transposed=True)
+            variances = self._sd.square()
+            if wants_gradient(x, variances):
+                x = x * variances
+            else:
+                x.mul_(variances)
             return substitute(self._solver, self._weights, x)
 
-        return for_each_tree(each, self._batch, x)
+        return for_each_tree(on_trees, self._batch, x)
 
     def draw(self, batch: Shape, count: int, generator: torch.Generator | None) -> Tensor:
-        white = normal(self._sd, *batch, self._sd.shape[2], count, generator=generator)
-        return for_each_tree(lambda z: substitute(self._solver, self._weights, z * self._sd), self._batch, white)
+        def on_trees(z: Tensor) -> Tensor:
+            return substitute(self._solver, self._weights, z * self._sd)
+
+        n = self._sd.shape[2]
+        white = normal(self._sd, *batch, n, count, generator=generator)
+        return for_each_tree(on_trees, self._batch, white)
 
     def whitened(self, x: Tensor) -> Tensor:
-        def each(x: Tensor) -> Tensor:
-            order, earlier = (constant(index, x.device) for index in self._solver.graph)
+        def on_trees(x: Tensor) -> Tensor:
+            order = constant(self._solver.graph.order, x.device)
+            earlier = constant(self._solver.graph.earlier, x.device)
             predicted = torch.zeros_like(x)
-            for near, weights in zip(earlier.unbind(1), self._weights.unbind(2), strict=True):
-                predicted.addcmul_(x[:, :, near], weights[:, None, :, None])
-            return x.index_add(2, order, predicted, alpha=-1) / self._sd.where(self._sd > 0, math.inf)
+            for neighbour, weights in zip(earlier.unbind(1), self._weights.unbind(2), strict=True):
+                predicted.addcmul_(x[:, :, neighbour], weights[:, None, :, None])
+            residuals = x.index_add(2, order, predicted, alpha=-1)
+            return residuals / self._sd.where(self._sd > 0, math.inf)
 
-        return for_each_tree(each, self._batch, x)
+        return for_each_tree(on_trees, self._batch, x)

@@ -1,11 +1,14 @@
-"""The choice of a form for each covariance of a model: its true one where that is quick, or else its neighbours'."""
+"""The choice of how each covariance of a model multiplies and draws, which is called its *form*.
+
+The form is exact where that is quick, and is otherwise a nearest-neighbour prior.
+"""
 
 from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchffbs.base.arrays import cacheable, constant, require_count
+from torchffbs.base.arrays import Shape, cacheable, constant, require_count
 from torchffbs.base.random_numbers import normal
 from torchffbs.errors import InputError
 from torchffbs.geometry.lattice import find_lattice
@@ -24,9 +27,10 @@ from torchffbs.solvers.neighbour_prior import Neighbourhoods, NeighbourPrior
 
 Neighbours: TypeAlias = int | Literal["all"] | None
 
-DENSE_LIMIT = 10_000  # locations
-_FFT_FROM = 2048  # below this, dense products are the faster
-_CLIPPED = 1e-10
+DENSE_LIMIT = 10_000  # locations, at which a dense covariance takes 800 MB
+_FFT_FROM = 2048  # locations; below this, dense products are the faster
+_CLIPPED = 1e-10  # the most, as a share of the variance, that draws by FFT may lose to negative eigenvalues
+_LEAST_CLIPPED = 1e-14  # a smaller share cannot be told from rounding
 _WORST_PRODUCT = 0.1  # the relative error beyond which neighbours do not stand for a sparse matrix
 
 
@@ -39,14 +43,17 @@ def check_neighbours(neighbours: Neighbours) -> None:
 
 
 def exact_form(covariance: Covariance, clipped: float = _CLIPPED) -> WholeCovariance:
-    """The fastest form that is the covariance itself. `clipped` is as for `Circulant`."""
+    """The fastest form that is the covariance itself, and no approximation of it.
+
+    `clipped` is the share of the variance that draws by FFT may lose to negative eigenvalues.
+    """
     if isinstance(covariance, MatrixCovariance):
         if covariance.matrix.indices is not None and covariance.matrix.n > DENSE_LIMIT:
             return Sparse(covariance.matrix, covariance.name)
     elif isinstance(covariance, KernelCovariance):
-        kernel, locations = covariance.kernel, covariance.locations
+        locations = covariance.locations
         # A lattice has no room for the locations' own gradient.
-        if kernel.stationary and len(locations) >= _FFT_FROM and not locations.requires_grad:
+        if covariance.kernel.stationary and len(locations) >= _FFT_FROM and not locations.requires_grad:
             lattice = find_lattice(locations.cpu().numpy())
             if lattice is not None:
                 return Circulant(covariance, lattice, clipped)
@@ -56,38 +63,44 @@ def exact_form(covariance: Covariance, clipped: float = _CLIPPED) -> WholeCovari
 
 
 class CovarianceOperators:
-    """Makes and keeps the forms of the covariances on some locations.
+    """Makes and keeps the forms that multiply by, and draw from, the covariances on some locations.
 
     Args:
         locations: `(n, d)`.
-        neighbours: As for `hvs`.
-        tolerance: Of the solves that will use the forms.
+        neighbours: A count asks for nearest-neighbour priors with so many neighbours, and `"all"` for exact forms.
+            `None` takes exact forms where they are quick, and elsewhere as many neighbours as a covariance needs.
+        tolerance: The relative residual of the solves that will use the forms.
 
     Attributes:
-        most_neighbours: Of the nearest-neighbour priors that were handed out, or `None` if there were none.
+        most_neighbours: The most neighbours of any nearest-neighbour prior that was handed out, or `None` if none was.
     """
 
     def __init__(self, locations: Tensor, neighbours: Neighbours = None, tolerance: float = _CLIPPED) -> None:
         check_neighbours(neighbours)
-        self._locations, self._neighbours = locations.detach().to(torch.float64, copy=True), neighbours
-        self._clipped = max(min(tolerance, _CLIPPED), 1e-14)
+        self._locations = locations.detach().to(torch.float64, copy=True)
+        self._neighbours = neighbours
+        self._clipped = max(min(tolerance, _CLIPPED), _LEAST_CLIPPED)
         self.most_neighbours: int | None = None
-        self.__setstate__({})
+        self._reset_caches()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_made", "_neighbourhoods")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._reset_caches()
+
+    def _reset_caches(self) -> None:
+        """Start with no forms and no graphs. A pickle leaves both out, and they are made again on demand."""
         self._made: dict[tuple[Covariance, bool], WholeCovariance] = {}
         self._neighbourhoods = Neighbourhoods(self._locations)
 
     def for_means(self, covariance: Covariance) -> WholeCovariance:
-        """A form that multiplies."""
+        """A form of the covariance that multiplies, which is all that means need."""
         return self._form(covariance, for_draws=False)
 
     def for_draws(self, covariance: Covariance) -> WholeCovariance:
-        """A form that also draws. It is that of `for_means`, if that can."""
+        """A form of the covariance that multiplies and draws: the one that `for_means` gives, if that can draw."""
         return self._form(covariance, for_draws=True)
 
     def _form(self, covariance: Covariance, for_draws: bool) -> WholeCovariance:
@@ -102,24 +115,29 @@ class CovarianceOperators:
         if isinstance(covariance, LiftedCovariance):
             return WithSums(self._form(covariance.base, for_draws), covariance)
         if isinstance(covariance, FieldCovariance):
-            return Kronecker(
-                [(mixing, self._form(own, for_draws)) for mixing, own in covariance.terms], covariance.name
-            )
+            terms = [(mixing, self._form(spatial, for_draws)) for mixing, spatial in covariance.terms]
+            return Kronecker(terms, covariance.name)
         return self._drawable(covariance) if for_draws else self._multiplying(covariance)
 
     def _multiplying(self, covariance: Covariance) -> WholeCovariance:
+        """The form for means, of a covariance that is not made of others."""
         if self._neighbours not in (None, "all"):
-            return self._nearest(covariance)
+            return self._neighbour_prior(covariance)
         form = exact_form(covariance, self._clipped)
-        return self._nearest(covariance) if isinstance(form, Tiled) and self._neighbours is None else form
+        if isinstance(form, Tiled) and self._neighbours is None:
+            return self._neighbour_prior(covariance)
+        return form
 
     def _drawable(self, covariance: Covariance) -> WholeCovariance:
-        form, n = self.for_means(covariance), len(self._locations)
+        """The form for draws, of a covariance that is not made of others."""
+        form = self.for_means(covariance)
+        is_small = len(self._locations) <= DENSE_LIMIT
         if isinstance(form, Circulant):
-            form.embed(patient=self._neighbours == "all" or n <= DENSE_LIMIT)
+            form.embed(patient=self._neighbours == "all" or is_small)
         if form.can_draw:
             return form
-        if isinstance(form, Circulant) and n <= DENSE_LIMIT:
+        if isinstance(form, Circulant) and is_small:
+            # The products put the locations on the lattice, so the draws must too.
             snapped = constant(form.lattice.cells.T * form.lattice.spacing, self._locations.device)
             return Dense(form.kernel.matrix(snapped), covariance.name)
         if self._neighbours == "all":
@@ -127,28 +145,31 @@ class CovarianceOperators:
                 f"With neighbours='all', exact draws from {covariance.name} need at most {DENSE_LIMIT:,} locations, or "
                 "a regular grid and a stationary kernel that is not both smooth and long. Leave neighbours out."
             )
-        nearest = self._nearest(covariance)
-        if isinstance(form, Sparse) and not self._agree(form, nearest, covariance):
+        prior = self._neighbour_prior(covariance)
+        if isinstance(form, Sparse) and not self._products_agree(form, prior, covariance.batch_shape):
             raise OutOfReachError(
                 f"Exact draws from {covariance.name} are out of reach: it is a large matrix that does not follow the "
                 "distances between the locations. Exact means work, and so do draws with tolerance=None."
             )
-        return nearest
+        return prior
 
-    def _nearest(self, covariance: Covariance) -> NeighbourPrior:
+    def _neighbour_prior(self, covariance: Covariance) -> NeighbourPrior:
         if isinstance(covariance, MatrixCovariance) and covariance.matrix.n != len(self._locations):
             raise OutOfReachError(
                 f"{covariance.name} is a matrix over several fields, which has no nearest-neighbour prior; give it as "
                 "a Coregional, or use tolerance=None."
             )
         count = None if isinstance(self._neighbours, str) else self._neighbours
-        form = NeighbourPrior(covariance, self._neighbourhoods.solver(covariance, count), self._locations.new_empty(0))
+        solver = self._neighbourhoods.solver(covariance, count)
+        form = NeighbourPrior(covariance, solver, like=self._locations.new_empty(0))
         self.most_neighbours = max(self.most_neighbours or 0, form.neighbours or 0)
         return form
 
     @torch.no_grad()
-    def _agree(self, true: WholeCovariance, other: WholeCovariance, covariance: Covariance) -> bool:
-        shape = (*covariance.batch_shape, len(self._locations), 1)
-        x = normal(self._locations, *shape, generator=torch.Generator().manual_seed(0))
-        product = true.apply(x)
-        return bool(((other.apply(x) - product).norm(dim=-2) <= _WORST_PRODUCT * product.norm(dim=-2)).all())
+    def _products_agree(self, exact: WholeCovariance, approximate: WholeCovariance, batch: Shape) -> bool:
+        """Whether two forms give nearly the same product with a fixed random vector, in every entry of the batch."""
+        generator = torch.Generator().manual_seed(0)
+        x = normal(self._locations, *batch, len(self._locations), 1, generator=generator)
+        product = exact.apply(x)
+        error = (approximate.apply(x) - product).norm(dim=-2)
+        return bool((error <= _WORST_PRODUCT * product.norm(dim=-2)).all())
