@@ -1,16 +1,20 @@
 """The compiled code gets nothing unchecked, and lives with forks, threads and Ctrl-C."""
 
+import ast
 import os
 import pickle
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
 from cases import close, on_grid
 
 from torchffbs import Factor, FilterState, Hierarchy, InputError, backend, hvf, log_likelihood
+from torchffbs.blocks import native
 from torchffbs.inference import factor_history
 
 DAMAGE = {
@@ -70,6 +74,23 @@ def test_an_index_outside_the_evolution_gives_a_message(index, case):
         case[0].replace(evolution=torch.sparse_coo_tensor([[0], [index]], [1.0], (81, 81), **options))
 
 
+def test_each_call_names_its_arguments_as_the_compiled_function_does_and_in_its_order():
+    """C takes the keywords of `Call.run` by position alone."""
+    folder = Path(native.__file__).parent
+    source = re.sub(r"//.*", "", (folder / "cpp" / "interface.cpp").read_text())
+    declared = {
+        name: re.findall(r"(\w+)\s*[,)]", parameters)
+        for name, parameters in re.findall(r"bool (\w+)\(const Forest\* forest,([^)]*\))", source)
+    }
+    called = []
+    for path in folder.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and getattr(node.func, "attr", None) == "run":
+                (name,) = node.args
+                called.append((name.value, [keyword.arg for keyword in node.keywords]))
+    assert called and sorted(called) == sorted(declared.items())
+
+
 def test_the_environment_chooses_the_back_end(monkeypatch):
     monkeypatch.setenv("TORCHFFBS_BACKEND", "torch")
     assert backend() == "torch"
@@ -92,9 +113,9 @@ def test_a_long_series_returns_to_python_often(monkeypatch):
     """Python sees Ctrl-C only between calls, so one call's work must not grow with the number of steps."""
     sizes, advance = [], factor_history.advance
 
-    def watched(evolution, given, *arguments, **options):
-        sizes.append(len(given.precisions) * given.start.numel())
-        return advance(evolution, given, *arguments, **options)
+    def watched(evolution, recursion, *arguments, **options):
+        sizes.append(len(recursion.precisions) * recursion.start.numel())
+        return advance(evolution, recursion, *arguments, **options)
 
     monkeypatch.setattr(factor_history, "advance", watched)
     model, y, _ = on_grid(6, 2)

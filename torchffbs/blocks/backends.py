@@ -40,12 +40,12 @@ def describe_backend(device: torch.device) -> dict[str, str | None]:
 
 
 def arithmetic_on(layout: Layout) -> Arithmetic:
-    """The fastest arithmetic for this forest."""
+    """The fastest back end for the matrices of a forest."""
     is_native = layout.device.type == "cpu" and backend() == "native" and suits_lanes(layout)
     return NativeArithmetic(layout) if is_native else PortableArithmetic(layout)
 
 
 def substitution_on(graph: Graph, device: torch.device) -> Substitution:
-    """The fastest solves on this graph."""
+    """The fastest back end for triangular solves on a graph of neighbours."""
     is_native = device.type == "cpu" and backend() == "native"
     return NativeSubstitution(graph) if is_native else PortableSubstitution(graph, device)

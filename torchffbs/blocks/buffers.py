@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchffbs.geometry.layout import Layout
 
-_HUGE = 2**22  # bytes from which NumPy asks the system for huge pages
-_CACHE_LINE = 64
+_HUGE_PAGES_FROM = 2**22  # bytes from which NumPy asks the system for huge pages
+CACHE_LINE = 64  # bytes; the compiled code's vector instructions want buffers that start at one
 
 # glibc hands freed memory back to the system, to be faulted in again, once twice the largest block that it has
 # freed lies idle. Freeing one untouched block, of the largest size that counts, keeps the temporaries at hand.
@@ -23,18 +23,20 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
     torch's own allocator costs as much as a matrix product that fills them.
     """
     size = math.prod(shape) * like.element_size()
-    if like.device.type != "cpu" or size < _HUGE:
+    if like.device.type != "cpu" or size < _HUGE_PAGES_FROM:
         return like.new_empty(shape)
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
+    raw = np.empty(size + CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % CACHE_LINE
+    aligned = raw[skip : skip + size]
     dtype = np.float64 if like.dtype == torch.float64 else np.float32
-    return torch.from_numpy(raw[skip : skip + size].view(dtype).reshape(shape))
+    return torch.from_numpy(aligned.view(dtype).reshape(shape))
 
 
 def new_matrix(layout: Layout, like: Tensor) -> Tensor:
     """A matrix on the pattern, uninitialised but for the zeros that follow each row's path."""
     matrix = allocate(like, layout.rows, layout.width)
-    matrix[: layout.levels[-1].start].zero_()
+    first_leaf_row = layout.levels[-1].start  # a leaf's path fills its row
+    matrix[:first_leaf_row].zero_()
     return matrix
 
 

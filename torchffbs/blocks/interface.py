@@ -3,6 +3,10 @@
 A *matrix* is `(rows, width)` and *vectors* are `(rows, c)`; see `geometry/layout.py`. A leading `k` counts
 consecutive steps that share `E` and `Q`, so that a small model takes many steps in one call. Nothing here records
 a graph, except where it says so: `factor.py`, `step.py` and `sweeps.py` hold the autograd functions.
+
+`E` is the evolution matrix, `Q` the innovation covariance, and `L` a lower-triangular factor. The diagonal `D` holds
+the precisions of the noise, and is zero where nothing is observed. *Weighted residuals* are `D (data - mean)`. The
+*adjoint* of an operation gives the gradients of its inputs from those of its results, and `grad_x` is that of `x`.
 """
 
 import itertools
@@ -21,14 +25,17 @@ Workspace = dict[Any, Any]  # buffers that the calls of one pass share; only a b
 
 
 class Arithmetic(ABC):
-    """The operations that need no evolution."""
+    """A back end's operations on the matrices of one forest, as far as they do not involve `E`."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
 
     @abstractmethod
     def on_pattern(self, covariance: Covariance, batch: Shape, like: Tensor) -> Tensor:
-        """The lower triangle of a covariance, with one tree for each entry of `batch`; differentiable."""
+        """The lower triangle of a covariance, with one tree for each entry of `batch`; differentiable.
+
+        The result has the dtype and device of `like`.
+        """
 
     @abstractmethod
     def cholesky(self, covariance: Tensor, jitter: float, overwrite: bool = False) -> tuple[Tensor, Tensor]:
@@ -36,10 +43,10 @@ class Arithmetic(ABC):
 
     @abstractmethod
     def inverse_cholesky(self, covariance: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
-        """The same for the factor's inverse."""
+        """The inverse of the factor, with variances raised by the share `jitter`, and whether a block failed."""
 
     @abstractmethod
-    def cholesky_adjoint(self, covariance: Tensor, factor: Tensor, gradient: Tensor, jitter: float) -> Tensor:
+    def cholesky_adjoint(self, covariance: Tensor, factor: Tensor, grad_factor: Tensor, jitter: float) -> Tensor:
         """The gradient of the covariance's lower triangle, from that of its factor."""
 
     @abstractmethod
@@ -56,25 +63,25 @@ class Arithmetic(ABC):
 
 
 class Recursion(NamedTuple):
-    """What the factors of `k` steps depend on, besides `E`."""
+    """What the filter's factors over `k` steps depend on, besides `E`."""
 
     start: Tensor  # the factor before the first step
     innovation: Tensor  # Q
     precisions: Tensor  # (k, rows): the diagonals of D
-    jitter: float
+    jitter: float  # the share by which each forecast variance is raised
 
 
 class Advanced(NamedTuple):
-    """What `k` steps give."""
+    """The results of `Evolution.advance` over `k` steps. `L` is a forecast's factor, and `V' V = I + L' D L`."""
 
-    factors: Tensor  # L V^-1, where L is the forecast's factor and V' V = I + L' D L
-    variances: Tensor  # (k, rows): the forecast's
+    factors: Tensor  # (k, rows, width): L V^-1, the factors of the filtering covariances
+    variances: Tensor  # (k, rows): the forecast variances
     gains: Tensor  # (k, rows): the diagonal of V, with NaN in a step where a block failed
-    forecasts: Tensor | None  # L, on request
+    forecasts: Tensor | None  # (k, rows, width): L, on request
 
 
-class Cotangents(NamedTuple):
-    """The gradients of what `k` steps gave. `None` is zero."""
+class OutputGradients(NamedTuple):
+    """The gradients of the results of `Evolution.advance`. `None` is zero."""
 
     factors: Tensor | None
     last: Tensor | None  # of the last factor, besides its part of `factors`
@@ -82,32 +89,41 @@ class Cotangents(NamedTuple):
     forecasts: Tensor | None
 
 
-class Gradients(NamedTuple):
-    """The gradients of what `k` steps took. That of `Q` is of its lower triangle."""
+class InputGradients(NamedTuple):
+    """The gradients of the inputs of `Evolution.advance`. `None` was not asked for."""
 
     start: Tensor
-    innovation: Tensor
+    innovation: Tensor  # of the lower triangle of Q
     precisions: Tensor | None
-    values: Tensor | None
+    values: Tensor | None  # of `Evolution.values`
 
 
 class Forward(NamedTuple):
-    """The results of `sweep_forward`, each `(k, rows, c)`."""
+    """The results of `Evolution.sweep_forward`, each `(k, rows, c)`."""
 
-    means: Tensor
-    pulls: Tensor
-    errors: Tensor | None
+    means: Tensor  # the filtering means
+    pulls: Tensor  # the weighted residuals, D (data - mean)
+    errors: Tensor | None  # the forecast errors, on request
+
+
+class Backward(NamedTuple):
+    """What `Evolution.sweep_backward` returns, besides what it changes in place."""
+
+    earlier: Tensor  # (rows, c): the `g` with which a sweep over the steps before these starts
+    carried: Tensor | None  # (k, rows, c): each step's `q`, on request
 
 
 class Evolution(ABC):
-    """One `E` for every tree, and the recursions that it drives.
+    """An evolution matrix `E` for every tree, and the filter's and smoother's recursions that it drives.
 
     Attributes:
         values: The tensor through which gradients reach `E`.
     """
 
     def __init__(self, arithmetic: Arithmetic, values: Tensor) -> None:
-        self.arithmetic, self.layout, self.values = arithmetic, arithmetic.layout, values
+        self.arithmetic = arithmetic
+        self.layout = arithmetic.layout
+        self.values = values
 
     @abstractmethod
     def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
@@ -115,8 +131,8 @@ class Evolution(ABC):
 
     def accumulate(self, x: Tensor, transposed: bool = False) -> None:
         """`x[t + 1] += E x[t]` from the first step on, or `x[t] += E' x[t + 1]` from the last step back."""
-        for earlier, later in list(itertools.pairwise(x))[:: -1 if transposed else 1]:
-            source, target = (later, earlier) if transposed else (earlier, later)
+        steps = x.unbind()
+        for source, target in itertools.pairwise(reversed(steps) if transposed else steps):
             target += self.times(source, transposed)
 
     @abstractmethod
@@ -124,40 +140,54 @@ class Evolution(ABC):
         """The sum of `left right'` over `k` sets of vectors, laid out as `values` is."""
 
     @abstractmethod
-    def advance(self, given: Recursion, workspace: Workspace, overwrite: bool, keep_forecasts: bool) -> Advanced:
-        """Lines 5 to 7 of Algorithm 5. With `overwrite`, the caller gives up the memory of `given.start`."""
+    def advance(self, recursion: Recursion, workspace: Workspace, *, overwrite: bool, keep_forecasts: bool) -> Advanced:
+        """Forecast, factor and update the covariance over `k` steps (lines 5 to 7 of Algorithm 5).
+
+        With `overwrite`, the caller gives up the memory of `recursion.start`.
+        """
 
     @abstractmethod
     def advance_adjoint(
         self,
-        given: Recursion,
+        recursion: Recursion,
+        workspace: Workspace,
+        *,
         factors: Tensor,
         forecasts: Tensor | None,
-        of: Cotangents,
-        workspace: Workspace,
-        of_precisions: bool,
-        of_values: bool,
-    ) -> Gradients:
-        """The adjoint of `advance`, which gave `factors` and `forecasts`. The last two gradients are on request."""
+        grad_outputs: OutputGradients,
+        needs_precisions: bool,
+        needs_values: bool,
+    ) -> InputGradients:
+        """The adjoint of `advance`, which gave `factors` and `forecasts`.
+
+        The gradients of the precisions and of `values` are computed only where they are needed.
+        """
 
     @abstractmethod
     def sweep_forward(
         self,
         factors: Tensor,
         precisions: Tensor,
+        *,
         start: Tensor,
         forcing: Tensor | None,
         data: Tensor,
         pushes: Tensor | None = None,
         keep_errors: bool = False,
     ) -> Forward:
-        """The filter's means (lines 4 and 8 of Algorithm 5). With `P = L L'`, each step takes `m` from the last:
+        """The filter's means over `k` steps (lines 4 and 8 of Algorithm 5).
+
+        With `P = L L'` the filtering covariance, each step makes the mean `m` from the last, beginning with `start`:
 
         ```
-        f = E m + forcing,   error = data - f,   s = P (D error + push),   m = f + s,   pull = D (error - s)
+        f = E m + forcing
+        error = data - f
+        s = P (D error + push)
+        m = f + s
+        weighted residual = D (error - s)
         ```
 
-        `forcing` has `k` steps or 1. `None` is zero.
+        `forcing` has `k` steps or 1. Only the adjoint of `sweep_backward` passes `pushes`. `None` is zero.
         """
 
     @abstractmethod
@@ -165,22 +195,28 @@ class Evolution(ABC):
         self,
         factors: Tensor,
         precisions: Tensor,
+        *,
         later: Tensor | None,
         means: Tensor | None,
-        pulls: Tensor,
+        weighted_residuals: Tensor,
         pushes: Tensor | None = None,
         keep_carried: bool = False,
-    ) -> tuple[Tensor, Tensor | None]:
-        """The smoother's means (Algorithm 6), in place. From `g = later` at the last step, back to the first:
+    ) -> Backward:
+        """Turn the filter's means and weighted residuals over `k` steps into the smoother's, in place (Algorithm 6).
+
+        With `P = L L'` the filtering covariance, from `g = later` at the last step, back to the first:
 
         ```
-        h = g + push,   s = P h,   mean += s,   pull -= D s,   q = h + pull,   g = E' q
+        h = g + push
+        s = P h
+        mean += s
+        weighted residual -= D s
+        q = h + weighted residual
+        g = E' q
         ```
 
-        Each sweep is the other's transpose, and so gives its adjoint. `None` is zero, or not wanted.
-
-        Returns:
-            The last `g`, and on request each step's `q`.
+        This and `sweep_forward` are each other's transposes, and so each gives the other's adjoint. Only that adjoint
+        passes `pushes`. `None` is zero, or not wanted.
         """
 
 

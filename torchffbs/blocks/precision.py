@@ -14,7 +14,7 @@ from torchffbs.errors import InputError, NotPositiveDefiniteError, NumericalWarn
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_JITTERS = (1e-12, 1e-9, 1e-6)
+_JITTERS = (1e-12, 1e-9, 1e-6)  # shares by which the variances are raised, in turn, until a factor exists
 # The update's rounding error is about eps * variance / noise. These keep it under 1e-4.
 LARGEST_SIGNAL_TO_NOISE = {torch.float32: 1e3, torch.float64: 1e11}
 
@@ -24,20 +24,29 @@ class PrecisionError(InputError):
 
 
 def result_dtype(tensor: Tensor) -> torch.dtype:
-    """float64 stays; everything shorter becomes float32."""
+    """The dtype of results that are computed from a tensor: float64 stays, and all else becomes float32."""
     return torch.float64 if tensor.dtype == torch.float64 else torch.float32
 
 
-def _float32_is_whole(device: torch.device) -> bool:
+def _has_full_float32(device: torch.device) -> bool:
     """Whether float32 products keep all their bits: users may have allowed TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    mode = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
-    return torch.get_float32_matmul_precision() == "highest" if mode is None else mode in ("ieee", "none")
+    matmul = getattr(backend, "matmul", None)
+    mode = getattr(matmul, "fp32_precision", None)
+    if mode is None:  # older versions of torch have one setting for all devices
+        return torch.get_float32_matmul_precision() == "highest"
+    return mode in ("ieee", "none")
 
 
 def with_fallbacks(attempt: Callable[[Tensor, float], Result], like: Tensor) -> Result:
-    """Call `attempt(like, jitter)` as it is, then in float64, then with more and more jitter and a warning."""
-    if like.dtype == torch.float32 and _float32_is_whole(like.device):
+    """Run a computation, and while it fails, again in float64, then with more and more jitter and a warning.
+
+    Args:
+        attempt: The computation. It takes a tensor whose dtype and device it is to work in, and the share by which
+            it is to raise the variances.
+        like: Has the dtype to try first, and the device.
+    """
+    if like.dtype == torch.float32 and _has_full_float32(like.device):
         try:
             return attempt(like, 0.0)
         except (NotPositiveDefiniteError, PrecisionError):

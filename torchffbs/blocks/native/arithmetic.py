@@ -15,72 +15,107 @@ from torchffbs.blocks.native.evolution import NativeEvolution
 from torchffbs.blocks.native.index_lists import TooLargeError
 from torchffbs.blocks.native.strands import instructions_for
 from torchffbs.blocks.portable.arithmetic import PortableArithmetic
+from torchffbs.blocks.portable.matrix_products import diagonal
 from torchffbs.blocks.precision import first_order
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 
-_LISTED_WHOLE = 100  # a dense E on so few locations is treated as sparse
+_LARGEST_DENSE_AS_SPARSE = 100  # locations; on more, BLAS is the faster with a dense E
 
 
 class NativeArithmetic(PortableArithmetic):
-    """What is not compiled stays in PyTorch: a large dense `E`, inverses, and covariances of other kinds."""
+    """The arithmetic on the pattern in C++, for a CPU.
+
+    What is not compiled stays in PyTorch: a large dense `E`, inverses, and covariances other than the built-in kernels.
+    """
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self._instructions = instructions_for(layout)
 
     def call(self, dtype: torch.dtype) -> Call:
-        """A call on this forest."""
+        """A new call into the compiled library, on this forest."""
         return Call(self.layout, self._instructions, dtype)
 
     def on_pattern(self, covariance: Covariance, batch: Shape, like: Tensor) -> Tensor:
         radial = covariance.radial_terms()
         if radial is None:
             return super().on_pattern(covariance, batch, like)
-        layout, (locations, orders, parameters) = self.layout, radial
-        members = torch.from_numpy(layout.members)
-        points = locations.index_select(0, members.clamp_min(0)).masked_fill_(members[:, None] < 0, torch.nan)
-        parameters = parameters.expand(*batch, -1, -1).reshape(layout.trees, *parameters.shape[-2:])
-        return _Radial.apply(parameters, points, orders, self).to(like)
+        members = torch.from_numpy(self.layout.members)
+        is_spare = members[:, None] < 0
+        points = radial.locations.index_select(0, members.clamp_min(0)).masked_fill_(is_spare, torch.nan)
+        parameters = radial.parameters.expand(*batch, -1, -1)
+        parameters = parameters.reshape(self.layout.trees, *parameters.shape[-2:])
+        return _Radial.apply(parameters, points, radial.orders, self).to(like)
 
     def cholesky(self, covariance: Tensor, jitter: float, overwrite: bool = False) -> tuple[Tensor, Tensor]:
-        p, shape = self.call(covariance.dtype), (self.layout.rows, self.layout.width)
-        factor = covariance if overwrite else allocate(covariance, *shape)
-        p.run("cholesky_factor", float(jitter), p.reading(covariance, *shape), p.writing(factor, *shape))
-        return factor, ~factor.view(-1).index_select(0, self.layout.diagonal).sum().isfinite()
+        call = self.call(covariance.dtype)
+        matrix_shape = (self.layout.rows, self.layout.width)
+        factor = covariance if overwrite else allocate(covariance, *matrix_shape)
+        call.run(
+            "cholesky_factor",
+            jitter=float(jitter),
+            covariance=call.reading(covariance, matrix_shape),
+            factor=call.writing(factor, matrix_shape),
+        )
+        failed = ~diagonal(self.layout, factor).sum().isfinite()
+        return factor, failed
 
-    def cholesky_adjoint(self, covariance: Tensor, factor: Tensor, gradient: Tensor, jitter: float) -> Tensor:
-        p, shape = self.call(factor.dtype), (self.layout.rows, self.layout.width)
-        out, inputs = allocate(factor, *shape), [p.reading(x, *shape) for x in (covariance, factor, gradient)]
-        p.run("cholesky_adjoint", float(jitter), *inputs, p.writing(out, *shape))
-        return out
+    def cholesky_adjoint(self, covariance: Tensor, factor: Tensor, grad_factor: Tensor, jitter: float) -> Tensor:
+        call = self.call(factor.dtype)
+        matrix_shape = (self.layout.rows, self.layout.width)
+        grad_covariance = allocate(factor, *matrix_shape)
+        call.run(
+            "cholesky_adjoint",
+            jitter=float(jitter),
+            covariance=call.reading(covariance, matrix_shape),
+            factor=call.reading(factor, matrix_shape),
+            of_factor=call.reading(grad_factor, matrix_shape),
+            of_covariance=call.writing(grad_covariance, matrix_shape),
+        )
+        return grad_covariance
 
     def times(self, factors: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
-        layout, k, c, varies = self.layout, len(vectors), vectors.shape[-1], len(factors) > 1
-        p, out = self.call(vectors.dtype), allocate(vectors, k, layout.rows, c)
-        p.run(
+        call = self.call(vectors.dtype)
+        rows, width = self.layout.rows, self.layout.width
+        steps = len(vectors)
+        columns = vectors.shape[-1]
+        vectors_shape = (steps, rows, columns)
+        factor_varies = len(factors) > 1
+        out = allocate(vectors, *vectors_shape)
+        call.run(
             "factor_times",
-            k,
-            c,
-            layout.rows * layout.width * varies,
-            transposed,
-            p.reading(factors, k if varies else 1, layout.rows, layout.width),
-            p.reading(vectors, *out.shape),
-            p.writing(out, *out.shape),
+            steps=steps,
+            columns=columns,
+            factor_step=rows * width if factor_varies else 0,
+            transposed=transposed,
+            factors=call.reading(factors, (steps if factor_varies else 1, rows, width)),
+            vectors=call.reading(vectors, vectors_shape),
+            out=call.writing(out, vectors_shape),
         )
         return out
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
-        layout, k, c = self.layout, len(left), left.shape[-1]
-        p, out = self.call(left.dtype), allocate(left, k, layout.rows, layout.width)
-        sides = [p.reading(x, k, layout.rows, c) for x in (left, right)]
-        p.run("outer", k, c, *sides, p.writing(out, *out.shape))
+        call = self.call(left.dtype)
+        steps = len(left)
+        columns = left.shape[-1]
+        vectors_shape = (steps, self.layout.rows, columns)
+        out = allocate(left, steps, self.layout.rows, self.layout.width)
+        call.run(
+            "outer",
+            steps=steps,
+            columns=columns,
+            left=call.reading(left, vectors_shape),
+            right=call.reading(right, vectors_shape),
+            out=call.writing(out, out.shape),
+        )
         return out
 
     def evolution(self, indices: np.ndarray | None, values: Tensor) -> Evolution:
         n = self.layout.size
-        if indices is None and n <= _LISTED_WHOLE:
-            indices, values = np.indices((n, n)).reshape(2, -1), values.flatten(1)
+        if indices is None and n <= _LARGEST_DENSE_AS_SPARSE:
+            indices = np.indices((n, n)).reshape(2, -1)
+            values = values.flatten(1)
         if indices is None:
             return super().evolution(indices, values)
         try:
@@ -89,45 +124,67 @@ class NativeArithmetic(PortableArithmetic):
             return super().evolution(indices, values)
 
 
-class _RadialTerms(ctypes.Structure):
+class _CompiledRadial(ctypes.Structure):
+    """`Radial` in `cpp/radial.hpp`: a sum of built-in kernels, with the points to evaluate it on."""
+
     _fields_ = (
-        *((name, ctypes.c_void_p) for name in ("points", "parameters")),
+        ("points", ctypes.c_void_p),
+        ("parameters", ctypes.c_void_p),
         ("orders", ctypes.POINTER(ctypes.c_int64)),
-        *((name, ctypes.c_ssize_t) for name in ("trees", "dimensions", "terms")),
+        ("trees", ctypes.c_ssize_t),
+        ("dimensions", ctypes.c_ssize_t),
+        ("terms", ctypes.c_ssize_t),
+    )
+
+
+def _compiled_radial(
+    call: Call, layout: Layout, parameters: Tensor, points: Tensor, orders: list[int]
+) -> _CompiledRadial:
+    """A sum of built-in kernels as an argument of `call`."""
+    terms = len(orders)
+    dimensions = points.shape[1]
+    return _CompiledRadial(
+        points=call.reading(points, (layout.rows // layout.trees, dimensions)),
+        parameters=call.reading(parameters, (layout.trees, terms, 1 + dimensions)),
+        orders=(ctypes.c_int64 * terms)(*orders),
+        trees=layout.trees,
+        dimensions=dimensions,
+        terms=terms,
     )
 
 
 class _Radial(torch.autograd.Function):
-    @staticmethod
-    def _terms(p: Call, layout: Layout, parameters: Tensor, points: Tensor, orders: list[int]) -> _RadialTerms:
-        terms, dimensions = len(orders), points.shape[1]
-        return _RadialTerms(
-            p.reading(points, layout.rows // layout.trees, dimensions),
-            p.reading(parameters, layout.trees, terms, 1 + dimensions),
-            (ctypes.c_int64 * terms)(*orders),
-            layout.trees,
-            dimensions,
-            terms,
-        )
+    """A sum of built-in kernels on the pattern, in float64, with the gradient of its parameters."""
 
     @staticmethod
     def forward(
         ctx: Any, parameters: Tensor, points: Tensor, orders: list[int], arithmetic: NativeArithmetic
     ) -> Tensor:
         ctx.save_for_backward(parameters, points)
-        ctx.orders, ctx.arithmetic = orders, arithmetic
-        p, layout = arithmetic.call(torch.float64), arithmetic.layout
+        ctx.orders = orders
+        ctx.arithmetic = arithmetic
+        layout = arithmetic.layout
+        call = arithmetic.call(torch.float64)
         matrix = allocate(points, layout.rows, layout.width)
-        p.run("radial", _Radial._terms(p, layout, parameters, points, orders), p.writing(matrix, *matrix.shape))
+        call.run(
+            "radial",
+            terms=_compiled_radial(call, layout, parameters, points, orders),
+            matrix=call.writing(matrix, matrix.shape),
+        )
         return matrix
 
     @staticmethod
     @first_order
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        p, layout, (parameters, points) = ctx.arithmetic.call(torch.float64), ctx.arithmetic.layout, ctx.saved_tensors
-        by_root = parameters.new_empty(layout.trees, layout.levels[0].siblings, *parameters.shape[1:])
-        terms = _Radial._terms(p, layout, parameters, points, ctx.orders)
-        p.run(
-            "radial_adjoint", terms, p.reading(gradient, layout.rows, layout.width), p.writing(by_root, *by_root.shape)
+    def backward(ctx: Any, grad_matrix: Tensor) -> tuple[Tensor | None, ...]:
+        parameters, points = ctx.saved_tensors
+        layout = ctx.arithmetic.layout
+        call = ctx.arithmetic.call(torch.float64)
+        roots_per_tree = layout.levels[0].siblings
+        grad_by_root = parameters.new_empty(layout.trees, roots_per_tree, *parameters.shape[1:])
+        call.run(
+            "radial_adjoint",
+            terms=_compiled_radial(call, layout, parameters, points, ctx.orders),
+            of_matrix=call.reading(grad_matrix, (layout.rows, layout.width)),
+            of_parameters=call.writing(grad_by_root, grad_by_root.shape),
         )
-        return by_root.sum(1), None, None, None
+        return grad_by_root.sum(1), None, None, None

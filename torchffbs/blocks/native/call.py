@@ -5,6 +5,7 @@ import ctypes
 import torch
 from torch import Tensor
 
+from torchffbs.base.arrays import Shape
 from torchffbs.blocks.native import library
 from torchffbs.blocks.native.strands import forest_of
 from torchffbs.errors import InputError
@@ -12,12 +13,17 @@ from torchffbs.geometry.layout import Layout
 
 
 class Call:
-    """Turns tensors of one dtype into arguments, and keeps any copies of them alive until the call is made."""
+    """One call into the compiled library, on one forest and in one dtype.
+
+    It turns tensors into checked pointers, and keeps any copies of them alive until the call is made.
+    """
 
     def __init__(self, layout: Layout, instructions: str, dtype: torch.dtype) -> None:
         if instructions not in library.available():
             raise InputError(f"This result needs the compiled library for {instructions}, which is not here; redo it.")
-        self._layout, self._dtype, self._library = layout, dtype, library.available()[instructions][dtype]
+        self._layout = layout
+        self._dtype = dtype
+        self._library = library.available()[instructions][dtype]
         self._kept: list[Tensor] = []
 
     @property
@@ -25,34 +31,47 @@ class Call:
         """How many numbers one instruction works on."""
         return self._library.lanes()
 
-    def reading(self, tensor: Tensor | None, *shape: int) -> ctypes.c_void_p:
-        """The address of an input of this shape; null for `None`."""
-        return self.writing(None if tensor is None else tensor.resolve_neg().contiguous(), *shape)
+    def reading(self, tensor: Tensor | None, shape: Shape) -> ctypes.c_void_p:
+        """The address of an input of this shape, or of a contiguous copy of it; null for `None`."""
+        if tensor is None:
+            return ctypes.c_void_p()
+        return self.writing(tensor.resolve_neg().contiguous(), shape)
 
-    def writing(self, tensor: Tensor | None, *shape: int) -> ctypes.c_void_p:
-        """The same for a tensor that the call may change."""
+    def writing(self, tensor: Tensor | None, shape: Shape) -> ctypes.c_void_p:
+        """The address of a tensor that the call may change, which must be contiguous of this shape; null for `None`."""
         if tensor is None:
             return ctypes.c_void_p()
         fits = tensor.shape == shape and tensor.dtype == self._dtype and tensor.is_cpu and tensor.is_contiguous()
         if not fits or (tensor.numel() and not tensor.data_ptr()):
             raise InputError(
                 f"A tensor of {tuple(tensor.shape)} {tensor.dtype} on {tensor.device} stands where the pattern needs "
-                f"a contiguous one of {shape} {self._dtype} on the CPU; a stored state or factor may be damaged."
+                f"a contiguous one of {tuple(shape)} {self._dtype} on the CPU; a stored state or factor may be damaged."
             )
         self._kept.append(tensor)
         return ctypes.c_void_p(tensor.data_ptr())
 
-    def run(self, name: str, *arguments: object) -> None:
-        """Call a function of `cpp/interface.cpp` on the forest. Other Python threads run meanwhile."""
+    def run(self, name: str, /, **arguments: object) -> None:
+        """Call a function of `cpp/interface.cpp` on the forest. Other Python threads run meanwhile.
+
+        Args:
+            name: The function.
+            **arguments: Its parameters after the forest, by their names there. C knows only their order, so they must
+                also come in that order; `tests/blocks/test_compiled_safety.py` checks both for every call.
+        """
         function = getattr(self._library, name)
         function.restype = ctypes.c_bool
-        if not function(*map(_converted, (forest_of(self._layout, self.lanes), *arguments))):
+        forest = forest_of(self._layout, self.lanes)
+        had_memory = function(ctypes.byref(forest), *map(_as_c_argument, arguments.values()))
+        if not had_memory:
             raise MemoryError
 
 
-def _converted(argument: object) -> object:
+def _as_c_argument(argument: object) -> object:
+    """A structure as a pointer to it, a float as a `double`, and a whole number or flag as an `Index`."""
     if isinstance(argument, ctypes.Structure):
         return ctypes.byref(argument)
     if isinstance(argument, float):
         return ctypes.c_double(argument)
-    return ctypes.c_ssize_t(argument) if isinstance(argument, int) else argument
+    if isinstance(argument, int):
+        return ctypes.c_ssize_t(argument)
+    return argument

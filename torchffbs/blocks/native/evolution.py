@@ -1,4 +1,4 @@
-"""The compiled recursions for a sparse `E`."""
+"""The compiled recursions for a sparse `E`. `blocks/interface.py` has their formulas."""
 
 import math
 
@@ -6,181 +6,270 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import allocate
+from torchffbs.blocks.buffers import CACHE_LINE, allocate
 from torchffbs.blocks.interface import (
     Advanced,
     Arithmetic,
-    Cotangents,
+    Backward,
     Evolution,
     Forward,
-    Gradients,
+    InputGradients,
+    OutputGradients,
     Recursion,
     Workspace,
 )
 from torchffbs.blocks.native.call import Call
-from torchffbs.blocks.native.index_lists import IndexLists
-
-_LINE = 64  # bytes
+from torchffbs.blocks.native.index_lists import CompiledEvolution, IndexLists
 
 
 def _buffer(workspace: Workspace, name: str, like: Tensor, *shape: int) -> Tensor:
     """Memory that the calls of a pass share. It starts at a cache line, as packs must."""
     size = math.prod(shape)
     if name not in workspace or len(workspace[name]) < size:
-        memory = allocate(like, size + _LINE)
-        workspace[name] = memory[-memory.data_ptr() % _LINE // like.element_size() :]
+        memory = allocate(like, size + CACHE_LINE)
+        skipped_bytes = -memory.data_ptr() % CACHE_LINE
+        workspace[name] = memory[skipped_bytes // like.element_size() :]
     return workspace[name][:size].view(shape)
 
 
 class NativeEvolution(Evolution):
-    """Each method lists its arguments as `cpp/interface.cpp` does."""
+    """A sparse `E`, whose products and recursions are each one call into `cpp/interface.cpp`."""
 
     def __init__(self, arithmetic: Arithmetic, instructions: str, indices: np.ndarray, values: Tensor) -> None:
         lanes = Call(arithmetic.layout, instructions, values.dtype).lanes
-        self._instructions, self._lists = instructions, arithmetic.layout.index_lists(IndexLists, indices, lanes)
+        self._instructions = instructions
+        self._lists = arithmetic.layout.index_lists(IndexLists, indices, lanes)
         super().__init__(arithmetic, values.reshape(-1).index_select(0, self._lists.order))
 
     def _call(self) -> Call:
         return Call(self.layout, self._instructions, self.values.dtype)
 
-    def _run(self, name: str, p: Call, *arguments: object) -> None:
-        p.run(name, self._lists.compiled(p.reading(self.values, len(self._lists.order))), *arguments)
+    def _as_argument(self, call: Call) -> CompiledEvolution:
+        """`E` as the argument `e` of `call`."""
+        return self._lists.compiled(call.reading(self.values, self._lists.order.shape))
 
     def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
-        p, shape = self._call(), (self.layout.rows, vectors.shape[-1])
-        out = allocate(vectors, *shape)
-        self._run("evolution_times", p, shape[1], transposed, p.reading(vectors, *shape), p.writing(out, *shape))
+        call = self._call()
+        columns = vectors.shape[-1]
+        vectors_shape = (self.layout.rows, columns)
+        out = allocate(vectors, *vectors_shape)
+        call.run(
+            "evolution_times",
+            e=self._as_argument(call),
+            columns=columns,
+            transposed=transposed,
+            x=call.reading(vectors, vectors_shape),
+            out=call.writing(out, vectors_shape),
+        )
         return out
 
     def accumulate(self, x: Tensor, transposed: bool = False) -> None:
-        p, shape = self._call(), (self.layout.rows, x.shape[-1])
-        arrays = p.writing(x, len(x), *shape), p.writing(allocate(x, *shape), *shape)
-        self._run("evolution_accumulate", p, len(x) - 1, shape[1], transposed, *arrays)
+        call = self._call()
+        rows = self.layout.rows
+        steps = len(x) - 1
+        columns = x.shape[-1]
+        spare = allocate(x, rows, columns)
+        call.run(
+            "evolution_accumulate",
+            e=self._as_argument(call),
+            steps=steps,
+            columns=columns,
+            transposed=transposed,
+            x=call.writing(x, (1 + steps, rows, columns)),
+            spare=call.writing(spare, (rows, columns)),
+        )
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
-        p, shape = self._call(), (len(left), self.layout.rows, left.shape[-1])
-        out = left.new_empty(len(self._lists.order))
-        sides = p.reading(left, *shape), p.reading(right, *shape)
-        self._run("evolution_outer", p, shape[0], shape[2], *sides, p.writing(out, len(out)))
+        call = self._call()
+        steps = len(left)
+        columns = left.shape[-1]
+        vectors_shape = (steps, self.layout.rows, columns)
+        out = left.new_empty(self._lists.order.shape)
+        call.run(
+            "evolution_outer",
+            e=self._as_argument(call),
+            steps=steps,
+            columns=columns,
+            left=call.reading(left, vectors_shape),
+            right=call.reading(right, vectors_shape),
+            out=call.writing(out, out.shape),
+        )
         return out
 
-    def advance(self, given: Recursion, workspace: Workspace, overwrite: bool, keep_forecasts: bool) -> Advanced:
-        start, k, layout = given.start, len(given.precisions), self.layout
-        p, matrix, diagonals = self._call(), (layout.rows, layout.width), (k, layout.rows)
-        # A forecast reads its neighbours' old rows, so two matrices take turns.
-        recycles = overwrite and k == 1
-        factors = workspace["given up"] if recycles and "given up" in workspace else allocate(start, k, *matrix)
+    def _room_for_factors(self, start: Tensor, steps: int, workspace: Workspace, overwrite: bool) -> Tensor:
+        """Memory for the `(k, rows, width)` factors that follow `start`.
+
+        A forecast reads its neighbours' old rows, so it cannot overwrite `start`. Instead two matrices take turns:
+        each single step gets the one that the step before it gave up.
+        """
+        takes_turns = overwrite and steps == 1
+        if takes_turns and "given up" in workspace:
+            factors = workspace["given up"]
+        else:
+            factors = allocate(start, steps, self.layout.rows, self.layout.width)
         workspace.pop("given up", None)
-        if recycles:
+        if takes_turns:
             workspace["given up"] = start.contiguous()[None]
-        forecasts = allocate(start, k, *matrix) if keep_forecasts else None
-        variances, gains = start.new_empty(diagonals), start.new_empty(diagonals)
-        roots = _buffer(workspace, "roots", start, layout.levels[-1].start, layout.width)
+        return factors
+
+    def advance(self, recursion: Recursion, workspace: Workspace, *, overwrite: bool, keep_forecasts: bool) -> Advanced:
+        call = self._call()
+        start = recursion.start
+        rows, width = self.layout.rows, self.layout.width
+        steps = len(recursion.precisions)
+        matrix_shape = (rows, width)
+        matrices_shape = (steps, rows, width)
+        diagonals_shape = (steps, rows)
+
+        factors = self._room_for_factors(start, steps, workspace, overwrite)
+        forecasts = allocate(start, *matrices_shape) if keep_forecasts else None
+        variances = start.new_empty(diagonals_shape)
+        gains = start.new_empty(diagonals_shape)
+        rows_above_leaves = self.layout.levels[-1].start
+        roots = _buffer(workspace, "roots", start, rows_above_leaves, width)
         blocks = _buffer(workspace, "blocks", start, self._lists.block_size)
-        self._run(
+        call.run(
             "advance",
-            p,
-            k,
-            float(given.jitter),
-            *(p.reading(x, *matrix) for x in (start, given.innovation)),
-            p.reading(given.precisions, *diagonals),
-            *(p.writing(x, *diagonals) for x in (variances, gains)),
-            *(p.writing(x, k, *matrix) for x in (factors, forecasts)),
-            *(p.writing(x, *x.shape) for x in (roots, blocks)),
+            e=self._as_argument(call),
+            steps=steps,
+            jitter=float(recursion.jitter),
+            start=call.reading(start, matrix_shape),
+            innovation=call.reading(recursion.innovation, matrix_shape),
+            precisions=call.reading(recursion.precisions, diagonals_shape),
+            variances=call.writing(variances, diagonals_shape),
+            gains=call.writing(gains, diagonals_shape),
+            factors=call.writing(factors, matrices_shape),
+            forecasts=call.writing(forecasts, matrices_shape),
+            roots=call.writing(roots, roots.shape),
+            blocks=call.writing(blocks, blocks.shape),
         )
         return Advanced(factors, variances, gains, forecasts)
 
     def advance_adjoint(
         self,
-        given: Recursion,
+        recursion: Recursion,
+        workspace: Workspace,
+        *,
         factors: Tensor,
         forecasts: Tensor | None,
-        of: Cotangents,
-        workspace: Workspace,
-        of_precisions: bool,
-        of_values: bool,
-    ) -> Gradients:
-        start, k, layout = given.start, len(factors), self.layout
-        p, matrix, diagonals = self._call(), (layout.rows, layout.width), (k, layout.rows)
-        found = Gradients(
-            allocate(start, *matrix),
-            allocate(start, *matrix),
-            start.new_empty(diagonals) if of_precisions else None,
-            torch.zeros_like(self.values) if of_values else None,
+        grad_outputs: OutputGradients,
+        needs_precisions: bool,
+        needs_values: bool,
+    ) -> InputGradients:
+        call = self._call()
+        start = recursion.start
+        rows, width = self.layout.rows, self.layout.width
+        steps = len(factors)
+        matrix_shape = (rows, width)
+        matrices_shape = (steps, rows, width)
+        diagonals_shape = (steps, rows)
+
+        grad_inputs = InputGradients(
+            start=allocate(start, *matrix_shape),
+            innovation=allocate(start, *matrix_shape),
+            precisions=start.new_empty(diagonals_shape) if needs_precisions else None,
+            values=torch.zeros_like(self.values) if needs_values else None,
         )
-        buffers = (
-            _buffer(workspace, "spare", start, *matrix) if k > 1 else found.innovation,
-            _buffer(workspace, "of own", start, *matrix),
-            _buffer(workspace, "blocks", start, self._lists.block_size),
-            _buffer(workspace, "of blocks", start, self._lists.block_size).zero_(),
-        )
-        self._run(
+        # Only the steps before the last use the spare matrix.
+        spare = _buffer(workspace, "spare", start, *matrix_shape) if steps > 1 else grad_inputs.innovation
+        grad_own = _buffer(workspace, "grad own", start, *matrix_shape)
+        blocks = _buffer(workspace, "blocks", start, self._lists.block_size)
+        grad_blocks = _buffer(workspace, "grad blocks", start, self._lists.block_size).zero_()
+        call.run(
             "advance_adjoint",
-            p,
-            k,
-            float(given.jitter),
-            *(p.reading(x, *matrix) for x in (start, given.innovation, of.last)),
-            *(p.reading(x, k, *matrix) for x in (factors, of.factors, forecasts, of.forecasts)),
-            p.reading(of.log_gains, *diagonals),
-            p.writing(found.precisions, *diagonals),
-            *(p.writing(x, *matrix) for x in (found.start, found.innovation)),
-            p.writing(found.values, len(self._lists.order)),
-            *(p.writing(x, *x.shape) for x in buffers),
+            e=self._as_argument(call),
+            steps=steps,
+            jitter=float(recursion.jitter),
+            start=call.reading(start, matrix_shape),
+            innovation=call.reading(recursion.innovation, matrix_shape),
+            of_last=call.reading(grad_outputs.last, matrix_shape),
+            factors=call.reading(factors, matrices_shape),
+            of_factors=call.reading(grad_outputs.factors, matrices_shape),
+            forecasts=call.reading(forecasts, matrices_shape),
+            of_forecasts=call.reading(grad_outputs.forecasts, matrices_shape),
+            of_log_gains=call.reading(grad_outputs.log_gains, diagonals_shape),
+            of_precisions=call.writing(grad_inputs.precisions, diagonals_shape),
+            of_start=call.writing(grad_inputs.start, matrix_shape),
+            of_innovation=call.writing(grad_inputs.innovation, matrix_shape),
+            of_values=call.writing(grad_inputs.values, self._lists.order.shape),
+            spare=call.writing(spare, matrix_shape),
+            of_own=call.writing(grad_own, matrix_shape),
+            blocks=call.writing(blocks, blocks.shape),
+            of_blocks=call.writing(grad_blocks, grad_blocks.shape),
         )
-        return found
+        return grad_inputs
 
     def sweep_forward(
         self,
         factors: Tensor,
         precisions: Tensor,
+        *,
         start: Tensor,
         forcing: Tensor | None,
         data: Tensor,
         pushes: Tensor | None = None,
         keep_errors: bool = False,
     ) -> Forward:
-        p, k, rows, c = self._call(), len(factors), self.layout.rows, start.shape[-1]
-        means, pulls = allocate(start, k, rows, c), allocate(start, k, rows, c)
-        found = Forward(means, pulls, allocate(start, k, rows, c) if keep_errors else None)
-        varies = forcing is not None and len(forcing) > 1
-        self._run(
+        call = self._call()
+        rows = self.layout.rows
+        steps = len(factors)
+        columns = start.shape[-1]
+        vectors_shape = (steps, rows, columns)
+        forcing_varies = forcing is not None and len(forcing) > 1
+
+        means = allocate(start, *vectors_shape)
+        weighted_residuals = allocate(start, *vectors_shape)
+        errors = allocate(start, *vectors_shape) if keep_errors else None
+        call.run(
             "sweep_forward",
-            p,
-            k,
-            c,
-            rows * c * varies,
-            p.reading(factors, k, rows, self.layout.width),
-            p.reading(precisions, k, rows),
-            p.reading(start, rows, c),
-            p.reading(forcing, k if varies else 1, rows, c),
-            *(p.reading(x, k, rows, c) for x in (data, pushes)),
-            *(p.writing(x, k, rows, c) for x in found),
+            e=self._as_argument(call),
+            steps=steps,
+            columns=columns,
+            forcing_step=rows * columns if forcing_varies else 0,
+            factors=call.reading(factors, (steps, rows, self.layout.width)),
+            precisions=call.reading(precisions, (steps, rows)),
+            start=call.reading(start, (rows, columns)),
+            forcing=call.reading(forcing, (steps if forcing_varies else 1, rows, columns)),
+            data=call.reading(data, vectors_shape),
+            pushes=call.reading(pushes, vectors_shape),
+            means=call.writing(means, vectors_shape),
+            weighted_residuals=call.writing(weighted_residuals, vectors_shape),
+            errors=call.writing(errors, vectors_shape),
         )
-        return found
+        return Forward(means, weighted_residuals, errors)
 
     def sweep_backward(
         self,
         factors: Tensor,
         precisions: Tensor,
+        *,
         later: Tensor | None,
         means: Tensor | None,
-        pulls: Tensor,
+        weighted_residuals: Tensor,
         pushes: Tensor | None = None,
         keep_carried: bool = False,
-    ) -> tuple[Tensor, Tensor | None]:
-        p, k, rows, c = self._call(), len(factors), self.layout.rows, pulls.shape[-1]
-        carried, earlier = allocate(pulls, k if keep_carried else 1, rows, c), allocate(pulls, rows, c)
-        self._run(
+    ) -> Backward:
+        call = self._call()
+        rows = self.layout.rows
+        steps = len(factors)
+        columns = weighted_residuals.shape[-1]
+        vectors_shape = (steps, rows, columns)
+
+        carried = allocate(weighted_residuals, steps if keep_carried else 1, rows, columns)
+        earlier = allocate(weighted_residuals, rows, columns)
+        call.run(
             "sweep_backward",
-            p,
-            k,
-            c,
-            rows * c * keep_carried,
-            p.reading(factors, k, rows, self.layout.width),
-            p.reading(precisions, k, rows),
-            p.reading(later, rows, c),
-            p.reading(pushes, k, rows, c),
-            *(p.writing(x, k, rows, c) for x in (means, pulls)),
-            *(p.writing(x, *x.shape) for x in (carried, earlier)),
+            e=self._as_argument(call),
+            steps=steps,
+            columns=columns,
+            carried_step=rows * columns if keep_carried else 0,
+            factors=call.reading(factors, (steps, rows, self.layout.width)),
+            precisions=call.reading(precisions, (steps, rows)),
+            later=call.reading(later, (rows, columns)),
+            pushes=call.reading(pushes, vectors_shape),
+            means=call.writing(means, vectors_shape),
+            weighted_residuals=call.writing(weighted_residuals, vectors_shape),
+            carried=call.writing(carried, carried.shape),
+            earlier=call.writing(earlier, earlier.shape),
         )
-        return earlier, carried if keep_carried else None
+        return Backward(earlier, carried if keep_carried else None)

@@ -14,13 +14,14 @@ import torch
 
 from torchffbs.errors import InputError
 
-INSTRUCTIONS = ("baseline", "avx2", "avx512")
+INSTRUCTIONS = ("baseline", "avx2", "avx512")  # as `widest_instructions` in cpp/interface.cpp numbers them
 _PRECISIONS = {torch.float64: "float64", torch.float32: "float32"}
 _FOLDER = Path(__file__).parent
 _SOFT_PAUSE = 1  # omp_pause_soft
 
 
 def _open(instructions: str, precision: str) -> ctypes.CDLL | None:
+    """The library for an instruction set and a precision, or `None` if it does not load."""
     for suffix in EXTENSION_SUFFIXES:
         try:
             return ctypes.CDLL(str(_FOLDER / f"_{instructions}_{precision}{suffix}"))
@@ -32,13 +33,16 @@ def _open(instructions: str, precision: str) -> ctypes.CDLL | None:
 @functools.cache
 def available() -> dict[str, dict[torch.dtype, ctypes.CDLL]]:
     """The libraries that were built and that this processor runs, from the narrowest instructions to the widest."""
-    found: dict[str, dict[torch.dtype, ctypes.CDLL]] = {}
     baseline = _open("baseline", "float64")
-    for name in INSTRUCTIONS[: 0 if baseline is None else baseline.widest_instructions() + 1]:
+    if baseline is None:
+        return {}
+    supported = INSTRUCTIONS[: baseline.widest_instructions() + 1]
+    libraries: dict[str, dict[torch.dtype, ctypes.CDLL]] = {}
+    for name in supported:
         opened = {dtype: _open(name, precision) for dtype, precision in _PRECISIONS.items()}
         if all(opened.values()):
-            found[name] = opened  # type: ignore[assignment]
-    return found
+            libraries[name] = opened  # type: ignore[assignment]
+    return libraries
 
 
 def instructions() -> str:

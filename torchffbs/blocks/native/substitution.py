@@ -15,25 +15,44 @@ from torchffbs.geometry.neighbours import Graph
 
 
 class _CompiledGraph(ctypes.Structure):
+    """`Graph` in `cpp/substitution.hpp`."""
+
     _fields_ = (
-        *((name, ctypes.c_ssize_t) for name in ("size", "count")),
-        *((name, ctypes.c_void_p) for name in ("rows", "earlier")),
+        ("size", ctypes.c_ssize_t),
+        ("count", ctypes.c_ssize_t),
+        ("rows", ctypes.c_void_p),
+        ("earlier", ctypes.c_void_p),
     )
 
 
 class NativeSubstitution(Substitution):
-    """One location after another, for a pack of right-hand sides at a time."""
+    """The compiled solves, which take one location after another, for a pack of right-hand sides at a time."""
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
-        self._layout = Layout([graph.earlier.shape], graph.earlier.ravel(), 1, torch.device("cpu"))  # type: ignore[list-item]
+        # Every call takes a forest. Here it only decides whether the work is worth several threads.
+        size, count = graph.earlier.shape
+        self._layout = Layout([(size, count)], graph.earlier.ravel(), 1, torch.device("cpu"))
+        # The compiled code numbers the locations by their row in the graph's order. A missing neighbour stays -1.
         self._rows = graph.order.argsort().astype(np.int32)
         self._earlier = np.append(self._rows, np.int32(-1))[graph.earlier]
 
     def solve(self, weights: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        rows, earlier, (trees, fields, _, columns) = self._rows, self._earlier, x.shape
-        p, shape = Call(self._layout, library.instructions(), x.dtype), (trees, fields, len(rows), columns)
-        graph, out = _CompiledGraph(*earlier.shape, rows.ctypes.data, earlier.ctypes.data), allocate(x, *shape)
-        arrays = p.reading(weights, trees, *earlier.shape), p.reading(x, *shape), p.writing(out, *shape)
-        p.run("substitute", graph, trees, fields, columns, transposed, *arrays)
+        trees, fields, _, columns = x.shape
+        size, count = self._earlier.shape
+        vectors_shape = (trees, fields, len(self._rows), columns)
+        call = Call(self._layout, library.instructions(), x.dtype)
+        graph = _CompiledGraph(size=size, count=count, rows=self._rows.ctypes.data, earlier=self._earlier.ctypes.data)
+        out = allocate(x, *vectors_shape)
+        call.run(
+            "substitute",
+            graph=graph,
+            trees=trees,
+            fields=fields,
+            columns=columns,
+            transposed=transposed,
+            weights=call.reading(weights, (trees, size, count)),
+            x=call.reading(x, vectors_shape),
+            out=call.writing(out, vectors_shape),
+        )
         return out

@@ -1,8 +1,11 @@
 """The hierarchical Cholesky factorisation (Algorithm 4) and its update by data (Claim 1), in place.
 
-`v` stands for a node's knots, `A` for its ancestors' and `P = (A, v)` for its path. Triangular solves are
-several times slower than products at these sizes, so the inverse of each path's factor is carried down.
-Neither function reads a value back to the host: each returns a flag that says whether a block failed.
+`S` is a covariance, `L` its factor, `D` the diagonal of the noise's precisions, and `V` the lower-triangular matrix
+with `V' V = I + L' D L`. `v` stands for a node's knots, `A` for its ancestors' and `P = (A, v)` for its path, and a
+name such as `l_va` for the block `L[v, A]` of each node.
+
+Triangular solves are several times slower than products at these sizes, so the inverse of each path's factor is
+carried down. Neither function reads a value back to the host: each returns a flag that says whether a block failed.
 """
 
 from typing import NamedTuple
@@ -15,7 +18,7 @@ from torchffbs.geometry.layout import Layout, Piece
 
 
 class Factored(NamedTuple):
-    """What a factorisation saw on its way."""
+    """What `cholesky_` reports about the covariance `S` that it overwrote with `L`."""
 
     failed: Tensor  # whether a block was not positive definite
     variances: Tensor  # (rows,): the diagonal of S
@@ -23,11 +26,12 @@ class Factored(NamedTuple):
 
 
 def _identities(layout: Layout, like: Tensor) -> dict[int, Tensor]:
+    """An identity matrix for each number of knots that the nodes have."""
     sizes = {level.knots for level in layout.levels}
     return {size: like.new_ones(size).diag() for size in sizes}
 
 
-def _solve(lower: Tensor, right: Tensor) -> Tensor:
+def _solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, right, upper=False)
 
 
@@ -41,30 +45,39 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
         inverse: If given, it receives `L^-1`.
     """
     variances = diagonal(layout, s)
-    certain = variances == 0
-    s.view(-1).index_copy_(0, layout.diagonal, variances * (1 + jitter) + certain)
-    identity, failures = _identities(layout, s), []
+    is_certain = variances == 0  # such a state is factored with a variance of 1, and its pivot is then put back to 0
+    s.view(-1).index_copy_(0, layout.diagonal, variances * (1 + jitter) + is_certain)
+    identities = _identities(layout, s)
+    failures = []
 
-    def visit(piece: Piece, path: Tensor) -> Tensor | None:  # path is L[A, A]^-T
-        stacked = torch.bmm(piece.stacked(s), path)
-        left = piece.by_node(stacked)
-        own, info = torch.linalg.cholesky_ex(torch.baddbmm(piece.own(s), left, left.mT, alpha=-1))
+    def visit(piece: Piece, path: Tensor) -> Tensor | None:
+        """Factor a piece's rows, given `path = L[A, A]^-T`, and return `L[P, P]^-T` for its children."""
+        # L[v, A] = S[v, A] L[A, A]^-T
+        stacked_l_va = torch.bmm(piece.stacked(s), path)
+        l_va = piece.by_node(stacked_l_va)
+        # L[v, v] L[v, v]' = S[v, v] - L[v, A] L[v, A]'
+        l_vv, info = torch.linalg.cholesky_ex(torch.baddbmm(piece.own(s), l_va, l_va.mT, alpha=-1))
         failures.append(info)
-        piece.left(s).copy_(left)
-        piece.own(s).copy_(own)
+        piece.left(s).copy_(l_va)
+        piece.own(s).copy_(l_vv)
         if not piece.children and inverse is None:
             return None
-        own_inverse = _solve(own, identity[piece.knots])
-        left_inverse = torch.bmm(-own_inverse, piece.by_node(torch.bmm(stacked, path.mT)))
+
+        inverse_vv = _solve_lower(l_vv, identities[piece.knots])
+        # L^-1[v, A] = -L[v, v]^-1 L[v, A] L[A, A]^-1
+        inverse_va = torch.bmm(-inverse_vv, piece.by_node(torch.bmm(stacked_l_va, path.mT)))
         if inverse is not None:
-            piece.left(inverse).copy_(left_inverse)
-            piece.own(inverse).copy_(own_inverse)
-        return piece.extend(path, None, own_inverse.mT, left_inverse) if piece.children else None
+            piece.left(inverse).copy_(inverse_va)
+            piece.own(inverse).copy_(inverse_vv)
+        if not piece.children:
+            return None
+        return piece.extend(path, None, inverse_vv.mT, inverse_va)
 
     descend(layout, s, visit)
-    pivots = diagonal(layout, s).masked_fill_(certain, 0)
+    pivots = diagonal(layout, s).masked_fill_(is_certain, 0)
     s.view(-1).index_copy_(0, layout.diagonal, pivots)
-    return Factored(torch.cat(failures).any() | ~pivots.sum().isfinite(), variances, pivots)
+    failed = torch.cat(failures).any() | ~pivots.sum().isfinite()
+    return Factored(failed, variances, pivots)
 
 
 def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tensor) -> Tensor:
@@ -82,49 +95,80 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
     Returns:
         Whether a block was not positive definite.
     """
-    identity, failures = _identities(layout, factor), []
+    update = _Update(factor, precision, scratch, identities=_identities(layout, factor), failures=[])
+    ascend(layout, factor, update.eliminate)
+    descend(layout, factor, update.substitute)
+    return torch.cat(update.failures).any()
 
-    def flipped_root(flipped: Tensor) -> Tensor:
-        """With both axes reversed, `V' V = M` becomes an ordinary Cholesky factorisation, and gives `V'`."""
+
+class _Update(NamedTuple):
+    """The tensors that `condition_` works on, and what it does at each piece on its way up and down."""
+
+    factor: Tensor
+    precision: Tensor
+    scratch: Tensor  # keeps -V[v, v]^-1 V[v, A] and V[v, v]^-1 for the way down
+    identities: dict[int, Tensor]
+    failures: list[Tensor]
+
+    def _flipped_root(self, flipped: Tensor) -> Tensor:
+        """`V'` for `V' V = M`, both with their axes reversed, which makes this an ordinary Cholesky factorisation."""
         root, info = torch.linalg.cholesky_ex(flipped)
-        failures.append(info)
+        self.failures.append(info)
         return root
 
-    def up_from_leaves(piece: Piece, handed_up: Tensor) -> None:
-        # With nothing from below, the elimination is one small matrix applied to the rows.
-        d, own, one = piece.entries(precision), piece.own(factor).flip(2), identity[piece.knots]
-        posterior = _solve(flipped_root(torch.baddbmm(one, own.mT, d * own)), own.mT).mT
-        unexplained = torch.baddbmm(one, posterior, (d * posterior).mT, alpha=-1)
-        left = torch.bmm(unexplained, piece.left(factor))
-        torch.bmm(piece.stacked(factor).mT, piece.by_parent(d * left), out=handed_up)
-        piece.left(factor).copy_(left)
-        piece.own(factor).copy_(posterior.flip(2))
+    def _eliminate_leaves(self, piece: Piece, handed_up: Tensor) -> None:
+        """Eliminate the knots of leaves. With nothing from below, that is one small matrix applied to the rows."""
+        factor = self.factor
+        identity = self.identities[piece.knots]
+        d = piece.entries(self.precision)
+        flipped_l_vv = piece.own(factor).flip(2)
+        # U = L[v, v] V[v, v]^-1, where V[v, v]' V[v, v] = I + L[v, v]' D L[v, v]
+        flipped_root = self._flipped_root(torch.baddbmm(identity, flipped_l_vv.mT, d * flipped_l_vv))
+        flipped_u = _solve_lower(flipped_root, flipped_l_vv.mT).mT
+        del flipped_root  # with a single leaf, it is as large as the factor
+        # The rows become (I - U U' D) L[v, A].
+        unexplained = torch.baddbmm(identity, flipped_u, (d * flipped_u).mT, alpha=-1)
+        reduced_l_va = torch.bmm(unexplained, piece.left(factor))
+        torch.bmm(piece.stacked(factor).mT, piece.by_parent(d * reduced_l_va), out=handed_up)
+        piece.left(factor).copy_(reduced_l_va)
+        piece.own(factor).copy_(flipped_u.flip(2))
 
-    def up(piece: Piece, below: Tensor | None, handed_up: Tensor) -> None:
+    def eliminate(self, piece: Piece, below: Tensor | None, handed_up: Tensor) -> None:
+        """Eliminate a piece's knots from `M`, which is `L' D L` less what the nodes below have eliminated."""
         if below is None:
-            return up_from_leaves(piece, handed_up)
-        a = piece.above
-        own, weighted = piece.own(factor), piece.entries(precision) * piece.rows(factor)
-        rows = torch.baddbmm(below[:, a:], own.mT, weighted)
-        one = identity[piece.knots]
-        own_inverse = _solve(flipped_root(rows[..., a:].flip(1, 2).add_(one)), one).mT.flip(1, 2)
-        left = torch.bmm(own_inverse.mT, rows[..., :a])  # V[v, A]
-        sum_siblings(piece, below, handed_up)
-        handed_up.baddbmm_(piece.stacked(factor).mT, piece.by_parent(weighted[..., :a]))
-        handed_up.baddbmm_(piece.by_parent(left).mT, piece.by_parent(left), alpha=-1)
-        left = torch.bmm(-own_inverse, left)
-        piece.left(factor).add_(torch.bmm(own, left))
-        own.copy_(torch.bmm(own, own_inverse))
-        piece.left(scratch).copy_(left)
-        piece.own(scratch).copy_(own_inverse)
+            self._eliminate_leaves(piece, handed_up)
+            return
+        factor = self.factor
+        identity = self.identities[piece.knots]
+        above = piece.above
+        l_vv = piece.own(factor)
+        weighted_rows = piece.entries(self.precision) * piece.rows(factor)
+        # M[v, P] = below[v, P] + L[v, v]' D L[v, P]
+        m_vp = torch.baddbmm(below[:, above:], l_vv.mT, weighted_rows)
+        # V[v, v]' V[v, v] = I + M[v, v]
+        flipped_root = self._flipped_root(m_vp[..., above:].flip(1, 2).add_(identity))
+        inverse_vv = _solve_lower(flipped_root, identity).mT.flip(1, 2)
+        del flipped_root  # each block is freed once it is used, so that the next takes its place in the cache
+        # V[v, A] = V[v, v]^-T M[v, A]
+        v_va = torch.bmm(inverse_vv.mT, m_vp[..., :above])
 
-    def down(piece: Piece, path: Tensor) -> Tensor | None:  # path is V[A, A]^-1
-        stacked = piece.stacked(factor)
+        # The parent gets the siblings' sum of below[A, A] + L[v, A]' D L[v, A] - V[v, A]' V[v, A].
+        sum_siblings(piece, below, handed_up)
+        handed_up.baddbmm_(piece.stacked(factor).mT, piece.by_parent(weighted_rows[..., :above]))
+        handed_up.baddbmm_(piece.by_parent(v_va).mT, piece.by_parent(v_va), alpha=-1)
+
+        multiplier = torch.bmm(-inverse_vv, v_va)
+        del v_va
+        piece.left(factor).add_(torch.bmm(l_vv, multiplier))
+        l_vv.copy_(torch.bmm(l_vv, inverse_vv))
+        piece.left(self.scratch).copy_(multiplier)
+        piece.own(self.scratch).copy_(inverse_vv)
+
+    def substitute(self, piece: Piece, path: Tensor) -> Tensor | None:
+        """Multiply a piece's rows by `path = V[A, A]^-1`, and return `V[P, P]^-1` for its children."""
+        stacked = piece.stacked(self.factor)
         stacked.copy_(torch.bmm(stacked, path))
         if not piece.children:
             return None
-        return piece.extend(path, piece.by_node(torch.bmm(piece.stacked(scratch), path)), piece.own(scratch))
-
-    ascend(layout, factor, up)
-    descend(layout, factor, down)
-    return torch.cat(failures).any()
+        inverse_va = piece.by_node(torch.bmm(piece.stacked(self.scratch), path))
+        return piece.extend(path, inverse_va, piece.own(self.scratch))

@@ -1,43 +1,63 @@
-"""The recursions of the factors and of the means, a step at a time, for any kind of `E`."""
+"""The recursions of the factors and of the means, a step at a time, for any kind of `E`.
+
+`blocks/interface.py` has the formulas, whose letters are used here.
+"""
 
 from abc import abstractmethod
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchffbs.blocks.buffers import allocate, copy_of, new_matrix
-from torchffbs.blocks.interface import Advanced, Cotangents, Evolution, Forward, Gradients, Recursion, Workspace
+from torchffbs.blocks.interface import (
+    Advanced,
+    Backward,
+    Evolution,
+    Forward,
+    InputGradients,
+    OutputGradients,
+    Recursion,
+    Workspace,
+)
 from torchffbs.blocks.portable.adjoints import cholesky_adjoint, condition_adjoint, whitened_gradient
 from torchffbs.blocks.portable.cholesky import cholesky_, condition_
 from torchffbs.blocks.portable.matrix_products import diagonal
 from torchffbs.blocks.portable.vector_products import matvec, rmatvec
 
+Moved = TypeVar("Moved")  # the form in which a kind of evolution holds E L
+
 
 def stacked(tensors: list[Tensor]) -> Tensor:
-    """As `torch.stack`, without a copy of a single tensor."""
+    """Tensors stacked along a new first axis. Unlike `torch.stack`, this does not copy a single tensor."""
     return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
 
 
 def _plus(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    return second if first is None else first if second is None else first + second
+    """The sum of two tensors, where `None` is zero."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first + second
 
 
-class PortableEvolution(Evolution):
-    """A subclass supplies the products with `E`, and the forecast."""
+class PortableEvolution(Evolution, Generic[Moved]):
+    """The filter's and smoother's recursions in PyTorch. A subclass supplies products with `E`, and the forecast."""
 
     @abstractmethod
-    def forecast(self, factor: Tensor, innovation: Tensor, out: Tensor, workspace: Workspace) -> tuple:
+    def forecast(self, factor: Tensor, innovation: Tensor, out: Tensor, workspace: Workspace) -> Moved:
         """Write the lower triangle of `E L L' E' + Q` to `out`, which may be `factor`.
 
         Returns:
-            What `forecast_adjoint` needs, valid until `workspace` is next used.
+            `E L`, which `forecast_adjoint` needs. It is valid until `workspace` is next used.
         """
 
     @abstractmethod
     def forecast_adjoint(
-        self, factor: Tensor, kept: tuple, gradient: Tensor, of_values: bool
+        self, factor: Tensor, moved: Moved, grad_forecast: Tensor, needs_values: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """The gradients of `L` and, on request, of `values`, from that of the forecast."""
+        """The gradients of `L` and, on request, of `values`, from that of the forecast covariance."""
 
     def scratch(self, workspace: Workspace, like: Tensor) -> Tensor:
         """A matrix on the pattern that the steps of a pass share."""
@@ -45,104 +65,152 @@ class PortableEvolution(Evolution):
             workspace["scratch"] = new_matrix(self.layout, like)
         return workspace["scratch"]
 
-    def advance(self, given: Recursion, workspace: Workspace, overwrite: bool, keep_forecasts: bool) -> Advanced:
-        layout, (factor, innovation, precisions, jitter) = self.layout, given
-        if overwrite and len(precisions) == 1:
-            factors = factor[None]
-        else:
-            factors = allocate(factor, len(precisions), *factor.shape)
-            factors[:, : layout.levels[-1].start].zero_()
+    def _room_for_factors(self, start: Tensor, steps: int, overwrite: bool) -> Tensor:
+        """Memory for the `(k, rows, width)` factors that follow `start`, with zeros after each row's path."""
+        if overwrite and steps == 1:
+            return start[None]
+        factors = allocate(start, steps, *start.shape)
+        first_leaf_row = self.layout.levels[-1].start
+        factors[:, :first_leaf_row].zero_()
+        return factors
+
+    def advance(self, recursion: Recursion, workspace: Workspace, *, overwrite: bool, keep_forecasts: bool) -> Advanced:
+        layout = self.layout
+        factors = self._room_for_factors(recursion.start, len(recursion.precisions), overwrite)
         variances, gains, forecasts = [], [], []
-        for out, precision in zip(factors, precisions, strict=True):
-            self.forecast(factor, innovation, out, workspace)
-            failed, variance, pivots = cholesky_(layout, out, jitter)
-            forecasts += [copy_of(out)] if keep_forecasts else []
-            failed = failed | condition_(layout, out, precision, self.scratch(workspace, out))
-            variances.append(variance)
-            gains.append(torch.where(pivots > 0, pivots / diagonal(layout, out), 1).masked_fill_(failed, torch.nan))
-            factor = out
-        return Advanced(factors, stacked(variances), stacked(gains), stacked(forecasts) if forecasts else None)
+        previous = recursion.start
+        for factor, precision in zip(factors, recursion.precisions, strict=True):
+            # `factor` holds in turn the forecast covariance, its factor L, and L V^-1.
+            self.forecast(previous, recursion.innovation, out=factor, workspace=workspace)
+            factored = cholesky_(layout, factor, recursion.jitter)
+            if keep_forecasts:
+                forecasts.append(copy_of(factor))
+            update_failed = condition_(layout, factor, precision, self.scratch(workspace, factor))
+
+            # V_ii = L_ii / (L V^-1)_ii
+            gain = torch.where(factored.pivots > 0, factored.pivots / diagonal(layout, factor), 1)
+            gains.append(gain.masked_fill_(factored.failed | update_failed, torch.nan))
+            variances.append(factored.variances)
+            previous = factor
+        return Advanced(
+            factors=factors,
+            variances=stacked(variances),
+            gains=stacked(gains),
+            forecasts=stacked(forecasts) if forecasts else None,
+        )
 
     def advance_adjoint(
         self,
-        given: Recursion,
+        recursion: Recursion,
+        workspace: Workspace,
+        *,
         factors: Tensor,
         forecasts: Tensor | None,
-        of: Cotangents,
-        workspace: Workspace,
-        of_precisions: bool,
-        of_values: bool,
-    ) -> Gradients:
-        layout, of_factor = self.layout, of.last
-        of_innovation, of_entries, by_step = None, None, []
+        grad_outputs: OutputGradients,
+        needs_precisions: bool,
+        needs_values: bool,
+    ) -> InputGradients:
+        layout = self.layout
+        grad_factor = grad_outputs.last
+        grad_innovation = grad_values = None
+        grad_precisions = []  # from the last step back
         for t in reversed(range(len(factors))):
-            before, posterior = factors[t - 1] if t else given.start, factors[t]
-            forecast, inverse = new_matrix(layout, before), new_matrix(layout, before)
-            kept = self.forecast(before, given.innovation, forecast, workspace)
-            cholesky_(layout, forecast, given.jitter, inverse)
+            previous = factors[t - 1] if t else recursion.start
+            posterior = factors[t]
 
+            # Make the forecast's factor L again, with its inverse.
+            forecast = new_matrix(layout, previous)
+            inverse = new_matrix(layout, previous)
+            moved = self.forecast(previous, recursion.innovation, out=forecast, workspace=workspace)
+            cholesky_(layout, forecast, recursion.jitter, inverse)
+
+            # Go back through the update, from L V^-1 to L.
+            if grad_outputs.factors is not None:
+                grad_factor = _plus(grad_factor, grad_outputs.factors[t])
+            if grad_factor is None:
+                whitened = torch.zeros_like(previous)
+            else:
+                whitened = whitened_gradient(layout, posterior, grad_factor)
             # log V_ii is log L_ii - log (L V^-1)_ii, and the whitened gradient of such a logarithm is 1.
-            of_factor = _plus(of_factor, None if of.factors is None else of.factors[t])
-            whitened = (
-                torch.zeros_like(before) if of_factor is None else whitened_gradient(layout, posterior, of_factor)
-            )
-            whitened.view(-1).index_add_(0, layout.diagonal, -of.log_gains[t])
-            whitened, of_precision = condition_adjoint(layout, inverse, posterior, whitened, of_precisions)
-            whitened.view(-1).index_add_(0, layout.diagonal, of.log_gains[t])
-            if of.forecasts is not None:
-                whitened += whitened_gradient(layout, forecast, of.forecasts[t])
-            of_forecast = cholesky_adjoint(layout, inverse, whitened, given.jitter)
-            of_factor, of_step = self.forecast_adjoint(before, kept, of_forecast, of_values)
-            of_innovation, of_entries = _plus(of_innovation, of_forecast), _plus(of_entries, of_step)
-            by_step += [] if of_precision is None else [of_precision]
-        assert of_factor is not None and of_innovation is not None
-        return Gradients(of_factor, of_innovation, stacked(by_step[::-1]) if by_step else None, of_entries)
+            whitened.view(-1).index_add_(0, layout.diagonal, -grad_outputs.log_gains[t])
+            whitened, grad_precision = condition_adjoint(layout, inverse, posterior, whitened, needs_precisions)
+            whitened.view(-1).index_add_(0, layout.diagonal, grad_outputs.log_gains[t])
+            if grad_precision is not None:
+                grad_precisions.append(grad_precision)
+
+            # Go back through the factorisation, and then the forecast.
+            if grad_outputs.forecasts is not None:
+                whitened += whitened_gradient(layout, forecast, grad_outputs.forecasts[t])
+            grad_forecast = cholesky_adjoint(layout, inverse, whitened, recursion.jitter)
+            grad_factor, step_grad_values = self.forecast_adjoint(previous, moved, grad_forecast, needs_values)
+            grad_innovation = _plus(grad_innovation, grad_forecast)
+            grad_values = _plus(grad_values, step_grad_values)
+        assert grad_factor is not None and grad_innovation is not None
+        return InputGradients(
+            start=grad_factor,
+            innovation=grad_innovation,
+            precisions=stacked(grad_precisions[::-1]) if grad_precisions else None,
+            values=grad_values,
+        )
 
     def _covariance_times(self, factor: Tensor, vectors: Tensor) -> Tensor:
+        """`L L' vectors`."""
         return matvec(self.layout, factor, rmatvec(self.layout, factor, vectors))
 
     def sweep_forward(
         self,
         factors: Tensor,
         precisions: Tensor,
+        *,
         start: Tensor,
         forcing: Tensor | None,
         data: Tensor,
         pushes: Tensor | None = None,
         keep_errors: bool = False,
     ) -> Forward:
-        means, pulls, errors = [start], [], []
+        means, weighted_residuals, errors = [], [], []
+        mean = start
         for t, (factor, d) in enumerate(zip(factors, precisions[..., None], strict=True)):
-            forecast = self.times(means[-1])
+            forecast = self.times(mean)
             if forcing is not None:
-                forecast += forcing[t % len(forcing)]
+                forecast += forcing[t % len(forcing)]  # a single one serves all steps
             error = data[t] - forecast
-            shift = self._covariance_times(factor, d * error if pushes is None else pushes[t].addcmul(d, error))
-            means.append(forecast.add_(shift))
+            if pushes is None:
+                shift = self._covariance_times(factor, d * error)
+            else:
+                shift = self._covariance_times(factor, pushes[t].addcmul(d, error))
+            mean = forecast.add_(shift)
+            means.append(mean)
             # Taking the shift from the error, not the mean from the data, avoids a cancellation in float32.
-            pulls.append((error - shift).mul_(d))
-            errors += [error] if keep_errors else []
-        return Forward(stacked(means[1:]), stacked(pulls), stacked(errors) if errors else None)
+            weighted_residuals.append((error - shift).mul_(d))
+            if keep_errors:
+                errors.append(error)
+        return Forward(stacked(means), stacked(weighted_residuals), stacked(errors) if errors else None)
 
     def sweep_backward(
         self,
         factors: Tensor,
         precisions: Tensor,
+        *,
         later: Tensor | None,
         means: Tensor | None,
-        pulls: Tensor,
+        weighted_residuals: Tensor,
         pushes: Tensor | None = None,
         keep_carried: bool = False,
-    ) -> tuple[Tensor, Tensor | None]:
-        carried = []
+    ) -> Backward:
+        carried = []  # from the last step back
+        g = later
         for t in reversed(range(len(factors))):
-            h, q = _plus(later, None if pushes is None else pushes[t]), pulls[t]
+            h = g if pushes is None else _plus(g, pushes[t])
+            q = weighted_residuals[t]
             if h is not None:
                 shift = self._covariance_times(factors[t], h)
                 if means is not None:
                     means[t] += shift
-                q = h + pulls[t].addcmul_(precisions[t, :, None], shift, value=-1)
-            carried += [q] if keep_carried else []
-            later = self.times(q, transposed=True)
-        assert later is not None
-        return later, torch.stack(carried[::-1]) if carried else None
+                weighted_residual = weighted_residuals[t].addcmul_(precisions[t, :, None], shift, value=-1)
+                q = h + weighted_residual
+            if keep_carried:
+                carried.append(q)
+            g = self.times(q, transposed=True)
+        assert g is not None
+        return Backward(earlier=g, carried=torch.stack(carried[::-1]) if carried else None)

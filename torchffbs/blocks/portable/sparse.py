@@ -18,8 +18,9 @@ with warnings.catch_warnings():
 
 
 def index_tensor(index: np.ndarray, bound: int, device: torch.device) -> Tensor:
-    """Indices below `bound`, in 32 bits where they fit."""
-    return constant(index.astype(np.int32 if bound < 2**31 else np.int64, copy=False), device)
+    """A tensor of indices that lie below `bound`, in 32 bits where they fit."""
+    dtype = np.int32 if bound < 2**31 else np.int64
+    return constant(index.astype(dtype, copy=False), device)
 
 
 class Structure:
@@ -28,8 +29,9 @@ class Structure:
     def __init__(self, starts: np.ndarray, columns: np.ndarray, num_columns: int, device: torch.device) -> None:
         self.shape = (len(starts) - 1, num_columns)
         bound = max(len(columns), *self.shape)
-        self._starts, self._columns = (index_tensor(index, bound, device) for index in (starts, columns))
-        self._host = tuple(index.numpy() for index in (self._starts.cpu(), self._columns.cpu()))
+        self._starts = index_tensor(starts, bound, device)
+        self._columns = index_tensor(columns, bound, device)
+        self._host = (self._starts.cpu().numpy(), self._columns.cpu().numpy())
 
     def __len__(self) -> int:
         return len(self._columns)
@@ -42,11 +44,12 @@ class Structure:
 
     @cached_property
     def _transposed(self) -> tuple["Structure", Tensor]:
+        """The structure of the transpose, and the order in which it takes the values."""
         starts, columns = self._host
-        flipped = scipy.sparse.csr_array((np.arange(len(columns)), columns, starts), self.shape).tocsc()
+        by_column = scipy.sparse.csr_array((np.arange(len(columns)), columns, starts), self.shape).tocsc()
         device = self._columns.device
-        structure = Structure(flipped.indptr, flipped.indices, self.shape[0], device)
-        return structure, index_tensor(flipped.data, len(columns), device)
+        structure = Structure(by_column.indptr, by_column.indices, num_columns=self.shape[0], device=device)
+        return structure, index_tensor(by_column.data, len(columns), device)
 
     def transposed(self, values: Tensor) -> Tensor:
         """The transpose of `matrix(values)`, as a CSR tensor."""
@@ -61,6 +64,7 @@ class Structure:
 
 def product(matrix: Tensor, dense: Tensor, out: Tensor | None = None, alpha: int = 1) -> Tensor:
     """`alpha` times a CSR matrix times a dense one."""
-    out = allocate(dense, matrix.shape[0], dense.shape[1]) if out is None else out
+    if out is None:
+        out = allocate(dense, matrix.shape[0], dense.shape[1])
     # `beta=0` would not do: some builds of torch multiply by it, which keeps the NaNs of uninitialised memory.
     return torch.addmm(out.zero_(), matrix, dense, alpha=alpha, out=out)

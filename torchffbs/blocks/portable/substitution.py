@@ -13,9 +13,11 @@ from torchffbs.blocks.interface import Substitution
 from torchffbs.blocks.portable.sparse import Structure, product
 from torchffbs.geometry.neighbours import Graph
 
+_RUNS = 200  # into which `_depths` cuts the order, each a fixed share longer than the last
+
 
 class _Wave(NamedTuple):
-    """Locations that do not depend on one another."""
+    """Locations that do not depend on one another, so that a solve takes them all at once."""
 
     rows: Tensor
     structure: Structure  # their rows of B, or of its transpose
@@ -23,42 +25,61 @@ class _Wave(NamedTuple):
 
 
 class PortableSubstitution(Substitution):
-    """One sparse product for each wave, of which there are a few hundred."""
+    """The solves with `I - B` in PyTorch: one sparse product for each wave, of which there are a few hundred."""
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
         super().__init__(graph)
-        n, (place, slot) = len(graph.order), np.nonzero(graph.earlier >= 0)
-        indices = graph.order[place], graph.earlier[place, slot]
-        matrix = scipy.sparse.csr_array((place * graph.earlier.shape[1] + slot, indices), (n, n))
-        depth = _depths(graph)
-        by_depth = np.split(depth.argsort(kind="stable"), np.bincount(depth).cumsum()[:-1])
-        self._waves = _waves(matrix, by_depth, device), _waves(matrix.T.tocsr(), by_depth[::-1], device)
+        positions = _weight_positions(graph)
+        depths = _depths(graph)
+        by_depth = np.split(depths.argsort(kind="stable"), np.bincount(depths).cumsum()[:-1])
+        plain_waves = _waves(positions, by_depth, device)
+        transposed_waves = _waves(positions.T.tocsr(), by_depth[::-1], device)
+        self._waves = (plain_waves, transposed_waves)
 
     def solve(self, weights: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        plain_waves, transposed_waves = self._waves
+        waves = transposed_waves if transposed else plain_waves
         out = x.transpose(1, 2).clone(memory_format=torch.contiguous_format)
-        for values, sides in zip(weights.flatten(1), out.flatten(2), strict=True):
-            for rows, structure, entries in self._waves[transposed]:
-                sides.index_add_(0, rows, product(structure.matrix(values.index_select(0, entries)), sides))
+        for tree_weights, solution in zip(weights.flatten(1), out.flatten(2), strict=True):
+            for wave in waves:
+                rows_of_b = wave.structure.matrix(tree_weights.index_select(0, wave.entries))
+                solution.index_add_(0, wave.rows, product(rows_of_b, solution))
         return out.transpose(1, 2)
 
 
+def _weight_positions(graph: Graph) -> scipy.sparse.csr_array:
+    """A matrix with the structure of `B`, whose values say where each entry lies in the flat `(n, m)` weights."""
+    n, m = graph.earlier.shape
+    place, slot = np.nonzero(graph.earlier >= 0)
+    rows = graph.order[place]
+    columns = graph.earlier[place, slot]
+    return scipy.sparse.csr_array((place * m + slot, (rows, columns)), (n, n))
+
+
 def _depths(graph: Graph) -> np.ndarray:
-    """The longest chain of neighbours that ends at each location."""
+    """The length of the longest chain of neighbours that ends at each location."""
     n = len(graph.order)
-    depth = np.full(n + 1, -1)  # the last answers for a missing neighbour
+    depths = np.full(n + 1, -1)  # the last answers for a missing neighbour
     # Within a short run of the order the chains are short, so that a few rounds settle them.
-    for first, stop in itertools.pairwise([0, *np.unique(np.geomspace(1, n, 200).round().astype(int))]):
-        own, earlier = graph.order[first:stop], graph.earlier[first:stop]
-        while not np.array_equal(deeper := depth[earlier].max(1) + 1, depth[own]):
-            depth[own] = deeper
-    return depth[:-1]
+    stops = np.unique(np.geomspace(1, n, _RUNS).round().astype(int))
+    for start, stop in itertools.pairwise([0, *stops]):
+        locations = graph.order[start:stop]
+        neighbours = graph.earlier[start:stop]
+        while True:
+            updated = depths[neighbours].max(1) + 1
+            if np.array_equal(updated, depths[locations]):
+                break
+            depths[locations] = updated
+    return depths[:-1]
 
 
-def _waves(matrix: scipy.sparse.csr_array, groups: list[np.ndarray], device: torch.device) -> list[_Wave]:
-    matrix.sort_indices()
-    parts = ((rows, matrix[rows]) for rows in groups)
-    return [
-        _Wave(constant(rows, device), Structure(p.indptr, p.indices, p.shape[1], device), constant(p.data, device))
-        for rows, p in parts
-        if p.nnz
-    ]
+def _waves(positions: scipy.sparse.csr_array, groups: list[np.ndarray], device: torch.device) -> list[_Wave]:
+    """A wave for each group of rows that has any entries, from a matrix of the weights' positions."""
+    positions.sort_indices()
+    waves = []
+    for rows in groups:
+        part = positions[rows]
+        if part.nnz:
+            structure = Structure(part.indptr, part.indices, num_columns=part.shape[1], device=device)
+            waves.append(_Wave(rows=constant(rows, device), structure=structure, entries=constant(part.data, device)))
+    return waves

@@ -2,7 +2,7 @@
 
 `v` stands for a node's knots, `A` for its ancestors' and `P = (A, v)` for its path. Vectors are spread along the
 paths of the leaves' parents only, and a higher node reads the start of its first descendant's path. None of
-these records a graph.
+these functions records a graph.
 """
 
 import torch
@@ -14,19 +14,25 @@ from torchffbs.geometry.layout import Layout, Piece
 
 
 def _runs(vectors: Tensor, count: int, length: int, step: int, start: int = 0) -> Tensor:
-    """`count` runs of `length` rows, `step` apart."""
+    """A `(count, length, c)` view of runs of rows, which begin at the row `start` and lie `step` apart."""
     c = vectors.shape[1]
-    return vectors.as_strided((count, length, c), (step * c, c, 1), vectors.storage_offset() + start * c)
+    offset = vectors.storage_offset() + start * c
+    return vectors.as_strided((count, length, c), (step * c, c, 1), offset)
 
 
-def _on_knots(vectors: Tensor, level: Piece, groups: int) -> Tensor:
-    """`x[v]` for the nodes of a level, stacked into so many groups."""
-    length = level.nodes * level.knots // groups
-    return _runs(vectors, groups, length, length, level.start)
+def _by_node(vectors: Tensor, level: Piece) -> Tensor:
+    """A view of `x[v]` for each node of a level."""
+    return _runs(vectors, count=level.nodes, length=level.knots, step=level.knots, start=level.start)
+
+
+def _by_parent(vectors: Tensor, level: Piece) -> Tensor:
+    """A view of `x[v]` with siblings' rows stacked, for each parent of a level's nodes."""
+    length = level.nodes * level.knots // level.parents
+    return _runs(vectors, count=level.parents, length=length, step=length, start=level.start)
 
 
 def _spread(layout: Layout, vectors: Tensor) -> Tensor:
-    """`x[A]` for each family of leaves."""
+    """`x[A]` for each family of leaves, one below the other."""
     out = allocate(vectors, len(layout.parent_paths), vectors.shape[1])
     if vectors.shape[1] == 1:  # the one-dimensional gather is much the faster
         torch.index_select(vectors.view(-1), 0, layout.parent_paths, out=out.view(-1))
@@ -34,9 +40,9 @@ def _spread(layout: Layout, vectors: Tensor) -> Tensor:
     return torch.index_select(vectors, 0, layout.parent_paths, out=out)
 
 
-def _on_paths(spread: Tensor, groups: int, length: int) -> Tensor:
-    """The first `length` entries of the path of each of so many nodes."""
-    return _runs(spread, groups, length, len(spread) // groups)
+def _on_paths(spread: Tensor, nodes: int, length: int) -> Tensor:
+    """A view of the first `length` entries on the path of each of a level's nodes, from what `_spread` gave."""
+    return _runs(spread, count=nodes, length=length, step=len(spread) // nodes)
 
 
 def _times(matrices: Tensor, columns: Tensor, out: Tensor, beta: int = 0) -> Tensor:
@@ -49,60 +55,61 @@ def _times(matrices: Tensor, columns: Tensor, out: Tensor, beta: int = 0) -> Ten
     return out
 
 
-def matvec(layout: Layout, x: Tensor, vectors: Tensor) -> Tensor:
-    """`X vectors`."""
-    vectors, out = vectors.contiguous(), allocate(vectors, *vectors.shape)
-    *levels, leaves = layout.whole_levels
+def matvec(layout: Layout, matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`M x`, for a matrix `M` on the pattern and `(rows, c)` vectors `x`."""
+    vectors = vectors.contiguous()
+    out = allocate(vectors, *vectors.shape)
+    *inner_levels, leaves = layout.whole_levels
     with torch.inference_mode():
-        _times(leaves.own(x), _on_knots(vectors, leaves, leaves.nodes), _on_knots(out, leaves, leaves.nodes))
-        if levels:
-            spread, parents = _spread(layout, vectors), leaves.parents
-            _times(
-                leaves.stacked(x),
-                _on_paths(spread, parents, leaves.above),
-                _on_knots(out, leaves, parents),
-                1,
-            )
-        for level in levels:
-            path = _on_paths(spread, level.nodes, level.above + level.knots)
-            _times(level.rows(x), path, _on_knots(out, level, level.nodes))
+        # At the leaves, out[v] = M[v, v] x[v] + M[v, A] x[A].
+        _times(leaves.own(matrix), _by_node(vectors, leaves), out=_by_node(out, leaves))
+        if inner_levels:
+            spread = _spread(layout, vectors)
+            x_a = _on_paths(spread, leaves.parents, leaves.above)
+            _times(leaves.stacked(matrix), x_a, out=_by_parent(out, leaves), beta=1)
+        # Above them, out[v] = M[v, P] x[P].
+        for level in inner_levels:
+            x_p = _on_paths(spread, level.nodes, level.above + level.knots)
+            _times(level.rows(matrix), x_p, out=_by_node(out, level))
     return out
 
 
-def rmatvec(layout: Layout, x: Tensor, vectors: Tensor) -> Tensor:
-    """`X' vectors`."""
-    vectors, out, c = vectors.contiguous(), allocate(vectors, *vectors.shape), vectors.shape[1]
-    *levels, leaves = layout.whole_levels
+def rmatvec(layout: Layout, matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`M' x`, for a matrix `M` on the pattern and `(rows, c)` vectors `x`."""
+    vectors = vectors.contiguous()
+    out = allocate(vectors, *vectors.shape)
+    c = vectors.shape[1]
+    *inner_levels, leaves = layout.whole_levels
     with torch.inference_mode():
-        _times(leaves.own(x).mT, _on_knots(vectors, leaves, leaves.nodes), _on_knots(out, leaves, leaves.nodes))
-        if levels:
+        _times(leaves.own(matrix).mT, _by_node(vectors, leaves), out=_by_node(out, leaves))
+        # Going up, `sums` holds what the rows under each node add to the entries on its path.
+        if inner_levels:
             sums = allocate(vectors, leaves.parents, leaves.above, c)
-            _times(leaves.stacked(x).mT, _on_knots(vectors, leaves, leaves.parents), sums)
-        for level in reversed(levels):
+            _times(leaves.stacked(matrix).mT, _by_parent(vectors, leaves), out=sums)
+        for level in reversed(inner_levels):
             if len(sums) > level.nodes:
-                children = sums.view(level.nodes, -1, *sums.shape[1:])[:, :, : level.above + level.knots]
-                sums = add_up(children, allocate(vectors, level.nodes, children.shape[2], c))
-            _times(level.rows(x).mT, _on_knots(vectors, level, level.nodes), sums, 1)
-            _on_knots(out, level, level.nodes).copy_(sums[:, level.above :])
+                path_length = level.above + level.knots
+                of_children = sums.view(level.nodes, -1, *sums.shape[1:])[:, :, :path_length]
+                sums = add_up(of_children, out=allocate(vectors, level.nodes, path_length, c))
+            _times(level.rows(matrix).mT, _by_node(vectors, level), out=sums, beta=1)
+            _by_node(out, level).copy_(sums[:, level.above :])
     return out
 
 
 def outer(layout: Layout, left: Tensor, right: Tensor) -> Tensor:
     """The pattern's part of `left right'`, for two `(rows, c)` tensors."""
-    left, right, out = left.contiguous(), right.contiguous(), new_matrix(layout, left)
-    *levels, leaves = layout.whole_levels
+    left = left.contiguous()
+    right = right.contiguous()
+    out = new_matrix(layout, left)
+    *inner_levels, leaves = layout.whole_levels
     spread = _spread(layout, right)
-    blocks = [
-        (leaves.own(out), _on_knots(left, leaves, leaves.nodes), _on_knots(right, leaves, leaves.nodes)),
-        (
-            leaves.stacked(out),
-            _on_knots(left, leaves, leaves.parents),
-            _on_paths(spread, leaves.parents, leaves.above),
-        ),
-    ]
-    for level in levels:
-        path = _on_paths(spread, level.nodes, level.above + level.knots)
-        blocks.append((level.rows(out), _on_knots(left, level, level.nodes), path))
-    for block, rows, columns in blocks:
-        block.copy_(torch.bmm(rows, columns.mT, out=allocate(out, *block.shape)))
+
+    def fill(blocks: Tensor, rows: Tensor, columns: Tensor) -> None:
+        blocks.copy_(torch.bmm(rows, columns.mT, out=allocate(out, *blocks.shape)))
+
+    fill(leaves.own(out), _by_node(left, leaves), _by_node(right, leaves))
+    fill(leaves.stacked(out), _by_parent(left, leaves), _on_paths(spread, leaves.parents, leaves.above))
+    for level in inner_levels:
+        right_p = _on_paths(spread, level.nodes, level.above + level.knots)
+        fill(level.rows(out), _by_node(left, level), right_p)
     return out

@@ -201,13 +201,13 @@ bool sweep_forward(const Forest* forest, const Evolution* e, Index steps, Index 
                    const Real* factors, const Real* precisions,                // each a matrix; each (rows,)
                    const Real* start,                                          // vectors
                    const Real* forcing, const Real* data, const Real* pushes,  // each vectors, or null
-                   Real* means, Real* pulls, Real* errors) {                   // each vectors; the last may be null
+                   Real* means, Real* weighted_residuals, Real* errors) {      // each vectors; the last may be null
   return on_columns(columns, [&](auto c) {
     for (Index t = 0, rows = forest->rows, size = rows * columns; t < steps; ++t) {
       step_forward(*forest, *e, c,
                    {factors + t * rows * forest->width, precisions + t * rows, t == 0 ? start : means + (t - 1) * size,
                     part(forcing, t, forcing_step), part(data, t, size), part(pushes, t, size), means + t * size,
-                    pulls + t * size, part(errors, t, size)});
+                    weighted_residuals + t * size, part(errors, t, size)});
     }
   });
 }
@@ -217,14 +217,14 @@ bool sweep_backward(const Forest* forest, const Evolution* e, Index steps, Index
                     const Real* factors, const Real* precisions,  // each a matrix; each (rows,)
                     const Real* later,                            // vectors, or null
                     const Real* pushes, Real* means,              // each vectors, or null
-                    Real* pulls, Real* carried,                   // each vectors
+                    Real* weighted_residuals, Real* carried,      // each vectors
                     Real* earlier) {                              // vectors
   return on_columns(columns, [&](auto c) {
     for (Index t = steps - 1, rows = forest->rows, size = rows * columns; t >= 0; --t) {
-      step_backward(
-          *forest, *e, c,
-          {factors + t * rows * forest->width, precisions + t * rows, t == steps - 1 ? later : earlier,
-           part(pushes, t, size), part(means, t, size), pulls + t * size, carried + t * carried_step, earlier});
+      step_backward(*forest, *e, c,
+                    {factors + t * rows * forest->width, precisions + t * rows, t == steps - 1 ? later : earlier,
+                     part(pushes, t, size), part(means, t, size), weighted_residuals + t * size,
+                     carried + t * carried_step, earlier});
     }
   });
 }

@@ -15,7 +15,7 @@ void covariance_times(const Forest& forest, Given c, const Real* factor, Source 
 struct ForwardStep {
   const Real *factor, *precision;
   const Real *before, *forcing, *data, *push;
-  Real *mean, *pull, *error;
+  Real *mean, *weighted_residual, *error;
 };
 
 template <class Given>
@@ -31,12 +31,12 @@ void step_forward(const Forest& forest, const Evolution e, Given c, const Forwar
       p.put(s.mean, forecast);
     });
   };
-  covariance_times(forest, c, s.factor, source, s.pull, [=](Index row, const Number* shift) {
+  covariance_times(forest, c, s.factor, source, s.weighted_residual, [=](Index row, const Number* shift) {
     c.fetch(row + kRowsAhead, s.mean, s.data);
     c.for_places(row, [&, d = s.precision[row]](auto p) {
       const Number forecast = p.get(s.mean), error = p.get(s.data) - forecast;
       p.put(s.mean, forecast + shift[p.index]);
-      p.put(s.pull, d * (error - shift[p.index]));
+      p.put(s.weighted_residual, d * (error - shift[p.index]));
       p.put(s.error, error);
     });
   });
@@ -45,9 +45,9 @@ void step_forward(const Forest& forest, const Evolution e, Given c, const Forwar
 struct BackwardStep {
   const Real *factor, *precision;
   const Real *later, *push;
-  Real *mean, *pull;  // changed in place
-  Real* carried;      // q
-  Real* earlier;      // E' q; it may take the memory of `later`
+  Real *mean, *weighted_residual;  // changed in place
+  Real* carried;                   // q
+  Real* earlier;                   // E' q; it may take the memory of `later`
 };
 
 template <class Given>
@@ -58,16 +58,17 @@ void step_backward(const Forest& forest, const Evolution e, Given c, const Backw
     c.for_places(row, [&](auto p) { h[p.index] = p.get(s.later) + p.get(s.push); });
   };
   const auto sink = [=](Index row, const Number* shift) {
-    c.fetch(row + kRowsAhead, s.later, s.mean, s.pull);
+    c.fetch(row + kRowsAhead, s.later, s.mean, s.weighted_residual);
     c.for_places(row, [&, d = s.precision[row]](auto p) {
-      const Number pull = p.get(s.pull) - d * shift[p.index];
+      const Number weighted_residual = p.get(s.weighted_residual) - d * shift[p.index];
       p.put(s.mean, p.get(s.mean) + shift[p.index]);
-      p.put(s.pull, pull);
-      p.put(s.carried, p.get(s.later) + p.get(s.push) + pull);
+      p.put(s.weighted_residual, weighted_residual);
+      p.put(s.carried, p.get(s.later) + p.get(s.push) + weighted_residual);
     });
   };
   if (s.later == nullptr && s.push == nullptr) {  // then the shift is zero
-    c.for_rows(forest, [=](Index row) { c.for_places(row, [&](auto p) { p.put(s.carried, p.get(s.pull)); }); });
+    c.for_rows(forest,
+               [=](Index row) { c.for_places(row, [&](auto p) { p.put(s.carried, p.get(s.weighted_residual)); }); });
   } else {
     covariance_times(forest, c, s.factor, source, s.carried, sink);
   }
