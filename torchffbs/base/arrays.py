@@ -16,13 +16,22 @@ Shape: TypeAlias = tuple[int, ...]
 
 
 def require_supported_device(device: torch.device | str, name: str = "device") -> None:
-    """Raise for Apple's GPUs. Covariances are evaluated in float64 whatever the data's type, and they lack it."""
-    if str(device).partition(":")[0] == "mps":
+    """Raise for Apple's GPUs, which lack float64. Covariances are evaluated in float64 whatever the data's type."""
+    device_type = str(device).partition(":")[0]
+    if device_type == "mps":
         raise InputError(f"{name} is {device}, but Apple's GPUs have no float64, which torchffbs needs; use cpu.")
 
 
 def as_real(value: object, name: str, *, any_device: bool = False) -> Tensor:
-    """A floating-point tensor; tensors keep their identity, masked entries become NaN."""
+    """A user's number, array or tensor as a floating-point tensor.
+
+    A floating-point tensor is returned as it is, and masked entries become NaN.
+
+    Args:
+        value: What the user passed.
+        name: What to call it in an error message.
+        any_device: Whether to accept a device that lacks float64.
+    """
     if isinstance(value, Tensor):
         if not (value.is_cpu or any_device):
             require_supported_device(value.device, f"The device of {name}")
@@ -35,11 +44,13 @@ def as_real(value: object, name: str, *, any_device: bool = False) -> Tensor:
         raise InputError(f"{name} is not an array of numbers ({error}); pass one tensor or array.") from None
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} is a {type(value).__name__} of {array.dtype}; it must hold real numbers.")
-    dtype = np.float32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else np.float64
+    fits_float32 = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    dtype = np.float32 if fits_float32 else np.float64
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(dtype), np.nan)
     # torch wraps only native, writable memory with forward strides.
-    return torch.from_numpy(np.require(array, dtype, ["C", "W", "E"]))
+    array = np.require(array, dtype, ["C_CONTIGUOUS", "WRITEABLE", "ENSUREARRAY"])
+    return torch.from_numpy(array)
 
 
 def as_locations(locations: object) -> Tensor:
@@ -55,17 +66,24 @@ def as_locations(locations: object) -> Tensor:
 
 def require_finite(value: Tensor, name: str) -> None:
     """Raise unless every entry is finite."""
-    value = layers(value)[-1]  # under vmap, these are the values of the whole map
-    if value.numel() and not bool(torch.stack(torch.aminmax(value.detach())).isfinite().all()):
+    plain = layers(value)[-1]  # under vmap, these are the values of the whole map
+    if not plain.numel():
+        return
+    extremes = torch.stack(torch.aminmax(plain.detach()))
+    if not bool(extremes.isfinite().all()):
         raise InputError(f"{name} holds NaN or inf; every entry must be finite.")
 
 
 def require_positive(value: Tensor, name: str, *, or_zero: bool = False) -> None:
-    """Raise unless every entry is finite and positive."""
+    """Raise unless every entry is finite and positive; `or_zero` allows zeros too."""
     require_finite(value, name)
-    least = float(layers(value)[-1].detach().min()) if value.numel() else 1.0
+    if not value.numel():
+        return
+    plain = layers(value)[-1]
+    least = float(plain.detach().min())
     if least < 0 or (least == 0 and not or_zero):
-        raise InputError(f"{name} holds {least:g}; it must be {'zero or ' if or_zero else ''}positive.")
+        needed = "zero or positive" if or_zero else "positive"
+        raise InputError(f"{name} holds {least:g}; it must be {needed}.")
 
 
 def require_count(value: object, name: str, least: int = 1) -> int:

@@ -11,7 +11,8 @@ from pathlib import Path
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, with the same suffix, that replaces `path` only if the block succeeds."""
     target = Path(path)
-    temporary = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
+    unique = uuid.uuid4().hex[:12]
+    temporary = target.with_name(f".partial-{unique}{target.suffix}")
     try:
         yield temporary
         with temporary.open("rb+") as file:

@@ -18,17 +18,17 @@ Result = TypeVar("Result")
 
 def untraced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make `torch.compile` break its graph at this function, and run it as it is."""
-    hidden: list[Callable[Arguments, Result]] = []
+    hidden_from_compiler: list[Callable[Arguments, Result]] = []  # gets its one entry when that is first needed
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if "torch._dynamo" not in sys.modules:  # nothing is being compiled, and the compiler is slow to load
             return function(*args, **kwargs)
-        if not hidden:
-            hidden.append(torch.compiler.disable(function))
-        return hidden[0](*args, **kwargs)
+        if not hidden_from_compiler:
+            hidden_from_compiler.append(torch.compiler.disable(function))
+        return hidden_from_compiler[0](*args, **kwargs)
 
-    # The compiler counts its attempts for each code object, and warns of too many. So these must not share one.
+    # The compiler counts its attempts for each code object, and warns of too many. So wrappers must not share one.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
     return wrapper
 
@@ -60,6 +60,13 @@ def warn_caller(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however many of our frames and torch's lie between."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchffbs", "torch"):
-        frame, level = frame.f_back, level + 1
+    while frame and _package_of(frame) in ("torchffbs", "torch"):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _package_of(frame: FrameType) -> str:
+    """The top-level package whose code a frame runs."""
+    module = frame.f_globals.get("__name__", "")
+    return module.partition(".")[0]

@@ -36,43 +36,62 @@ def is_transformed() -> bool:
 
 def call_outside_transforms(call: Callable[[], Any]) -> Any:
     """The result of `call()`, with gradients for the transforms in force."""
-    kinds = active_transforms()
-    if "Jvp" in kinds:
+    transforms = active_transforms()
+    if "Jvp" in transforms:
         raise InputError(_NO_FORWARD_MODE)
-    if "Functionalize" in kinds:
+    if "Functionalize" in transforms:
         raise InputError("torch.func.functionalize cannot follow torchffbs; call torchffbs outside it.")
-    with transforms_suspended(), _StandIns("Vmap" in kinds):
+    with transforms_suspended(), _StandIns(under_vmap="Vmap" in transforms):
         result = call()
-    if not kinds:
+    if not transforms:
         return result
-    tensors: dict[int, Tensor] = {}
-    _map_visible(lambda tensor: tensors.setdefault(id(tensor), tensor), result)
-    graph = _Graph([tensor for tensor in tensors.values() if tensor.requires_grad])
+    return _step_back_in(result)
+
+
+def _step_back_in(result: Any) -> Any:
+    """A call's result, with each plain tensor replaced by one that the transforms in force can differentiate."""
+    differentiable = [tensor for tensor in _visible_tensors(result) if tensor.requires_grad]
+    graph = _Graph(differentiable, _leaves_of(differentiable))
     sources = [getattr(leaf, "_stands_for", leaf) for leaf in graph.leaves]
-    outputs = dict(zip(map(id, graph.outputs), _Outputs.apply(graph, *sources) if sources else (), strict=True))
-    # A transform lets its function write only to tensors that were made under it, hence the copy.
-    return _map_visible(lambda tensor: outputs[id(tensor)] if tensor.requires_grad else tensor.clone(), result)
+    tracked = _Outputs.apply(graph, *sources) if sources else ()
+    tracked_by_id = {id(plain): output for plain, output in zip(graph.outputs, tracked, strict=True)}
+
+    def replacement(tensor: Tensor) -> Tensor:
+        if tensor.requires_grad:
+            return tracked_by_id[id(tensor)]
+        return tensor.clone()  # a transform lets its function write only to tensors that were made under it
+
+    return _map_visible(replacement, result)
 
 
 class _StandIns(TorchFunctionMode):
-    """Swaps each wrapper as an operator meets it, and so finds those in users' modules and closures too."""
+    """A mode that swaps each wrapped tensor for its plain stand-in.
+
+    It does so as an operator meets the tensor, and so finds those in users' modules and closures too.
+    """
 
     def __init__(self, under_vmap: bool) -> None:
         super().__init__()
         self._under_vmap = under_vmap
-        self._made: dict[int, Tensor] = {}
+        self._stand_ins: dict[int, Tensor] = {}  # by the id of the wrapper
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._under_vmap and function in (torch.rand, torch.randn):  # each entry would get the same draws
             raise InputError(_NO_VMAP)
-        return function(*self._swapped(args), **{name: self._swapped(x) for name, x in (kwargs or {}).items()})
+        plain_args = self._swapped(args)
+        plain_kwargs = {name: self._swapped(value) for name, value in (kwargs or {}).items()}
+        return function(*plain_args, **plain_kwargs)
 
     def _swapped(self, value: Any) -> Any:
-        if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
-            return (list if isinstance(value, list) else tuple)(map(self._swapped, value))
+        """An operator's argument, with stand-ins for the wrapped tensors in it."""
+        if isinstance(value, list):
+            return list(map(self._swapped, value))
+        if isinstance(value, tuple) and not isinstance(value, torch.Size):
+            return tuple(map(self._swapped, value))
         return self._plain(value) if isinstance(value, Tensor) else value
 
     def _plain(self, tensor: Tensor) -> Tensor:
+        """The stand-in for a wrapped tensor, which is the same at each use; a plain tensor stands for itself."""
         *wrappers, plain = layers(tensor)
         if plain.layout == torch.strided and forward_ad.unpack_dual(plain).tangent is not None:
             raise InputError(_NO_FORWARD_MODE)
@@ -80,53 +99,84 @@ class _StandIns(TorchFunctionMode):
             return plain
         if is_mapped(tensor):
             raise InputError(_NO_VMAP)
-        if id(tensor) not in self._made:
-            stand_in = plain.detach().requires_grad_(any(layer.requires_grad for layer in (*wrappers, plain)))
+        if id(tensor) not in self._stand_ins:
+            requires_grad = any(layer.requires_grad for layer in (*wrappers, plain))
+            stand_in = plain.detach().requires_grad_(requires_grad)
             stand_in._stands_for = tensor  # type: ignore[attr-defined]
-            self._made[id(tensor)] = stand_in
-        return self._made[id(tensor)]
+            self._stand_ins[id(tensor)] = stand_in
+        return self._stand_ins[id(tensor)]
+
+
+def _visible_tensors(result: Any) -> list[Tensor]:
+    """The plain tensors of a result that `_map_visible` reaches, each once."""
+    tensors: dict[int, Tensor] = {}
+
+    def collect(tensor: Tensor) -> Tensor:
+        tensors[id(tensor)] = tensor
+        return tensor
+
+    _map_visible(collect, result)
+    return list(tensors.values())
 
 
 def _map_visible(change: Callable[[Tensor], Tensor], value: Any) -> Any:
     """A result with its plain tensors changed: those in sequences, dataclasses and public attributes."""
     if isinstance(value, Tensor):
-        return value if len(layers(value)) > 1 else change(value)
+        is_wrapped = len(layers(value)) > 1
+        return value if is_wrapped else change(value)
     if isinstance(value, list | tuple):
-        return getattr(value, "_make", type(value))(_map_visible(change, entry) for entry in value)
+        rebuild = getattr(value, "_make", type(value))  # a NamedTuple takes an iterable only through `_make`
+        return rebuild(_map_visible(change, entry) for entry in value)
     if not type(value).__module__.startswith("torchffbs."):
         return value
-    held = getattr(value, "__dict__", {})
-    visible = [name for name in held if dataclasses.is_dataclass(value) or not name.startswith("_")]
+    attributes = getattr(value, "__dict__", {})
+    visible = [name for name in attributes if dataclasses.is_dataclass(value) or not name.startswith("_")]
     if not visible:
         return value
-    twin = object.__new__(type(value))
-    vars(twin).update(held, **{name: _map_visible(change, held[name]) for name in visible})
-    return twin
+    changed = {name: _map_visible(change, attributes[name]) for name in visible}
+    duplicate = object.__new__(type(value))
+    vars(duplicate).update(attributes, **changed)
+    return duplicate
+
+
+def _leaves_of(outputs: list[Tensor]) -> list[Tensor]:
+    """The leaves of autograd's graph that these tensors depend on, each once.
+
+    They are found by walking the graph, since a posterior's draws reach the stand-ins of an earlier call.
+    """
+    leaves = {id(output): output for output in outputs if output.is_leaf}
+    waiting: list[Any] = [output.grad_fn for output in outputs]
+    seen = {None}
+    while waiting:
+        node = waiting.pop()
+        if node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                leaves[id(node.variable)] = node.variable
+    return list(leaves.values())
 
 
 class _Graph:
-    """Results, and the leaves that they depend on. A posterior's draws reach the stand-ins of an earlier call."""
+    """The autograd graph of a call: its results, and the leaves that they depend on."""
 
-    def __init__(self, outputs: list[Tensor]) -> None:
+    def __init__(self, outputs: list[Tensor], leaves: list[Tensor]) -> None:
         self.outputs = outputs
-        leaves = {id(output): output for output in outputs if output.is_leaf}
-        waiting: list[Any] = [output.grad_fn for output in outputs]
-        seen = {None}
-        while waiting:
-            node = waiting.pop()
-            if node not in seen:
-                seen.add(node)
-                waiting += [earlier for earlier, _ in node.next_functions]
-                if hasattr(node, "variable"):
-                    leaves[id(node.variable)] = node.variable
-        self.leaves = list(leaves.values())
+        self.leaves = leaves
 
     def pull_back(self, cotangents: tuple[Tensor | None, ...]) -> tuple[Tensor, ...]:
-        """The gradients of the leaves, from those of the outputs."""
-        given = [index for index, cotangent in enumerate(cotangents) if cotangent is not None]
-        outputs, weights = ([tensors[index] for index in given] for tensors in (self.outputs, cotangents))
-        found = torch.autograd.grad(outputs, self.leaves, weights, retain_graph=True, allow_unused=True)  # type: ignore[arg-type]
-        return tuple(torch.zeros_like(leaf) if x is None else x for leaf, x in zip(self.leaves, found, strict=True))
+        """The gradients of the leaves, from those of the outputs; `None` stands for an output that was not used."""
+        outputs = []
+        weights = []
+        for output, cotangent in zip(self.outputs, cotangents, strict=True):
+            if cotangent is not None:
+                outputs.append(output)
+                weights.append(cotangent)
+        gradients = torch.autograd.grad(outputs, self.leaves, weights, retain_graph=True, allow_unused=True)
+        return tuple(
+            torch.zeros_like(leaf) if gradient is None else gradient
+            for leaf, gradient in zip(self.leaves, gradients, strict=True)
+        )
 
 
 class _Outputs(torch.autograd.Function):
@@ -140,21 +190,27 @@ class _Outputs(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
-        ctx.graph = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
+        ctx.graph, *sources = inputs
+        ctx.save_for_backward(*sources)
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        return None, *_Gradients.apply(ctx.graph, *cotangents, *ctx.saved_tensors)
+        gradients = _Gradients.apply(ctx.graph, *cotangents, *ctx.saved_tensors)
+        return None, *gradients
 
 
 class _Gradients(torch.autograd.Function):
-    """The backward pass. The sources follow the cotangents, so that a second derivative comes here and fails."""
+    """The backward pass of `_Outputs`, as an autograd function of its own.
+
+    Its inputs are the cotangents and then the sources, which are there so that a second derivative comes here and
+    fails.
+    """
 
     @staticmethod
     def forward(graph: _Graph, *tensors: Tensor | None) -> tuple[Tensor, ...]:
-        return graph.pull_back(tensors[: len(graph.outputs)])
+        cotangents = tensors[: len(graph.outputs)]
+        return graph.pull_back(cotangents)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
@@ -170,11 +226,10 @@ class _Gradients(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[tuple[Tensor, ...], int]:
-        """One pass for each row of a Jacobian."""
-        rows = [
-            _Gradients.apply(
-                *(x if axis is None else x.select(axis, row) for x, axis in zip(inputs, axes, strict=True))
-            )
-            for row in range(info.batch_size)
-        ]
-        return tuple(map(torch.stack, zip(*rows, strict=True))), 0
+        """One backward pass for each row of a Jacobian. The results are stacked along axis 0."""
+        gradients_by_row = []
+        for row in range(info.batch_size):
+            row_inputs = [x if axis is None else x.select(axis, row) for x, axis in zip(inputs, axes, strict=True)]
+            gradients_by_row.append(_Gradients.apply(*row_inputs))
+        gradients_by_leaf = zip(*gradients_by_row, strict=True)
+        return tuple(torch.stack(rows) for rows in gradients_by_leaf), 0

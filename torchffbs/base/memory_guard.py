@@ -3,23 +3,33 @@
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
 from torchffbs.errors import InputError
 
-# The files of the limit and the usage, and the entry of memory.stat for cache that can be dropped.
-_VERSION_2 = ("memory.max", "memory.current", "inactive_file")
-_VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+
+class _CgroupNames(NamedTuple):
+    """Where one version of Linux's control groups reports on memory."""
+
+    limit_file: str
+    usage_file: str
+    cache_entry: str  # the entry of memory.stat for cache that can be dropped
+
+
+_VERSION_2 = _CgroupNames("memory.max", "memory.current", "inactive_file")
+_VERSION_1 = _CgroupNames("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 
 
 def available_memory() -> int:
-    """Returns the bytes that this process can still take, within any limit of a container, a job or ``ulimit``."""
-    return max(0, min([psutil.virtual_memory().available, *cgroup_headroom(), *_ulimit_headroom()]))
+    """The bytes that this process can still take, within any limit of a container, a job or `ulimit`."""
+    headrooms = [psutil.virtual_memory().available, *cgroup_headroom(), *_ulimit_headroom()]
+    return max(0, min(headrooms))
 
 
 def require_memory(needed_bytes: float, remedy_text: str) -> None:
-    """Raises ``InputError``, with the estimate and ``remedy_text``, if the memory is not there."""
+    """Raise `InputError`, with the estimate and `remedy_text`, if the memory is not there."""
     available = available_memory()
     if needed_bytes > available:
         raise InputError(
@@ -29,7 +39,7 @@ def require_memory(needed_bytes: float, remedy_text: str) -> None:
 
 
 def require_disk(folder: Path, needed_bytes: float, remedy_text: str) -> None:
-    """Raises ``InputError`` if the disk that holds ``folder`` lacks the room."""
+    """Raise `InputError` if the disk that holds `folder` lacks the room."""
     free = shutil.disk_usage(folder).free
     if needed_bytes > free:
         raise InputError(
@@ -39,28 +49,41 @@ def require_disk(folder: Path, needed_bytes: float, remedy_text: str) -> None:
 
 
 def _ulimit_headroom() -> list[int]:
-    if not hasattr(psutil, "RLIMIT_AS"):  # Only Linux and FreeBSD enforce these.
+    """The bytes left under each limit that `ulimit` sets on this process's memory."""
+    if not hasattr(psutil, "RLIMIT_AS"):  # only Linux and FreeBSD enforce these
         return []
     process = psutil.Process()
-    used = process.memory_info()
-    limits = ((process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], used.data))
-    return [limit - taken for limit, taken in limits if limit != psutil.RLIM_INFINITY]
+    usage = process.memory_info()
+    headrooms = []
+    for resource, used in ((psutil.RLIMIT_AS, usage.vms), (psutil.RLIMIT_DATA, usage.data)):
+        soft_limit, _ = process.rlimit(resource)
+        if soft_limit != psutil.RLIM_INFINITY:
+            headrooms.append(soft_limit - used)
+    return headrooms
 
 
 def cgroup_headroom(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
-    """Returns the bytes left under each memory limit of this process's control group and its ancestors."""
+    """The bytes left under each memory limit of this process's control group and its ancestors."""
+    headrooms = []
+    for folder, names in _cgroup_folders(root, membership):
+        with suppress(OSError, ValueError):  # no such group, or the limit is "max"
+            limit = int((folder / names.limit_file).read_text())
+            usage = int((folder / names.usage_file).read_text())
+            lines = (folder / "memory.stat").read_text().splitlines()
+            statistics = dict(line.split() for line in lines)
+            droppable_cache = int(statistics.get(names.cache_entry, 0))
+            headrooms.append(limit - usage + droppable_cache)
+    return headrooms
+
+
+def _cgroup_folders(root: Path, membership: Path) -> list[tuple[Path, _CgroupNames]]:
+    """Each folder that may hold a memory limit of this process, once, with the names that its version uses."""
     folders = [(root, _VERSION_2), (root / "memory", _VERSION_1)]
     with suppress(OSError, ValueError):
         for line in membership.read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
+            _, controllers, group_name = line.split(":", 2)
             if controllers in ("", "memory"):
-                group = Path(name.lstrip("/"))
-                files = _VERSION_1 if controllers else _VERSION_2
-                folders += [(root / controllers / part, files) for part in (group, *group.parents)]
-    headroom = []
-    for folder, (limit, usage, cache) in dict.fromkeys(folders):
-        with suppress(OSError, ValueError):  # No such group, or the limit is "max".
-            left = int((folder / limit).read_text()) - int((folder / usage).read_text())
-            statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-            headroom.append(left + int(statistics.get(cache, 0)))
-    return headroom
+                group = Path(group_name.lstrip("/"))
+                names = _VERSION_1 if controllers else _VERSION_2
+                folders += [(root / controllers / path, names) for path in (group, *group.parents)]
+    return list(dict.fromkeys(folders))

@@ -21,13 +21,17 @@ def normal(like: Tensor, *shape: int, generator: torch.Generator | None, repeats
     The result is `(*repeats, *shape)`, with the numbers that so many calls in a row would give.
     """
     count = math.prod(shape)
-    radius = _uniform(like, (*repeats, (count + 1) // 2), generator)
-    angle = (radius * 2**29).frac_()  # the last 24 of the 53 random bits, which the radius hardly feels
-    radius, angle = radius.neg_().add_(1).log_().mul_(-2).sqrt_().to(like), angle.mul_(2 * math.pi).to(like)
-    out = allocate(like, *repeats, 2, radius.shape[-1])
+    pairs = (count + 1) // 2
+    uniform = _uniform(like, (*repeats, pairs), generator)
+    angle = (uniform * 2**29).frac_()  # the last 24 of the 53 random bits, which the radius hardly feels
+    radius = uniform.neg_().add_(1).log_().mul_(-2).sqrt_().to(like)  # sqrt(-2 log(1 - u)), in place
+    del uniform  # frees the float64 numbers, if the radius has another dtype
+    angle = angle.mul_(2 * math.pi).to(like)
+    out = allocate(like, *repeats, 2, pairs)
     torch.mul(angle.cos(), radius, out=out[..., 0, :])
     torch.mul(angle.sin_(), radius, out=out[..., 1, :])
-    return out.flatten(-2)[..., :count].view((*repeats, *shape))
+    draws = out.flatten(-2)[..., :count]
+    return draws.view((*repeats, *shape))
 
 
 def gamma(concentration: Tensor, generator: torch.Generator | None) -> Tensor:

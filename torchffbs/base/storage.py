@@ -29,13 +29,13 @@ def check_stamp(stored: object, kind: str, newest: int) -> None:
 
 
 def save(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write the file, whole or not at all."""
+    """Write a dictionary of tensors and plain values, whole or not at all."""
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         torch.save(contents, file)
 
 
 def load(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
-    """Read onto the CPU, running no code from the file."""
+    """Read what `save` wrote onto the CPU, running no code from the file. `kind` names it in an error message."""
     with open(path, "rb") as file:
         try:
             return torch.load(file, map_location="cpu", weights_only=True)

@@ -13,6 +13,8 @@ from torch.autograd import forward_ad
 
 
 class _Functorch(NamedTuple):
+    """The private functions of PyTorch that are needed."""
+
     stack: Callable[[], list[Any] | None]
     is_wrapper: Callable[[Tensor], bool]
     is_mapped: Callable[[Tensor], bool]
@@ -22,20 +24,29 @@ class _Functorch(NamedTuple):
 
 @functools.cache
 def _functorch() -> _Functorch | None:
+    """PyTorch's private functions, or `None` if this version lacks any of them."""
     try:
         from torch._C import _functorch as core
-        from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack as suspended
+        from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-        wrappers = core.is_functorch_wrapped_tensor, core.is_batchedtensor, core.get_unwrapped
-        return _Functorch(core.get_interpreter_stack, *wrappers, suspended)
+        return _Functorch(
+            stack=core.get_interpreter_stack,
+            is_wrapper=core.is_functorch_wrapped_tensor,
+            is_mapped=core.is_batchedtensor,
+            unwrap=core.get_unwrapped,
+            suspended=temporarily_clear_interpreter_stack,
+        )
     except (ImportError, AttributeError):
         return None
 
 
 def active_transforms() -> list[str]:
-    """Those in force in this thread: `"Grad"`, `"Vmap"`, `"Jvp"` or `"Functionalize"`."""
-    found = _functorch()
-    return [transform.key().name for transform in (found and found.stack()) or ()]
+    """The transforms in force in this thread: `"Grad"`, `"Vmap"`, `"Jvp"` or `"Functionalize"`."""
+    functorch = _functorch()
+    if functorch is None:
+        return []
+    stack = functorch.stack() or []
+    return [transform.key().name for transform in stack]
 
 
 def may_have_tangents() -> bool:
@@ -45,19 +56,20 @@ def may_have_tangents() -> bool:
 
 def transforms_suspended() -> AbstractContextManager:
     """A context in which operators run as if no transform were in force."""
-    found = _functorch()
-    return found.suspended() if found else nullcontext()
+    functorch = _functorch()
+    return functorch.suspended() if functorch else nullcontext()
 
 
 def layers(tensor: Tensor) -> list[Tensor]:
-    """A tensor and all that it wraps; the last is plain."""
-    found, tensors = _functorch(), [tensor]
-    while found and found.is_wrapper(tensors[-1]):
-        tensors.append(found.unwrap(tensors[-1]))
+    """A tensor and all that it wraps, one for each transform; the last is plain."""
+    functorch = _functorch()
+    tensors = [tensor]
+    while functorch and functorch.is_wrapper(tensors[-1]):
+        tensors.append(functorch.unwrap(tensors[-1]))
     return tensors
 
 
 def is_mapped(tensor: Tensor) -> bool:
     """Whether `vmap` runs over this tensor."""
-    found = _functorch()
-    return found is not None and any(map(found.is_mapped, layers(tensor)))
+    functorch = _functorch()
+    return functorch is not None and any(functorch.is_mapped(layer) for layer in layers(tensor))
