@@ -68,7 +68,10 @@ def test_the_pattern_ignores_order_origin_and_unit():
 
 def test_pickles_without_its_caches():
     hierarchy = Hierarchy.build(grid_locations((9, 9)), 10)
-    assert torch.equal(pickle.loads(pickle.dumps(hierarchy)).pattern().indices(), hierarchy.pattern().indices())
+    expected = hierarchy.pattern().indices()  # which fills the caches
+    pickled = pickle.dumps(hierarchy)
+    assert b"Layout" not in pickled
+    assert torch.equal(pickle.loads(pickled).pattern().indices(), expected)
 
 
 @pytest.mark.parametrize(

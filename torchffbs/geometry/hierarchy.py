@@ -1,6 +1,5 @@
 """The hierarchy of knots that fixes a factor's sparsity pattern."""
 
-import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -12,14 +11,15 @@ from torch import Tensor
 from torchffbs.base.arrays import ArrayLike, as_locations, require_count
 from torchffbs.base.entry_points import entry_point, untraced
 from torchffbs.errors import InputError
-from torchffbs.geometry.correlations import CovarianceSource, correlation_graph, read_correlations
+from torchffbs.geometry.correlation_graph import correlation_graph
+from torchffbs.geometry.correlations import CovarianceSource, read_correlations
 from torchffbs.geometry.embedding import embed
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.partition import partition
 from torchffbs.geometry.shapes import TreeShape, default_shape, tree_shape
 
 KnotRule = Literal["cuts", "maxmin"]
-_KEPT_LAYOUTS = 4
+_KEPT_LAYOUTS = 4  # of each hierarchy; a layout serves one size of batch on one device
 
 
 class Hierarchy:
@@ -30,7 +30,9 @@ class Hierarchy:
     """
 
     def __init__(self, shape: TreeShape, members: np.ndarray, locations: Tensor) -> None:
-        self._shape, self._members, self._locations = _checked_shape(shape, members, locations), members, locations
+        self._shape = _checked_shape(shape, members, locations)
+        self._members = members  # the location in each row of the tree, or -1 in a spare row
+        self._locations = locations
         self._device = locations.device
         self._coordinates: np.ndarray | None = None  # what was cut into regions, if not the locations
         self._layouts: dict[tuple[int, torch.device], Layout] = {}
@@ -46,17 +48,18 @@ class Hierarchy:
             knots: `"cuts"` puts knots where they screen one half from the other; `"maxmin"` spreads them.
         """
         points = as_locations(locations)
-        return cls._grow(points, default_shape(len(points), require_count(width, "width")), knots)
+        shape = default_shape(len(points), require_count(width, "width"))
+        return cls._grow(points, shape, knots)
 
     @classmethod
     @entry_point
     def from_covariance(cls, covariance: CovarianceSource, locations: ArrayLike, width: int = 50) -> "Hierarchy":
-        """As `build`, but locations count as near when they are strongly correlated.
+        """Halve regions until the leaves are small, counting locations as near when they are strongly correlated.
 
         Args:
             covariance: A kernel, or a dense or sparse `(n, n)` matrix, without batch axes.
             locations: `(n, d)`. With a matrix they need not mean anything: `arange(n)` will do.
-            width: As for `build`.
+            width: The most non-zeros in a row of the pattern. Time grows as its square.
         """
         points = as_locations(locations).detach().clone()
         shape = default_shape(len(points), require_count(width, "width"))
@@ -65,8 +68,10 @@ class Hierarchy:
             graph = correlation_graph(read_correlations(covariance, points))
         if not graph.nnz:  # nothing is correlated, so only the evolution can tie locations together
             return cls._grow(points, shape, "cuts")
-        coordinates = embed(graph, whole=shape[-1][1])
-        hierarchy = cls(shape, partition(coordinates, shape, at_cuts=True), points)
+        _, leaf_size = shape[-1]
+        coordinates = embed(graph, leaf_size)
+        members = partition(coordinates, shape, at_cuts=True)
+        hierarchy = cls(shape, members, points)
         hierarchy._coordinates = coordinates
         return hierarchy
 
@@ -84,8 +89,10 @@ class Hierarchy:
         The regions below the last listed level keep all the locations that are left.
         """
         points = as_locations(locations)
-        counts = [require_count(count, "An entry of knots_per_level", 0) for count in knots_per_level]
-        return cls._grow(points, tree_shape(len(points), counts, require_count(branching, "branching", 2)), knots)
+        counts = [require_count(count, "An entry of knots_per_level", least=0) for count in knots_per_level]
+        branching = require_count(branching, "branching", least=2)
+        shape = tree_shape(len(points), counts, branching)
+        return cls._grow(points, shape, knots)
 
     @classmethod
     @entry_point
@@ -93,28 +100,34 @@ class Hierarchy:
         """The paper's baseline: `width - 1` maxmin knots, given which all else is independent."""
         points = as_locations(locations)
         rank = require_count(width, "width") - 1
-        return cls._grow(points, tree_shape(len(points), [rank], max(len(points) - rank, 1)), "maxmin")
+        leaves = max(len(points) - rank, 1)  # one for each location that is no knot
+        shape = tree_shape(len(points), [rank], branching=leaves)
+        return cls._grow(points, shape, "maxmin")
 
     @classmethod
     @entry_point
     def full(cls, locations: ArrayLike) -> "Hierarchy":
         """No approximation: one dense block, in the user's order."""
         points = as_locations(locations)
-        return cls(((1, len(points)),), np.arange(len(points)), points.detach().clone())
+        n = len(points)
+        return cls(shape=((1, n),), members=np.arange(n), locations=points.detach().clone())
 
     @classmethod
     def _grow(cls, locations: Tensor, shape: TreeShape, knots: str) -> "Hierarchy":
+        """The hierarchy of this shape whose regions and knots follow the distances between the locations."""
         if knots not in ("cuts", "maxmin"):
             raise InputError(f"knots is {knots!r}; it must be 'cuts' or 'maxmin'.")
         points = locations.detach().cpu().double().numpy()
         _require_distinct(points)
-        return cls(shape, partition(points, shape, at_cuts=knots == "cuts"), locations.detach().clone())
+        members = partition(points, shape, at_cuts=knots == "cuts")
+        return cls(shape, members, locations.detach().clone())
 
     @property
     @untraced
     def width(self) -> int:
         """The most non-zeros in a row of the pattern, the diagonal included."""
-        return int((self._members[layout_of(self).leaf_paths] >= 0).sum(1).max())
+        is_location = self._members[layout_of(self).leaf_paths] >= 0
+        return int(is_location.sum(1).max())
 
     @property
     @untraced
@@ -133,10 +146,11 @@ class Hierarchy:
     def regions(self, level: int) -> Tensor:
         """`(n,)`: the region of `level` that holds each location, or -1 for knots of coarser levels."""
         layout = layout_of(self)
-        if require_count(level, "level", 0) >= len(layout.levels):
+        if require_count(level, "level", least=0) >= len(layout.levels):
             raise InputError(f"level is {level}; this hierarchy has levels 0 to {len(layout.levels) - 1}.")
-        region = layout.leaf_of_row // (layout.leaves // layout.levels[level].nodes)
-        return self._tensor(np.where(layout.depth_of_row >= level, region, -1)[layout.row_of_state[0]])
+        leaves_per_region = layout.leaves // layout.levels[level].nodes
+        region_of_row = np.where(layout.depth_of_row >= level, layout.leaf_of_row // leaves_per_region, -1)
+        return self._tensor(region_of_row[layout.row_of_state[0]])
 
     @untraced
     def pattern(self) -> Tensor:
@@ -162,6 +176,7 @@ class Hierarchy:
         self._coordinates = state.get("_coordinates")
 
     def _tensor(self, array: np.ndarray) -> Tensor:
+        """Indices as an int64 tensor on the locations' device."""
         return torch.from_numpy(array.astype(np.int64)).to(self._device)
 
 
@@ -169,77 +184,105 @@ class Hierarchy:
 
 
 def layout_of(hierarchy: Hierarchy, trees: int = 1, device: torch.device | None = None) -> Layout:
-    """The layout of so many trees. The latest few are kept."""
-    key, kept = (trees, device or hierarchy._device), hierarchy._layouts
-    layout = kept.get(key) or Layout(hierarchy._shape, hierarchy._members, *key)
+    """The layout of a forest of so many copies of the hierarchy's tree. The latest few are kept."""
+    device = device or hierarchy._device
+    key = (trees, device)
+    cached = hierarchy._layouts
+    layout = cached.get(key)
+    if layout is None:
+        layout = Layout(hierarchy._shape, hierarchy._members, trees, device)
     # A new dictionary each time, which no other thread sees half changed.
-    others = [item for item in kept.items() if item[0] != key]
-    hierarchy._layouts = dict([*others[1 - _KEPT_LAYOUTS :], (key, layout)])
+    others = [(other_key, other) for other_key, other in cached.items() if other_key != key]
+    latest = [*others, (key, layout)][-_KEPT_LAYOUTS:]
+    hierarchy._layouts = dict(latest)
     return layout
 
 
 def locations_of(hierarchy: Hierarchy) -> Tensor:
-    """The `(n, d)` locations that it was built from."""
+    """The `(n, d)` locations that a hierarchy was built from."""
     return hierarchy._locations
 
 
 def coordinates_of(hierarchy: Hierarchy) -> np.ndarray:
-    """The `n` points whose distances chose its regions: the locations, unless it was made from a covariance."""
-    return hierarchy._locations.cpu().double().numpy() if hierarchy._coordinates is None else hierarchy._coordinates
+    """The `n` points whose distances chose a hierarchy's regions: its locations, unless it follows a covariance."""
+    if hierarchy._coordinates is not None:
+        return hierarchy._coordinates
+    return hierarchy._locations.cpu().double().numpy()
 
 
 def pattern_entries(hierarchy: Hierarchy) -> tuple[np.ndarray, np.ndarray]:
     """The pattern's `(2, nnz)` indices in `order`, and their flat positions in one tree's matrix."""
     layout = layout_of(hierarchy)
-    real = layout.members >= 0
-    columns = layout.leaf_paths[layout.leaf_of_row]
-    kept = real[:, None] & real[columns] & (np.arange(layout.width) <= layout.column_of_row[:, None])
-    positions = np.flatnonzero(kept)
-    rank = real.cumsum() - 1
-    return np.stack([rank[positions // layout.width], rank[columns[kept]]]), positions
+    is_location = layout.members >= 0
+    paths = layout.leaf_paths[layout.leaf_of_row]  # (rows, width): the row that each column stands for
+    is_entry = np.arange(layout.width) <= layout.column_of_row[:, None]  # up to the diagonal
+    is_entry &= is_location[:, None] & is_location[paths]
+    positions = np.flatnonzero(is_entry)
+    rank_of_row = is_location.cumsum() - 1
+    rows = rank_of_row[positions // layout.width]
+    columns = rank_of_row[paths[is_entry]]
+    return np.stack([rows, columns]), positions
 
 
 def is_full(hierarchy: Hierarchy) -> bool:
-    """Whether it is one dense block, and so makes no approximation."""
+    """Whether a hierarchy is one dense block, and so makes no approximation."""
     return all(siblings == 1 for siblings, _ in hierarchy._shape)
 
 
 def same_pattern(first: Hierarchy, second: Hierarchy) -> bool:
-    """Whether factors on one are factors on the other."""
+    """Whether two hierarchies have one pattern, so that factors on one are factors on the other."""
     return first._shape == second._shape and np.array_equal(first._members, second._members)
 
 
 def to_stored(hierarchy: Hierarchy) -> dict[str, Any]:
-    """Tensors and plain values from which `Hierarchy(tree_shape, members, locations)` makes it again."""
-    shape, members = [list(level) for level in hierarchy._shape], torch.from_numpy(hierarchy._members)
-    return {"tree_shape": shape, "members": members, "locations": hierarchy._locations}
+    """Tensors and plain values from which `Hierarchy(tree_shape, members, locations)` makes a hierarchy again."""
+    return {
+        "tree_shape": [list(level) for level in hierarchy._shape],
+        "members": torch.from_numpy(hierarchy._members),
+        "locations": hierarchy._locations,
+    }
 
 
 def _checked_shape(shape: Any, members: Any, locations: Any) -> TreeShape:
     """The shape as tuples, if the parts of a hierarchy fit together. Compiled code relies on that."""
     try:
         levels = tuple((operator.index(siblings), operator.index(knots)) for siblings, knots in shape)
-        nodes = itertools.accumulate((siblings for siblings, _ in levels), operator.mul)
-        rows = sum(count * knots for count, (_, knots) in zip(nodes, levels, strict=True))
-        fits = min(map(min, levels)) >= 1 and members.shape == (rows,) and members.dtype.kind == "i"
-        fits = fits and locations.ndim == 2 and locations.is_floating_point() and 0 not in locations.shape
-        fits = (
-            fits and members.min() >= -1 and np.array_equal(np.sort(members[members >= 0]), np.arange(len(locations)))
-        )
+        is_sound = _parts_fit(levels, members, locations)
     except (TypeError, ValueError, AttributeError):
-        fits = False
-    if not fits:
+        is_sound = False
+    if not is_sound:
         raise InputError("This hierarchy is damaged: its tree does not hold each location once. Build it again.")
     return levels
 
 
+def _parts_fit(shape: TreeShape, members: np.ndarray, locations: Tensor) -> bool:
+    """Whether `members` fills a tree of this shape, and holds each of the locations once."""
+    if not shape:
+        return False
+    nodes = 1
+    rows = 0
+    for siblings, knots in shape:
+        if siblings < 1 or knots < 1:
+            return False
+        nodes *= siblings
+        rows += nodes * knots
+    if members.shape != (rows,) or members.dtype.kind != "i":
+        return False
+    if locations.ndim != 2 or not locations.is_floating_point() or 0 in locations.shape:
+        return False
+    if members.min() < -1:
+        return False
+    return np.array_equal(np.sort(members[members >= 0]), np.arange(len(locations)))
+
+
 def _require_distinct(points: np.ndarray) -> None:
+    """Raise if two of the `(n, d)` points are equal."""
     order = np.lexsort(points.T)
     ranked = points[order]
-    equal = np.flatnonzero((ranked[1:] == ranked[:-1]).all(1))
-    if len(equal):
-        first, second = order[equal[0] : equal[0] + 2]
+    equals_next = (ranked[1:] == ranked[:-1]).all(1)
+    if equals_next.any():
+        rank = equals_next.argmax()
         raise InputError(
-            f"locations {first} and {second} are equal; keep one of them, "
+            f"locations {order[rank]} and {order[rank + 1]} are equal; keep one of them, "
             "and combine their data with observations_from_records."
         )

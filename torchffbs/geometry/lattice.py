@@ -12,7 +12,7 @@ from torchffbs.base.arrays import Shape, as_real, require_count, require_positiv
 from torchffbs.base.entry_points import untraced
 from torchffbs.errors import InputError
 
-_EMPTIEST = 64  # cells of the bounding lattice for each location
+_EMPTIEST = 64  # the most cells that the bounding lattice may have for each location
 
 
 class Lattice(NamedTuple):
@@ -21,6 +21,13 @@ class Lattice(NamedTuple):
     shape: Shape
     spacing: tuple[float, ...]
     cells: np.ndarray  # (d, n): each location's index along each axis
+
+
+class _LatticeAxis(NamedTuple):
+    """One axis of a lattice."""
+
+    spacing: float
+    cells: np.ndarray  # (n,): each location's index along it
 
 
 @untraced
@@ -37,8 +44,9 @@ def grid_locations(shape: Sequence[int], spacing: float | Sequence[float] = 1.0)
     if steps.shape not in ((), (len(sizes),)):
         raise InputError(f"spacing has shape {tuple(steps.shape)}; it must be a number or {len(sizes)} numbers.")
     require_positive(steps, "spacing")
-    axes = torch.meshgrid([torch.arange(size, device=steps.device) for size in sizes], indexing="ij")
-    return torch.stack(axes, -1).flatten(0, -2) * steps
+    ranges = [torch.arange(size, device=steps.device) for size in sizes]
+    cells = torch.stack(torch.meshgrid(ranges, indexing="ij"), -1)
+    return cells.flatten(0, -2) * steps
 
 
 def find_lattice(points: np.ndarray) -> Lattice | None:
@@ -46,32 +54,44 @@ def find_lattice(points: np.ndarray) -> Lattice | None:
 
     Coordinates that float32 holds exactly are taken to be rounded, and are snapped to the lattice.
     """
-    axes = [_find_axis(coordinate) for coordinate in points.T] if points.shape[1] <= 3 else [None]
-    found = [axis for axis in axes if axis is not None]
-    if len(found) < len(axes):
+    if points.shape[1] > 3:
         return None
-    cells = np.stack([index for _, index in found])
-    shape = tuple(int(size) + 1 for size in cells.max(1))
+    axes = []
+    for coordinate in points.T:
+        axis = _find_axis(coordinate)
+        if axis is None:
+            return None
+        axes.append(axis)
+    cells = np.stack([axis.cells for axis in axes])
+    shape = tuple(int(last) + 1 for last in cells.max(1))
     if math.prod(shape) > _EMPTIEST * len(points):
         return None
-    if len(np.unique(np.ravel_multi_index(tuple(cells), shape))) < len(points):
+    occupied = np.unique(np.ravel_multi_index(tuple(cells), shape))
+    if len(occupied) < len(points):  # two points share a cell
         return None
-    return Lattice(shape, tuple(step for step, _ in found), cells)
+    return Lattice(shape, tuple(axis.spacing for axis in axes), cells)
 
 
-def _find_axis(coordinate: np.ndarray) -> tuple[float, np.ndarray] | None:
+def _find_axis(coordinate: np.ndarray) -> _LatticeAxis | None:
+    """The evenly spaced axis on which all `(n,)` values lie, up to rounding, or `None`."""
     values, inverse = np.unique(coordinate, return_inverse=True)
     was_float32 = np.array_equal(values, values.astype(np.float32))
-    rounding = (2**-22 if was_float32 else 2**-44) * np.abs(values).max()
+    relative_rounding = 2**-22 if was_float32 else 2**-44
+    rounding = relative_rounding * np.abs(values).max()
+
     gaps = np.diff(values)
-    real = gaps[gaps > (0 if was_float32 else rounding)]
-    if not len(real):
-        return 1.0, np.zeros(len(coordinate), np.int64)
-    unit = real[real < 1.5 * real.min()].mean()
-    if np.ptp(values) > _EMPTIEST * len(coordinate) * unit:
+    negligible_gap = 0 if was_float32 else rounding
+    true_gaps = gaps[gaps > negligible_gap]
+    if not len(true_gaps):
+        return _LatticeAxis(1.0, np.zeros(len(coordinate), np.int64))
+    rough_spacing = true_gaps[true_gaps < 1.5 * true_gaps.min()].mean()  # from the gaps of a single cell
+    extent = np.ptp(values)
+    if extent > _EMPTIEST * len(coordinate) * rough_spacing:
         return None
-    index = np.concatenate([[0], np.rint(gaps / unit).cumsum()])
-    step = np.ptp(values) / index[-1]
-    if np.abs(values - values[0] - step * index).max() > min(rounding, step / 20):
+
+    cells = np.concatenate([[0], np.rint(gaps / rough_spacing).cumsum()])
+    spacing = extent / cells[-1]
+    largest_error = np.abs(values - values[0] - spacing * cells).max()
+    if largest_error > min(rounding, spacing / 20):
         return None
-    return float(step), index.astype(np.int64)[inverse]
+    return _LatticeAxis(float(spacing), cells.astype(np.int64)[inverse])

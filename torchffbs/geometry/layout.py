@@ -9,7 +9,6 @@ A batch of matrices is a forest: the same tree side by side, so that no operatio
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.base.arrays import constant
+from torchffbs.geometry.pieces import Piece
 
 # Numbers in the path matrices of one piece. On a CPU they should stay in the cache, and be small enough for
 # the allocator to reuse; an accelerator wants few, large calls.
@@ -26,9 +26,9 @@ _ACCELERATOR_PIECE_SIZE = 2**25
 # Entries of a covariance that are evaluated at a time, for the same reasons.
 _CHUNK_SIZE = {"cpu": 2**17}
 _ACCELERATOR_CHUNK_SIZE = 2**24
-# The index lists of so many structures of E are always kept, and more while they have so many entries in all.
-_KEPT_LISTS = 4
-_KEPT_ENTRIES = 2**22
+_KEPT_LISTS = 4  # the index lists of so many structures of E are always kept
+_KEPT_ENTRIES = 2**22  # more are kept while they have so many entries in all
+_CHECKSUM_ENTRIES = 2**12  # about so many entries of a structure are read for its checksum, which keeps that quick
 
 Lists = TypeVar("Lists")
 
@@ -44,10 +44,12 @@ class Level(NamedTuple):
 
     @property
     def stop(self) -> int:
+        """The row after the level's last."""
         return self.start + self.nodes * self.knots
 
     @property
     def path(self) -> int:
+        """The knots on a node's path: its ancestors' and its own."""
         return self.above + self.knots
 
 
@@ -56,72 +58,6 @@ class Pairing(NamedTuple):
 
     rows: Tensor  # (groups, p)
     columns: Tensor  # (groups, q)
-
-
-@dataclass(frozen=True, slots=True)
-class Piece:
-    """Neighbouring nodes of one level, which an operation treats in one set of calls.
-
-    With `v` a node's knots, `A` its ancestors' and `P = (A, v)`, the methods are views of a matrix `X`.
-    `children` pairs a slice of these nodes with the piece that holds their children.
-    """
-
-    start: int
-    parents: int
-    nodes: int
-    knots: int
-    above: int
-    width: int
-    children: tuple[tuple[slice, "Piece"], ...]
-
-    def _view(self, x: Tensor, groups: int, rows: int, first: int, columns: int) -> Tensor:
-        offset = x.storage_offset() + self.start * self.width + first
-        return x.as_strided((groups, rows, columns), (rows * self.width, self.width, 1), offset)
-
-    def rows(self, x: Tensor) -> Tensor:
-        """`X[v, P]` for each node."""
-        return self._view(x, self.nodes, self.knots, 0, self.above + self.knots)
-
-    def left(self, x: Tensor) -> Tensor:
-        """`X[v, A]` for each node."""
-        return self._view(x, self.nodes, self.knots, 0, self.above)
-
-    def own(self, x: Tensor) -> Tensor:
-        """`X[v, v]` for each node."""
-        return self._view(x, self.nodes, self.knots, self.above, self.knots)
-
-    def stacked(self, x: Tensor) -> Tensor:
-        """`X[v, A]` with siblings' rows stacked, for each parent."""
-        return self._view(x, self.parents, self.nodes // self.parents * self.knots, 0, self.above)
-
-    def entries(self, vector: Tensor) -> Tensor:
-        """A contiguous `(rows,)` vector as a column for each node."""
-        offset = vector.storage_offset() + self.start
-        return vector.as_strided((self.nodes, self.knots, 1), (self.knots, 1, 1), offset)
-
-    def by_node(self, block: Tensor) -> Tensor:
-        """Split siblings' stacked rows."""
-        return block.view(self.nodes, self.knots, self.above)
-
-    def by_parent(self, block: Tensor) -> Tensor:
-        """Stack siblings' rows."""
-        return block.view(self.parents, self.nodes // self.parents * self.knots, self.above)
-
-    def extend(self, path: Tensor, left: Tensor | None, own: Tensor, upper: Tensor | None = None) -> Tensor:
-        """Each node's `M[P, P]`, from `M[A, A]`, `M[v, A]`, `M[v, v]` and `M[A, v]'`; `None` is zero."""
-        a, p = self.above, self.above + self.knots
-        siblings = self.nodes // self.parents
-        out = path.new_empty(self.nodes, p, p)
-        corner = out.as_strided((siblings, self.parents, a, a), (p * p, siblings * p * p, p, 1))
-        corner.copy_(path)
-        out.as_strided((self.nodes, self.knots, self.knots), (p * p, p, 1), a * p + a).copy_(own)
-        for block, strides, offset in ((left, (p * p, p, 1), a * p), (upper, (p * p, 1, p), a)):
-            target = out.as_strided((self.nodes, self.knots, a), strides, offset)
-            if block is None:
-                target.zero_()
-            else:
-                target.copy_(block)
-        return out
 
 
 class Layout:
@@ -134,20 +70,19 @@ class Layout:
         device: Where the index tensors live.
     """
 
-    _room = 0
+    _room = 0  # the structures of E that `make_room` asked to keep
 
     def __init__(self, shape: Sequence[tuple[int, int]], members: np.ndarray, trees: int, device: torch.device) -> None:
-        self.members, self.trees, self.device = members, trees, device
-        self.size = int((members >= 0).sum())
-        self.levels: list[Level] = []
-        start, nodes, above = 0, trees, 0
-        for siblings, knots in shape:
-            nodes *= siblings
-            self.levels.append(Level(start, nodes, siblings, knots, above))
-            start, above = self.levels[-1].stop, above + knots
-        self.rows, self.width = start, above
-        self.leaves = nodes
-        self._lists: list[tuple[tuple, np.ndarray, Any]] = []
+        self.members = members
+        self.trees = trees
+        self.device = device
+        self.size = int((members >= 0).sum())  # the states of one tree
+        self.levels = _levels(shape, trees)
+        deepest = self.levels[-1]
+        self.rows = deepest.stop
+        self.width = deepest.path
+        self.leaves = deepest.nodes
+        self._lists: list[tuple[tuple, np.ndarray, Any]] = []  # (key, indices, lists), the latest first
 
     def make_room(self, structures: int) -> None:
         """Keep the index lists of so many structures from now on, as far as they are small."""
@@ -155,14 +90,19 @@ class Layout:
 
     def index_lists(self, make: Callable[..., Lists], indices: np.ndarray, *options: object) -> Lists:
         """`make(self, indices, *options)`, for the `(2, nnz)` structure of an evolution. The latest are kept."""
-        key, kept = (make, options, checksum(indices)), self._lists
-        for entry in kept:
-            if entry[0] == key and np.array_equal(entry[1], indices):
+        key = (make, options, checksum(indices))
+        cached = self._lists
+        for entry in cached:
+            entry_key, entry_indices, lists = entry
+            if entry_key == key and np.array_equal(entry_indices, indices):
                 # Always a new list, which no other thread sees half changed.
-                self._lists = [entry, *(other for other in kept if other is not entry)]
-                return entry[2]
+                others = [other for other in cached if other is not entry]
+                self._lists = [entry, *others]
+                return lists
         lists = make(self, indices, *options)
-        room = max(_KEPT_LISTS, min(self._room, _KEPT_ENTRIES // max(self.rows, self.trees * indices.shape[1])))
+        entries_per_structure = max(self.rows, self.trees * indices.shape[1])
+        affordable = _KEPT_ENTRIES // entries_per_structure
+        room = max(_KEPT_LISTS, min(self._room, affordable))
         self._lists = [(key, indices.copy(), lists), *self._lists[: room - 1]]
         return lists
 
@@ -173,36 +113,49 @@ class Layout:
 
     @cached_property
     def _one_of_many(self) -> "Layout":
-        return Layout([(level.siblings, level.knots) for level in self.levels], self.members, 1, self.device)
+        shape = [(level.siblings, level.knots) for level in self.levels]
+        return Layout(shape, self.members, trees=1, device=self.device)
 
     @cached_property
     def roots(self) -> tuple[Piece, ...]:
         """The top pieces; following their children visits every node, a subtree at a time."""
-        return tuple(piece for _, piece in self._pieces(0, 0, self.trees))
+        return tuple(piece for _, piece in self._pieces(depth=0, first_parent=0, parents=self.trees))
 
     @cached_property
     def whole_levels(self) -> tuple[Piece, ...]:
         """Each level as one piece, without its children."""
-        return tuple(
-            Piece(v.start, v.nodes // v.siblings, v.nodes, v.knots, v.above, self.width, ()) for v in self.levels
+        return tuple(self._piece(level, first_node=0, nodes=level.nodes, children=()) for level in self.levels)
+
+    def _piece(self, level: Level, first_node: int, nodes: int, children: tuple[tuple[slice, Piece], ...]) -> Piece:
+        """The piece for a run of a level's nodes, which must be whole sets of siblings."""
+        return Piece(
+            start=level.start + first_node * level.knots,
+            parents=nodes // level.siblings,
+            nodes=nodes,
+            knots=level.knots,
+            above=level.above,
+            width=self.width,
+            children=children,
         )
 
-    def _pieces(self, depth: int, first: int, parents: int) -> tuple[tuple[slice, Piece], ...]:
+    def _pieces(self, depth: int, first_parent: int, parents: int) -> tuple[tuple[slice, Piece], ...]:
+        """The children of a run of parents, in pieces of a size that suits the device, each with its parents' slice."""
         if depth == len(self.levels):
             return ()
         level = self.levels[depth]
         is_leaf = depth == len(self.levels) - 1
-        cost = level.siblings * level.path * (level.knots if is_leaf else level.path)
-        count = math.ceil(parents * cost / _PIECE_SIZE.get(self.device.type, _ACCELERATOR_PIECE_SIZE))
-        step = math.ceil(parents / count)
+        rows_per_node = level.knots if is_leaf else level.path  # a leaf hands no path matrix down
+        numbers_per_parent = level.siblings * level.path * rows_per_node
+        piece_size = _PIECE_SIZE.get(self.device.type, _ACCELERATOR_PIECE_SIZE)
+        piece_count = math.ceil(parents * numbers_per_parent / piece_size)
+        parents_per_piece = math.ceil(parents / piece_count)
         pieces = []
-        for low in range(0, parents, step):
-            taken = min(step, parents - low)
-            node, nodes = (first + low) * level.siblings, taken * level.siblings
-            children = self._pieces(depth + 1, node, nodes)
-            start = level.start + node * level.knots
-            piece = Piece(start, taken, nodes, level.knots, level.above, self.width, children)
-            pieces.append((slice(low, low + taken), piece))
+        for start in range(0, parents, parents_per_piece):
+            stop = min(start + parents_per_piece, parents)
+            first_node = (first_parent + start) * level.siblings
+            nodes = (stop - start) * level.siblings
+            children = self._pieces(depth + 1, first_parent=first_node, parents=nodes)
+            pieces.append((slice(start, stop), self._piece(level, first_node, nodes, children)))
         return tuple(pieces)
 
     # What the index lists are made from, on the host.
@@ -216,38 +169,49 @@ class Layout:
     @cached_property
     def leaf_of_row(self) -> np.ndarray:
         """The first leaf under each row's node."""
-        firsts = [np.arange(0, self.leaves, self.leaves // level.nodes, dtype=np.int32) for level in self.levels]
-        return np.concatenate([np.repeat(f, lv.knots) for f, lv in zip(firsts, self.levels, strict=True)])
+        by_level = []
+        for level in self.levels:
+            leaves_per_node = self.leaves // level.nodes
+            first_leaves = np.arange(0, self.leaves, leaves_per_node, dtype=np.int32)
+            by_level.append(np.repeat(first_leaves, level.knots))
+        return np.concatenate(by_level)
 
     @cached_property
     def column_of_row(self) -> np.ndarray:
         """The column that holds each row's diagonal entry, and its descendants' entries against it."""
-        return np.concatenate([np.tile(np.arange(v.above, v.path), v.nodes) for v in self.levels])
+        by_level = [np.tile(np.arange(level.above, level.path), level.nodes) for level in self.levels]
+        return np.concatenate(by_level)
 
     @property
     def depth_first(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's rank when a node comes just before its subtree, and the rank at which that subtree ends."""
-        ranks, ends = [], []
-        firsts, size = np.arange(self.trees) * (self.rows // self.trees), self.rows // self.trees
+        ranks = []
+        ends = []
+        subtree_size = self.rows // self.trees
+        starts = np.arange(self.trees) * subtree_size
         for level in self.levels:
-            size //= level.siblings
-            firsts = (firsts[:, None] + size * np.arange(level.siblings)).ravel()
-            ranks.append((firsts[:, None] + np.arange(level.knots)).ravel())
-            ends.append(np.repeat(firsts + size, level.knots))
-            firsts, size = firsts + level.knots, size - level.knots
+            subtree_size //= level.siblings
+            starts = (starts[:, None] + subtree_size * np.arange(level.siblings)).ravel()
+            ranks.append((starts[:, None] + np.arange(level.knots)).ravel())
+            ends.append(np.repeat(starts + subtree_size, level.knots))
+            # What follows a node's own knots is shared among its children.
+            starts = starts + level.knots
+            subtree_size -= level.knots
         return np.concatenate(ranks), np.concatenate(ends)
 
     @cached_property
     def forest_rows(self) -> np.ndarray:
         """`(trees, rows of one tree)`: where each tree's rows lie in the forest."""
-        return np.hstack([np.arange(v.start, v.stop).reshape(self.trees, -1) for v in self.levels])
+        by_level = [np.arange(level.start, level.stop).reshape(self.trees, -1) for level in self.levels]
+        return np.hstack(by_level)
 
     @cached_property
     def row_of_state(self) -> np.ndarray:
         """`(trees, n)`: the row of each location."""
-        rows = np.empty(self.size, np.int64)
-        rows[self.members[self.members >= 0]] = np.flatnonzero(self.members >= 0)
-        return self.forest_rows[:, rows]
+        is_location = self.members >= 0
+        row_in_tree = np.empty(self.size, np.int64)
+        row_in_tree[self.members[is_location]] = np.flatnonzero(is_location)
+        return self.forest_rows[:, row_in_tree]
 
     @cached_property
     def leaf_paths(self) -> np.ndarray:
@@ -255,7 +219,8 @@ class Layout:
         paths = np.empty((self.leaves, self.width), np.int32)
         for level in self.levels:
             knots = np.arange(level.start, level.stop).reshape(level.nodes, 1, level.knots)
-            paths.reshape(level.nodes, -1, self.width)[..., level.above : level.path] = knots
+            paths_by_node = paths.reshape(level.nodes, -1, self.width)  # a view
+            paths_by_node[..., level.above : level.path] = knots
         return paths
 
     # Index tensors.
@@ -274,24 +239,38 @@ class Layout:
     def pairings(self) -> tuple[Pairing, ...]:
         """All rows of a single tree, in order: the top levels that fit in a chunk together, then level by level."""
         paths = self.members[self.leaf_paths].astype(np.int64)
-        top = [level for level in self.levels if level.stop * self.width <= self.chunk_size]
-        top = top if len(top) > 1 else []
-        found = []
-        if top:  # their nodes differ in shape, so each row is a group
-            rows, last = slice(top[-1].stop), top[-1].path
-            lengths = np.array([level.path for level in top])[self.depth_of_row[rows], None]
-            columns = np.where(np.arange(last) < lengths, paths[self.leaf_of_row[rows], :last], -1)
-            found.append((self.members[rows, None].astype(np.int64), columns))
-        for level in self.levels[len(top) :]:
-            columns = paths[:: self.leaves // level.nodes, : level.path]
-            found.append((columns[:, level.above :], columns))
-        return tuple(Pairing(*(constant(index, self.device) for index in pair)) for pair in found)
+        top_levels = [level for level in self.levels if level.stop * self.width <= self.chunk_size]
+        pairings = []
+        lower_levels = self.levels
+        if len(top_levels) > 1:
+            pairings.append(self._top_pairing(top_levels, paths))
+            lower_levels = self.levels[len(top_levels) :]
+        for level in lower_levels:
+            leaves_per_node = self.leaves // level.nodes
+            columns = paths[::leaves_per_node, : level.path]
+            rows = columns[:, level.above :]
+            pairings.append(Pairing(constant(rows, self.device), constant(columns, self.device)))
+        return tuple(pairings)
+
+    def _top_pairing(self, top_levels: list[Level], paths: np.ndarray) -> Pairing:
+        """One pairing for several top levels. Their nodes differ in shape, so each row is a group.
+
+        `paths` holds the `(leaves, width)` locations on each leaf's path.
+        """
+        top_rows = slice(top_levels[-1].stop)
+        longest = top_levels[-1].path
+        length_by_depth = np.array([level.path for level in top_levels])
+        is_on_path = np.arange(longest) < length_by_depth[self.depth_of_row[top_rows], None]
+        columns = np.where(is_on_path, paths[self.leaf_of_row[top_rows], :longest], -1)
+        rows = self.members[top_rows, None].astype(np.int64)
+        return Pairing(constant(rows, self.device), constant(columns, self.device))
 
     @cached_property
     def parent_paths(self) -> Tensor:
         """The rows on the path of each parent of leaves, flat."""
         leaves = self.levels[-1]
-        return constant(self.leaf_paths[:: leaves.siblings, : leaves.above].ravel(), self.device)
+        paths = self.leaf_paths[:: leaves.siblings, : leaves.above]
+        return constant(paths.ravel(), self.device)
 
     @cached_property
     def real(self) -> Tensor:
@@ -302,13 +281,16 @@ class Layout:
 
     @cached_property
     def _rows(self) -> Tensor:
+        """`(trees * n,)`: the row of each state."""
         return constant(self.row_of_state.ravel(), self.device)
 
     @cached_property
     def _states(self) -> Tensor:
+        """`(rows,)`: the state in each row, among the `trees * n` of the forest."""
         # A spare row repeats a state of its own tree. Nothing reads it, and it is as finite as the rest.
         states = np.empty(self.rows, np.int64)
-        states[self.forest_rows] = np.maximum(self.members, 0) + self.size * np.arange(self.trees)[:, None]
+        tree_offsets = self.size * np.arange(self.trees)[:, None]
+        states[self.forest_rows] = np.maximum(self.members, 0) + tree_offsets
         return constant(states, self.device)
 
     @cached_property
@@ -348,14 +330,32 @@ class Layout:
         return torch.cat([part.unflatten(0, (self.trees, -1)) for part in parts], 1)
 
 
+def _levels(shape: Sequence[tuple[int, int]], trees: int) -> list[Level]:
+    """The levels of a forest of `trees` trees, each of which has `(siblings, knots)` at every level."""
+    levels = []
+    start = 0
+    nodes = trees
+    above = 0
+    for siblings, knots in shape:
+        nodes *= siblings
+        level = Level(start=start, nodes=nodes, siblings=siblings, knots=knots, above=above)
+        levels.append(level)
+        start = level.stop
+        above = level.path
+    return levels
+
+
 def _select(x: Tensor, index: Tensor) -> Tensor:
     """`x[:, index]` for three axes, in the forms that torch does fastest."""
     if x.shape[2] == 1:
         return x[..., 0].gather(1, index.expand(len(x), -1))[..., None]
-    return x[0].index_select(0, index)[None] if len(x) == 1 else x.index_select(1, index)
+    if len(x) == 1:
+        return x[0].index_select(0, index)[None]
+    return x.index_select(1, index)
 
 
 def checksum(indices: np.ndarray) -> int:
     """A quick number that is the same for equal `(2, nnz)` structures, and seldom for others."""
-    rows, columns = indices[:, :: max(1, indices.shape[1] // 2**12)].astype(np.int64)
+    stride = max(1, indices.shape[1] // _CHECKSUM_ENTRIES)
+    rows, columns = indices[:, ::stride].astype(np.int64)
     return int((rows + 1) @ (columns + 1) ** 2)

@@ -8,23 +8,30 @@ import numpy as np
 
 # Tilts each cut, so that on a grid the points that tie with the median part in one run, not at random.
 _TILT = 1e-7 * np.pi
+_SLAB_COUNTS = (2, 3, 5, 7)  # into which one cut divides a region, by preference
 
 
 class _Regions(NamedTuple):
-    """Regions padded to one size. Padding comes last in a region, and repeats one of its points."""
+    """The regions of one level, padded to one size. Padding comes last in a region, and repeats one of its points."""
 
     members: np.ndarray  # (regions, size)
     points: np.ndarray  # (d, regions, size)
-    gap: np.ndarray  # (regions, size): distance to the nearest knot so far
-    counts: np.ndarray  # (regions,)
+    to_knots: np.ndarray  # (regions, size): distance to the nearest knot so far
+    counts: np.ndarray  # (regions,): the points of each, without the padding
 
-    def padding(self) -> np.ndarray:
+    def is_padding(self) -> np.ndarray:
+        """`(regions, size)`: whether each place is padding."""
         return np.arange(self.members.shape[1]) >= self.counts[:, None]
 
     def take(self, index: np.ndarray, counts: np.ndarray) -> "_Regions":
-        """New regions from flat positions `(regions, size)`."""
-        points = self.points.reshape(len(self.points), -1).take(index, axis=1)
-        return _Regions(self.members.take(index), points, self.gap.take(index), counts)
+        """New regions, from `(regions, size)` flat positions in these."""
+        flat_points = self.points.reshape(len(self.points), -1)
+        return _Regions(
+            members=self.members.take(index),
+            points=flat_points.take(index, axis=1),
+            to_knots=self.to_knots.take(index),
+            counts=counts,
+        )
 
 
 def partition(points: np.ndarray, shape: Sequence[tuple[int, int]], at_cuts: bool) -> np.ndarray:
@@ -36,98 +43,132 @@ def partition(points: np.ndarray, shape: Sequence[tuple[int, int]], at_cuts: boo
         at_cuts: Whether knots are drawn to the coming cuts, or only repel one another.
     """
     n = len(points)
-    coordinates = np.ascontiguousarray((points - points.min(0)).T)[:, None]
-    regions = _Regions(np.arange(n)[None], coordinates, np.full((1, n), np.inf), np.array([n]))
-    regions = _split(regions, shape[0][0])
+    coordinates = np.ascontiguousarray((points - points.min(0)).T)
+    regions = _Regions(
+        members=np.arange(n)[None],
+        points=coordinates[:, None],
+        to_knots=np.full((1, n), np.inf),
+        counts=np.array([n]),
+    )
+    roots, _ = shape[0]
+    regions = _split(regions, roots)
+
     rows = []
     for (_, knots), (children, _) in pairwise(shape):
-        regions, key = _sort(regions)
-        to_cut = _distance_to_cuts(regions, key, children) if at_cuts else None
-        members, regions = _take_knots(regions, knots, to_cut)
+        regions, sort_key = _sort(regions)
+        to_cuts = _distance_to_cuts(regions, sort_key, children) if at_cuts else None
+        members, regions = _take_knots(regions, knots, to_cuts)
         rows.append(members.ravel())
         regions = _split(regions, children, is_sorted=True)
-    leaves = np.full((len(regions.counts), shape[-1][1]), -1)
-    size = regions.counts.max()
-    leaves[:, :size] = np.where(regions.padding(), -1, regions.members)[:, :size]
+
+    _, leaf_size = shape[-1]
+    leaves = np.full((len(regions.counts), leaf_size), -1)
+    largest = regions.counts.max()
+    leaves[:, :largest] = np.where(regions.is_padding(), -1, regions.members)[:, :largest]
     return np.concatenate([*rows, leaves.ravel()])
 
 
 def _sort(regions: _Regions) -> tuple[_Regions, np.ndarray]:
-    """Regions sorted along their longest side, and that coordinate."""
+    """The regions, each sorted along its longest side, and the `(regions, size)` coordinate along that side."""
     points = regions.points
-    count, size = regions.members.shape
+    region_count, size = regions.members.shape
     # Sides that tie up to rounding are ranked by their axis, whatever the unit and origin.
-    sides = np.ptp(points, axis=2) * (1 - 1e-9 * np.arange(len(points)))[:, None]
-    key = points[sides.argmax(0), np.arange(count)]
+    tie_break = 1 - 1e-9 * np.arange(len(points))
+    sides = np.ptp(points, axis=2) * tie_break[:, None]
+    sort_key = points[sides.argmax(0), np.arange(region_count)]
     for axis, coordinate in enumerate(points):
-        key += _TILT / np.e**axis * coordinate
-    order = np.where(regions.padding(), np.inf, key).argsort(1) + size * np.arange(count)[:, None]
-    return regions.take(order, regions.counts), key.take(order)
+        sort_key += _TILT / np.e**axis * coordinate
+    order = np.where(regions.is_padding(), np.inf, sort_key).argsort(1)
+    order += size * np.arange(region_count)[:, None]  # as flat positions
+    return regions.take(order, regions.counts), sort_key.take(order)
 
 
-def _first_factor(parts: int) -> int:
+def _first_slab_count(parts: int) -> int:
     """How many slabs the first cut of a split into `parts` makes: halves where that is possible."""
-    return next((factor for factor in (2, 3, 5, 7) if parts % factor == 0), parts)
+    for slabs in _SLAB_COUNTS:
+        if parts % slabs == 0:
+            return slabs
+    return parts
 
 
 def _slabs(regions: _Regions, slabs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Flat positions and counts of each sorted region's `slabs` equal parts."""
-    count, size = regions.members.shape
-    bounds = -(-regions.counts[:, None] * np.arange(slabs + 1) // slabs)
+    """Flat positions and counts of each sorted region's `slabs` equal parts, as `_Regions.take` wants them."""
+    region_count, size = regions.members.shape
+    bounds = -(-regions.counts[:, None] * np.arange(slabs + 1) // slabs)  # rounded up
     counts = np.diff(bounds, axis=1).ravel()
-    starts = (np.minimum(bounds[:, :-1], size - 1) + size * np.arange(count)[:, None]).reshape(-1, 1)
+    region_starts = size * np.arange(region_count)[:, None]
+    slab_starts = np.minimum(bounds[:, :-1], size - 1) + region_starts
+    return slab_starts.reshape(-1, 1) + _padded_ranges(counts), counts
+
+
+def _padded_ranges(counts: np.ndarray) -> np.ndarray:
+    """`0, 1, ..., count - 1` for each count, as the rows of a matrix that is padded with zeros."""
     steps = np.arange(max(counts.max(), 1))
-    return starts + np.where(steps < counts[:, None], steps, 0), counts
+    return np.where(steps < counts[:, None], steps, 0)
 
 
 def _split(regions: _Regions, parts: int, is_sorted: bool = False) -> _Regions:
+    """Each region cut into `parts` of equally many points, always across the longest side."""
     while parts > 1:
-        slabs = _first_factor(parts)
-        regions = regions if is_sorted else _sort(regions)[0]
-        regions, parts, is_sorted = regions.take(*_slabs(regions, slabs)), parts // slabs, False
+        slabs = _first_slab_count(parts)
+        if not is_sorted:
+            regions = _sort(regions)[0]
+        regions = regions.take(*_slabs(regions, slabs))
+        parts //= slabs
+        is_sorted = False
     return regions
 
 
-def _distance_to_cuts(regions: _Regions, key: np.ndarray, parts: int) -> np.ndarray:
+def _distance_to_cuts(regions: _Regions, sort_key: np.ndarray, parts: int) -> np.ndarray:
     """Each point's distance to the nearest cut that splitting the sorted regions into `parts` will make."""
-    slabs = _first_factor(parts)
-    if slabs > 7 or slabs == 1:  # no cuts, or so many that they are everywhere
-        return np.zeros_like(key)
+    slabs = _first_slab_count(parts)
+    if slabs not in _SLAB_COUNTS:  # no cuts, or so many that they are everywhere
+        return np.zeros_like(sort_key)
     index, counts = _slabs(regions, slabs)
-    firsts = index[:, 0].reshape(-1, slabs)[:, 1:]
-    cuts = (key.take(firsts) + key.take(firsts - 1)) / 2
-    distance = np.abs(key - cuts.T[:, :, None]).min(0)
+    after_cuts = index[:, 0].reshape(-1, slabs)[:, 1:]  # the first point of each slab but a region's first
+    cuts = (sort_key.take(after_cuts) + sort_key.take(after_cuts - 1)) / 2
+    distance = np.abs(sort_key - cuts.T[:, :, None]).min(0)
     if parts > slabs:
         # Let the slabs carry flat positions, to bring their own cuts' distances back.
         inner, inner_key = _sort(regions.take(index, counts)._replace(members=index))
-        real = ~inner.padding()
-        flat, where = distance.reshape(-1), inner.members[real]
-        flat[where] = np.minimum(flat[where], _distance_to_cuts(inner, inner_key, parts // slabs)[real])
+        is_point = ~inner.is_padding()
+        positions = inner.members[is_point]
+        to_inner_cuts = _distance_to_cuts(inner, inner_key, parts // slabs)[is_point]
+        flat_distance = distance.reshape(-1)  # a view
+        flat_distance[positions] = np.minimum(flat_distance[positions], to_inner_cuts)
     return distance
 
 
-def _take_knots(regions: _Regions, knots: int, to_cut: np.ndarray | None) -> tuple[np.ndarray, _Regions]:
-    """Farthest-point sampling: `(regions, knots)` members, and the regions without them."""
-    count, size = regions.members.shape
-    each = np.arange(count)
-    gap = regions.gap
+def _take_knots(regions: _Regions, knots: int, to_cuts: np.ndarray | None) -> tuple[np.ndarray, _Regions]:
+    """Choose knots by farthest-point sampling: the `(regions, knots)` members, and the regions without them.
+
+    A point's distance to the coming cuts, if `to_cuts` gives it, counts against the point.
+    """
+    region_count, size = regions.members.shape
+    each_region = np.arange(region_count)
+    to_knots = regions.to_knots
     # The slight slope settles ties the same way whatever the rounding.
     slope = np.ptp(regions.points[:, 0], axis=1).max() * 1e-10 * np.linspace(0, 1, size)
-    penalty = np.where(regions.padding(), np.inf, slope if to_cut is None else to_cut + slope)
-    members = np.full((count, knots), -1)
+    penalty = slope if to_cuts is None else to_cuts + slope
+    penalty = np.where(regions.is_padding(), np.inf, penalty)  # infinite for what cannot be chosen
+
+    members = np.full((region_count, knots), -1)
     for knot in range(min(knots, size)):
-        if np.isinf(gap[0, 0]):  # the very first knot is the most central point
-            best = (_distance(regions.points, regions.points.mean(2)) + penalty).argmin(1)
+        if np.isinf(to_knots[0, 0]):  # the very first knot is the most central point
+            centres = regions.points.mean(2)
+            best = (_distance(regions.points, centres) + penalty).argmin(1)
         else:
-            best = (gap - penalty).argmax(1)
-        members[:, knot] = np.where(knot < regions.counts, regions.members[each, best], -1)
-        penalty[each, best] = np.inf
-        gap = np.minimum(gap, _distance(regions.points, regions.points[:, each, best]))
+            best = (to_knots - penalty).argmax(1)
+        members[:, knot] = np.where(knot < regions.counts, regions.members[each_region, best], -1)
+        penalty[each_region, best] = np.inf
+        new_knots = regions.points[:, each_region, best]
+        to_knots = np.minimum(to_knots, _distance(regions.points, new_knots))
+
     counts = np.maximum(regions.counts - knots, 0)
-    steps = np.arange(max(counts.max(), 1))
-    kept = np.append(np.flatnonzero(np.isfinite(penalty)), 0)
-    index = kept[(counts.cumsum() - counts)[:, None] + np.where(steps < counts[:, None], steps, 0)]
-    return members, regions._replace(gap=gap).take(index, counts)
+    starts = counts.cumsum() - counts
+    remaining = np.append(np.flatnonzero(np.isfinite(penalty)), 0)  # the 0 pads empty regions at the end
+    index = remaining[starts[:, None] + _padded_ranges(counts)]
+    return members, regions._replace(to_knots=to_knots).take(index, counts)
 
 
 def _distance(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
