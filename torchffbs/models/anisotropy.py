@@ -1,5 +1,6 @@
 """How fast a kernel falls in each direction. Solvers choose neighbours and padding by it, so it has no gradient."""
 
+import itertools
 import math
 from typing import TypeAlias
 
@@ -17,9 +18,11 @@ def expanded(kernel: Kernel) -> list[Term]:
     if type(kernel) is Sum:
         return expanded(kernel.first) + expanded(kernel.second)
     if type(kernel) is Product:
-        return [first + second for first in expanded(kernel.first) for second in expanded(kernel.second)]
-    if type(kernel) is Scaled:
-        return [[Scaled(first, kernel.scale), *others] for first, *others in expanded(kernel.kernel)]
+        pairs = itertools.product(expanded(kernel.first), expanded(kernel.second))
+        return [first + second for first, second in pairs]
+    if type(kernel) is Scaled:  # the first factor of each term takes the scale
+        terms = expanded(kernel.kernel)
+        return [[Scaled(term[0], kernel.scale), *term[1:]] for term in terms]
     return [[kernel]]
 
 
@@ -31,37 +34,47 @@ def slopes(kernel: Kernel, points: Tensor) -> np.ndarray | None:
     float64 `points`. A factor of unknown form is taken to vary slowly beside the others.
     """
     point = points[:1]
-    total = point.new_zeros(point.shape[1], point.shape[1])
+    dimensions = point.shape[1]
+    total = point.new_zeros(dimensions, dimensions)
     for term in expanded(kernel):
-        known = [each for factor in term if (each := _slopes_of_factor(factor, point)) is not None]
-        if not known:
+        slopes_by_factor = [_slopes_of_factor(factor, point) for factor in term]
+        known_slopes = [matrix for matrix in slopes_by_factor if matrix is not None]
+        if not known_slopes:
             return None
-        variance = math.prod((factor.evaluate(point, point) for factor in term), start=point.new_ones(1))
-        total = total + variance[..., None] * sum(known)
-    return total.reshape(-1, *total.shape[-2:]).sum(0).cpu().numpy()
+        variances = [factor.evaluate(point, point) for factor in term]
+        variance = math.prod(variances, start=point.new_ones(1))
+        total = total + variance[..., None] * sum(known_slopes)
+    over_batch = total.reshape(-1, *total.shape[-2:]).sum(0)
+    return over_batch.cpu().numpy()
 
 
 @torch.no_grad()
 def metric_of(factor: Kernel, points: Tensor) -> np.ndarray:
     """A `(d, d)` matrix `M` such that the factor is taken for a function of `|M (a - b)|`, on points like these."""
-    factor, dimensions = _unscaled(factor), points.shape[1]
+    factor = _unscaled(factor)
+    dimensions = points.shape[1]
     if isinstance(factor, Radial) and factor._metric is not None:
-        return _symmetric(factor._scaled_metric(points)).reshape(-1, dimensions, dimensions).mean(0).cpu().numpy()
-    scales = getattr(factor, "lengthscale", None)  # a user's own kernel may have one too
-    if isinstance(scales, Tensor) and scales.shape == (dimensions,):
-        return np.diag(1 / scales.detach().cpu().double().numpy())
+        metrics = _symmetric(factor._scaled_metric(points))
+        mean_metric = metrics.reshape(-1, dimensions, dimensions).mean(0)
+        return mean_metric.cpu().numpy()
+    lengthscale = getattr(factor, "lengthscale", None)  # a user's own kernel may have one too
+    if isinstance(lengthscale, Tensor) and lengthscale.shape == (dimensions,):
+        return np.diag(1 / lengthscale.detach().cpu().double().numpy())
     return np.eye(dimensions)
 
 
 def _slopes_of_factor(factor: Kernel, point: Tensor) -> Tensor | None:
+    """The `(*batch, d, d)` slopes of one factor of a product, zero for a constant, or `None` if its form is unknown."""
     factor = _unscaled(factor)
     if type(factor) is Constant:
         return point.new_zeros(())
+    if not isinstance(factor, Radial):
+        return None
     # A subclass may measure distance in a way of its own, unless it was given a metric.
-    if isinstance(factor, Radial) and (type(factor) in (Matern, SquaredExponential) or factor._metric is not None):
-        rate = math.sqrt(2 * factor.smoothness if isinstance(factor, Matern) else 0.5)
-        return rate * _symmetric(factor._scaled_metric(point))
-    return None
+    if type(factor) not in (Matern, SquaredExponential) and factor._metric is None:
+        return None
+    squared_rate = 2 * factor.smoothness if isinstance(factor, Matern) else 0.5
+    return math.sqrt(squared_rate) * _symmetric(factor._scaled_metric(point))
 
 
 def _symmetric(metric: Tensor) -> Tensor:
@@ -71,4 +84,7 @@ def _symmetric(metric: Tensor) -> Tensor:
 
 
 def _unscaled(kernel: Kernel) -> Kernel:
-    return _unscaled(kernel.kernel) if isinstance(kernel, Scaled) else kernel
+    """The kernel without the numbers that multiply it."""
+    while isinstance(kernel, Scaled):
+        kernel = kernel.kernel
+    return kernel

@@ -12,17 +12,18 @@ from torchffbs.base.arrays import Shape, broadcast_batches, constant, require_fi
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.models.anisotropy import slopes
 from torchffbs.models.coregional import Coregional, checked_terms, correlations, independent, kronecker
-from torchffbs.models.kernels import Kernel, radial_terms
+from torchffbs.models.kernels import Kernel, evaluate_broadcast, radial_terms
 from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
 
 CovarianceLike: TypeAlias = Kernel | Coregional | MatrixLike
 _CHECKED_WHOLE = 4096  # a larger dense matrix is checked for definiteness on the pattern only
 _SINGULAR = 1e-6  # the least eigenvalue of the correlations between fields, below which a factor needs a nugget
 _NUGGET = 1e-11  # of the variance
+_ROUNDING = 1e-4  # by which a correlation in a matrix may be asymmetric, or exceed 1
 
 
 class RadialTerms(NamedTuple):
-    """A sum of built-in kernels on locations. See `RadialTerm`."""
+    """A sum of built-in kernels on locations, as compiled code takes it. `RadialTerm` explains the numbers."""
 
     locations: Tensor
     orders: list[int]
@@ -43,7 +44,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def to_dense(self) -> Tensor:
-        """`(*batch, n, n)`."""
+        """The whole `(*batch, n, n)` matrix."""
 
     def radial_terms(self) -> RadialTerms | None:
         """The covariance as a sum of built-in kernels, if it is one."""
@@ -59,19 +60,21 @@ class KernelCovariance(Covariance):
 
     def __init__(self, kernel: Kernel, locations: Tensor, name: str) -> None:
         kernel._check()
-        self.kernel, self.name = kernel._snapshot(), name
+        self.kernel = kernel._snapshot()
+        self.name = name
         self.locations = locations.to(torch.float64, copy=True)
         self._coordinates = self.locations.mT.contiguous()
         variances = self.kernel.evaluate(self._coordinates.mT, self._coordinates.mT)
         if not isinstance(variances, Tensor) or variances.shape[-1:] != (len(locations),):
             raise InputError(f"The kernel of {name} must return a tensor (*batch, m) for m pairs of points.")
         require_positive(variances, f"The variance of {name}", or_zero=True)
-        self.batch_shape, self.requires_grad = tuple(variances.shape[:-1]), variances.requires_grad
+        self.batch_shape = tuple(variances.shape[:-1])
+        self.requires_grad = variances.requires_grad
 
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
-        a, b = torch.broadcast_tensors(self._coordinates[:, rows, None], self._coordinates[:, columns[:, None]])
-        pairs = self.kernel.evaluate(a.contiguous().flatten(1).mT, b.contiguous().flatten(1).mT)
-        return pairs.unflatten(-1, a.shape[1:])
+        a = self._coordinates[:, rows, None]  # (d, nodes, p, 1)
+        b = self._coordinates[:, columns[:, None]]  # (d, nodes, 1, q)
+        return evaluate_broadcast(self.kernel, a, b)
 
     def to_dense(self) -> Tensor:
         matrix = self.kernel.matrix(self.locations)
@@ -79,68 +82,83 @@ class KernelCovariance(Covariance):
         return matrix
 
     def radial_terms(self) -> RadialTerms | None:
-        points, terms = self.locations, radial_terms(self.kernel)
+        points = self.locations
+        terms = radial_terms(self.kernel)
         if terms is None or points.requires_grad:
             return None
         parameters = points.new_empty(*self.batch_shape, len(terms), 1 + points.shape[1])
         for index, term in enumerate(terms):
-            parameters[..., index, 0], parameters[..., index, 1:] = term.variance, term.weights
-        return RadialTerms(points, [term.order for term in terms], parameters)
+            parameters[..., index, 0] = term.variance
+            parameters[..., index, 1:] = term.weights
+        orders = [term.order for term in terms]
+        return RadialTerms(points, orders, parameters)
 
     def slopes(self) -> np.ndarray | None:
         return slopes(self.kernel, self.locations)
 
 
 class MatrixCovariance(Covariance):
-    """A dense or sparse matrix in the user's order."""
+    """A covariance given as a dense or sparse matrix, in the user's order."""
 
     def __init__(self, matrix: Matrix, device: torch.device, name: str) -> None:
         self.matrix = Matrix(matrix.indices, matrix.values.to(device), matrix.n)
-        self.name, self.batch_shape, self.requires_grad = (
-            name,
-            matrix.batch_shape,
-            matrix.values.requires_grad,
-        )
-        self._stored = None
-        if matrix.indices is not None:  # a last entry of zero, past every real one, answers for all the others
+        self.name = name
+        self.batch_shape = matrix.batch_shape
+        self.requires_grad = matrix.values.requires_grad
+        self._stored = None  # the sorted flat indices and the values of a sparse matrix
+        if matrix.indices is not None:
+            # A last entry of zero, past every real one, answers for all the others.
             keys = torch.nn.functional.pad(constant(matrix.flat_indices(), device), (0, 1), value=matrix.n**2)
-            self._stored = keys, torch.nn.functional.pad(self.matrix.values, (0, 1))
+            values = torch.nn.functional.pad(self.matrix.values, (0, 1))
+            self._stored = (keys, values)
+        self.needs_pattern_check = matrix.indices is not None or matrix.n > _CHECKED_WHOLE
         self._check(device)
 
     def _lookup(self, flat: Tensor) -> Tensor:
-        """The entries at `row * n + column`."""
+        """The entries at the flat indices `row * n + column`."""
         if self._stored is None:
             return self.matrix.values.flatten(-2)[..., flat]
         keys, values = self._stored
         slots = torch.searchsorted(keys, flat)
-        return values[..., slots] * (keys[slots] == flat)
+        is_stored = keys[slots] == flat
+        return values[..., slots] * is_stored
 
     @torch.no_grad()
     def _check(self, device: torch.device) -> None:
-        matrix, n = self.matrix, self.matrix.n
+        """Raise unless the matrix is symmetric, and positive semi-definite as far as that is cheap to tell."""
+        n = self.matrix.n
+        values = self.matrix.values
         variances = self._lookup(torch.arange(n, device=device) * (n + 1))
         require_positive(variances, f"The diagonal of {self.name}", or_zero=True)
-        sd, values = variances.sqrt(), matrix.values
-        if matrix.indices is None:
-            mirrored, scale = values.mT, sd[..., :, None] * sd[..., None, :]
+
+        sd = variances.sqrt()
+        if self.matrix.indices is None:
+            mirrored = values.mT
+            sd_products = sd[..., :, None] * sd[..., None, :]
         else:
-            rows, columns = constant(matrix.indices, device)
-            mirrored, scale = self._lookup(columns * n + rows), sd[..., rows] * sd[..., columns]
-        if ((values - mirrored).abs() > 1e-4 * scale).any():
+            rows, columns = constant(self.matrix.indices, device)
+            mirrored = self._lookup(columns * n + rows)
+            sd_products = sd[..., rows] * sd[..., columns]
+        if ((values - mirrored).abs() > _ROUNDING * sd_products).any():
             raise InputError(f"{self.name} is not symmetric; a covariance needs both triangles, and equal.")
-        indefinite = (values.abs() > (1 + 1e-4) * scale).any()
-        self.needs_pattern_check = matrix.indices is not None or n > _CHECKED_WHOLE
+
+        is_indefinite = (values.abs() > (1 + _ROUNDING) * sd_products).any()
         if not self.needs_pattern_check:
-            slack = 10 * n * torch.finfo(values.dtype).eps * variances + (variances == 0)
-            indefinite |= torch.linalg.cholesky_ex(values.double() + slack.diag_embed()).info.any()
-        if indefinite:
+            slack = 10 * n * torch.finfo(values.dtype).eps * variances
+            slack = slack.masked_fill(variances == 0, 1)  # a state of no variance must not stop the factorisation
+            is_indefinite |= torch.linalg.cholesky_ex(values.double() + slack.diag_embed()).info.any()
+        if is_indefinite:
             raise NotPositiveDefiniteError(f"{self.name} is indefinite; it must be positive semi-definite.")
 
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
-        rows, columns, n = rows[:, :, None], columns[:, None, :], self.matrix.n
+        n = self.matrix.n
+        rows = rows[:, :, None]
+        columns = columns[:, None, :]
         entries = self._lookup(rows * n + columns)
+        if not self.requires_grad:
+            return entries
         # Reading both triangles makes the gradient symmetric.
-        return (entries + self._lookup(columns * n + rows)) / 2 if self.requires_grad else entries
+        return (entries + self._lookup(columns * n + rows)) / 2
 
     def to_dense(self) -> Tensor:
         dense = self.matrix.to_dense()
@@ -153,57 +171,90 @@ class FieldCovariance(Covariance):
     def __init__(self, covariance: Coregional, locations: Tensor, name: str) -> None:
         checked = checked_terms(covariance, locations.device, name)
         self.terms = [(mixing, KernelCovariance(kernel, locations, name)) for mixing, kernel in checked]
-        self.name, self._n = name, len(locations)
-        shapes = [shape for mixing, own in self.terms for shape in (mixing.shape[:-2], own.batch_shape)]
+        self.name = name
+        self._n = len(locations)
+        shapes: list[Shape] = []
+        for mixing, spatial in self.terms:
+            shapes += [mixing.shape[:-2], spatial.batch_shape]
         self.batch_shape = broadcast_batches({f"part {index} of {name}": shape for index, shape in enumerate(shapes)})
-        self.requires_grad = any(mixing.requires_grad or own.requires_grad for mixing, own in self.terms)
-        total = torch.stack(torch.broadcast_tensors(*(mixing for mixing, _ in self.terms))).sum(0)
-        least = torch.linalg.eigvalsh(correlations(total)).min().item()
-        self._nugget = _NUGGET - 2 * min(least, 0) if least < _SINGULAR else 0.0
+        self.requires_grad = any(mixing.requires_grad or spatial.requires_grad for mixing, spatial in self.terms)
+        self._nugget = _nugget_for([mixing for mixing, _ in self.terms])
 
     def blocks(self, rows: Tensor, columns: Tensor) -> Tensor:
-        n, fields = self._n, self.terms[0][0].shape[-1]
-        pairs = (rows // n * fields)[:, :, None] + (columns // n)[:, None, :]
-        # The kernels are evaluated once for each pair of locations.
-        (tall, down), (wide, across) = (_locations(states % n) for states in (rows, columns))
+        n = self._n
+        first_mixing, _ = self.terms[0]
+        fields = first_mixing.shape[-1]
+        # Each entry's flat position in B.
+        in_mixing = (rows // n * fields)[:, :, None] + (columns // n)[:, None, :]
+
+        # The kernels are evaluated once for each pair of locations. `in_blocks` is each entry's flat position there.
+        row_locations, row_places = _distinct_in_rows(rows % n)
+        column_locations, column_places = _distinct_in_rows(columns % n)
         node = torch.arange(len(rows), device=rows.device)[:, None]
-        places = ((node * tall.shape[1] + down) * wide.shape[1])[:, :, None] + across[:, None, :]
-        parts = (
-            _at(mixing.flatten(-2), pairs) * _at(own.blocks(tall, wide).flatten(-3), places)
-            for mixing, own in self.terms
-        )
-        entries = functools.reduce(torch.add, parts)
-        return entries + self._nugget * entries * (rows[:, :, None] == columns[:, None, :]) if self._nugget else entries
+        row_starts = (node * row_locations.shape[1] + row_places) * column_locations.shape[1]
+        in_blocks = row_starts[:, :, None] + column_places[:, None, :]
+
+        def entries_of_term(mixing: Tensor, spatial: KernelCovariance) -> Tensor:
+            between_fields = _gather(mixing.flatten(-2), in_mixing)
+            between_locations = _gather(spatial.blocks(row_locations, column_locations).flatten(-3), in_blocks)
+            return between_fields * between_locations
+
+        entries = functools.reduce(torch.add, (entries_of_term(*term) for term in self.terms))
+        if not self._nugget:
+            return entries
+        is_diagonal = rows[:, :, None] == columns[:, None, :]
+        return entries + self._nugget * entries * is_diagonal
 
     def to_dense(self) -> Tensor:
-        return functools.reduce(torch.add, (kronecker(mixing, own.to_dense()) for mixing, own in self.terms))
+        matrices = (kronecker(mixing, spatial.to_dense()) for mixing, spatial in self.terms)
+        return functools.reduce(torch.add, matrices)
 
 
-def _at(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(-1, index.flatten().expand(*values.shape[:-1], -1)).unflatten(-1, index.shape)
+def _nugget_for(mixings: list[Tensor]) -> float:
+    """The share of each variance to add so that a factor exists: none, unless the sum of the `B` is singular."""
+    total = torch.stack(torch.broadcast_tensors(*mixings)).sum(0)
+    least_eigenvalue = torch.linalg.eigvalsh(correlations(total)).min().item()
+    if least_eigenvalue < _SINGULAR:
+        return _NUGGET - 2 * min(least_eigenvalue, 0)
+    return 0.0
 
 
-def _locations(values: Tensor) -> tuple[Tensor, Tensor]:
-    node = torch.arange(len(values), device=values.device).repeat_interleave(values.shape[1])
-    table, places = distinct_by_node(node, values.flatten(), len(values))
-    return table, places.view_as(values)
+def _gather(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]`, for an index of any shape."""
+    flat_index = index.flatten().expand(*values.shape[:-1], -1)
+    return values.gather(-1, flat_index).unflatten(-1, index.shape)
+
+
+def _distinct_in_rows(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct values of each row of `(nodes, p)`, padded with zeros, and each value's column among them."""
+    nodes, length = values.shape
+    node = torch.arange(nodes, device=values.device).repeat_interleave(length)
+    table, columns = distinct_by_node(node, values.flatten(), nodes)
+    return table, columns.view_as(values)
 
 
 def distinct_by_node(node: Tensor, values: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
-    """Each node's distinct values, padded with zeros to `(nodes, most)`, and the column that each value got."""
-    keys, inverse = torch.unique(node << 32 | values, return_inverse=True)
-    owner = keys >> 32
-    column = torch.arange(len(keys), device=keys.device) - torch.searchsorted(owner, owner)
-    table = keys.new_zeros(nodes, int(column.max()) + 1 if len(keys) else 1)
-    table[owner, column] = keys - (owner << 32)
-    return table, column[inverse]
+    """Each node's distinct values, padded with zeros to `(nodes, most)`, and the column that each value got.
+
+    `values` is flat, and `node` says which node each belongs to.
+    """
+    keys, key_of_value = torch.unique(node << 32 | values, return_inverse=True)  # sorted by node, then by value
+    node_of_key = keys >> 32
+    first_key_of_node = torch.searchsorted(node_of_key, node_of_key)
+    column_of_key = torch.arange(len(keys), device=keys.device) - first_key_of_node
+    most = int(column_of_key.max()) + 1 if len(keys) else 1
+    table = keys.new_zeros(nodes, most)
+    table[node_of_key, column_of_key] = keys - (node_of_key << 32)
+    return table, column_of_key[key_of_value]
 
 
 class ScaledCovariance(Covariance):
     """A covariance times a `(*batch,)` tensor."""
 
     def __init__(self, base: Covariance, scale: Tensor) -> None:
-        self.base, self.scale, self.name = base, scale, base.name
+        self.base = base
+        self.scale = scale
+        self.name = base.name
         self.batch_shape = tuple(np.broadcast_shapes(base.batch_shape, scale.shape))
         self.requires_grad = base.requires_grad or scale.requires_grad
 
@@ -227,13 +278,15 @@ class ScaledCovariance(Covariance):
 
 def as_covariance(value: object, locations: Tensor, name: str, fields: int = 1) -> Covariance:
     """Check a kernel or matrix, and bring it to the device of `locations`."""
-    if isinstance(value, Kernel) and fields == 1:
-        return KernelCovariance(value, locations, name)
-    if isinstance(value, Kernel | Coregional):
-        value = independent(value, fields) if isinstance(value, Kernel) else value
+    if isinstance(value, Kernel):
+        if fields == 1:
+            return KernelCovariance(value, locations, name)
+        value = independent(value, fields)
+    if isinstance(value, Coregional):
         if value.fields != fields:
             raise InputError(f"{name} has {value.fields} fields and the model {fields}; pass fields={value.fields}.")
         return FieldCovariance(value, locations, name)
     if isinstance(value, int | float):
         raise InputError(f"{name} is the number {value}; it must be a kernel, such as Matern(...), or a matrix.")
-    return MatrixCovariance(as_matrix(value, fields * len(locations), name), locations.device, name)
+    matrix = as_matrix(value, fields * len(locations), name)
+    return MatrixCovariance(matrix, locations.device, name)

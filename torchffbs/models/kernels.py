@@ -20,6 +20,9 @@ from torchffbs.base.entry_points import untraced
 from torchffbs.errors import InputError
 from torchffbs.models.snapshots import snapshot
 
+_PAIRS_PER_CALL = 2**18  # of a dense matrix that are evaluated at a time, which keeps the temporaries small
+_MOST_SHOWN = 4  # a parameter with more numbers is printed as its shape
+
 
 class Kernel(ABC):
     """A covariance function. Subclass it and write `evaluate`. Kernels add, multiply, and scale by numbers.
@@ -41,14 +44,12 @@ class Kernel(ABC):
         """The dense float64 covariance `(*batch, n, n)`."""
         self._check()
         points = as_locations(locations).double()
-        return torch.cat([self._block(rows, points) for rows in points.split(max(1, 2**18 // len(points)))], -2)
+        rows_per_call = max(1, _PAIRS_PER_CALL // len(points))
+        return torch.cat([self._block(rows, points) for rows in points.split(rows_per_call)], -2)
 
     def _block(self, a: Tensor, b: Tensor) -> Tensor:
         """The covariance `(*batch, p, q)` of `(p, d)` with `(q, d)` points."""
-        # With coordinates first in memory, sums over them vectorise.
-        left, right = torch.broadcast_tensors(a.mT[:, :, None], b.mT[:, None, :])
-        pairs = self.evaluate(left.contiguous().flatten(1).mT, right.contiguous().flatten(1).mT)
-        return pairs.unflatten(-1, (len(a), len(b)))
+        return evaluate_broadcast(self, a.mT[:, :, None], b.mT[:, None, :])
 
     def _check(self) -> None:
         """Raise if a parameter, which may have been changed in place, is out of range."""
@@ -64,15 +65,28 @@ class Kernel(ABC):
         return Sum(self, other) if isinstance(other, Kernel) else NotImplemented
 
     def __radd__(self, other: int) -> "Kernel":
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # for the built-in sum
+        if isinstance(other, int) and other == 0:  # for the built-in sum
+            return self
+        return NotImplemented
 
     def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
         if isinstance(other, Kernel):
             return Product(self, other)
         # What opts out of NumPy's arithmetic is no array, and may know how to multiply a kernel.
-        return NotImplemented if getattr(other, "__array_ufunc__", 0) is None else Scaled(self, other)
+        if getattr(other, "__array_ufunc__", 0) is None:
+            return NotImplemented
+        return Scaled(self, other)
 
     __rmul__ = __mul__
+
+
+def evaluate_broadcast(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
+    """The `(*batch, *shape)` covariances of points whose coordinates broadcast to `(d, *shape)`."""
+    a, b = torch.broadcast_tensors(a, b)
+    # With coordinates first in memory, sums over them vectorise.
+    flat_a = a.contiguous().flatten(1).mT
+    flat_b = b.contiguous().flatten(1).mT
+    return kernel.evaluate(flat_a, flat_b).unflatten(-1, a.shape[1:])
 
 
 class Radial(Kernel):
@@ -100,36 +114,26 @@ class Radial(Kernel):
         require_positive(self.lengthscale, "lengthscale")
         batches: dict[str, Shape] = {"variance": self.variance.shape, "lengthscale": self.lengthscale.shape[:-1]}
         if self._metric is not None:
-            shape = tuple(self._metric.shape)
-            if len(shape) < 2 or 0 in shape[-2:]:
-                raise InputError(
-                    f"metric has shape {shape}; it must be a matrix (*batch, d', d). "
-                    "For one scale along each axis, use lengthscale."
-                )
-            if self.lengthscale.shape[-1:] not in ((), (1,), shape[-2:-1]):
-                raise InputError(
-                    f"lengthscale has shape {tuple(self.lengthscale.shape)}; its last axis must be 1 or the "
-                    f"metric's {shape[-2]} rows. For a batch of lengthscales use the shape (*batch, 1)."
-                )
-            require_finite(self._metric, "metric")
-            batches["metric"] = shape[:-2]
+            _check_metric(self._metric, self.lengthscale)
+            batches["metric"] = self._metric.shape[:-2]
         broadcast_batches(batches)
 
-    def _scaled_metric(self, like: Tensor) -> Tensor:
-        """The `(*batch, d', d)` matrix that takes differences of points `(m, d)` to units of the lengthscale."""
-        dimensions = like.shape[-1]
-        metric = torch.eye(dimensions, device=like.device) if self._metric is None else self._metric
+    def _scaled_metric(self, points: Tensor) -> Tensor:
+        """The `(*batch, d', d)` matrix that takes differences of `(m, d)` points to units of the lengthscale."""
+        dimensions = points.shape[-1]
+        metric = torch.eye(dimensions, device=points.device) if self._metric is None else self._metric
         if metric.shape[-1] != dimensions:
             raise InputError(
                 f"metric has shape {tuple(metric.shape)}; it needs a column for each of the d = {dimensions} "
                 "coordinates of a location."
             )
-        return metric.to(like) / torch.atleast_1d(self.lengthscale.to(like))[..., None]
+        return metric.to(points) / torch.atleast_1d(self.lengthscale.to(points))[..., None]
 
     def evaluate(self, a: Tensor, b: Tensor) -> Tensor:
         return self.variance.to(a)[..., None] * self._correlation(self._squared_distance(a - b))
 
     def _squared_distance(self, lags: Tensor) -> Tensor:
+        """The `(*batch, m)` squared lengths of `(m, d)` lags, in units of the lengthscale."""
         if self._metric is not None:
             return (self._scaled_metric(lags) @ lags.mT).square().sum(-2)
         weights = torch.atleast_1d(self.lengthscale.to(lags)) ** -2
@@ -144,12 +148,32 @@ class Radial(Kernel):
         return weights @ squares
 
     def __repr__(self) -> str:
-        shown = {
-            name: value if not isinstance(value, Tensor) else value.tolist() if value.numel() <= 4 else value.shape
-            for name, value in vars(self).items()
-        }
-        listed = (f"{name.removeprefix('_')}={value}" for name, value in shown.items())
-        return f"{type(self).__name__}({', '.join(listed)})"
+        arguments = [f"{name.removeprefix('_')}={_shown(value)}" for name, value in vars(self).items()]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def _check_metric(metric: Tensor, lengthscale: Tensor) -> None:
+    """Raise unless the metric is a finite `(*batch, d', d)` matrix whose rows the lengthscale can divide."""
+    shape = tuple(metric.shape)
+    if len(shape) < 2 or 0 in shape[-2:]:
+        raise InputError(
+            f"metric has shape {shape}; it must be a matrix (*batch, d', d). "
+            "For one scale along each axis, use lengthscale."
+        )
+    rows = shape[-2]
+    if lengthscale.shape[-1:] not in ((), (1,), (rows,)):
+        raise InputError(
+            f"lengthscale has shape {tuple(lengthscale.shape)}; its last axis must be 1 or the "
+            f"metric's {rows} rows. For a batch of lengthscales use the shape (*batch, 1)."
+        )
+    require_finite(metric, "metric")
+
+
+def _shown(value: object) -> object:
+    """What a kernel's `repr` prints for one of its attributes."""
+    if not isinstance(value, Tensor):
+        return value
+    return value.tolist() if value.numel() <= _MOST_SHOWN else value.shape
 
 
 class Matern(Radial):
@@ -188,19 +212,27 @@ class Matern(Radial):
 
 
 class SquaredExponential(Radial):
-    """`variance * exp(-(distance / lengthscale)^2 / 2)`; the arguments are as for `Matern`."""
+    """The squared exponential kernel, `variance * exp(-(distance / lengthscale)^2 / 2)`.
+
+    It takes a `variance`, a `lengthscale` and a `metric`, of the shapes that `Matern` describes.
+    """
 
     def _correlation(self, squared: Tensor) -> Tensor:
         return torch.exp(-0.5 * squared)
 
 
 class _Pair(Kernel):
+    """Two kernels that a subclass combines, entry by entry."""
+
     def __init__(self, first: Kernel, second: Kernel) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         self.stationary = first.stationary and second.stationary
 
     def _both(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = self.first.evaluate(a, b), self.second.evaluate(a, b)
+        """The values of the two kernels, once it is known that their batch shapes broadcast."""
+        first = self.first.evaluate(a, b)
+        second = self.second.evaluate(a, b)
         name = f"the first kernel of a {type(self).__name__.lower()}"
         broadcast_batches({name: first.shape[:-1], "the second": second.shape[:-1]})
         return first, second
@@ -231,7 +263,8 @@ class Scaled(Kernel):
 
     @untraced
     def __init__(self, kernel: Kernel, scale: ArrayLike) -> None:
-        self.kernel, self.scale = kernel, as_real(scale, "A kernel's scale")
+        self.kernel = kernel
+        self.scale = as_real(scale, "A kernel's scale")
         self.stationary = kernel.stationary
         self._check()
 
@@ -268,16 +301,22 @@ class RadialTerm(NamedTuple):
 def radial_terms(kernel: Kernel) -> list[RadialTerm] | None:
     """The terms of a sum of built-in kernels without a metric, or else `None`. A subclass may compute otherwise."""
     if type(kernel) is Sum:
-        first, second = radial_terms(kernel.first), radial_terms(kernel.second)
-        return None if first is None or second is None else first + second
+        first = radial_terms(kernel.first)
+        second = radial_terms(kernel.second)
+        if first is None or second is None:
+            return None
+        return first + second
     if type(kernel) is Scaled:
         terms = radial_terms(kernel.kernel)
-        return terms and [term._replace(variance=term.variance * kernel.scale.to(term.variance)) for term in terms]
+        if terms is None:
+            return None
+        return [term._replace(variance=term.variance * kernel.scale.to(term.variance)) for term in terms]
     if type(kernel) is Constant:
         one = torch.ones((), dtype=torch.float64, device="cpu")
-        return [RadialTerm(0, one, 0 * one[None])]
+        return [RadialTerm(order=0, variance=one, weights=one.new_zeros(1))]
     if (type(kernel) is Matern or type(kernel) is SquaredExponential) and kernel._metric is None:
         order = round(2 * kernel.smoothness) if isinstance(kernel, Matern) else 0
-        weights = (order or 0.5) * torch.atleast_1d(kernel.lengthscale.double()) ** -2
+        squared_rate = order if order > 0 else 0.5  # at which the kernel falls, in units of the lengthscale
+        weights = squared_rate * torch.atleast_1d(kernel.lengthscale.double()) ** -2
         return [RadialTerm(order, kernel.variance.double(), weights)]
     return None

@@ -13,7 +13,7 @@ from torchffbs.models.matrices import MatrixLike, as_tensor
 
 
 class Observations(NamedTuple):
-    """Two `(T, n)` tensors. Where nothing was observed, `y` is NaN and `noise_variance` is 1."""
+    """Data and their noise variances, both `(T, n)`. Where nothing was observed, `y` is NaN and the variance is 1."""
 
     y: Tensor
     noise_variance: Tensor
@@ -34,25 +34,35 @@ def observations_from_records(
     """
     values = as_real(value, "value")
     steps, n = (require_count(size, "An entry of shape") for size in shape)
-    where = _index(time, "time", steps, values) * n + _index(cell, "cell", n, values)
+    time_index = _as_index(time, "time", steps, values)
+    cell_index = _as_index(cell, "cell", n, values)
     noise = as_real(noise_variance, "noise_variance").to(values)
     if noise.shape not in ((), values.shape):
         raise InputError(f"noise_variance has shape {tuple(noise.shape)}; it must be a number or like value.")
-    seen = ~values.isnan()
-    where, noise, values = where[seen], noise.expand_as(values)[seen], values[seen]
+
+    is_observed = ~values.isnan()
+    positions = (time_index * n + cell_index)[is_observed]
+    noise = noise.expand_as(values)[is_observed]
+    values = values[is_observed]
     require_positive(noise, "noise_variance")
-    precision, total = (values.new_zeros(steps * n).index_add(0, where, part) for part in (1 / noise, values / noise))
-    combined = torch.where(precision > 0, precision, 1).reciprocal()
-    return Observations(torch.where(precision > 0, total * combined, torch.nan).view(shape), combined.view(shape))
+
+    precision = values.new_zeros(steps * n).index_add(0, positions, 1 / noise)
+    weighted_sum = values.new_zeros(steps * n).index_add(0, positions, values / noise)
+    has_data = precision > 0
+    variance = torch.where(has_data, precision, 1).reciprocal()
+    y = torch.where(has_data, weighted_sum * variance, torch.nan)
+    return Observations(y.view(shape), variance.view(shape))
 
 
-def _index(value: ArrayLike, name: str, size: int, like: Tensor) -> Tensor:
-    index = as_real(value, name).to(like.device)
-    if index.ndim != 1 or index.shape != like.shape:
+def _as_index(value: ArrayLike, name: str, size: int, measurements: Tensor) -> Tensor:
+    """Checked int64 indices below `size`, one for each of the `(m,)` measurements."""
+    index = as_real(value, name).to(measurements.device)
+    if index.ndim != 1 or index.shape != measurements.shape:
         raise InputError(f"{name} has shape {tuple(index.shape)}; time, cell and value must all be (m,).")
-    wrong = (index != index.round()) | (index < 0) | (index >= size)
-    if wrong.any():
-        raise InputError(f"{name} holds {float(index[wrong][0]):g}; it must hold whole numbers from 0 to {size - 1}.")
+    is_wrong = (index != index.round()) | (index < 0) | (index >= size)
+    if is_wrong.any():
+        first_wrong = float(index[is_wrong][0])
+        raise InputError(f"{name} holds {first_wrong:g}; it must hold whole numbers from 0 to {size - 1}.")
     return index.long()
 
 
@@ -71,21 +81,52 @@ def observations_from_matrices(
     """
     if not len(observation_matrices) == len(values) == len(noise_covariances) > 0:
         raise InputError("observation_matrices, values and noise_covariances must each have one entry a step.")
-    records, widths = [], set()
-    for t, (matrix, value, noise) in enumerate(zip(observation_matrices, values, noise_covariances, strict=True)):
-        y = as_real(value, f"values[{t}]")
-        h = as_tensor(matrix, f"observation_matrices[{t}]").to(y.device).to_sparse_coo().coalesce()
-        (rows, *cells), gains = h.indices()[:, h.values() != 0], h.values()[h.values() != 0].to(y)
-        if h.ndim != 2 or y.shape != h.shape[:1] or not torch.equal(rows, torch.arange(len(y), device=y.device)):
-            raise InputError(f"observation_matrices[{t}] must have a row for each of values[{t}], with one non-zero.")
-        r = as_tensor(noise, f"noise_covariances[{t}]").to_dense().to(y)
-        if r.shape == (len(y), len(y)) and torch.equal(r, r.diagonal().diag()):
-            r = r.diagonal()
-        if r.shape not in ((), y.shape):
-            raise InputError(f"noise_covariances[{t}] must be a number, or diagonal with {len(y)} entries.")
-        records.append((torch.full_like(rows, t), cells[0], y / gains, r / gains**2))
-        widths.add(h.shape[1])
+    steps = zip(observation_matrices, values, noise_covariances, strict=True)
+    by_step = [_records_of_step(t, matrix, value, noise) for t, (matrix, value, noise) in enumerate(steps)]
+    widths = {records.n for records in by_step}
     if len(widths) > 1:
         raise InputError(f"observation_matrices have {sorted(widths)} columns; all must have n.")
-    time, cell, measured, variance = (torch.cat(column) for column in zip(*records, strict=True))
-    return observations_from_records(time, cell, measured, variance, (len(values), widths.pop()))
+    return observations_from_records(
+        time=torch.cat([records.time for records in by_step]),
+        cell=torch.cat([records.cell for records in by_step]),
+        value=torch.cat([records.value for records in by_step]),
+        noise_variance=torch.cat([records.noise_variance for records in by_step]),
+        shape=(len(values), widths.pop()),
+    )
+
+
+class _StepRecords(NamedTuple):
+    """One step's `(m_t,)` records, in the units of the field."""
+
+    time: Tensor
+    cell: Tensor
+    value: Tensor
+    noise_variance: Tensor
+    n: int  # the columns of the step's observation matrix
+
+
+def _records_of_step(t: int, matrix: MatrixLike, value: ArrayLike, noise_covariance: MatrixLike) -> _StepRecords:
+    """Check step `t`'s `H`, `y` and `R`, and divide each value by its row's one non-zero."""
+    y = as_real(value, f"values[{t}]")
+    h = as_tensor(matrix, f"observation_matrices[{t}]").to(y.device)
+    h = h.to_sparse_coo().coalesce()
+    is_nonzero = h.values() != 0
+    rows, *other_indices = h.indices()[:, is_nonzero]
+    gains = h.values()[is_nonzero].to(y)
+    if h.ndim != 2 or y.shape != h.shape[:1] or not torch.equal(rows, torch.arange(len(y), device=y.device)):
+        raise InputError(f"observation_matrices[{t}] must have a row for each of values[{t}], with one non-zero.")
+    (cells,) = other_indices
+
+    noise = as_tensor(noise_covariance, f"noise_covariances[{t}]").to_dense().to(y)
+    is_diagonal_matrix = noise.shape == (len(y), len(y)) and torch.equal(noise, noise.diagonal().diag())
+    if is_diagonal_matrix:
+        noise = noise.diagonal()
+    if noise.shape not in ((), y.shape):
+        raise InputError(f"noise_covariances[{t}] must be a number, or diagonal with {len(y)} entries.")
+    return _StepRecords(
+        time=torch.full_like(rows, t),
+        cell=cells,
+        value=y / gains,
+        noise_variance=noise / gains**2,
+        n=h.shape[1],
+    )

@@ -14,7 +14,7 @@ Term = TypeVar("Term", bound=Matrix | Covariance)
 
 @dataclass(frozen=True)
 class Series(Generic[Term]):
-    """A term for each step, or one for all."""
+    """A model's matrix or covariance over time: one for each step if it `varies`, or else one for all."""
 
     name: str
     entries: list[Term]
@@ -29,7 +29,10 @@ class Series(Generic[Term]):
 
 
 def as_series(value: object, name: str, convert: Callable[[object, str], Term]) -> Series[Term]:
-    """A list varies in time, and anything else holds for all steps. `convert` gets each entry and its name."""
+    """A user's term as a series: a list varies in time, and anything else holds for all steps.
+
+    `convert` gets each entry and its name.
+    """
     if not isinstance(value, list | tuple):
         return Series(name, [convert(value, name)], varies=False)
     if not value:

@@ -14,20 +14,28 @@ def snapshot(value: Holder, kind: type) -> Holder:
     return _copied(value, kind, {})
 
 
-def _copied(value: Any, kind: type, made: dict[int, Any]) -> Any:
-    """`made` keeps what is shared so."""
-    if id(value) in made:
-        return made[id(value)]
-    if isinstance(value, Tensor | np.ndarray):
-        made[id(value)] = value.clone() if isinstance(value, Tensor) else value.copy()
+def _copied(value: Any, kind: type, copies: dict[int, Any]) -> Any:
+    """The snapshot of one value. `copies` holds those made so far by the original's id, so what is shared stays so."""
+    key = id(value)
+    if key in copies:
+        return copies[key]
+    is_named_tuple = isinstance(value, tuple) and hasattr(value, "_make")
+    if isinstance(value, Tensor):
+        copies[key] = value.clone()
+    elif isinstance(value, np.ndarray):
+        copies[key] = value.copy()
     elif isinstance(value, (kind, nn.Module)):
         # A module with a parametrization refuses `copy.copy`.
-        twin = made[id(value)] = object.__new__(type(value)) if isinstance(value, nn.Module) else copy.copy(value)
-        vars(twin).update({name: _copied(entry, kind, made) for name, entry in vars(value).items()})
+        duplicate = object.__new__(type(value)) if isinstance(value, nn.Module) else copy.copy(value)
+        copies[key] = duplicate  # before its attributes, which may refer back to it
+        attributes = {name: _copied(entry, kind, copies) for name, entry in vars(value).items()}
+        vars(duplicate).update(attributes)
     elif isinstance(value, dict):
-        entries = made[id(value)] = copy.copy(value)
-        for key, entry in value.items():
-            entries[key] = _copied(entry, kind, made)
-    elif type(value) in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_make")):
-        made[id(value)] = getattr(value, "_make", type(value))(_copied(entry, kind, made) for entry in value)
-    return made.get(id(value), value)
+        entries = copy.copy(value)
+        copies[key] = entries
+        for name, entry in value.items():
+            entries[name] = _copied(entry, kind, copies)
+    elif type(value) in (list, tuple) or is_named_tuple:
+        rebuild = value._make if is_named_tuple else type(value)
+        copies[key] = rebuild(_copied(entry, kind, copies) for entry in value)
+    return copies.get(key, value)
