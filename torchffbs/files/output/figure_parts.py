@@ -7,77 +7,111 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from torchffbs.errors import InputError
 from torchffbs.files.output.writing import output_path
 
+_POINTS_PER_INCH = 72
+_CHARACTER_WIDTH = 0.62  # of a typical character, as a share of the font size
+_SHORTEST_LINE = 8  # characters, so that a label on a narrow panel can still be read
+_MOST_LINES = 3  # into which a line is wrapped, so that a long name does not crowd out the picture
+
 
 @dataclass(frozen=True)
 class Stretch:
-    """A ``linear``, ``log`` or ``sqrt`` scale. The logarithm turns linear below ``knee``, so that zeros show."""
+    """The scale of an axis or of a colour bar.
+
+    Attributes:
+        kind: `linear`, `log` or `sqrt`.
+        knee: The value below which the logarithm turns linear, so that zeros show.
+    """
 
     kind: str = "linear"
     knee: float = 1.0
 
     @classmethod
-    def suiting(cls, kind: str, values: np.ndarray) -> "Stretch":
-        """Puts the knee under the positive values, or among the least of them if there are others."""
+    def for_values(cls, kind: str, values: np.ndarray) -> "Stretch":
+        """Returns a scale whose knee lies under `values`, or among the least positive ones if some are not positive."""
         if kind not in ("linear", "log", "sqrt"):
             raise InputError(f"scale={kind} is not known; use linear, log or sqrt.")
-        if kind != "log" or not len(positive := values[values > 0]):
+        if kind != "log":
             return cls(kind)
-        return cls(kind, float(np.percentile(positive, 5) if np.any(values <= 0) else positive.min() / 4))
+        positive = values[values > 0]
+        if not len(positive):
+            return cls(kind)
+        if np.any(values <= 0):
+            return cls(kind, knee=float(np.percentile(positive, 5)))
+        return cls(kind, knee=float(positive.min() / 4))
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        """Returns positions along the scale."""
+        """Returns the positions of values along the scale."""
         if self.kind == "sqrt":
             return np.sign(values) * np.sqrt(np.abs(values))
-        return np.arcsinh(values / self.knee) if self.kind == "log" else values
+        if self.kind == "log":
+            return np.arcsinh(values / self.knee)
+        return values
 
     def inverse(self, positions: np.ndarray) -> np.ndarray:
-        """Returns the values at positions."""
+        """Returns the values at positions along the scale."""
         if self.kind == "sqrt":
             return positions * np.abs(positions)
-        return self.knee * np.sinh(positions) if self.kind == "log" else positions
+        if self.kind == "log":
+            return self.knee * np.sinh(positions)
+        return positions
 
     def limits(self, low: float, high: float, margin: float = 0.0) -> tuple[float, float]:
-        """Widens a range by a share of its length on the scale, and gives a single value some room."""
+        """Widens a range by the share `margin` of its length on the scale, and gives a single value some room."""
         ends = self.forward(np.array([low, high], float))
-        room = margin * (ends[1] - ends[0]) if ends[1] > ends[0] else 0.05 * abs(ends[0]) or 0.5
+        start, end = ends
+        room_for_one_value = 0.05 * abs(start) or 0.5
+        room = margin * (end - start) if end > start else room_for_one_value
         low, high = self.inverse(ends + np.array([-room, room]))
         return float(low), float(high)
 
-    def mark(self, axis: Axis, low: float, high: float, count: int) -> None:
-        """Puts about ``count`` round numbers on the axis, evenly along the scale."""
+    def set_ticks(self, axis: Axis, low: float, high: float, count: int) -> None:
+        """Puts about `count` round numbers on an axis, evenly along the scale."""
         axis.set_minor_locator(NullLocator())
-        if self.kind == "linear" or 0 < high < 5 * low:
+        is_nearly_linear = self.kind == "linear" or 0 < high < 5 * low
+        if is_nearly_linear:
             axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]))
             return
-        powers = 10.0 ** (np.floor(np.log10(max(abs(low), abs(high)))) - np.arange(12))
-        offered = np.outer([1, 5, 2, 3], powers).ravel()
-        span, ticks = np.ptp(self.forward(np.array([low, high]))), list[float]()
-        for tick in (0.0, *offered, *-offered):
-            if low <= tick <= high and np.all(np.diff(self.forward(np.sort([*ticks, tick]))) > span / (count + 2)):
-                ticks.append(tick)
-        axis.set_major_locator(FixedLocator(sorted(ticks)))
+        axis.set_major_locator(FixedLocator(self._round_ticks(low, high, count)))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
+    def _round_ticks(self, low: float, high: float, count: int) -> list[float]:
+        """Returns round numbers in a range, taking the roundest first and skipping those that would crowd them."""
+        top_exponent = np.floor(np.log10(max(abs(low), abs(high))))
+        powers_of_ten = 10.0 ** (top_exponent - np.arange(12))
+        positive_candidates = np.outer([1, 5, 2, 3], powers_of_ten).ravel()
+        least_gap = np.ptp(self.forward(np.array([low, high]))) / (count + 2)
+        ticks: list[float] = []
+        for candidate in (0.0, *positive_candidates, *-positive_candidates):
+            if not low <= candidate <= high:
+                continue
+            gaps = np.diff(self.forward(np.sort([*ticks, candidate])))
+            if np.all(gaps > least_gap):
+                ticks.append(candidate)
+        return sorted(ticks)
 
-def plain(label: object, inches: float, size: float, lines: int = 3) -> dict:
-    """Returns the properties of a text that is never read as mathematics, wrapped to fit a width."""
-    width = max(int(inches * 72 / (0.62 * size)), 8)
-    wrapped = (textwrap.fill(line, width, max_lines=lines, placeholder="…") for line in str(label).split("\n"))
-    return {"text": "\n".join(wrapped), "fontsize": size, "parse_math": False}
+
+def set_plain_text(text: Text, label: object, inches: float, fontsize: float) -> None:
+    """Shows a user's label in `text`, never read as mathematics, and wrapped to a width in inches."""
+    characters = int(inches * _POINTS_PER_INCH / (_CHARACTER_WIDTH * fontsize))
+    width = max(characters, _SHORTEST_LINE)
+    lines = str(label).split("\n")
+    wrapped = [textwrap.fill(line, width, max_lines=_MOST_LINES, placeholder="…") for line in lines]
+    text.set(text="\n".join(wrapped), fontsize=fontsize, parse_math=False)
 
 
 def with_units(name: object, units: object) -> str:
-    """Returns a label such as ``sst (K)``. The units 1 are those of a pure number."""
+    """Returns a label such as `sst (K)`. The units 1 are those of a pure number, and are left out."""
     return str(name) if str(units) in ("", "1") else f"{name} ({units})"
 
 
-def save(figure: Figure, path: Path, title: str) -> None:
-    """Gives the figure its title, and writes it."""
-    figure.suptitle("").set(**plain(title, figure.get_figwidth() - 0.4, 13))
+def save_figure(figure: Figure, path: Path, title: str) -> None:
+    """Gives a figure its title, and writes it."""
+    set_plain_text(figure.suptitle(""), title, inches=figure.get_figwidth() - 0.4, fontsize=13)
     with output_path(path) as temporary:
         figure.savefig(temporary, dpi=130)

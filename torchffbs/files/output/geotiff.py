@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.coordinates.names import netcdf_name
 from torchffbs.files.coordinates.projection import mapping_name
 from torchffbs.files.loading.observations import Observations
@@ -14,27 +15,45 @@ from torchffbs.files.times.timeline import stamp_labels
 
 
 @quiet()
-def write_geotiff(path: Path, field: Observations, dataset: xr.Dataset, kind: str) -> None:
-    """Writes ``mean`` or ``sd`` on the input's cells, with a band for each time, described by its date."""
+def write_geotiff(path: Path, observations: Observations, dataset: xr.Dataset, kind: str) -> None:
+    """Writes the `mean` or the `sd` on the input's cells, with a band for each time, described by its date."""
     import rasterio
 
-    layout = field.results.layout
-    axes, (across, down) = layout.axes, layout.data.attrs["cell_size"]
-    result = dataset[netcdf_name(f"{field.name}_{kind}")].transpose(..., axes.y, axes.x)
-    bands = result.values.reshape(-1, *result.shape[-2:])
-    profile = {"count": len(bands), "height": bands.shape[1], "width": bands.shape[2], "dtype": bands.dtype}
-    if axes.x in result.coords:
-        west, top = float(result[axes.x][0]) - across / 2, float(result[axes.y][0]) - down / 2
-        profile["transform"] = rasterio.Affine(across, 0, west, 0, down, top)
-    if mapping := mapping_name(layout.data):
-        profile["crs"] = layout.data[mapping].attrs["crs_wkt"]
-    with (
-        output_path(path) as temporary,
-        rasterio.open(
-            temporary, "w", "GTiff", nodata=np.nan, compress="deflate", bigtiff="if_safer", **profile
-        ) as file,
-    ):
+    arrangement = observations.results.layout
+    axes = arrangement.axes
+    result = dataset[netcdf_name(f"{observations.name}_{kind}")].transpose(..., axes.y, axes.x)
+    height, width = result.shape[-2:]
+    bands = result.values.reshape(-1, height, width)
+    profile = {
+        "count": len(bands),
+        "height": height,
+        "width": width,
+        "dtype": bands.dtype,
+        "nodata": np.nan,
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+        **_georeferencing(arrangement, result),
+    }
+    with output_path(path) as temporary, rasterio.open(temporary, "w", "GTiff", **profile) as file:
         file.write(bands)
-        file.units = [field.units] * len(bands)
+        file.units = [observations.units] * len(bands)
         if axes.time is not None:
-            file.descriptions = [label.replace(" ", "T") for label in stamp_labels(result[axes.time].values.ravel())]
+            dates = stamp_labels(result[axes.time].values.ravel())
+            file.descriptions = [date.replace(" ", "T") for date in dates]
+
+
+def _georeferencing(arrangement: Arrangement, result: xr.DataArray) -> dict[str, object]:
+    """Returns rasterio's `transform` and `crs` for a result, as far as the input gave them."""
+    import rasterio
+
+    axes = arrangement.axes
+    cell_width, cell_height = arrangement.data.attrs["cell_size"]
+    georeferencing: dict[str, object] = {}
+    if axes.x in result.coords:
+        # Coordinates are the cells' centres, and a GeoTIFF starts at the first cell's corner.
+        left = float(result[axes.x][0]) - cell_width / 2
+        top = float(result[axes.y][0]) - cell_height / 2
+        georeferencing["transform"] = rasterio.Affine(a=cell_width, b=0, c=left, d=0, e=cell_height, f=top)
+    if mapping := mapping_name(arrangement.data):
+        georeferencing["crs"] = arrangement.data[mapping].attrs["crs_wkt"]
+    return georeferencing

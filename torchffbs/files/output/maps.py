@@ -1,184 +1,269 @@
 """Draws rows of maps: a mesh for a grid, dots for stations, and patches for places too many to tell apart."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from scipy.spatial import KDTree
 
-from torchffbs.files.coordinates.places import embed
-from torchffbs.files.coordinates.projection import is_rotated
+from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.loading.observations import Observations
-from torchffbs.files.output.figure_parts import Stretch, plain, with_units
-from torchffbs.files.output.labels import degrees
+from torchffbs.files.output.figure_parts import Stretch, set_plain_text, with_units
+from torchffbs.files.output.labels import angle_label, has_numeric_times
+from torchffbs.files.output.map_geometry import Patches, find_patches, forms_mesh, map_proportions, target_coordinates
+from torchffbs.files.output.result_coordinates import has_true_degrees
+from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.times.timeline import step_labels
 
-_LAND = "0.72"
-_MANY = 300  # More dots than this hide each other.
+_MASKED_COLOUR = "0.72"  # a grey, which tells masked cells from the white gaps
+_MOST_DOTS = 300  # More dots than this hide each other.
 _METRES = ("m", "meter", "meters", "metre", "metres")
+_LABELS_WIDTH = 1.0  # inches beside the maps, for the rows' labels
+_LABELS_HEIGHT = 1.7  # inches above and below the maps, for the titles and the colour bars
 
 
-def maps_size(field: Observations, columns: int, rows: int) -> tuple[float, float]:
-    """Returns the width and height, in inches, that the maps need."""
-    shape = float(np.clip(_geometry(field)[1], 0.3, 1.8))
-    width = min(3.1, 2.8 / shape)
-    return max(columns * width + 1.0, 6.0), rows * (width * shape + 0.08) + 1.7
+class Size(NamedTuple):
+    """A width and a height, in inches."""
+
+    width: float
+    height: float
+
+
+def maps_size(observations: Observations, columns: int, rows: int) -> Size:
+    """Returns the size that so many columns and rows of maps need, with their labels."""
+    proportions = map_proportions(observations.results)
+    height_over_width = float(np.clip(proportions.height_over_width, 0.3, 1.8))
+    map_width = min(3.1, 2.8 / height_over_width)
+    row_height = map_width * height_over_width + 0.08
+    return Size(width=max(columns * map_width + _LABELS_WIDTH, 6.0), height=rows * row_height + _LABELS_HEIGHT)
 
 
 def draw_maps(
     figure: Figure | SubFigure,
-    field: Observations,
+    observations: Observations,
     panels: Mapping[str, np.ndarray],
     steps: Sequence[int],
     spreads: Sequence[str],
     stretch: Stretch,
 ) -> None:
-    """Draws a column for each panel and a row for each step, with a colour bar for each of the two scales."""
-    shown = {title: np.asarray(array)[list(steps)] for title, array in panels.items()}
-    grid = figure.subplots(len(steps), len(shown), sharex=True, sharey=True, squeeze=False)
-    width, height = maps_size(field, len(shown), len(steps))
-    width, height = (width - 1.0) / len(shown), (height - 1.7) / len(steps)
-    patches = None if _is_mesh(field) or len(field.results.cells) <= _MANY else _patches(field)
+    """Draws a column of maps for each panel, and a row for each step.
+
+    Args:
+        figure: Where to draw.
+        observations: The data, which give the places and the labels.
+        panels: `(T, n)` arrays by their titles.
+        steps: The steps to show.
+        spreads: The titles of the panels that hold standard deviations. They share one colour bar, and the other
+            panels share another.
+        stretch: The scale of the colours.
+    """
+    results = observations.results
+    titles = list(panels)
+    shown = [np.asarray(array)[list(steps)] for array in panels.values()]
+    grid = figure.subplots(len(steps), len(titles), sharex=True, sharey=True, squeeze=False)
+    whole_size = maps_size(observations, len(titles), len(steps))
+    map_size = Size(
+        width=(whole_size.width - _LABELS_WIDTH) / len(titles),
+        height=(whole_size.height - _LABELS_HEIGHT) / len(steps),
+    )
+    needs_patches = not forms_mesh(results.layout.places) and len(results.cells) > _MOST_DOTS
+    patches = find_patches(observations) if needs_patches else None
+
     for is_spread in (False, True):
-        columns = {column: title for column, title in enumerate(shown) if (title in spreads) == is_spread}
+        columns = [column for column, title in enumerate(titles) if (title in spreads) == is_spread]
         if not columns:
             continue
-        scale = _scale([shown[title] for title in columns.values()], is_spread, stretch)
-        for column, title in columns.items():
-            grid[0, column].title.set(**plain(title, width + 0.3, 11))
-            for axes, values in zip(grid[:, column], shown[title], strict=True):
-                _draw_map(axes, field, values, scale, patches)
-        # One bar under the first run of neighbouring columns.
-        run = [column for offset, column in enumerate(columns) if column - offset == min(columns)]
-        bar = figure.colorbar(scale, ax=grid[:, run], location="bottom", aspect=18 * len(run), shrink=0.9, pad=0.02)
-        label = with_units("sd" if is_spread else field.name, field.units)
-        bar.ax.xaxis.label.set(**plain(label, width * len(run), 9))
-        bar.ax.tick_params(labelsize=8)
-        stretch.mark(bar.ax.xaxis, *bar.ax.get_xlim(), 2 + 2 * len(run) - (width < 2))
-    _label_axes(grid, field, steps, width, height)
+        colours = _colour_scale([shown[column] for column in columns], is_spread, stretch)
+        for column in columns:
+            set_plain_text(grid[0, column].title, titles[column], inches=map_size.width + 0.3, fontsize=11)
+            for axes, values in zip(grid[:, column], shown[column], strict=True):
+                _draw_map(axes, observations, values, colours, patches)
+        label = with_units("sd" if is_spread else observations.name, observations.units)
+        maps_above_bar = grid[:, _first_run(columns)]
+        _draw_colour_bar(figure, maps_above_bar, colours, label=label, stretch=stretch, map_width=map_size.width)
+    _label_axes(grid, results, steps, map_size)
 
 
-def _label_axes(grid: np.ndarray, field: Observations, steps: Sequence[int], width: float, height: float) -> None:
-    layout, aspect = field.results.layout, _geometry(field)[0]
-    for axes in grid.flat:
-        axes.set_aspect(aspect, anchor="C")  # A colour bar moves the anchor of the maps above it.
-        axes.tick_params(labelsize=8, length=2)
-    names = []
-    for axis, name, letters in ((grid[0, 0].xaxis, layout.axes.x, "EW"), (grid[0, 0].yaxis, layout.axes.y, "NS")):
-        axis.set_major_locator(MaxNLocator(3 if width < 2.2 and letters == "EW" else 4, steps=[1, 2, 3, 5, 10]))
-        if layout.places.spherical and not is_rotated(layout.data[layout.axes.x]):
-            axis.set_major_formatter(FuncFormatter(lambda value, _, letters=letters: degrees(value, letters)))
-            names.append("")
-            continue
-        units = str(layout.data[name].attrs.get("units", "")) if name in layout.data.coords else "cells"
-        unit = 1000 if units.lower() in _METRES and np.ptp(axis.get_view_interval()) > 3000 else 1
-        axis.set_major_formatter(FuncFormatter(lambda value, _, unit=unit: f"{round(value / unit, 9) + 0:.9g}"))
-        names.append(with_units(name, "km" if unit > 1 else units))
-    for axes in grid[-1]:
-        axes.xaxis.label.set(**plain(names[0], width, 9))
-    stamps, time = field.results.stamps, layout.axes.time
-    for axes, step, label in zip(grid[:, 0], steps, step_labels(stamps, steps), strict=True):
-        lines = [f"{time} {label}" if stamps.dtype.kind in "iuf" else label] * (time is not None)
-        lines += ["forecast"] * (step >= layout.timeline.num_steps) + [names[1]] * bool(names[1])
-        axes.yaxis.label.set(**plain("\n".join(lines), max(height, 0.9), 9))
-
-
-def _target_xy(field: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the targets' coordinates, on the same side of the date line as the data."""
-    places, targets = field.results.layout.places, field.results.targets
-    if targets is None:
-        return np.zeros(0), np.zeros(0)
-    reference = targets.x.mean() if targets.x.ndim == 2 else targets.x
-    turns = np.round((np.nanmean(places.x) - reference) / 360) if places.spherical else 0
-    return targets.x + 360 * turns, targets.y
-
-
-def _geometry(field: Observations) -> tuple[float, float]:
-    """Returns the length of a unit of y in units of x, and a map's height over its width."""
-    places = field.results.layout.places
-    x, y = (np.append(own, extra) for own, extra in zip((places.x, places.y), _target_xy(field), strict=True))
-    width, height = np.nanmax(x) - np.nanmin(x), np.nanmax(y) - np.nanmin(y)
-    middle = min(abs(np.nanmin(y) + height / 2), 75)
-    aspect = 1 / np.cos(np.radians(middle)) if places.spherical else 1.0
-    return aspect, aspect * height / width if width and height else 0.6
-
-
-def _scale(arrays: list[np.ndarray], from_zero: bool, stretch: Stretch) -> ScalarMappable:
-    values = np.concatenate([array[np.isfinite(array)] for array in arrays])
-    low, high = np.percentile(values, [0.5, 99.5]) if values.size else (0.0, 1.0)
-    if low == high and values.size:  # Nearly all are equal, as in a dry hour.
-        low, high = values.min(), values.max()
-    if from_zero:  # A logarithm would spend its colours on the way up from zero.
-        low, high = low if stretch.kind == "log" else 0, 1.15 * high or 1
-    low, high = stretch.limits(low, high)
-    norm = Normalize(low, high) if stretch.kind == "linear" else FuncNorm((stretch.forward, stretch.inverse), low, high)
-    # The palest end of magma is lost on white.
-    colours = ListedColormap(colormaps["magma_r"](np.linspace(0.07, 1, 256))) if from_zero else colormaps["viridis"]
-    return ScalarMappable(norm, colours)
-
-
-def _is_mesh(field: Observations) -> bool:
-    """A mesh needs every corner, and cannot cross the seam of a grid that surrounds a pole."""
-    places = field.results.layout.places
-    if places.x.ndim != 2 or min(places.x.shape) < 2 or not np.isfinite(places.x + places.y).all():
+def is_soundings(observations: Observations) -> bool:
+    """Whether most places that are seen at all are seen at only one of several steps, as along a ship's track."""
+    if observations.results.layout.timeline.num_steps == 1:
         return False
-    return not places.spherical or max(np.abs(np.diff(places.x, axis=axis)).max() for axis in (0, 1)) < 180
+    times_seen = np.isfinite(observations.values).sum(axis=0)
+    seen_once = int((times_seen == 1).sum())
+    seen_at_all = int((times_seen > 0).sum())
+    return 2 * seen_once > seen_at_all
 
 
-def _patches(field: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Returns the axes of an image, and each pixel's nearest column; -1 where no place is near."""
-    places, cells = field.results.layout.places, field.results.cells
-    x, y = places.x.flat[cells], places.y.flat[cells]
-    if not np.ptp(x) or not np.ptp(y):
-        return None
-    across, up = np.linspace(x.min(), x.max(), 300), np.linspace(y.min(), y.max(), 300)
-    tree, (pixel_x, pixel_y) = KDTree(field.locations[: len(cells)]), np.meshgrid(across, up)
-    spacing = np.median(tree.query(tree.data[:: 1 + len(cells) // 2000], k=[9])[0])
-    reach = max((1.5 if places.x.ndim == 1 else 1) * spacing, 0.01 * np.ptp(tree.data, axis=0).max())
-    distance, nearest = tree.query(embed(pixel_x, pixel_y, places.spherical), distance_upper_bound=reach)
-    return across, up, np.where(np.isfinite(distance), nearest, -1)
+def _first_run(columns: list[int]) -> list[int]:
+    """Returns the leading neighbours among increasing columns: `[0, 1]` of `[0, 1, 3]`."""
+    return [column for offset, column in enumerate(columns) if column == columns[0] + offset]
+
+
+def _colour_scale(arrays: list[np.ndarray], is_spread: bool, stretch: Stretch) -> ScalarMappable:
+    """Returns colours that cover nearly all values of some arrays. Those of standard deviations start at zero."""
+    values = np.concatenate([array[np.isfinite(array)] for array in arrays])
+    low, high = 0.0, 1.0
+    if values.size:
+        low, high = np.percentile(values, [0.5, 99.5])
+        if low == high:  # Nearly all are equal, as in a dry hour.
+            low = values.min()
+            high = values.max()
+
+    colour_map = colormaps["viridis"]
+    if is_spread:
+        if stretch.kind != "log":  # A logarithm would spend its colours on the way up from zero.
+            low = 0
+        high = 1.15 * high or 1
+        # The palest end of magma is lost on white.
+        colour_map = ListedColormap(colormaps["magma_r"](np.linspace(0.07, 1, 256)))
+
+    low, high = stretch.limits(low, high)
+    if stretch.kind == "linear":
+        return ScalarMappable(Normalize(low, high), colour_map)
+    return ScalarMappable(FuncNorm((stretch.forward, stretch.inverse), low, high), colour_map)
+
+
+def _draw_colour_bar(
+    figure: Figure | SubFigure,
+    maps: np.ndarray,
+    colours: ScalarMappable,
+    *,
+    label: str,
+    stretch: Stretch,
+    map_width: float,
+) -> None:
+    """Draws one colour bar under a `(rows, columns)` block of maps."""
+    columns = maps.shape[1]
+    bar = figure.colorbar(colours, ax=maps, location="bottom", aspect=18 * columns, shrink=0.9, pad=0.02)
+    set_plain_text(bar.ax.xaxis.label, label, inches=map_width * columns, fontsize=9)
+    bar.ax.tick_params(labelsize=8)
+    tick_count = 2 + 2 * columns
+    if map_width < 2:
+        tick_count -= 1
+    low, high = bar.ax.get_xlim()
+    stretch.set_ticks(bar.ax.xaxis, low, high, tick_count)
 
 
 def _draw_map(
-    axes: Axes, field: Observations, values: np.ndarray, scale: ScalarMappable, patches: tuple | None
+    axes: Axes, observations: Observations, values: np.ndarray, colours: ScalarMappable, patches: Patches | None
 ) -> None:
-    results, places = field.results, field.results.layout.places
-    colours: dict = {"cmap": scale.cmap, "norm": scale.norm, "rasterized": True}
+    """Draws the `(n,)` values of one step: first those at the input's places, then those at the places of `at`."""
+    results = observations.results
+    places = results.layout.places
+    input_values = values[: len(results.cells)]
+    target_values = values[results.target_columns]
+    target_x, target_y = target_coordinates(results)
+    targets_form_grid = target_x.ndim == 2 and min(target_x.shape) > 1
+    # Patches suit a grid that is mostly seen, but scattered places only if all of them are.
+    most_missing = 0.5 if places.x.ndim == 2 else 0
 
-    def points(x: np.ndarray, y: np.ndarray, shown: np.ndarray, marker: str) -> None:
-        known, few = ~np.isnan(shown), len(x) <= _MANY
-        size = float(np.clip(4000 / len(x), 16, 45) if few else np.clip(8000 / max(known.sum(), 1), 2, 20))
-        style: dict = {"s": size, "marker": marker, "linewidths": 0.6 * few, "zorder": 3}
-        if few and not is_soundings(field):
-            axes.scatter(x[~known], y[~known], facecolors="none", edgecolors="0.6", **style)
-        axes.scatter(x[known], y[known], c=shown[known], edgecolors="0.15", **style, **colours)
+    if forms_mesh(places):
+        _draw_mesh(axes, results, input_values, colours)
+    elif patches is None or np.isnan(input_values).mean() > most_missing:
+        x = places.x.flat[results.cells]
+        y = places.y.flat[results.cells]
+        _draw_dots(axes, observations, input_values, colours, x=x, y=y, marker="o")
+    elif not targets_form_grid or np.isnan(target_values).any():  # A full grid of targets takes the patches' place.
+        image = np.where(patches.nearest < 0, np.nan, input_values[patches.nearest])
+        axes.pcolormesh(patches.x, patches.y, image, **_colour_style(colours))
 
-    own, (target_x, target_y) = values[: len(results.cells)], _target_xy(field)
-    on_grid = target_x.ndim == 2 and min(target_x.shape) > 1
-    if _is_mesh(field):
-        column = np.full(places.x.size, -1)
-        column[results.cells] = np.arange(len(own))
-        column = column[places.twin].reshape(places.x.shape)
-        land = np.where(column < 0, 1, np.nan)
-        axes.pcolormesh(places.x, places.y, land, cmap=ListedColormap([_LAND]), rasterized=True)
-        axes.pcolormesh(places.x, places.y, np.where(column < 0, np.nan, own[column]), **colours)
-    elif patches is None or np.isnan(own).mean() > (0.5 if places.x.ndim == 2 else 0):
-        points(places.x.flat[results.cells], places.y.flat[results.cells], own, "o")
-    elif not on_grid or np.isnan(values[results.target_columns]).any():
-        across, up, column = patches
-        axes.pcolormesh(across, up, np.where(column < 0, np.nan, own[column]), **colours)
-    if on_grid:
-        axes.pcolormesh(target_x, target_y, values[results.target_columns].reshape(target_x.shape), **colours)
+    if targets_form_grid:
+        axes.pcolormesh(target_x, target_y, target_values.reshape(target_x.shape), **_colour_style(colours))
     elif target_x.size:
-        points(target_x.ravel(), target_y.ravel(), values[results.target_columns], "D")
+        _draw_dots(axes, observations, target_values, colours, x=target_x.ravel(), y=target_y.ravel(), marker="D")
 
 
-def is_soundings(field: Observations) -> bool:
-    """Whether most places that are seen at all are seen at only one of several steps."""
-    seen = np.isfinite(field.values).sum(axis=0)
-    return field.results.layout.timeline.num_steps > 1 and 2 * int((seen == 1).sum()) > int((seen > 0).sum())
+def _colour_style(colours: ScalarMappable) -> dict[str, Any]:
+    """Returns the arguments that make a mesh or dots use a colour scale."""
+    return {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
+
+
+def _draw_mesh(axes: Axes, results: ResultLayout, values: np.ndarray, colours: ScalarMappable) -> None:
+    """Draws a value for each modelled cell of the input's grid, and the masked cells in grey."""
+    places = results.layout.places
+    columns = np.full(places.x.size, -1)
+    columns[results.cells] = np.arange(len(values))
+    columns = columns[places.twin].reshape(places.x.shape)
+    is_masked = columns < 0
+    grey = ListedColormap([_MASKED_COLOUR])
+    axes.pcolormesh(places.x, places.y, np.where(is_masked, 1, np.nan), cmap=grey, rasterized=True)
+    axes.pcolormesh(places.x, places.y, np.where(is_masked, np.nan, values[columns]), **_colour_style(colours))
+
+
+def _draw_dots(
+    axes: Axes,
+    observations: Observations,
+    values: np.ndarray,
+    colours: ScalarMappable,
+    *,
+    x: np.ndarray,
+    y: np.ndarray,
+    marker: str,
+) -> None:
+    """Draws a coloured dot for each value. Among few places, a station without a value gets a hollow one."""
+    is_known = ~np.isnan(values)
+    are_few = len(x) <= _MOST_DOTS
+    if are_few:
+        area = np.clip(4000 / len(x), 16, 45)
+        outline_width = 0.6
+    else:
+        area = np.clip(8000 / max(is_known.sum(), 1), 2, 20)
+        outline_width = 0.0
+    style: dict[str, Any] = {"s": float(area), "marker": marker, "linewidths": outline_width, "zorder": 3}
+    if are_few and not is_soundings(observations):
+        axes.scatter(x[~is_known], y[~is_known], facecolors="none", edgecolors="0.6", **style)
+    axes.scatter(x[is_known], y[is_known], c=values[is_known], edgecolors="0.15", **style, **_colour_style(colours))
+
+
+def _label_axes(grid: np.ndarray, results: ResultLayout, steps: Sequence[int], map_size: Size) -> None:
+    """Gives a grid of maps their aspect and their ticks, and labels each row with its time."""
+    arrangement = results.layout
+    aspect = map_proportions(results).aspect
+    for axes in grid.flat:
+        axes.set_aspect(aspect, anchor="C")  # A colour bar moves the anchor of the maps above it.
+        axes.tick_params(labelsize=8, length=2)
+
+    first_map = grid[0, 0]  # The others share its ticks.
+    x_intervals = 3 if map_size.width < 2.2 else 4
+    x_label = _set_coordinate_ticks(first_map.xaxis, arrangement, arrangement.axes.x, "EW", intervals=x_intervals)
+    y_label = _set_coordinate_ticks(first_map.yaxis, arrangement, arrangement.axes.y, "NS", intervals=4)
+    for axes in grid[-1]:
+        set_plain_text(axes.xaxis.label, x_label, inches=map_size.width, fontsize=9)
+
+    time_name = arrangement.axes.time
+    for axes, step, time in zip(grid[:, 0], steps, step_labels(results.stamps, steps), strict=True):
+        lines = []
+        if time_name is not None:
+            lines.append(f"{time_name} {time}" if has_numeric_times(results) else time)
+        if step >= arrangement.timeline.num_steps:
+            lines.append("forecast")
+        if y_label:
+            lines.append(y_label)
+        set_plain_text(axes.yaxis.label, "\n".join(lines), inches=max(map_size.height, 0.9), fontsize=9)
+
+
+def _set_coordinate_ticks(axis: Axis, arrangement: Arrangement, name: str, letters: str, intervals: int) -> str:
+    """Puts ticks on the axis of the coordinate `name`, and returns its label.
+
+    The label is empty for longitude and latitude, whose ticks carry the `letters` `EW` or `NS`.
+    """
+    axis.set_major_locator(MaxNLocator(intervals, steps=[1, 2, 3, 5, 10]))
+    if has_true_degrees(arrangement):
+        axis.set_major_formatter(FuncFormatter(lambda value, _: angle_label(value, letters)))
+        return ""
+
+    data = arrangement.data
+    units = str(data[name].attrs.get("units", "")) if name in data.coords else "cells"
+    divisor = 1
+    if units.lower() in _METRES and np.ptp(axis.get_view_interval()) > 3000:
+        units = "km"
+        divisor = 1000
+    # Adding zero turns -0 into 0.
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value / divisor, 9) + 0:.9g}"))
+    return with_units(name, units)

@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from torchffbs.base.memory_guard import require_memory
@@ -22,27 +25,30 @@ from torchffbs.files.coordinates.projection import (
 )
 from torchffbs.files.loading.combining import average
 from torchffbs.files.options import ReadOptions
-from torchffbs.files.output.result_coordinates import describe_axis, true_degrees
+from torchffbs.files.output.result_coordinates import describe_axis, has_true_degrees, true_degrees
 from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
 from torchffbs.files.tables.numbers import decimal_marks, parse_numbers
 from torchffbs.files.tables.sheets import NoHeader, read_frame
 from torchffbs.files.values.validity import drop_declared
 
 At = str | Path | np.ndarray
-_FORMS = "at=grid, at=grid:CELLS, at=spacing:STEP (with :WEST:EAST:SOUTH:NORTH if wanted) or at=TABLE"
+_USAGE = "at=grid, at=grid:CELLS, at=spacing:STEP (with :WEST:EAST:SOUTH:NORTH if wanted) or at=TABLE"
+_DEFAULT_CELLS = 40.0  # along the longer side of `at=grid`
+_MARGIN = 0.04  # of the data's extent, so that the outermost places lie inside a grid
+_BYTES_PER_CELL = 200  # that it takes to arrange a cell of a grid
 
 
 @dataclass(frozen=True)
 class Targets:
-    """Places to report on.
+    """The places that `at` asks for, at which results are given beside those at the input's own.
 
     Attributes:
-        x: Longitude or x of each, ``(rows, columns)`` for a grid, else ``(m,)``.
+        x: Longitude or x of each, `(rows, columns)` for a grid, else `(m,)`.
         y: Latitude or y, of the same shape.
         dims: The names of those axes in the results.
-        coords: Their coordinates in the results.
+        coords: The places' coordinates in the results.
         mapping: The name of their grid mapping in the results.
-        numbers: The ``(m,)`` values of those covariates, and of the exposure, that their table has.
+        numbers: The `(m,)` values of those covariates, and of the exposure, that their table has.
     """
 
     x: np.ndarray
@@ -53,123 +59,277 @@ class Targets:
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def read_targets(at: At, layout: Arrangement, wanted: Sequence[str] = ()) -> Targets:
-    """Interprets ``at`` in the coordinates that the data are modelled in, and reads a table's ``wanted`` columns."""
-    places, data = layout.places, layout.data
-    x, y = data[layout.axes.x], data[layout.axes.y]
-    names = (f"at_{x.name}", f"at_{y.name}")
-    units = [{"units": axis.attrs["units"]} if "units" in axis.attrs else {} for axis in (x, y)]
-    attributes = [describe_axis(layout, str(axis.name), unit) for axis, unit in zip((x, y), units, strict=True)]
-    mapping, coords = mapping_name(data), {}
-    # A projected grid that also has longitudes and latitudes is modelled in those.
-    projected = mapping and mapping_attributes(data[mapping].attrs).get("grid_mapping_name") != "latitude_longitude"
-    if projected and places.spherical and not is_rotated(x):
-        mapping = "at_crs"
-        coords[mapping] = xr.Variable((), np.int32(0), mapping_attributes({"crs_wkt": "EPSG:4326"}))
-    if mapping:  # The CF checker allows only one variable with each standard name that a mapping refers to.
-        attributes = [
-            {"long_name": described.get("standard_name", name).replace("_", " ")}
-            | {key: value for key, value in described.items() if key == "units"}
-            for name, described in zip(names, attributes, strict=True)
-        ]
+class _Axis(NamedTuple):
+    """The name and the attributes that the targets' x or y has in the results."""
+
+    name: str
+    attributes: dict
+
+
+class _CoordinateSystem(NamedTuple):
+    """How the results describe the targets' coordinates.
+
+    Attributes:
+        x: The axis of longitude or x.
+        y: The axis of latitude or y.
+        mapping: The name of the grid mapping, if there is one.
+        mapping_coords: That mapping by its name, if it is not the input's; else empty.
+    """
+
+    x: _Axis
+    y: _Axis
+    mapping: str | None
+    mapping_coords: dict[str, xr.Variable]
+
+
+class _PlaceList(NamedTuple):
+    """Scattered places, from a table or an array. Every array is `(m,)`.
+
+    Attributes:
+        x: Longitude or x, in the coordinates that the data are modelled in.
+        y: Latitude or y, in the same coordinates.
+        labels: Columns that the results repeat, such as the places' names, by their headings.
+        numbers: The values of covariates and of the exposure, by their names.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    labels: dict[str, np.ndarray]
+    numbers: dict[str, np.ndarray]
+
+
+class _GridRequest(NamedTuple):
+    """What the text of `at=grid...` or `at=spacing...` asks for.
+
+    Attributes:
+        kind: `grid` or `spacing`.
+        size: For `grid`, the cells along the longer side; for `spacing`, the distance between cells.
+        edges: West, east, south and north; empty if the data's extent decides.
+    """
+
+    kind: str
+    size: float
+    edges: list[float]
+
+
+def read_targets(at: At, arrangement: Arrangement, wanted: Sequence[str] = ()) -> Targets:
+    """Interprets `at` in the coordinates that the data are modelled in, and reads a table's `wanted` columns."""
+    system = _coordinate_system(arrangement)
     if isinstance(at, str) and re.match(r"(grid|spacing)(:|$)", at):
-        axes = _grid_axes(at, places)
-        if places.spherical and float(x.min()) >= 0 and axes[0].mean() < 0:
-            axes[0] += 360  # The user's own convention.
-        for name, values, described, letter in zip(names, axes, attributes, "XY", strict=True):
-            coords[name] = xr.Variable(name, values, described | {"axis": letter})
-        coords |= true_degrees(layout, coords[names[0]], coords[names[1]], "at_")
-        across, up = np.meshgrid(*axes)
-        targets = Targets(across, up, names[::-1], coords, mapping)
+        targets = _grid_targets(at, arrangement, system)
+    elif isinstance(at, str | Path):
+        targets = _scattered_targets(_read_table(Path(at), arrangement, wanted), system)
     else:
-        is_table = isinstance(at, str | Path)
-        columns, numbers = _table_columns(Path(str(at)), layout, wanted) if is_table else (_array_columns(at), {})
-        for position, (label, values) in enumerate(columns.items()):
-            name, described = (
-                (names[position], attributes[position]) if position < 2 else (f"at_{label}", {"long_name": label})
-            )
-            coords[name] = xr.Variable("at_location", values, described)
-        targets = Targets(coords[names[0]].values, coords[names[1]].values, ("at_location",), coords, mapping, numbers)
+        targets = _scattered_targets(_read_array(at), system)
     if not np.isfinite(targets.x + targets.y).all():
         raise InputError("A place in at= has no coordinates; fill them in, or remove it.")
-    if places.spherical:
+    if arrangement.places.spherical:
         check_degrees(targets.x, targets.y)
     return targets
 
 
-def _array_columns(at: At) -> dict[str, np.ndarray]:
+def _coordinate_system(arrangement: Arrangement) -> _CoordinateSystem:
+    """Describes the coordinates that the data are modelled in, for the targets."""
+    data = arrangement.data
+    x = data[arrangement.axes.x]
+    y = data[arrangement.axes.y]
+    mapping = mapping_name(data)
+    mapping_coords = {}
+    if mapping:
+        is_projected = mapping_attributes(data[mapping].attrs).get("grid_mapping_name") != "latitude_longitude"
+        # A projected grid that also has longitudes and latitudes is modelled in those.
+        if is_projected and arrangement.places.spherical and not is_rotated(x):
+            mapping = "at_crs"
+            mapping_coords[mapping] = xr.Variable((), np.int32(0), mapping_attributes({"crs_wkt": "EPSG:4326"}))
+    return _CoordinateSystem(
+        x=_target_axis(arrangement, x, has_mapping=bool(mapping)),
+        y=_target_axis(arrangement, y, has_mapping=bool(mapping)),
+        mapping=mapping,
+        mapping_coords=mapping_coords,
+    )
+
+
+def _target_axis(arrangement: Arrangement, input_axis: xr.DataArray, has_mapping: bool) -> _Axis:
+    """Describes the targets' counterpart of the input's x or y."""
+    name = f"at_{input_axis.name}"
+    attributes = describe_axis(arrangement, str(input_axis.name), _only_units(input_axis.attrs))
+    if has_mapping:  # The CF checker allows only one variable with each standard name that a mapping refers to.
+        long_name = attributes.get("standard_name", name).replace("_", " ")
+        attributes = {"long_name": long_name} | _only_units(attributes)
+    return _Axis(name, attributes)
+
+
+def _only_units(attributes: dict) -> dict:
+    return {"units": attributes["units"]} if "units" in attributes else {}
+
+
+def _scattered_targets(places: _PlaceList, system: _CoordinateSystem) -> Targets:
+    """Returns a list of places as targets along the one dimension `at_location`."""
+    dim = "at_location"
+    coords = dict(system.mapping_coords)
+    coords[system.x.name] = xr.Variable(dim, places.x, system.x.attributes)
+    coords[system.y.name] = xr.Variable(dim, places.y, system.y.attributes)
+    for heading, values in places.labels.items():
+        coords[f"at_{heading}"] = xr.Variable(dim, values, {"long_name": heading})
+    return Targets(
+        x=coords[system.x.name].values,
+        y=coords[system.y.name].values,
+        dims=(dim,),
+        coords=coords,
+        mapping=system.mapping,
+        numbers=places.numbers,
+    )
+
+
+def _read_array(at: At) -> _PlaceList:
+    """Reads places from `(m, 2)` numbers."""
     points = np.asarray(at)
     if points.ndim != 2 or points.shape[1] != 2 or not len(points) or points.dtype.kind not in "iuf":
-        raise InputError(f"at has shape {points.shape}; give (m, 2) numbers, longitude or x first, or {_FORMS}.")
-    return {"x": points[:, 0].astype(float), "y": points[:, 1].astype(float)}
+        raise InputError(f"at has shape {points.shape}; give (m, 2) numbers, longitude or x first, or {_USAGE}.")
+    return _PlaceList(x=points[:, 0].astype(float), y=points[:, 1].astype(float), labels={}, numbers={})
 
 
-def _table_columns(path: Path, layout: Arrangement, wanted: Sequence[str]) -> tuple[dict, dict[str, np.ndarray]]:
-    """Returns x and y in the grid's own system, with any names of the places; and the wanted columns."""
+def _read_table(path: Path, arrangement: Arrangement, wanted: Sequence[str]) -> _PlaceList:
+    """Reads the distinct places of a table, with any names of them, and with those `wanted` columns that it has."""
     if not path.is_file():
-        raise InputError(f"at={path} is neither a file nor a grid; write {_FORMS}.")
-    x, y = layout.axes.x, layout.axes.y
-    options = ReadOptions(x=x, y=y)
-    try:
-        frame = read_frame([path], options, [])
-    except NoHeader:
-        options = ReadOptions()  # Other usual names serve as well as the data's own.
-        try:
-            frame = read_frame([path], options, [])
-        except NoHeader as error:
-            raise InputError(
-                f"{path.name} has no coordinates; give at= a table with the columns {x} and {y}."
-            ) from error
-    first, second = find_places(frame, options)
-    marks = decimal_marks(frame[first]) | decimal_marks(frame[second])
-    places = read_places(frame, first, second, options, marks)
-    labels = station_columns([name for name in frame if name not in (first, second)])
-    location, coords = index_places(frame, places, labels)
-    columns, numbers = {name: value.values for name, value in coords.items()}, {}
+        raise InputError(f"at={path} is neither a file nor a grid; write {_USAGE}.")
+    x_name = arrangement.axes.x
+    y_name = arrangement.axes.y
+    frame, options = _open_table(path, x_name, y_name)
+    x_heading, y_heading = find_places(frame, options)
+    marks = decimal_marks(frame[x_heading]) | decimal_marks(frame[y_heading])
+    row_places = read_places(frame, x_heading, y_heading, options, marks)
+    label_headings = station_columns([heading for heading in frame if heading not in (x_heading, y_heading)])
+    place_of_row, coords = index_places(frame, row_places, label_headings)
+
+    numbers = {}
     for name in wanted:
-        # A heading may leave out the units, but not give others.
-        bare = [found for found in matches(split_units(name)[0], frame) if not split_units(found)[1]]
-        for heading in (matches(name, frame) or bare)[:1]:
-            values = parse_numbers(frame[heading], layout.options, marks)
-            drop_declared(values, layout.options)
-            numbers[name] = average(location[np.isfinite(values)], values[np.isfinite(values)], location.max() + 1)
-    in_degrees = layout.places.spherical and not is_rotated(layout.data[x])
-    remedy = f"give at= a table with {x} and {y}"
-    if options.x is None and are_true_degrees(first, second) and not in_degrees:
-        longitude, latitude, *_ = columns.values()
-        check_degrees(longitude, latitude)
-        own = convert(layout.data, x, longitude, latitude, False, remedy)
-        return {f"/{x}": own[0], f"/{y}": own[1]} | columns, numbers
-    if options.x is None and in_degrees and not are_true_degrees(first, second):
-        raise InputError(f"{path.name} has {first} and {second}; {remedy}.")
-    return columns, numbers
+        heading = _find_heading(frame, name)
+        if heading is None:
+            continue
+        values = parse_numbers(frame[heading], arrangement.options, marks)
+        drop_declared(values, arrangement.options)
+        is_known = np.isfinite(values)
+        numbers[name] = average(place_of_row[is_known], values[is_known], place_of_row.max() + 1)
+
+    columns = {heading: coordinate.values for heading, coordinate in coords.items()}
+    x_key, y_key, *label_keys = columns
+    x = columns[x_key]
+    y = columns[y_key]
+    has_other_names = options.x is None
+    table_in_degrees = are_true_degrees(x_heading, y_heading)
+    data_in_degrees = has_true_degrees(arrangement)
+    remedy = f"give at= a table with {x_name} and {y_name}"
+    if has_other_names and data_in_degrees and not table_in_degrees:
+        raise InputError(f"{path.name} has {x_heading} and {y_heading}; {remedy}.")
+    if has_other_names and table_in_degrees and not data_in_degrees:
+        check_degrees(x, y)
+        x, y = convert(arrangement.data, x_name, x, y, to_degrees=False, remedy=remedy)
+        # The table's own longitudes and latitudes stay in the results.
+        return _PlaceList(x, y, labels=columns, numbers=numbers)
+    return _PlaceList(x, y, labels={key: columns[key] for key in label_keys}, numbers=numbers)
 
 
-def _grid_axes(at: str, places: Places) -> list[np.ndarray]:
-    kind, *fields = at.split(":")
+def _open_table(path: Path, x_name: str, y_name: str) -> tuple[pd.DataFrame, ReadOptions]:
+    """Returns a table of places, and the options that find its coordinates."""
+    options = ReadOptions(x=x_name, y=y_name)
+    with suppress(NoHeader):
+        return read_frame([path], options, []), options
+    options = ReadOptions()  # Other usual names serve as well as the data's own.
     try:
-        size, *box = [float(field) for field in fields] or [40.0 if kind == "grid" else np.nan]
-    except ValueError:
-        size, box = np.nan, []
-    if not size > (kind == "grid") or len(box) not in (0, 4) or not np.isfinite([size, *box]).all():
-        raise InputError(f"at={at} is not a grid; write {_FORMS}.")
-    if box:
-        if places.spherical and box[1] < box[0]:
-            box[1] += 360
-        low, high = np.array(box[::2]), np.array(box[1::2])
-    else:
-        low, high = (np.array([end(places.x), end(places.y)]) for end in (np.nanmin, np.nanmax))
-        margin = 0.04 * (high - low).max()
-        low, high = low - margin, high + margin
-        if places.spherical:
-            low[1], high = max(low[1], -90), np.minimum(high, [low[0] + 360, 90])
+        return read_frame([path], options, []), options
+    except NoHeader as error:
+        raise InputError(
+            f"{path.name} has no coordinates; give at= a table with the columns {x_name} and {y_name}."
+        ) from error
+
+
+def _find_heading(frame: pd.DataFrame, name: str) -> str | None:
+    """Returns the heading of the variable `name`, which may leave out the units, but not give others."""
+    if headings := matches(name, frame):
+        return headings[0]
+    bare_name, _ = split_units(name)
+    for heading in matches(bare_name, frame):
+        _, units = split_units(heading)
+        if not units:
+            return heading
+    return None
+
+
+def _grid_targets(at: str, arrangement: Arrangement, system: _CoordinateSystem) -> Targets:
+    """Returns the cells of the regular grid that `at` describes."""
+    x_values, y_values = _grid_axes(at, arrangement.places)
+    input_x = arrangement.data[arrangement.axes.x]
+    if arrangement.places.spherical and float(input_x.min()) >= 0 and x_values.mean() < 0:
+        x_values += 360  # The user's own longitudes run from 0 to 360.
+    x = xr.Variable(system.x.name, x_values, system.x.attributes | {"axis": "X"})
+    y = xr.Variable(system.y.name, y_values, system.y.attributes | {"axis": "Y"})
+    coords = system.mapping_coords | {system.x.name: x, system.y.name: y}
+    coords |= true_degrees(arrangement, x, y, prefix="at_")
+    grid_x, grid_y = np.meshgrid(x_values, y_values)
+    return Targets(x=grid_x, y=grid_y, dims=(system.y.name, system.x.name), coords=coords, mapping=system.mapping)
+
+
+def _grid_axes(at: str, places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the values of x and of y along the grid that `at` describes."""
+    request = _parse_grid(at)
+    # These arrays, and those below, each hold a number for x and one for y.
+    low, high = _stated_corners(request.edges, places) if request.edges else _corners_round(places)
     if not np.all(high > low):
         raise InputError(f"at={at} covers no area; give its edges, as at=grid:40:WEST:EAST:SOUTH:NORTH.")
-    # A number of cells gives cells that are square on the ground.
-    shrink = np.array([np.cos(np.radians((low[1] + high[1]) / 2)) if places.spherical else 1, 1])
-    steps = np.full(2, size) if kind == "spacing" else ((high - low) * shrink).max() / (size - 1) / shrink
-    if kind == "spacing" and not box:
-        low = np.ceil(low / size) * size
-    counts = np.maximum(np.floor((high - low) / steps + 1e-6), 0) + 1
-    require_memory(200 * counts.prod(), f"at={at} has {counts.prod():,.0f} cells; ask for a coarser grid")
-    return [np.round(start + step * np.arange(count), 9) for start, step, count in zip(low, steps, counts, strict=True)]
+
+    if request.kind == "spacing":
+        spacing = np.full(2, request.size)
+        if not request.edges:
+            low = np.ceil(low / request.size) * request.size
+    else:
+        # A number of cells gives cells that are square on the ground.
+        middle_latitude = (low[1] + high[1]) / 2
+        x_on_ground = np.cos(np.radians(middle_latitude)) if places.spherical else 1
+        on_ground = np.array([x_on_ground, 1])
+        longer_side = ((high - low) * on_ground).max()
+        spacing = longer_side / (request.size - 1) / on_ground
+
+    intervals = np.floor((high - low) / spacing + 1e-6)
+    counts = np.maximum(intervals, 0) + 1
+    cells = counts.prod()
+    require_memory(_BYTES_PER_CELL * cells, f"at={at} has {cells:,.0f} cells; ask for a coarser grid")
+    x_values = low[0] + spacing[0] * np.arange(counts[0])
+    y_values = low[1] + spacing[1] * np.arange(counts[1])
+    return np.round(x_values, 9), np.round(y_values, 9)
+
+
+def _parse_grid(at: str) -> _GridRequest:
+    """Reads `grid`, `grid:CELLS` or `spacing:STEP`, the last two with any `:WEST:EAST:SOUTH:NORTH`."""
+    if at == "grid":
+        return _GridRequest("grid", size=_DEFAULT_CELLS, edges=[])
+    kind, *texts = at.split(":")
+    try:
+        numbers = [float(text) for text in texts]
+    except ValueError:
+        numbers = []
+    size_must_exceed = 1 if kind == "grid" else 0
+    if len(numbers) not in (1, 5) or not np.isfinite(numbers).all() or numbers[0] <= size_must_exceed:
+        raise InputError(f"at={at} is not a grid; write {_USAGE}.")
+    return _GridRequest(kind, size=numbers[0], edges=numbers[1:])
+
+
+def _stated_corners(edges: list[float], places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the south-west and the north-east corner of a box, which may cross the date line."""
+    west, east, south, north = edges
+    if places.spherical and east < west:
+        east += 360
+    return np.array([west, south]), np.array([east, north])
+
+
+def _corners_round(places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the south-west and the north-east corner of a box that holds all places, with a margin."""
+    low = np.array([np.nanmin(places.x), np.nanmin(places.y)])
+    high = np.array([np.nanmax(places.x), np.nanmax(places.y)])
+    margin = _MARGIN * (high - low).max()
+    low = low - margin
+    high = high + margin
+    if places.spherical:  # No further than the poles, and at most once round the globe.
+        low[1] = max(low[1], -90)
+        high = np.minimum(high, [low[0] + 360, 90])
+    return low, high

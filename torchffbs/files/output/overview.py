@@ -5,17 +5,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchffbs.files.coordinates.places import Places
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.loading.outline import Outline
 from torchffbs.files.output.labels import distance_units
 
-_MAPS, _CELLS = 9, 60_000  # of a grid
-_STEPS, _STATIONS = 500, 1000
+_MOST_MAPS = 9  # steps of a grid, among which the figure chooses its three
+_MOST_CELLS = 60_000  # of a grid, about as many as a map has pixels
+_MOST_STEPS = 500  # of stations, whose series need consecutive steps
+_MOST_STATIONS = 1000  # which are enough to fill a map
 
 
 @dataclass(frozen=True)
 class Overview:
-    """Increasing steps and columns of a record, and the stride at which a grid's cells are taken."""
+    """The entries of a large record that its figure is drawn from.
+
+    Attributes:
+        steps: Increasing steps of the model.
+        columns: Increasing columns of the model.
+        stride: Of a grid, every `stride`-th cell is taken along each axis. It is 1 for stations.
+    """
 
     steps: np.ndarray
     columns: np.ndarray
@@ -23,32 +32,64 @@ class Overview:
 
     @classmethod
     def of(cls, outline: Outline, counts: np.ndarray) -> "Overview":
-        """Spreads them over a record whose steps have so many values each. Stations get their last steps."""
-        layout, (total, n), held = outline.results.layout, outline.shape, np.flatnonzero(counts)
-        has_forecast = total > layout.timeline.num_steps
-        if layout.places.x.ndim == 1:
-            steps = np.arange(total if has_forecast else held[-1] + 1)[-_STEPS:]
-            return cls(steps, np.arange(0, n, math.ceil(n / _STATIONS)), 1)
-        fullest = [part[counts[part].argmax()] for part in np.array_split(held, min(_MAPS, len(held)))]
-        stride = math.ceil(math.sqrt(n / _CELLS))
-        row, column = np.divmod(outline.results.cells, layout.places.x.shape[1])
-        taken = np.flatnonzero((row % stride == 0) & (column % stride == 0))
-        return cls(np.array(fullest + [total - 1] * has_forecast), taken, stride)
+        """Chooses the entries of a record that has `counts` values at each step.
+
+        A grid gets well observed steps from all over the record, and stations get their last steps.
+        """
+        arrangement = outline.results.layout
+        num_steps, num_columns = outline.shape
+        observed_steps = np.flatnonzero(counts)
+        has_forecast = num_steps > arrangement.timeline.num_steps
+
+        if arrangement.places.x.ndim == 1:
+            end = num_steps if has_forecast else observed_steps[-1] + 1
+            columns = np.arange(0, num_columns, math.ceil(num_columns / _MOST_STATIONS))
+            return cls(steps=np.arange(end)[-_MOST_STEPS:], columns=columns, stride=1)
+
+        periods = np.array_split(observed_steps, min(_MOST_MAPS, len(observed_steps)))
+        steps = [period[counts[period].argmax()] for period in periods]
+        if has_forecast:
+            steps.append(num_steps - 1)
+        stride = math.ceil(math.sqrt(num_columns / _MOST_CELLS))
+        grid_row, grid_column = np.divmod(outline.results.cells, arrangement.places.x.shape[1])
+        is_taken = (grid_row % stride == 0) & (grid_column % stride == 0)
+        return cls(steps=np.array(steps), columns=np.flatnonzero(is_taken), stride=stride)
 
     def field(self, outline: Outline, values: np.ndarray) -> Observations:
-        """Returns what ``plot_posterior`` takes, for the data at these entries."""
+        """Returns the `Observations` that `plot_posterior` takes, given the data at the overview's entries."""
         results = outline.keeping(self.columns).results
-        layout, places, cells = results.layout, results.layout.places, results.cells
+        arrangement = results.layout
+        places = arrangement.places
+        cells = results.cells
         locations = places.locations(cells)
         if self.stride > 1:
-            x, y = (axis[:: self.stride, :: self.stride] for axis in (places.x, places.y))
-            row, column = np.divmod(cells, places.x.shape[1])
-            cells = row // self.stride * x.shape[1] + column // self.stride
-            places = replace(places, x=x, y=y, twin=np.arange(x.size))
-        recorded = np.flatnonzero(self.steps < layout.timeline.num_steps)
-        layout = replace(layout, places=places, timeline=replace(layout.timeline, index=recorded))
-        results = replace(results, layout=layout, stamps=results.stamps[self.steps], cells=cells)
-        name, units = str(layout.data.name), str(layout.data.attrs.get("units", ""))
+            places, cells = _thinned_grid(places, cells, self.stride)
+
+        recorded_rows = np.flatnonzero(self.steps < arrangement.timeline.num_steps)
+        timeline = replace(arrangement.timeline, index=recorded_rows)
+        arrangement = replace(arrangement, places=places, timeline=timeline)
+        results = replace(results, layout=arrangement, stamps=results.stamps[self.steps], cells=cells)
         return Observations(
-            name, units, values, None, None, locations, distance_units(results), None, None, None, None, [], results
+            name=str(arrangement.data.name),
+            units=str(arrangement.data.attrs.get("units", "")),
+            values=values,
+            precision=None,
+            error_variance=None,
+            locations=locations,
+            distance_units=distance_units(results),
+            plane_locations=None,
+            year_fraction=None,
+            days=None,
+            grid=None,
+            notes=[],
+            results=results,
         )
+
+
+def _thinned_grid(places: Places, cells: np.ndarray, stride: int) -> tuple[Places, np.ndarray]:
+    """Returns every `stride`-th row and column of a grid, and the flat indices that `cells` have in what is left."""
+    x = places.x[::stride, ::stride]
+    y = places.y[::stride, ::stride]
+    row, column = np.divmod(cells, places.x.shape[1])
+    thinned_cells = row // stride * x.shape[1] + column // stride
+    return replace(places, x=x, y=y, twin=np.arange(x.size)), thinned_cells

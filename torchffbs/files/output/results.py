@@ -1,4 +1,4 @@
-"""Puts results back on the input's own coordinates, as a CF ``Dataset``."""
+"""Puts results back on the input's own coordinates, as a CF `Dataset`."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -14,13 +14,14 @@ from torchffbs.files.coordinates.names import netcdf_name
 from torchffbs.files.coordinates.projection import mapping_name
 from torchffbs.files.options import listing
 from torchffbs.files.output.other_places import Targets
-from torchffbs.files.output.result_coordinates import input_coordinates, station_label, storable
+from torchffbs.files.output.result_coordinates import input_coordinates, station_coordinate, storable
 
 FORMAT_VERSION = 2
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
 QUANTILES = ("median", "lower", "upper")
-_DRAW = "/draw"  # No file can give a dimension this name.
-_MEANINGS = {
+SUMMARIES = ("mean", "sd", *QUANTILES)  # every kind of result but the draws
+_DRAW_DIM = "/draw"  # No file can give a dimension this name.
+_LONG_NAMES = {
     "mean": "posterior mean",
     "sd": "posterior standard deviation",
     "samples": "joint posterior draws",
@@ -32,15 +33,17 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class ResultLayout:
-    """The way back from ``(T, n)`` arrays.
+    """How the model's `(T, n)` arrays go back onto the input's coordinates, and onto the places of `at`.
+
+    A result's *kind* is `mean`, `sd`, `samples`, or one of `QUANTILES`.
 
     Attributes:
-        layout: The input's axes.
-        stamps: ``(T,)``, the time of each step.
-        cells: The flat index, in ``layout.places``, of each column that is not a target.
+        layout: The `Arrangement` of the input: its axes, steps and places.
+        stamps: `(T,)`, the time of each step.
+        cells: The flat index, in `layout.places`, of each column that is not a target.
         columns: The column of each input cell, or -1.
-        targets: The places of ``at``.
-        target_columns: The column of each of them.
+        targets: The places of `at`.
+        target_columns: The column of each of those places.
         in_time_order: Whether the results' times must be sorted and distinct, as a file's must.
     """
 
@@ -60,8 +63,9 @@ class ResultLayout:
         attributes: Mapping[str, object],
         quantiles: Mapping[str, np.ndarray] | None = None,
     ) -> xr.Dataset:
-        """Returns the results with their coordinates and attributes."""
-        variables = self.variables("mean", mean) | self.variables("sd", sd)
+        """Returns `(T, n)` results and `(S, T, n)` draws with their coordinates and attributes."""
+        variables = self.variables("mean", mean)
+        variables |= self.variables("sd", sd)
         if quantiles is not None:
             if set(quantiles) != set(QUANTILES):
                 raise InputError(f"quantiles has {listing(quantiles)}; give {listing(QUANTILES)}.")
@@ -72,103 +76,143 @@ class ResultLayout:
         return self.dataset(variables, attributes)
 
     def dataset(self, variables: Mapping[str, xr.Variable], attributes: Mapping[str, object]) -> xr.Dataset:
-        """Returns what ``variables`` or ``on_input`` gave, with the coordinates and the attributes."""
-        history = [
-            str(self.layout.data.attrs.get("history", "")),
-            f"torchffbs: smoothed {self.layout.data.name}",
-        ]
-        header = {"Conventions": "CF-1.11", "history": "\n".join(filter(None, history))}
-        header["title"] = f"{self.layout.data.name}, with its gaps filled"
+        """Adds the coordinates and the global attributes to variables that `variables` or `on_input` made."""
+        data = self.layout.data
+        history = f"torchffbs: smoothed {data.name}"
+        if earlier_history := str(data.attrs.get("history", "")):
+            history = f"{earlier_history}\n{history}"
+        header = {"Conventions": "CF-1.11", "history": history, "title": f"{data.name}, with its gaps filled"}
         if self._is_series():
             header["featureType"] = "timeSeries"
-        return xr.Dataset(
-            variables, self._coords(), storable({**header, **attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})
-        )
+        global_attributes = storable({**header, **attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})
+        return xr.Dataset(variables, self._coords(), global_attributes)
 
     def variables(self, kind: str, array: np.ndarray) -> dict[str, xr.Variable]:
-        """Returns the ``mean``, ``sd``, ``samples`` or a quantile on the input's cells, and at any targets."""
-        array, steps = np.asarray(array), self.row_steps()
-        shape = (len(self.stamps), max(len(self.cells), self.target_columns.max(initial=-1) + 1))
-        if array.shape[kind == "samples" :] != shape:
+        """Returns a `(T, n)` result, or `(S, T, n)` draws, by name: on the input's cells, and at any targets."""
+        array = np.asarray(array)
+        num_columns = max(len(self.cells), self.target_columns.max(initial=-1) + 1)
+        shape = (len(self.stamps), num_columns)
+        shape_without_draws = array.shape[1:] if kind == "samples" else array.shape
+        if shape_without_draws != shape:
             raise InputError(f"The {kind} array has shape {array.shape}; its last axes must be {shape}.")
-        found = self.on_input(kind, spread(array, steps, self.columns.reshape(self.layout.space_shape)))
+
+        steps = self.row_steps()
+        input_columns = self.columns.reshape(self.layout.space_shape)
+        variables = self.on_input(kind, spread(array, steps, input_columns))
         if self.targets:
-            values = spread(array, steps, self.target_columns.reshape(self.targets.x.shape))
-            found |= self._named(kind, f"at_{kind}", self._variable(kind, values, self.targets.dims))
-        return found
+            target_columns = self.target_columns.reshape(self.targets.x.shape)
+            variable = self._variable(kind, spread(array, steps, target_columns), self.targets.dims)
+            variables |= self._named(kind, variable, at_targets=True)
+        return variables
 
     def on_input(self, kind: str, values: Any) -> dict[str, xr.Variable]:
-        """Names an array of NumPy or Dask, on any draws, the results' times and the input's cells, in that order."""
-        data, variable = self.layout.data, self._variable(kind, values, self.layout.space_dims)
-        added = [dim for dim in variable.dims if dim not in data.dims]
-        return self._named(kind, kind, variable.set_dims((*added, *data.dims)))
+        """Returns a NumPy or Dask array as a named variable, whose dimensions are in the input's order.
+
+        The axes of `values` are any draws, then the results' times, then the input's cells.
+        """
+        input_dims = self.layout.data.dims
+        variable = self._variable(kind, values, self.layout.space_dims)
+        new_dims = [dim for dim in variable.dims if dim not in input_dims]
+        return self._named(kind, variable.set_dims((*new_dims, *input_dims)), at_targets=False)
 
     def axis_names(self) -> list[str | None]:
-        """Returns the results' names of the time axis, if they have one, and of the cells' axes."""
-        time = self._time_dims()
-        return [_result_name(time[0]) if time else None, *map(_result_name, self.layout.space_dims)]
+        """Returns the results' name of the time axis, or None without one, and then those of the cells' axes."""
+        time_dims = self._time_dims()
+        time_name = _result_name(time_dims[0]) if time_dims else None
+        space_names = [_result_name(dim) for dim in self.layout.space_dims]
+        return [time_name, *space_names]
 
     def row_steps(self) -> np.ndarray:
         """Returns the model's step at each of the results' times."""
         timeline = self.layout.timeline
-        return np.concatenate([timeline.index[self._rows()], np.arange(timeline.num_steps, len(self.stamps))])
+        recorded_steps = timeline.index[self._rows()]
+        forecast_steps = np.arange(timeline.num_steps, len(self.stamps))
+        return np.concatenate([recorded_steps, forecast_steps])
 
     def _variable(self, kind: str, values: Any, space_dims: Sequence[Hashable]) -> xr.Variable:
-        lead, time = (_DRAW,) * (kind == "samples"), self._time_dims()
-        return xr.Variable((*lead, *time, *space_dims), values if time else values.squeeze(len(lead)))
+        """Names the axes of an array, and drops that of time if the results have none."""
+        draw_dims = (_DRAW_DIM,) if kind == "samples" else ()
+        time_dims = self._time_dims()
+        if not time_dims:
+            values = values.squeeze(len(draw_dims))
+        return xr.Variable((*draw_dims, *time_dims, *space_dims), values)
 
-    def _named(self, kind: str, suffix: str, variable: xr.Variable) -> dict[str, xr.Variable]:
-        dims = ["sample" if dim == _DRAW else _result_name(dim) for dim in variable.dims]
+    def _named(self, kind: str, variable: xr.Variable, at_targets: bool) -> dict[str, xr.Variable]:
+        """Gives a variable the name, the names of dimensions and the attributes that it has in the results."""
+        suffix = f"at_{kind}" if at_targets else kind
         name = netcdf_name(f"{self.layout.data.name}_{suffix}")
-        return {name: xr.Variable(dims, variable.data, self._attributes(kind, suffix != kind))}
+        dims = ["sample" if dim == _DRAW_DIM else _result_name(dim) for dim in variable.dims]
+        return {name: xr.Variable(dims, variable.data, self._attributes(kind, at_targets))}
 
     def _time_dims(self) -> tuple[Hashable, ...]:
-        """A single time becomes a dimension when a forecast adds to it."""
-        return self.layout.time_dims or ((self.layout.axes.time,) if len(self.stamps) > 1 else ())
+        """Returns the results' dimension of time, if any. A single time becomes one when a forecast adds to it."""
+        if self.layout.time_dims:
+            return self.layout.time_dims
+        return (self.layout.axes.time,) if len(self.stamps) > 1 else ()
 
     def _attributes(self, kind: str, at_targets: bool) -> dict[str, object]:
+        """Returns the CF attributes of one variable of the results."""
         data = self.layout.data
-        attributes: dict[str, object] = {"long_name": f"{_MEANINGS[kind]} of {data.attrs.get('long_name', data.name)}"}
-        attributes["units"] = data.attrs.get("units")
-        if re.fullmatch(r"\w+", str(data.attrs.get("standard_name", ""))):
-            attributes["standard_name"] = data.attrs["standard_name"] + (" standard_error" if kind == "sd" else "")
+        input_long_name = data.attrs.get("long_name", data.name)
+        attributes: dict[str, object] = {
+            "long_name": f"{_LONG_NAMES[kind]} of {input_long_name}",
+            "units": data.attrs.get("units"),
+        }
+        standard_name = data.attrs.get("standard_name", "")
+        if re.fullmatch(r"\w+", str(standard_name)):
+            modifier = " standard_error" if kind == "sd" else ""
+            attributes["standard_name"] = standard_name + modifier
         mapping = self.targets.mapping if self.targets and at_targets else mapping_name(data)
-        return storable(attributes | {"grid_mapping": mapping and netcdf_name(mapping)})
+        attributes["grid_mapping"] = mapping and netcdf_name(mapping)
+        return storable(attributes)
 
     def _rows(self) -> np.ndarray:
-        """Returns the input's times that the results have, by position."""
-        stamps = self.layout.timeline.stamps
-        if not self.in_time_order or (
-            np.all(stamps[1:] < stamps[:-1]) and len(self.stamps) == self.layout.timeline.num_steps
-        ):
+        """Returns the positions, along the input's time axis, of the times that the results have."""
+        timeline = self.layout.timeline
+        stamps = timeline.stamps
+        if not self.in_time_order:
             return np.arange(len(stamps))
-        return np.unique(stamps, return_index=True)[1]
+        # Falling times are in order too, unless a forecast must follow them.
+        are_falling = np.all(stamps[1:] < stamps[:-1])
+        has_forecast = len(self.stamps) != timeline.num_steps
+        if are_falling and not has_forecast:
+            return np.arange(len(stamps))
+        _, first_rows = np.unique(stamps, return_index=True)
+        return first_rows
 
     def _coords(self) -> dict[str, xr.Variable]:
-        future = self.stamps[self.layout.timeline.num_steps :]
-        coords = input_coordinates(self.layout, self._rows(), future, self._time_dims())
-        if self._is_series() and (label := station_label(self.layout)):
-            coords[label].attrs["cf_role"] = "timeseries_id"
-        coords.update(self.targets.coords.items() if self.targets else ())
-        return {
-            _result_name(name): xr.Variable([_result_name(dim) for dim in value.dims], value.values, value.attrs)
-            for name, value in coords.items()
-        }
+        """Returns the coordinates of the input and of any targets, under their names in the results."""
+        forecast_stamps = self.stamps[self.layout.timeline.num_steps :]
+        coords = input_coordinates(self.layout, self._rows(), forecast_stamps, self._time_dims())
+        station_names = station_coordinate(self.layout) if self._is_series() else None
+        if station_names:
+            coords[station_names].attrs["cf_role"] = "timeseries_id"
+        if self.targets:
+            coords.update(self.targets.coords.items())
+
+        renamed = {}
+        for name, coordinate in coords.items():
+            dims = [_result_name(dim) for dim in coordinate.dims]
+            renamed[_result_name(name)] = xr.Variable(dims, coordinate.values, coordinate.attrs)
+        return renamed
 
     def _is_series(self) -> bool:
         """Whether the input declared a sampling geometry. The results of any of them are a series at each place."""
-        declared = str(self.layout.data.attrs.get("featureType", "")).lower()
-        return declared.startswith(("point", "timeseries", "traj", "profile")) and len(self.layout.space_dims) < 2
+        feature_type = str(self.layout.data.attrs.get("featureType", "")).lower()
+        is_declared = feature_type.startswith(("point", "timeseries", "traj", "profile"))
+        return is_declared and len(self.layout.space_dims) < 2
 
 
 def spread(array: np.ndarray, steps: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Returns these steps of a ``(..., T, n)`` array, at columns of any shape; NaN where the column is -1."""
-    values = array.take(steps, axis=-2).take(columns.ravel(), axis=-1)
-    values = values.astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
-    values[..., columns.ravel() < 0] = np.nan
+    """Returns some steps of a `(..., T, n)` array, at columns of any shape; NaN where the column is -1."""
+    flat_columns = columns.ravel()
+    dtype = np.float32 if array.dtype == np.float32 else np.float64
+    values = array.take(steps, axis=-2).take(flat_columns, axis=-1)
+    values = values.astype(dtype, copy=False)
+    values[..., flat_columns < 0] = np.nan
     return values.reshape(*values.shape[:-1], *columns.shape)
 
 
 def _result_name(name: Hashable) -> str:
-    """The name ``sample`` is kept for the draws."""
+    """Returns the results' name for a dimension or coordinate of the input. `sample` is kept for the draws."""
     return "input_sample" if name == "sample" else netcdf_name(name)

@@ -1,101 +1,179 @@
 """Draws the records of a few stations, with a close-up of a long one."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
 from torchffbs.files.loading.combining import average
 from torchffbs.files.loading.observations import Observations
-from torchffbs.files.output.figure_parts import Stretch, plain, with_units
-from torchffbs.files.output.labels import place_label
+from torchffbs.files.output.figure_parts import Stretch, set_plain_text, with_units
+from torchffbs.files.output.labels import has_numeric_times, place_label
+from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.times.timeline import step_labels
 
-_LONG, _WINDOW = 200, 120  # Steps: the most that are told apart, and those in a close-up.
+_MOST_STEPS = 200  # that can be told apart in one panel; a longer record gets a close-up
+_CLOSE_UP_STEPS = 120  # few enough to show each value
 
 
-def series_height(field: Observations) -> float:
+class Interval(NamedTuple):
+    """The `(T, n)` ends of the band that is shaded round the mean, and its entry in the legend."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    label: str
+
+
+def series_height(observations: Observations) -> float:
     """Returns the height, in inches, that the series need."""
-    return 4.6 if len(field.values) > _LONG else 2.8
+    return 4.6 if len(observations.values) > _MOST_STEPS else 2.8
 
 
 def draw_series(
-    figure: SubFigure, field: Observations, mean: np.ndarray, band: tuple[np.ndarray, np.ndarray, str], stretch: Stretch
+    figure: SubFigure, observations: Observations, mean: np.ndarray, interval: Interval, stretch: Stretch
 ) -> None:
-    """Draws the best, a middling and the worst observed station; ``band`` is a lower and an upper end, and a label."""
-    results, (lower, upper, label), total = field.results, band, len(mean)
-    ranked = np.argsort(-np.isfinite(field.values[:, : len(results.cells)]).sum(axis=0), kind="stable")
-    columns = list(dict.fromkeys(ranked[[0, len(ranked) // 2, -1]]))
-    grid = figure.subplots(1 + (total > _LONG), len(columns), sharey="row", squeeze=False)
-    width = (figure.bbox.width / figure.dpi - 1) / len(columns)
-    windows = np.stack([_window(field, column) for column in columns], axis=1)
-    low, high = _limits(field.values[windows, columns], lower[windows, columns], upper[windows, columns], stretch)
+    """Draws the best, a middling and the worst observed station, side by side.
+
+    A long record takes two rows: the whole of it in block means, and under that a close-up.
+    """
+    results = observations.results
+    values = observations.values
+    is_long = len(mean) > _MOST_STEPS
+    columns = _choose_stations(observations)
+    grid = figure.subplots(2 if is_long else 1, len(columns), sharey="row", squeeze=False)
+    panel_width = (figure.bbox.width / figure.dpi - 1) / len(columns)
+    windows = np.stack([_close_up_steps(observations, column) for column in columns], axis=1)
+    limits = _close_up_limits(
+        values[windows, columns], interval.lower[windows, columns], interval.upper[windows, columns], stretch
+    )
+
     for position, column in enumerate(columns):
-        axes, steps = grid[-1, position], windows[:, position]
-        data, shade = field.values[steps, column], {"color": "C0", "alpha": 0.25, "lw": 0}
-        axes.fill_between(steps, lower[steps, column], upper[steps, column], label=label, **shade)
-        axes.plot(steps, mean[steps, column], color="C0", lw=1.2, label="Posterior mean")
-        axes.plot(steps, data, ".", color="0.1", ms=4, label="Data")
-        for beyond, edge, marker in ((data > high, high, "^"), (data < low, low, "v")):
-            if beyond.any():
-                ends = np.full(beyond.sum(), edge)
-                axes.plot(steps[beyond], ends, marker, color="C3", ms=5, clip_on=False, label="Data off the scale")
-        _mark_time(axes, field, steps, width)
-        grid[0, position].title.set(**plain(place_label(results, column), width, 10))
-        if total > _LONG:
-            _draw_overview(grid[0, position], field.values[:, column], mean[:, column], steps)
-            _mark_time(grid[0, position], field, np.arange(total), width)
-    whole = np.array([axes.dataLim.intervaly for axes in grid[0]])
-    ranges = [stretch.limits(whole.min(), whole.max(), 0.05)] * (total > _LONG) + [(low, high)]
-    for first, limits in zip(grid[:, 0], ranges, strict=True):
-        first.set_yscale("function", functions=(stretch.forward, stretch.inverse))
-        first.set_ylim(*limits)
-        stretch.mark(first.yaxis, *limits, 5)
-        first.yaxis.label.set(**plain(with_units(field.name, field.units), 1.8, 9))
-    entries = {
-        name: handle for axes in grid[::-1].flat for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    count = len(entries) if figure.bbox.width > 12 * figure.dpi else 3
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=count, frameon=False, fontsize=9)
+        top = grid[0, position]
+        close_up = grid[-1, position]
+        steps = windows[:, position]
+        data = values[steps, column]
+        lower = interval.lower[steps, column]
+        upper = interval.upper[steps, column]
+        close_up.fill_between(steps, lower, upper, label=interval.label, color="C0", alpha=0.25, lw=0)
+        close_up.plot(steps, mean[steps, column], color="C0", lw=1.2, label="Posterior mean")
+        _draw_data(close_up, steps, data, limits)
+        _label_time_axis(close_up, results, steps, panel_width)
+        set_plain_text(top.title, place_label(results, column), inches=panel_width, fontsize=10)
+        if is_long:
+            _draw_whole_record(top, values[:, column], mean[:, column], close_up_steps=steps)
+            _label_time_axis(top, results, np.arange(len(mean)), panel_width)
+
+    label = with_units(observations.name, observations.units)
+    if is_long:
+        drawn_ranges = np.array([axes.dataLim.intervaly for axes in grid[0]])
+        whole_limits = stretch.limits(drawn_ranges.min(), drawn_ranges.max(), margin=0.05)
+        _set_value_axis(grid[0, 0], whole_limits, stretch, label)
+    _set_value_axis(grid[-1, 0], limits, stretch, label)
+    _draw_legend(figure, grid)
 
 
-def _window(field: Observations, column: int) -> np.ndarray:
+def _choose_stations(observations: Observations) -> list[int]:
+    """Returns the columns of the best, a middling and the worst observed station, without repeats."""
+    num_stations = len(observations.results.cells)
+    counts = np.isfinite(observations.values[:, :num_stations]).sum(axis=0)
+    ranking = np.argsort(-counts, kind="stable")
+    chosen = ranking[[0, num_stations // 2, -1]]
+    return list(dict.fromkeys(chosen))
+
+
+def _close_up_steps(observations: Observations, column: int) -> np.ndarray:
     """Returns all steps of a short record; of a long one, those round a forecast's start or with some gaps."""
-    total, recorded = len(field.values), field.results.layout.timeline.num_steps
-    if total <= _LONG:
-        return np.arange(total)
-    if total > recorded:
-        start = max(0, min(total - _WINDOW, recorded - _WINDOW // 2))
+    num_steps = len(observations.values)
+    recorded_steps = observations.results.layout.timeline.num_steps
+    if num_steps <= _MOST_STEPS:
+        return np.arange(num_steps)
+    if num_steps > recorded_steps:
+        centred_start = recorded_steps - _CLOSE_UP_STEPS // 2
+        latest_start = num_steps - _CLOSE_UP_STEPS
+        start = max(0, min(latest_start, centred_start))
     else:
-        seen = np.convolve(np.isfinite(field.values[:, column]), np.ones(_WINDOW), "valid")
-        start = int(np.abs(seen - 0.75 * _WINDOW).argmin())
-    return start + np.arange(_WINDOW)
+        is_seen = np.isfinite(observations.values[:, column])
+        counts_by_start = np.convolve(is_seen, np.ones(_CLOSE_UP_STEPS), "valid")
+        start = int(np.abs(counts_by_start - 0.75 * _CLOSE_UP_STEPS).argmin())
+    return start + np.arange(_CLOSE_UP_STEPS)
 
 
-def _limits(data: np.ndarray, lower: np.ndarray, upper: np.ndarray, stretch: Stretch) -> tuple[float, float]:
+def _close_up_limits(data: np.ndarray, lower: np.ndarray, upper: np.ndarray, stretch: Stretch) -> tuple[float, float]:
     """Returns a range that holds the intervals, and the data that are not far outside them."""
-    low, high = stretch.limits(np.nanmin(lower), np.nanmax(upper), 0.75)
-    shown = np.concatenate([lower.ravel(), upper.ravel(), data[(data >= low) & (data <= high)]])
-    return stretch.limits(np.nanmin(shown), np.nanmax(shown), 0.05)
+    low, high = stretch.limits(np.nanmin(lower), np.nanmax(upper), margin=0.75)
+    near_data = data[(data >= low) & (data <= high)]
+    shown = np.concatenate([lower.ravel(), upper.ravel(), near_data])
+    return stretch.limits(np.nanmin(shown), np.nanmax(shown), margin=0.05)
 
 
-def _draw_overview(axes: Axes, data: np.ndarray, mean: np.ndarray, window: np.ndarray) -> None:
-    steps, length = np.arange(len(mean)), -(-len(mean) // _WINDOW)
-    block, known = steps // length, np.isfinite(data)
-    middle = average(block, steps, block[-1] + 1)
-    axes.axvspan(window[0], window[-1], color="C1", alpha=0.25, lw=0, label="Enlarged below")
-    axes.plot(middle, average(block, mean, len(middle)), color="C2", lw=1.2, label=f"Means of {length} steps")
-    axes.plot(middle, average(block[known], data[known], len(middle)), ".", color="0.1", ms=3)
+def _draw_data(axes: Axes, steps: np.ndarray, data: np.ndarray, limits: tuple[float, float]) -> None:
+    """Draws a station's values as dots, and those beyond the limits as arrowheads on the panel's edge."""
+    low, high = limits
+    axes.plot(steps, data, ".", color="0.1", ms=4, label="Data")
+    for is_beyond, edge, marker in ((data > high, high, "^"), (data < low, low, "v")):
+        if is_beyond.any():
+            heights = np.full(is_beyond.sum(), edge)
+            axes.plot(steps[is_beyond], heights, marker, color="C3", ms=5, clip_on=False, label="Data off the scale")
 
 
-def _mark_time(axes: Axes, field: Observations, steps: np.ndarray, width: float) -> None:
-    stamps, layout = field.results.stamps, field.results.layout
-    shares = np.array([0.15, 0.5, 0.85] if width > 3.6 else [0.22, 0.78])
-    ticks = np.unique(steps[(shares * len(steps)).astype(int)])
-    axes.set_xticks(ticks, [label.replace(" ", "\n") for label in step_labels(stamps, ticks.tolist())])
-    if stamps.dtype.kind in "iuf":
-        time = layout.data[layout.axes.time]
-        axes.xaxis.label.set(**plain(with_units(time.name, time.attrs.get("units", "")), width, 9))
-    if steps[0] < layout.timeline.num_steps <= steps[-1]:
-        axes.axvline(layout.timeline.num_steps - 0.5, color="0.4", lw=0.8, ls=":", label="Start of the forecast")
+def _draw_whole_record(axes: Axes, data: np.ndarray, mean: np.ndarray, close_up_steps: np.ndarray) -> None:
+    """Draws a station's `(T,)` data and posterior mean as means over blocks of steps, and shades the close-up."""
+    steps = np.arange(len(mean))
+    block_length = math.ceil(len(mean) / _CLOSE_UP_STEPS)
+    blocks = steps // block_length
+    num_blocks = blocks[-1] + 1
+    is_seen = np.isfinite(data)
+    middles = average(blocks, steps, num_blocks)
+    mean_by_block = average(blocks, mean, num_blocks)
+    data_by_block = average(blocks[is_seen], data[is_seen], num_blocks)
+    axes.axvspan(close_up_steps[0], close_up_steps[-1], color="C1", alpha=0.25, lw=0, label="Enlarged below")
+    axes.plot(middles, mean_by_block, color="C2", lw=1.2, label=f"Means of {block_length} steps")
+    axes.plot(middles, data_by_block, ".", color="0.1", ms=3)
+
+
+def _label_time_axis(axes: Axes, results: ResultLayout, steps: np.ndarray, panel_width: float) -> None:
+    """Writes two or three times under a panel that shows `steps`, and marks the start of any forecast."""
+    arrangement = results.layout
+    shares = np.array([0.15, 0.5, 0.85] if panel_width > 3.6 else [0.22, 0.78])
+    positions = (shares * len(steps)).astype(int)
+    ticks = np.unique(steps[positions])
+    labels = step_labels(results.stamps, ticks.tolist())
+    axes.set_xticks(ticks, [label.replace(" ", "\n") for label in labels])
+    if has_numeric_times(results):
+        time = arrangement.data[arrangement.axes.time]
+        axis_label = with_units(time.name, time.attrs.get("units", ""))
+        set_plain_text(axes.xaxis.label, axis_label, inches=panel_width, fontsize=9)
+    first_forecast = arrangement.timeline.num_steps
+    if steps[0] < first_forecast <= steps[-1]:
+        axes.axvline(first_forecast - 0.5, color="0.4", lw=0.8, ls=":", label="Start of the forecast")
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def _set_value_axis(axes: Axes, limits: tuple[float, float], stretch: Stretch, label: str) -> None:
+    """Sets the scale, the ticks and the label of the y axis that a row of panels shares."""
+    low, high = limits
+    axes.set_yscale("function", functions=(stretch.forward, stretch.inverse))
+    axes.set_ylim(low, high)
+    stretch.set_ticks(axes.yaxis, low, high, count=5)
+    set_plain_text(axes.yaxis.label, label, inches=1.8, fontsize=9)
+
+
+def _draw_legend(figure: SubFigure, grid: np.ndarray) -> None:
+    """Draws one legend for a grid of panels, with each label once, and those of the bottom row first."""
+    handles_by_label: dict[str, Artist] = {}
+    for axes in grid[::-1].flat:
+        handles, labels = axes.get_legend_handles_labels()
+        handles_by_label.update(zip(labels, handles, strict=True))
+    fits_one_line = figure.bbox.width > 12 * figure.dpi
+    figure.legend(
+        list(handles_by_label.values()),
+        list(handles_by_label),
+        loc="outside lower center",
+        ncols=len(handles_by_label) if fits_one_line else 3,
+        frameon=False,
+        fontsize=9,
+    )

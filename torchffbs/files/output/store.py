@@ -11,7 +11,7 @@ import xarray as xr
 
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.result_coordinates import storable
-from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, QUANTILES, ResultLayout
+from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, SUMMARIES, ResultLayout
 from torchffbs.files.output.writing import for_storage
 
 # Zarr's format 2 has text and consolidated metadata, and NetCDF's library and GDAL read it.
@@ -22,7 +22,7 @@ class Chunk(NamedTuple):
     """A block of the results.
 
     Attributes:
-        region: Along their times, and along each axis of the input's cells.
+        region: Where it lies along the results' times, and along each axis of the input's cells.
         steps: The model's step at each of its times.
         columns: The model's column at each of its cells, or -1.
     """
@@ -33,31 +33,47 @@ class Chunk(NamedTuple):
 
 
 def kinds_of_results(samples: int) -> dict[str, tuple[int, ...]]:
-    """Returns each variable's kind, with the shape that it has before its times."""
-    return dict.fromkeys(("mean", "sd", *QUANTILES), ()) | ({"samples": (samples,)} if samples else {})
+    """Returns the kind of each variable in the results, with the shape that it has before its times."""
+    leading_shapes: dict[str, tuple[int, ...]] = dict.fromkeys(SUMMARIES, ())
+    if samples:
+        leading_shapes["samples"] = (samples,)
+    return leading_shapes
 
 
 def chunks_of(results: ResultLayout, length: int, side: int) -> np.ndarray:
-    """Returns an array of the `Chunk`s of so many times and about ``side ** 2`` cells, with an axis for each."""
-    steps, columns = results.row_steps(), results.columns.reshape(results.layout.space_shape)
-    sizes = (length, *[side if columns.ndim > 1 else side**2] * columns.ndim)
-    cuts = [
-        [slice(first, first + size) for first in range(0, total, size)]
-        for total, size in zip((len(steps), *columns.shape), sizes, strict=True)
-    ]
-    regions = itertools.product(*cuts)
-    chunks = (Chunk(region, steps[region[0]], np.asarray(columns[region[1:]])) for region in regions)
-    return np.fromiter(chunks, object).reshape([*map(len, cuts)])
+    """Cuts the results into `Chunk`s of `length` times and about `side ** 2` cells.
+
+    Returns:
+        An array of the chunks, with an axis for time and one for each axis of the input's cells.
+    """
+    steps = results.row_steps()
+    columns = results.columns.reshape(results.layout.space_shape)
+    cells_per_axis = side if columns.ndim > 1 else side**2
+    slices_by_axis = [_slices(len(steps), length)]
+    slices_by_axis += [_slices(size, cells_per_axis) for size in columns.shape]
+
+    chunks = []
+    for region in itertools.product(*slices_by_axis):
+        times = region[0]
+        cells = region[1:]
+        chunks.append(Chunk(region, steps=steps[times], columns=np.asarray(columns[cells])))
+    shape = [len(slices) for slices in slices_by_axis]
+    # np.array would take each chunk for a row of three.
+    return np.fromiter(chunks, object).reshape(shape)
+
+
+def _slices(total: int, size: int) -> list[slice]:
+    return [slice(first, first + size) for first in range(0, total, size)]
 
 
 @dataclass(frozen=True)
 class Store:
-    """A store that is being written. It has no format version until it is finished.
+    """A Zarr store of results that is being written. It has no format version until it is finished.
 
     Attributes:
-        path: Its folder.
-        names: Of the variables, by their kinds.
-        axes: As ``ResultLayout.axis_names`` gives them.
+        path: The store's folder.
+        names: The name of each variable, by its kind.
+        axes: The name of the time axis, or None without one, and then those of the cells' axes.
     """
 
     path: Path
@@ -67,38 +83,54 @@ class Store:
     @classmethod
     @quiet()
     def create(cls, path: Path, results: ResultLayout, chunk: Chunk, samples: int, dtype: np.dtype) -> "Store":
-        """Replaces anything at ``path`` with the coordinates and empty variables, whose chunks are like the first."""
+        """Replaces anything at `path` with the coordinates, and with empty variables chunked in `chunk`'s shape."""
         import dask.array
 
-        shape, axes = (len(results.row_steps()), *results.layout.space_shape), results.axis_names()
-        names, variables = {}, dict[str, xr.Variable]()
-        for kind, lead in kinds_of_results(samples).items():
-            variables |= results.on_input(kind, dask.array.empty((*lead, *shape), dtype=dtype, chunks=-1))
+        shape = (len(results.row_steps()), *results.layout.space_shape)
+        names: dict[str, str] = {}
+        variables: dict[str, xr.Variable] = {}
+        for kind, leading_shape in kinds_of_results(samples).items():
+            empty = dask.array.empty((*leading_shape, *shape), dtype=dtype, chunks=-1)
+            variables |= results.on_input(kind, empty)
             names[kind] = list(variables)[-1]
         dataset, encoding = for_storage(results.dataset(variables, {}))
         del dataset.attrs[FORMAT_ATTRIBUTE]
-        sizes: dict = dict(zip(axes, (len(chunk.steps), *chunk.columns.shape), strict=True))
+
+        axes = results.axis_names()
+        chunk_shape = (len(chunk.steps), *chunk.columns.shape)
+        chunk_sizes: dict = dict(zip(axes, chunk_shape, strict=True))
         for name in names.values():
-            encoding[name] = {"chunks": [sizes.get(dim, 1) for dim in dataset[name].dims], "_FillValue": np.nan}
-        how: dict = {"encoding": encoding, "zarr_format": _ZARR_FORMAT, "consolidated": False, "safe_chunks": False}
-        dataset.to_zarr(path, mode="w", compute=False, **how)
+            sizes = [chunk_sizes.get(dim, 1) for dim in dataset[name].dims]
+            encoding[name] = {"chunks": sizes, "_FillValue": np.nan}
+        dataset.to_zarr(
+            path,
+            mode="w",
+            compute=False,
+            encoding=encoding,
+            zarr_format=_ZARR_FORMAT,
+            consolidated=False,
+            safe_chunks=False,
+        )
         return cls(path, names, axes)
 
     def write(self, region: tuple[slice, ...], arrays: Mapping[str, np.ndarray]) -> None:
-        """Writes one chunk of each kind. The arrays are as ``ResultLayout.on_input`` takes them."""
+        """Writes one chunk of each kind. The axes of an array are any draws, then the times, then the input's cells."""
         import zarr
 
-        where = dict(zip(self.axes, region, strict=True))
+        slices_by_dim = dict(zip(self.axes, region, strict=True))
         for kind, values in arrays.items():
-            array = zarr.open_array(self.path / self.names[kind], mode="r+", zarr_format=_ZARR_FORMAT)
-            dims: Any = array.attrs["_ARRAY_DIMENSIONS"]
-            variable = xr.Variable(["sample"] * (kind == "samples") + self.axes, values)
-            variable = variable.isel({None: 0}, missing_dims="ignore").set_dims(dims)
-            array[tuple(where.get(dim, slice(None)) for dim in dims)] = variable.values
+            stored = zarr.open_array(self.path / self.names[kind], mode="r+", zarr_format=_ZARR_FORMAT)
+            stored_dims: Any = stored.attrs["_ARRAY_DIMENSIONS"]
+            dims = ["sample", *self.axes] if kind == "samples" else self.axes
+            variable = xr.Variable(dims, values)
+            # Results without a time axis come with one of length 1, named None.
+            variable = variable.isel({None: 0}, missing_dims="ignore")
+            index = tuple(slices_by_dim.get(dim, slice(None)) for dim in stored_dims)
+            stored[index] = variable.set_dims(stored_dims).values
 
     @quiet()
     def finish(self, attributes: Mapping[str, object]) -> None:
-        """Adds the attributes and the format version."""
+        """Adds the global attributes, and the format version that marks the store as complete."""
         import zarr
 
         stored = storable({**attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from torchffbs.errors import InputError
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
-from torchffbs.files.output.figure_parts import Stretch, plain, save, with_units
+from torchffbs.files.output.figure_parts import Stretch, save_figure, set_plain_text, with_units
 
-_MOST_DOTS = 2000
+_MOST_DOTS = 2000  # More would hide each other, and are counted in bins instead.
+_BINS = 80  # along each axis, so that each is a few pixels wide
 
 
 @quiet()
 def plot_validation(
     path: Path,
-    field: Observations,
+    observations: Observations,
     truth: ArrayLike,
     predicted: ArrayLike,
     levels: ArrayLike,
@@ -32,63 +33,88 @@ def plot_validation(
 
     Args:
         path: The image to write.
-        field: Supplies the variable's name and units.
-        truth: ``(m,)``, the hidden values.
-        predicted: ``(m,)``, their predictions.
+        observations: Supplies the variable's name and units.
+        truth: `(m,)`, the hidden values.
+        predicted: `(m,)`, their predictions.
         levels: The probabilities of central intervals.
         cover: The share of the hidden values inside each of them.
         title: The figure's title.
-        scale: ``linear``, ``log`` or ``sqrt``, for both axes of values.
+        scale: `linear`, `log` or `sqrt`, for both axes of values.
     """
-    pairs, shares = _paired(truth, predicted, "truth and predicted"), _paired(levels, cover, "levels and cover")
+    truth, predicted = _finite_pairs(truth, predicted, "truth and predicted")
+    levels, cover = _finite_pairs(levels, cover, "levels and cover")
     figure = Figure(figsize=(10, 5), layout="constrained")
     left, right = figure.subplots(1, 2)
-    _draw_pairs(left, pairs, Stretch.suiting(scale, pairs[0]))
-    for axis, what in ((left.xaxis, "Hidden"), (left.yaxis, "Predicted")):
-        axis.label.set(**plain(with_units(f"{what} {field.name}", field.units), 4, 10))
 
-    right.plot([0, 1], [0, 1], color="0.3", lw=1, ls="--", label="Cover as promised")
-    right.plot(*shares[:, shares[0].argsort()], "o-", color="C0", ms=5, clip_on=False, label="Cover found")
-    right.set(xlim=(0, 1), ylim=(0, 1), xlabel="Nominal level of the central interval", ylabel="Hidden values inside")
-    right.text(0.97, 0.03, "Intervals too narrow", ha="right", color="0.4", fontsize=9)
-    right.text(0.03, 0.97, "Intervals too wide", va="top", color="0.4", fontsize=9)
-    for axis in (right.xaxis, right.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+    _draw_predictions(left, truth, predicted, Stretch.for_values(scale, truth))
+    for axis, adjective in ((left.xaxis, "Hidden"), (left.yaxis, "Predicted")):
+        label = with_units(f"{adjective} {observations.name}", observations.units)
+        set_plain_text(axis.label, label, inches=4, fontsize=10)
+    _draw_cover(right, levels, cover)
+
     for axes in (left, right):
         axes.set_box_aspect(1)
         axes.tick_params(labelsize=9)
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
-    save(figure, path, title)
+    save_figure(figure, path, title)
 
 
-def _paired(first: ArrayLike, second: ArrayLike, names: str) -> np.ndarray:
-    """Returns the finite pairs, as two rows."""
+def _finite_pairs(first: ArrayLike, second: ArrayLike, names: str) -> tuple[np.ndarray, np.ndarray]:
+    """Returns two vectors at the positions where both are finite. Errors call them `names`."""
     if np.ndim(first) != 1 or np.shape(first) != np.shape(second):
         raise InputError(f"{names} have shapes {np.shape(first)} and {np.shape(second)}; give two of one length.")
     pairs = np.array([first, second], float)
-    if not (finite := np.isfinite(pairs).all(axis=0)).any():
+    is_finite = np.isfinite(pairs).all(axis=0)
+    if not is_finite.any():
         raise InputError(f"{names} hold no pair of numbers; give at least one.")
-    return pairs[:, finite]
+    return pairs[0, is_finite], pairs[1, is_finite]
 
 
-def _draw_pairs(axes: Axes, pairs: np.ndarray, stretch: Stretch) -> None:
-    limits, count = stretch.limits(pairs.min(), pairs.max(), 0.04), pairs.shape[1]
+def _draw_predictions(axes: Axes, truth: np.ndarray, predicted: np.ndarray, stretch: Stretch) -> None:
+    """Draws predictions against the truth, as dots or as counts in bins, with the line on which they are equal."""
+    both = np.concatenate([truth, predicted])
+    limits = stretch.limits(both.min(), both.max(), margin=0.04)
     axes.set_xscale("function", functions=(stretch.forward, stretch.inverse))
     axes.set_yscale("function", functions=(stretch.forward, stretch.inverse))
-    label = f"{count:,} hidden value{'s' * (count > 1)}"
+    count = len(truth)
+    label = f"{count:,} hidden values" if count > 1 else "1 hidden value"
     if count <= _MOST_DOTS:
-        axes.scatter(pairs[0], pairs[1], s=np.clip(6000 / count, 9, 30), color="C0", alpha=0.6, lw=0, label=label)
+        area = np.clip(6000 / count, 9, 30)
+        axes.scatter(truth, predicted, s=area, color="C0", alpha=0.6, lw=0, label=label)
     else:
-        (low, high), (hidden, predicted) = stretch.forward(np.array(limits)), stretch.forward(pairs)
-        edges = np.linspace(low, high, 81)
-        counts = np.histogram2d(predicted, hidden, bins=edges)[0]
-        edges, norm = stretch.inverse(edges), LogNorm(1, max(counts.max(), 10))
-        mesh = axes.pcolormesh(edges, edges, np.where(counts, counts, np.nan), norm=norm, rasterized=True)
-        bar = axes.figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)), format=StrMethodFormatter("{x:,.0f}"))
-        bar.set_label(f"Count, of {label}", fontsize=9)
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
-        bar.ax.tick_params(labelsize=9)
+        _draw_binned(axes, truth, predicted, stretch, limits=limits, label=f"Count, of {label}")
     axes.plot(limits, limits, color="C3", lw=1, ls="--", label="1:1")
     axes.set(xlim=limits, ylim=limits)
+    low, high = limits
     for axis in (axes.xaxis, axes.yaxis):
-        stretch.mark(axis, *limits, 6)
+        stretch.set_ticks(axis, low, high, count=6)
+
+
+def _draw_binned(
+    axes: Axes, truth: np.ndarray, predicted: np.ndarray, stretch: Stretch, *, limits: tuple[float, float], label: str
+) -> None:
+    """Draws how many pairs fall in each bin, with a colour bar. The bins are even along the stretched scale."""
+    start, end = stretch.forward(np.array(limits))
+    edge_positions = np.linspace(start, end, _BINS + 1)
+    counts, _, _ = np.histogram2d(stretch.forward(predicted), stretch.forward(truth), bins=edge_positions)
+    edges = stretch.inverse(edge_positions)
+    norm = LogNorm(1, max(counts.max(), 10))
+    mesh = axes.pcolormesh(edges, edges, np.where(counts, counts, np.nan), norm=norm, rasterized=True)
+
+    bar_axes = axes.inset_axes((1.03, 0, 0.04, 1))
+    bar = axes.figure.colorbar(mesh, cax=bar_axes, format=StrMethodFormatter("{x:,.0f}"))
+    bar.set_label(label, fontsize=9)
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    bar.ax.tick_params(labelsize=9)
+
+
+def _draw_cover(axes: Axes, levels: np.ndarray, cover: np.ndarray) -> None:
+    """Draws the share of hidden values inside each central interval against the interval's nominal level."""
+    order = levels.argsort()
+    axes.plot([0, 1], [0, 1], color="0.3", lw=1, ls="--", label="Cover as promised")
+    axes.plot(levels[order], cover[order], "o-", color="C0", ms=5, clip_on=False, label="Cover found")
+    axes.set(xlim=(0, 1), ylim=(0, 1), xlabel="Nominal level of the central interval", ylabel="Hidden values inside")
+    axes.text(0.97, 0.03, "Intervals too narrow", ha="right", color="0.4", fontsize=9)
+    axes.text(0.03, 0.97, "Intervals too wide", va="top", color="0.4", fontsize=9)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))

@@ -18,15 +18,21 @@ from torchffbs.files.coordinates.projection import is_mapping
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import first_line
-from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, QUANTILES
+from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, SUMMARIES, ResultLayout
 from torchffbs.files.zarr_folders import is_zarr_store
 
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
+_FULL_DISK = 2**20  # free bytes, below which a failure to write is put down to the disk
+_CHUNK_NUMBERS = 2**18  # in a stored chunk of draws, which is then a megabyte or two
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet runs a cell that starts with one of these.
 
 
 @contextmanager
 def output_path(path: Path) -> Iterator[Path]:
-    """As ``atomic_path``, in a folder that is made if need be, and with a failure told in one line."""
+    """Yields a temporary path that replaces `path` once it is written whole.
+
+    The folder is made if need be, and a failure to write is told in one line.
+    """
     path = Path(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -38,47 +44,59 @@ def output_path(path: Path) -> Iterator[Path]:
             raise
         cause = first_line(error)
         with suppress(OSError):
-            cause = "the disk is full" if shutil.disk_usage(path.parent).free < 2**20 else cause
+            if shutil.disk_usage(path.parent).free < _FULL_DISK:
+                cause = "the disk is full"
         raise InputError(f"{path} cannot be written ({cause}); free some space, or change output_dir=.") from error
 
 
 def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Raises if an output is an input, under any name, or lies inside an input Zarr store."""
-    existing = [Path(path) for path in inputs if Path(path).exists()]
+    existing_inputs = [Path(path) for path in inputs if Path(path).exists()]
     for output in map(Path, outputs):
-        for source in existing:
-            inside = is_zarr_store(source) and output.resolve().is_relative_to(source.resolve())
-            if inside or (output.exists() and output.samefile(source)):
+        for source in existing_inputs:
+            is_inside = is_zarr_store(source) and output.resolve().is_relative_to(source.resolve())
+            if is_inside or (output.exists() and output.samefile(source)):
                 raise InputError(f"Writing {output} would overwrite the input; change output_dir=.")
 
 
-def check_disk(folder: Path, field: Observations, num_samples: int, itemsize: int, copies: int = 0) -> None:
-    """Raises unless the results fit on the disk; ``copies`` counts further bytes for each place and time."""
-    timeline, (steps, places) = field.results.layout.timeline, field.values.shape
-    numbers = (len(np.unique(timeline.index)) + steps - timeline.num_steps) * places
+def check_disk(folder: Path, observations: Observations, num_samples: int, itemsize: int, copies: int = 0) -> None:
+    """Raises unless the results fit on the disk; `copies` counts further bytes for each place and time."""
+    timeline = observations.results.layout.timeline
+    num_steps, num_places = observations.values.shape
+    forecast_steps = num_steps - timeline.num_steps
+    written_steps = len(np.unique(timeline.index)) + forecast_steps
     # Masked cells compress to nothing, and drawn numbers hardly at all.
-    remedy = "lower samples=, or give an output_dir= on another disk"
-    require_disk(folder, numbers * (itemsize * (num_samples + 2.0 + len(QUANTILES)) + copies), remedy)
+    entries = written_steps * num_places
+    bytes_per_entry = float(itemsize * (num_samples + len(SUMMARIES)) + copies)
+    require_disk(folder, entries * bytes_per_entry, "lower samples=, or give an output_dir= on another disk")
 
 
 def for_storage(dataset: xr.Dataset) -> tuple[xr.Dataset, dict]:
     """Returns the results as they are stored, and the encoding of each of their coordinates and bounds."""
-    encoding: dict = {name: {"_FillValue": None} if dataset[name].dtype.kind == "f" else {} for name in dataset.coords}
+    encoding: dict = {}
     for name, coordinate in dataset.coords.items():
-        if coordinate.dtype.kind in "MO" and "bounds" in coordinate.attrs:
+        encoding[name] = {"_FillValue": None} if coordinate.dtype.kind == "f" else {}
+
+    bounds_names = []
+    for name, coordinate in dataset.coords.items():
+        if "bounds" not in coordinate.attrs:
+            continue
+        bounds_name = coordinate.attrs["bounds"]
+        bounds_names.append(bounds_name)
+        if coordinate.dtype.kind in "MO":
             # Bounds have no units of their own, so both must count alike.
-            origin = xr.DataArray(coordinate.values.ravel()[:1]).dt.strftime("%Y-%m-%d").item()
-            for counted in (name, coordinate.attrs["bounds"]):
-                encoding[counted] = {"units": f"seconds since {origin:0>10}", "dtype": "f8", "_FillValue": None}
+            first_date = xr.DataArray(coordinate.values.ravel()[:1])
+            origin = first_date.dt.strftime("%Y-%m-%d").item()
+            for dated in (name, bounds_name):
+                encoding[dated] = {"units": f"seconds since {origin:0>10}", "dtype": "f8", "_FillValue": None}
     # As coordinates, bounds would be listed in an attribute that CF does not know.
-    bounds = [value.attrs["bounds"] for value in dataset.coords.values() if "bounds" in value.attrs]
-    return dataset.reset_coords(bounds), encoding
+    return dataset.reset_coords(bounds_names), encoding
 
 
 @quiet()
 def write_posterior(
     path: Path,
-    field: Observations,
+    observations: Observations,
     mean: np.ndarray,
     sd: np.ndarray,
     sample_chunks: Iterable[np.ndarray],
@@ -86,58 +104,116 @@ def write_posterior(
     attributes: Mapping[str, object],
     quantiles: Mapping[str, np.ndarray] | None = None,
 ) -> None:
-    """Writes what ``field.to_dataset`` returns, holding one chunk of ``(s, T, n)`` draws at a time."""
-    dataset, encoding = for_storage(field.to_dataset(mean, sd, None, attributes, quantiles))
-    encoding |= {name: _COMPRESSED for name in dataset.data_vars if name not in encoding}
+    """Writes what `observations.to_dataset` returns as NetCDF, holding one chunk of `(s, T, n)` draws at a time."""
+    dataset = observations.to_dataset(mean, sd, samples=None, attributes=attributes, quantiles=quantiles)
+    dataset, encoding = for_storage(dataset)
+    for name in dataset.data_vars:
+        encoding.setdefault(name, _COMPRESSED)
     with output_path(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
-        written = 0
         with netCDF4.Dataset(temporary, "a") as file:
-            for chunk in sample_chunks:
-                if written + len(chunk) > num_samples:
-                    raise ValueError(f"More than the {num_samples} draws announced were given.")
-                for draw in np.asarray(chunk):  # Draws grow when masked cells are put back.
-                    for name, variable in field.results.variables("samples", draw[None]).items():
-                        if name not in file.variables:
-                            _create_draws(file, name, variable, num_samples)
-                        file[name][written] = variable.values[0]
-                    written += 1
-        if written != num_samples:
-            raise ValueError(f"{written} draws were given of the {num_samples} announced.")
+            _append_draws(file, observations.results, sample_chunks, num_samples)
+
+
+def _append_draws(
+    file: netCDF4.Dataset, results: ResultLayout, sample_chunks: Iterable[np.ndarray], num_samples: int
+) -> None:
+    """Adds exactly `num_samples` draws to a file that holds the other results."""
+    written = 0
+    for chunk in sample_chunks:
+        if written + len(chunk) > num_samples:
+            raise ValueError(f"More than the {num_samples} draws announced were given.")
+        for draw in np.asarray(chunk):  # One at a time, since draws grow when masked cells are put back.
+            for name, variable in results.variables("samples", draw[None]).items():
+                if name not in file.variables:
+                    _create_draws(file, name, variable, num_samples)
+                file[name][written] = variable.values[0]
+            written += 1
+    if written != num_samples:
+        raise ValueError(f"{written} draws were given of the {num_samples} announced.")
+
+
+def _create_draws(file: netCDF4.Dataset, name: str, draw: xr.Variable, num_samples: int) -> None:
+    """Adds an empty variable to a file, for `num_samples` draws like `draw`."""
+    if "sample" not in file.dimensions:
+        file.createDimension("sample", num_samples)
+    dims = tuple(str(dim) for dim in draw.dims)
+    chunk_sizes = _chunk_sizes(draw.shape)
+    variable = file.createVariable(
+        name, draw.dtype, dims, zlib=True, complevel=1, chunksizes=chunk_sizes, fill_value=np.nan
+    )
+    variable.setncatts(draw.attrs)
+    mean = file[name.removesuffix("samples") + "mean"]
+    if "coordinates" in mean.ncattrs():
+        variable.setncattr("coordinates", mean.getncattr("coordinates"))
+
+
+def _chunk_sizes(draw_shape: tuple[int, ...]) -> list[int]:
+    """Returns the shape of a stored chunk. It lies within one draw, so that none is compressed twice."""
+    sizes_from_last = []
+    room = _CHUNK_NUMBERS
+    for size in reversed(draw_shape):
+        sizes_from_last.append(max(1, min(size, room)))
+        room //= size
+    return sizes_from_last[::-1]
 
 
 @quiet()
 def write_table(path: Path, dataset: xr.Dataset) -> None:
-    """Writes all but the draws as CSV, a row for each time and place, then those of ``at``."""
-    means = [str(name) for name in dataset.data_vars if str(name).endswith("_mean")]
-    stem = min(means, key=len).removesuffix("_mean")
-    kinds = [kind for kind in ("mean", "sd", *QUANTILES) if f"{stem}_{kind}" in dataset.data_vars]
-    frames = []
-    for prefix in (stem, f"{stem}_at")[: len(means)]:
-        part = dataset[[f"{prefix}_{kind}" for kind in kinds]]
-        part = part.drop_vars([name for name in part.coords if is_mapping(part[name])])
-        frame = part.to_dataframe(dim_order=list(part[f"{prefix}_mean"].dims)).reset_index()
-        frame = frame[[*part.coords, *part.data_vars]].dropna(subset=f"{prefix}_mean")
-        names = {f"{prefix}_{kind}": f"{stem}_{kind}" for kind in kinds}
-        if prefix != stem:
-            names |= {name: name.removeprefix("at_") for name in map(str, part.coords)}
-        frames.append(
-            frame.rename(columns=names).assign(
-                **({"place": "data" if prefix == stem else "at"} if len(means) > 1 else {})
-            )
-        )
-    table = pd.concat(frames, ignore_index=True)
-    table = table[sorted(table, key=lambda name: (name in [f"{stem}_{kind}" for kind in kinds], name != "time"))]
-    labels = list(map(str, table))
-    for name in table:
-        if pd.api.types.infer_dtype(table[name]) == "string":
-            codes, unique = pd.factorize(table[name])
-            table[name] = np.array([*map(_as_text, unique), ""], object)[codes]
-            labels += list(unique)
+    """Writes all results but the draws as CSV: a row for each time and place, and then the rows of `at`."""
+    table = _results_table(dataset)
+    texts = [str(heading) for heading in table]
+    for heading in table:
+        if pd.api.types.infer_dtype(table[heading]) == "string":
+            codes, distinct = pd.factorize(table[heading])
+            # A missing text has the code -1, and so takes the last entry.
+            cells = [*map(_as_text, distinct), ""]
+            table[heading] = np.array(cells, object)[codes]
+            texts += list(distinct)
+    header = [_as_text(str(heading)) for heading in table]
+    # Spreadsheets need the byte-order mark to show accents.
+    encoding = "utf-8" if "".join(texts).isascii() else "utf-8-sig"
     with output_path(path) as temporary:
-        # Spreadsheets need the byte-order mark to show accents.
-        encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"
-        table.to_csv(temporary, index=False, header=[_as_text(str(name)) for name in table], encoding=encoding)
+        table.to_csv(temporary, index=False, header=header, encoding=encoding)
+
+
+def _results_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """Returns all results but the draws, with the time in the first column and the results in the last ones."""
+    mean_names = [str(name) for name in dataset.data_vars if str(name).endswith("_mean")]
+    stem = min(mean_names, key=len).removesuffix("_mean")
+    kinds = [kind for kind in SUMMARIES if f"{stem}_{kind}" in dataset.data_vars]
+    frames = [_rows(dataset, stem, kinds, at_targets=False)]
+    has_targets = len(mean_names) > 1
+    if has_targets:
+        frames[0] = frames[0].assign(place="data")
+        frames.append(_rows(dataset, stem, kinds, at_targets=True).assign(place="at"))
+    table = pd.concat(frames, ignore_index=True)
+
+    result_headings = [f"{stem}_{kind}" for kind in kinds]
+    headings = sorted(table, key=lambda heading: (heading in result_headings, heading != "time"))
+    return table[headings]
+
+
+def _rows(dataset: xr.Dataset, stem: str, kinds: list[str], at_targets: bool) -> pd.DataFrame:
+    """Returns the rows of the input's modelled places, or of the places of `at`, under the same headings.
+
+    `stem` is the variable's name, with which the name of each result starts.
+    """
+    prefix = f"{stem}_at" if at_targets else stem
+    mean_name = f"{prefix}_mean"
+    part = dataset[[f"{prefix}_{kind}" for kind in kinds]]
+    part = part.drop_vars([name for name in part.coords if is_mapping(part[name])])
+    frame = part.to_dataframe(dim_order=list(part[mean_name].dims)).reset_index()
+    frame = frame[[*part.coords, *part.data_vars]].dropna(subset=mean_name)
+    headings = {f"{prefix}_{kind}": f"{stem}_{kind}" for kind in kinds}
+    if at_targets:
+        headings |= {name: name.removeprefix("at_") for name in map(str, part.coords)}
+    return frame.rename(columns=headings)
+
+
+def _as_text(cell: str) -> str:
+    """Returns a label in a form that a spreadsheet will not run as a formula."""
+    return f"'{cell}" if cell.startswith(_FORMULA_STARTS) else cell
 
 
 def read_attributes(path: Path) -> dict[str, object]:
@@ -157,32 +233,11 @@ def read_attributes(path: Path) -> dict[str, object]:
 
 
 def _global_attributes(path: Path) -> dict[str, object]:
+    """Reads the global attributes of a Zarr store, in Zarr's format 3 or 2, or of a NetCDF file."""
     if (path / "zarr.json").is_file():
-        return dict(json.loads((path / "zarr.json").read_bytes()).get("attributes", {}))
+        metadata = json.loads((path / "zarr.json").read_bytes())
+        return dict(metadata.get("attributes", {}))
     if path.is_dir():
         return dict(json.loads((path / ".zattrs").read_bytes()))
     with netCDF4.Dataset(path) as file:
         return {name: np.asarray(file.getncattr(name)).tolist() for name in file.ncattrs()}
-
-
-def _as_text(cell: str) -> str:
-    """Keeps a spreadsheet from running a label as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
-
-def _create_draws(file: netCDF4.Dataset, name: str, draw: xr.Variable, num_samples: int) -> None:
-    if "sample" not in file.dimensions:
-        file.createDimension("sample", num_samples)
-    # A chunk lies within one draw, so that none is compressed twice.
-    chunks, room = [], 2**18
-    for size in reversed(draw.shape):
-        chunks.append(max(1, min(size, room)))
-        room //= size
-    dims = tuple(map(str, draw.dims))
-    variable = file.createVariable(
-        name, draw.dtype, dims, zlib=True, complevel=1, chunksizes=chunks[::-1], fill_value=np.nan
-    )
-    variable.setncatts(draw.attrs)
-    mean = file[name.removesuffix("samples") + "mean"]
-    if "coordinates" in mean.ncattrs():
-        variable.setncattr("coordinates", mean.getncattr("coordinates"))
