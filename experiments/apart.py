@@ -22,14 +22,12 @@ def call_apart(function: Callable[..., Result], *arguments: object) -> Result:
 
     The process is as a user of the library has it, without the command's settings for sharing the cores.
     """
-    environment = {
-        **{name: value for name, value in os.environ.items() if ENVIRONMENT.get(name) != value},
-        # The path may hold a user's own model.
-        "PYTHONPATH": os.pathsep.join(sys.path),
-        "OMP_NUM_THREADS": str(torch.get_num_threads()),
-    }
+    environment = {name: value for name, value in os.environ.items() if ENVIRONMENT.get(name) != value}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)  # The path may hold a user's own model.
+    environment["OMP_NUM_THREADS"] = str(torch.get_num_threads())
     command = [sys.executable, "-P", "-m", __name__]
-    child = subprocess.run(command, input=pickle.dumps((function, arguments)), env=environment, capture_output=True)
+    call = pickle.dumps((function, arguments))
+    child = subprocess.run(command, input=call, env=environment, capture_output=True)
     if child.returncode:
         lines = child.stderr.decode(errors="replace").strip().splitlines()
         cause = lines[-1] if lines else "it was killed, most likely for lack of memory"
@@ -43,7 +41,10 @@ def peak_bytes(device: torch.device) -> int:
         return torch.cuda.max_memory_allocated(device)
     if sys.platform == "linux":
         # getrusage would report the parent's peak, which a child inherits on Linux.
-        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+        status = Path("/proc/self/status").read_text()
+        _, _, after_label = status.partition("VmHWM:")
+        kilobytes = int(after_label.split()[0])
+        return 1024 * kilobytes
     elif sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     else:
@@ -52,10 +53,13 @@ def peak_bytes(device: torch.device) -> int:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-if __name__ == "__main__":
-    results, sys.stdout = (
-        sys.stdout.buffer,
-        sys.stderr,
-    )  # what the function prints must not mix with its result
+def _answer_call() -> None:
+    """In the new process: read a pickled call from standard input, and pickle its result to standard output."""
+    result_stream = sys.stdout.buffer
+    sys.stdout = sys.stderr  # What the function prints must not mix with its result.
     function, arguments = pickle.load(sys.stdin.buffer)
-    pickle.dump(function(*arguments), results)
+    pickle.dump(function(*arguments), result_stream)
+
+
+if __name__ == "__main__":
+    _answer_call()

@@ -25,12 +25,13 @@ def plain_log_ticks(axes: Axes) -> None:
 
 
 def plot_ratios(path: Path, ratios: Mapping[str, Tensor], label: str) -> None:
-    """Draw each method's ratio `(T,)` against time."""
+    """Draw each method's ratio `(T,)` against time, with `label` on the y axis."""
     figure = new_figure()
     axes = figure.subplots()
     axes.axhline(1, color="grey", linewidth=0.8)
     for method, ratio in ratios.items():
-        axes.plot(range(1, len(ratio) + 1), ratio.tolist(), "o-", ms=3, color=COLOURS[method], label=method)
+        steps = range(1, len(ratio) + 1)
+        axes.plot(steps, ratio.tolist(), "o-", ms=3, color=COLOURS[method], label=method)
     axes.set(xlabel="time step", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()

@@ -1,7 +1,6 @@
 """The four samplers that the experiments compare, and how to time one."""
 
 import time
-from dataclasses import replace
 from typing import cast
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from torchffbs import Hierarchy, StateSpaceModel, dense, ffbs
 from torchffbs.base.arrays import ArrayLike
 from torchffbs.experiments.config import Config
-from torchffbs.experiments.simulation import build_model, simulate_data
+from torchffbs.experiments.simulation import build_model, resized, simulate_data
 from torchffbs.geometry.hierarchy import KnotRule
 
 
@@ -42,16 +41,18 @@ def draw(
 def time_one_draw(method: str, model: StateSpaceModel, y: Tensor, config: Config, generator: torch.Generator) -> float:
     """Return the seconds that one draw takes. Pass a new model each time, so that nothing is reused."""
     start = clock(y.device)
-    draw(method, model, y, config, 1, generator)
+    draw(method, model, y, config, count=1, generator=generator)
     return clock(y.device) - start
 
 
 def warm_up(method: str, config: Config) -> None:
     """Take a draw from a tiny problem, so that loading libraries and starting threads are not timed."""
-    tiny = replace(config, model=replace(config.model, grid=12), data=replace(config.data, steps=2))
-    model, generator = build_model(tiny), torch.Generator(config.device).manual_seed(0)
-    _, y = simulate_data(model, tiny.data, torch.Generator().manual_seed(0))
-    draw(method, model, y.to(config.device, getattr(torch, config.dtype)), tiny, 1, generator)
+    tiny = resized(config, grid=12, steps=2)
+    model = build_model(tiny)
+    y = simulate_data(model, tiny.data, torch.Generator().manual_seed(0)).y
+    y = y.to(config.device, getattr(torch, config.dtype))
+    generator = torch.Generator(config.device).manual_seed(0)
+    draw(method, model, y, tiny, count=1, generator=generator)
 
 
 def clock(device: torch.device) -> float:

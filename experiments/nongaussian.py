@@ -1,4 +1,4 @@
-"""The paper's setting with data that are not Gaussian: how near each pattern's mode is to the dense one's error."""
+"""The paper's setting with data that are not Gaussian: the error of each method's mode, over the dense one's."""
 
 import math
 from pathlib import Path
@@ -15,6 +15,7 @@ from torchffbs.experiments.simulation import build_model, simulate_data
 
 
 def _families(noise_variance: float) -> dict[str, likelihoods.Likelihood]:
+    """Return the likelihoods that are compared, by name."""
     return {
         "poisson": likelihoods.Poisson(),
         "binomial": likelihoods.Binomial(),
@@ -27,35 +28,48 @@ def _families(noise_variance: float) -> dict[str, likelihoods.Likelihood]:
 
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Score each method's mode against the true field, over the dense Laplace solution's score."""
-    model, families = build_model(config), _families(config.model.noise_variance)
+    model = build_model(config)
+    families = _families(config.model.noise_variance)
     hierarchies = {method: method_hierarchy(method, model.locations, config) for method in config.methods}
-    squares = {family: dict.fromkeys(["dense", *hierarchies], 0.0) for family in families}
+    mean_squared_errors = {family: dict.fromkeys(["dense", *hierarchies], 0.0) for family in families}
     with run.progress("nongaussian", len(families) * config.repetitions) as bar:
         for _ in range(config.repetitions):
-            x, gaussian = simulate_data(model, config.data, run.generator)
+            x, gaussian_y = simulate_data(model, config.data, run.generator)
+            is_gap = gaussian_y.isnan()
             for family, likelihood in families.items():
-                y = run.to(likelihood.sample(x, run.generator).masked_fill(gaussian.isnan(), torch.nan))
+                y = likelihood.sample(x, run.generator)
+                y = run.to(y.masked_fill(is_gap, torch.nan))
                 modes = {"dense": dense.laplace(model, y, likelihood).mean}
                 for method, hierarchy in hierarchies.items():
-                    modes[method] = laplace(model, y, likelihood, hierarchy, method_tolerance(method, config)).mean
+                    tolerance = method_tolerance(method, config)
+                    modes[method] = laplace(model, y, likelihood, hierarchy, tolerance).mean
                 for method, mode in modes.items():
-                    squares[family][method] += float(scores.rmse(mode, run.to(x))) ** 2 / config.repetitions
+                    rmse = float(scores.rmse(mode, run.to(x)))
+                    mean_squared_errors[family][method] += rmse**2 / config.repetitions
                 bar.update()
 
-    ratios = {family: {m: math.sqrt(own[m] / own["dense"]) for m in hierarchies} for family, own in squares.items()}
+    ratios = {}
+    dense_rmse = {}
+    for family, by_method in mean_squared_errors.items():
+        ratios[family] = {method: math.sqrt(by_method[method] / by_method["dense"]) for method in hierarchies}
+        dense_rmse[family] = math.sqrt(by_method["dense"])
     _plot(run.path("nongaussian.png"), ratios, config.methods)
     run.summary.append("RMSE of the mode, over that of the dense Laplace solution:")
-    for family, own in ratios.items():
-        run.summary.append(f"  {family:18}" + ", ".join(f"{method} {ratio:.3f}" for method, ratio in own.items()))
-    return {"rmse_ratio": ratios, "dense_rmse": {family: math.sqrt(own["dense"]) for family, own in squares.items()}}
+    for family, by_method in ratios.items():
+        listed = ", ".join(f"{method} {ratio:.3f}" for method, ratio in by_method.items())
+        run.summary.append(f"  {family:18}{listed}")
+    return {"rmse_ratio": ratios, "dense_rmse": dense_rmse}
 
 
 def _plot(path: Path, ratios: dict[str, dict[str, float]], methods: list[str]) -> None:
+    """Draw a row for each family of `ratios`, with a dot for each method."""
     figure = new_figure()
     axes = figure.subplots()
     axes.axvline(1, color="grey", linewidth=0.8)
+    families = list(ratios)
     for method in methods:
-        axes.plot([own[method] for own in ratios.values()], list(ratios), "o", color=COLOURS[method], label=method)
+        by_family = [ratios[family][method] for family in families]
+        axes.plot(by_family, families, "o", color=COLOURS[method], label=method)
     axes.set(xlabel="RMSE / the dense Laplace solution's")
     axes.invert_yaxis()
     axes.legend()

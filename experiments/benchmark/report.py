@@ -7,11 +7,12 @@ from typing import Any
 from torchffbs.blocks.backends import describe_backend
 from torchffbs.experiments.apart import call_apart
 from torchffbs.experiments.benchmark import exact, frontier, large_record, sharing, small, steps, whole_jobs, wider
-from torchffbs.experiments.benchmark.setting import Figure
+from torchffbs.experiments.benchmark.setting import Measurement
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
 
-_CASES: dict[str, Callable[[Config], list[Figure]]] = {
+# Every case but `widths`, which gives curves. Those that start no processes themselves run in a new one.
+_CASES: dict[str, Callable[[Config], list[Measurement]]] = {
     "paper": partial(call_apart, small.paper_setting),
     "stations": partial(call_apart, small.stations),
     "gradient_step": partial(call_apart, steps.gradient_step),
@@ -33,7 +34,8 @@ _CASES: dict[str, Callable[[Config], list[Figure]]] = {
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Measure each of `benchmark.cases`."""
     metrics: dict[str, Any] = describe_backend(run.device)
-    run.say(f"Back end: {', '.join(filter(None, metrics.values()))}")
+    backend = ", ".join(part for part in metrics.values() if part)
+    run.say(f"Back end: {backend}")
     with run.progress("benchmark", len(config.benchmark.cases)) as bar:
         for case in config.benchmark.cases:
             if case == "widths":
@@ -41,8 +43,8 @@ def main(config: Config, run: Run) -> dict[str, Any]:
                 frontier.plot(run.path("error_against_time.png"), metrics[case])
                 run.say("\n".join(frontier.describe(metrics[case])))
             else:
-                figures = _CASES[case](config)
-                metrics[case] = [figure._asdict() for figure in figures]
-                run.say("\n".join(map(str, figures)))
+                measurements = _CASES[case](config)
+                metrics[case] = [measurement._asdict() for measurement in measurements]
+                run.say("\n".join(map(str, measurements)))
             bar.update()
     return metrics

@@ -1,4 +1,4 @@
-"""What the benchmark's cases share: their data, clocks, and processes of their own."""
+"""What the benchmark's cases share: their models and data, their clocks, and the rows of their table."""
 
 import math
 import os
@@ -18,8 +18,8 @@ from torchffbs.experiments.methods import clock
 from torchffbs.experiments.simulation import build_model
 
 
-class Figure(NamedTuple):
-    """A measured figure beside its target."""
+class Measurement(NamedTuple):
+    """A row of the benchmark's table: a measured number beside its target."""
 
     name: str
     value: float
@@ -31,38 +31,58 @@ class Figure(NamedTuple):
         line = f"{self.name:80} {self.value:8.3g} {self.unit:10}"
         if self.target is None:
             return line.rstrip()
+        relation = ">=" if self.at_least else "<="
         is_met = self.value >= self.target if self.at_least else self.value <= self.target
-        return f"{line} {'>=' if self.at_least else '<='} {self.target:<4g} {'met' if is_met else 'MISSED'}"
+        verdict = "met" if is_met else "MISSED"
+        return f"{line} {relation} {self.target:<4g} {verdict}"
+
+
+def seeded_generator(config: Config) -> torch.Generator:
+    """Return a new generator on the CPU, with the run's seed."""
+    return torch.Generator().manual_seed(config.seed)
+
+
+def model_on_grid(config: Config, grid: int) -> StateSpaceModel:
+    """Return the configured model, with `grid` cells along a side."""
+    model_keys = replace(config.model, grid=grid)
+    return build_model(replace(config, model=model_keys))
 
 
 def on_grid(config: Config, grid: int, steps: int) -> tuple[StateSpaceModel, Tensor]:
     """Return the configured model on another grid, and white noise for data: no cost depends on their values."""
-    model = build_model(replace(config, model=replace(config.model, grid=grid)))
-    generator = torch.Generator().manual_seed(config.seed)
+    model = model_on_grid(config, grid)
+    generator = seeded_generator(config)
     y = torch.empty(steps, grid**2, dtype=getattr(torch, config.dtype))
     for step in y:
         step.normal_(generator=generator)
-        step[torch.rand(len(step), generator=generator) > config.data.observed] = math.nan
+        is_gap = torch.rand(len(step), generator=generator) > config.data.observed
+        step[is_gap] = math.nan
     return model, y.to(config.device)
 
 
 def learnable_likelihood(config: Config, grid: int, steps: int) -> tuple[Callable[[], Tensor], Tensor]:
-    """Return the likelihood at width 50 as a function of both kernels, the noise and the advection; and its data."""
+    """Return a function that gives the log-likelihood at width 50, and the data that it is of.
+
+    The likelihood has a gradient in both kernels, the noise and the advection.
+    """
     model, y = on_grid(config, grid, steps)
-    hierarchy, keys = Hierarchy.build(model.locations, 50), config.model
+    hierarchy = Hierarchy.build(model.locations, width=50)
+    keys = config.model
     start = [keys.lengthscale, keys.initial_variance, keys.innovation_variance, keys.noise_variance, keys.advection]
     parameters = torch.tensor(start, dtype=torch.float64, requires_grad=True)
 
     def likelihood() -> Tensor:
-        lengthscale, initial, innovation, noise, advection = parameters
-        transport = {"velocity": -advection, "diffusion": keys.diffusion, "spacing": keys.spacing}
-        changed = model.replace(
-            evolution=advection_diffusion((grid, grid), scheme="centred", **transport),  # type: ignore[arg-type]
-            initial_covariance=Matern(initial, lengthscale),
-            innovation_covariance=Matern(innovation, lengthscale),
-            noise_variance=noise,
+        lengthscale, initial_variance, innovation_variance, noise_variance, advection = parameters
+        evolution = advection_diffusion(
+            (grid, grid), velocity=-advection, diffusion=keys.diffusion, spacing=keys.spacing, scheme="centred"
         )
-        return log_likelihood(changed, y, hierarchy)
+        learnable_model = model.replace(
+            evolution=evolution,
+            initial_covariance=Matern(initial_variance, lengthscale),
+            innovation_covariance=Matern(innovation_variance, lengthscale),
+            noise_variance=noise_variance,
+        )
+        return log_likelihood(learnable_model, y, hierarchy)
 
     return likelihood, y
 
@@ -80,5 +100,5 @@ def seconds(work: Callable[[], object], device: torch.device) -> float:
 
 
 def median_ratio(first: Callable[[], object], second: Callable[[], object], device: torch.device, count: int) -> float:
-    """Return the time of `first` over that of `second`, run in turn so that a noisy machine slows both."""
+    """Return the median time of `first` over that of `second`. They run in turn, so that noise slows both."""
     return statistics.median(seconds(first, device) / seconds(second, device) for _ in range(count))

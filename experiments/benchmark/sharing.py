@@ -1,4 +1,4 @@
-"""Two main jobs at once, against one alone."""
+"""Two runs of the gap filler at once, against one alone."""
 
 import subprocess
 import sys
@@ -6,29 +6,32 @@ import tempfile
 import time
 
 from torchffbs.errors import InputError
-from torchffbs.experiments.benchmark.setting import Figure
+from torchffbs.experiments.benchmark.setting import Measurement
 from torchffbs.experiments.config import Config
 
 
-def _slowest(config: Config, count: int) -> float:
+def two_jobs(config: Config) -> list[Measurement]:
+    """Time the gap filler on the built-in scene, each run with all the threads that it would take alone."""
+    alone = _seconds_for_all(config, count=1)
+    together = _seconds_for_all(config, count=2)
+    return [
+        Measurement("Two main jobs at once: the slower over one alone", together / alone, "times", target=3),
+        Measurement("  one alone, on the built-in scene", alone, "s", target=60),
+    ]
+
+
+def _seconds_for_all(config: Config, count: int) -> float:
+    """Start `count` runs of the gap filler at once, and return the seconds until the last has ended."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-P", "-m", "torchffbs.experiments", f"device={config.device}"]
         start = time.perf_counter()
-        jobs = [
-            subprocess.Popen(
-                [*command, f"output_dir={folder}/{job}"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            )
-            for job in range(count)
-        ]
-        if any([job.wait() for job in jobs]):
+        jobs = [_start_job(config, output_dir=f"{folder}/{number}") for number in range(count)]
+        exit_codes = [job.wait() for job in jobs]
+        if any(exit_codes):
             raise InputError("the main job failed; run torchffbs alone to see why")
         return time.perf_counter() - start
 
 
-def two_jobs(config: Config) -> list[Figure]:
-    """The built-in scene, each job with all the threads that it would take alone."""
-    alone = _slowest(config, 1)
-    return [
-        Figure("Two main jobs at once: the slower over one alone", _slowest(config, 2) / alone, "times", 3),
-        Figure("  one alone, on the built-in scene", alone, "s", 60),
-    ]
+def _start_job(config: Config, output_dir: str) -> subprocess.Popen:
+    command = [sys.executable, "-P", "-m", "torchffbs.experiments"]
+    keys = [f"device={config.device}", f"output_dir={output_dir}"]
+    return subprocess.Popen([*command, *keys], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)

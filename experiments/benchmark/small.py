@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from torch import Tensor
 
 from torchffbs import Hierarchy, Matern, StateSpaceModel, ffbs, log_likelihood
 from torchffbs.errors import InputError
-from torchffbs.experiments.benchmark.setting import Figure, median_ratio, on_grid, seconds
+from torchffbs.experiments.benchmark.setting import Measurement, median_ratio, on_grid, seconds, seeded_generator
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.simulation import build_model, simulate_data
 from torchffbs.models.state_space import Terms
 
-_MODELS = 16
+_BATCH_SIZE = 16  # models that are drawn from as one batch, and then one by one
 _STATES_ONLY = 1  # statsmodels' SIMULATION_STATE
 
 
@@ -25,14 +26,23 @@ def _in_statsmodels(model: StateSpaceModel, y: Tensor) -> Any:
         from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
     except ImportError:
         raise InputError("the benchmark needs statsmodels; install torchffbs with its extra [benchmark]") from None
-    terms, identity = Terms.of(model), np.eye(y.shape[1])
-    parts = (terms.evolution[0], terms.innovation[0], terms.initial)
-    evolution, innovation, initial = (part.to_dense().numpy() for part in parts)
-    smoother = SimulationSmoother(k_endog=len(identity), k_states=len(identity))
+    terms = Terms.of(model)
+    evolution = terms.evolution[0].to_dense().numpy()
+    innovation_covariance = terms.innovation[0].to_dense().numpy()
+    initial_covariance = terms.initial.to_dense().numpy()
+    n = y.shape[1]
+    identity = np.eye(n)
+
+    smoother = SimulationSmoother(k_endog=n, k_states=n)
     smoother.bind(np.ascontiguousarray(y.double().cpu().numpy()))
-    smoother["design"], smoother["obs_cov"] = identity, float(terms.noise) * identity
-    smoother["transition"], smoother["selection"], smoother["state_cov"] = evolution, identity, innovation
-    smoother.initialize_known(np.zeros(len(identity)), evolution @ initial @ evolution.T + innovation)
+    smoother["design"] = identity
+    smoother["obs_cov"] = float(terms.noise) * identity
+    smoother["transition"] = evolution
+    smoother["selection"] = identity
+    smoother["state_cov"] = innovation_covariance
+    # statsmodels starts at the first observed step, which is one after our initial state.
+    first_covariance = evolution @ initial_covariance @ evolution.T + innovation_covariance
+    smoother.initialize_known(np.zeros(n), first_covariance)
     return smoother
 
 
@@ -48,69 +58,80 @@ def statsmodels_sampler(model: StateSpaceModel, y: Tensor) -> Callable[[], np.nd
     return draw
 
 
-def stations(config: Config) -> list[Figure]:
-    """The likelihood of few locations and many steps. Both are exact here, and statsmodels' set-up is not counted."""
-    model, y = on_grid(config, 6, config.benchmark.long)
-    peer = _in_statsmodels(model, y)
-    ours, theirs = float(log_likelihood(model, y)), peer.loglike()
+def stations(config: Config) -> list[Measurement]:
+    """Time the likelihood of few locations and many steps against statsmodels'.
+
+    Both are exact here, and statsmodels' set-up is not counted.
+    """
+    model, y = on_grid(config, grid=6, steps=config.benchmark.long)
+    their_smoother = _in_statsmodels(model, y)
+
+    def our_likelihood() -> Tensor:
+        return log_likelihood(model, y)
+
+    ours = float(our_likelihood())
+    theirs = their_smoother.loglike()
     if abs(ours - theirs) > 1e-4 * abs(theirs):
         raise InputError(f"the likelihood is {ours}, but statsmodels gives {theirs}; the model must have mean zero")
+    ratio = median_ratio(our_likelihood, their_smoother.loglike, y.device, count=15)
     name = f"Likelihood of {y.shape[1]} stations and {len(y):,} steps, over statsmodels'"
     return [
-        Figure(name, median_ratio(lambda: log_likelihood(model, y), peer.loglike, y.device, 15), "times", 2),
-        Figure("  time", seconds(lambda: log_likelihood(model, y), y.device), "s"),
+        Measurement(name, ratio, "times", target=2),
+        Measurement("  time", seconds(our_likelihood, y.device), "s"),
     ]
 
 
-def paper_setting(config: Config) -> list[Figure]:
-    """Draws from scratch, the hierarchy included."""
+def paper_setting(config: Config) -> list[Measurement]:
+    """Time draws in the paper's setting from scratch, the hierarchy included."""
     model = build_model(config)
-    y = simulate_data(model, config.data, torch.Generator().manual_seed(config.seed))[1].to(config.device)
+    y = simulate_data(model, config.data, seeded_generator(config)).y.to(config.device)
     device = y.device
 
-    def draws(count: int, tolerance: float | None = None) -> None:
-        ffbs(model, y, Hierarchy.build(model.locations, 50), count, tolerance=tolerance)
+    def draw(count: int, tolerance: float | None = None) -> None:
+        ffbs(model, y, Hierarchy.build(model.locations, width=50), num_samples=count, tolerance=tolerance)
 
-    draws(1)
+    one_draw = partial(draw, 1)
+    fifty_draws = partial(draw, 50)
+    fifty_exact_draws = partial(draw, 50, tolerance=1e-4)
+    one_draw()  # so that loading libraries is not timed
     their_draw = statsmodels_sampler(model, y)
-    ones, exact, theirs = [], [], []
+    their_seconds = []
+    exact_seconds = []
+    one_draw_seconds = []
     for _ in range(3):
-        theirs.append(seconds(their_draw, device))
-        exact.append(seconds(lambda: draws(50, 1e-4), device))
-        ones.append(statistics.median(seconds(lambda: draws(1), device) for _ in range(15)))
+        their_seconds.append(seconds(their_draw, device))
+        exact_seconds.append(seconds(fifty_exact_draws, device))
+        one_draw_seconds.append(statistics.median(seconds(one_draw, device) for _ in range(15)))
 
-    hierarchy, scales = (
-        Hierarchy.build(model.locations, 50),
-        torch.linspace(0.5, 2, _MODELS, dtype=torch.float64),
-    )
+    speed_up = np.median(np.divide(their_seconds, one_draw_seconds))
+    exact_ratio = np.median(np.divide(exact_seconds, their_seconds))
+    batch_ratio = _batch_over_separate_calls(model, y)
+    fifty_ratio = median_ratio(fifty_draws, one_draw, device, count=21)
+    name = "Paper setting: one draw is faster than statsmodels' by"
+    return [
+        Measurement(name, speed_up, "times", target=120, at_least=True),
+        Measurement("  one draw", statistics.median(one_draw_seconds), "s"),
+        Measurement("  50 draws over one draw", fifty_ratio, "times", target=2),
+        Measurement("  50 exact draws (tolerance 1e-4) over statsmodels' one", exact_ratio, "times", target=1),
+        Measurement(f"  {_BATCH_SIZE} models as one batch over {_BATCH_SIZE} calls", batch_ratio, "times", target=0.6),
+    ]
 
-    def scaled(scale: Tensor) -> StateSpaceModel:
+
+def _batch_over_separate_calls(model: StateSpaceModel, y: Tensor) -> float:
+    """Return the time of a draw from a batch of models, over that of a draw from each in turn."""
+    hierarchy = Hierarchy.build(model.locations, width=50)
+    scales = torch.linspace(0.5, 2, _BATCH_SIZE, dtype=torch.float64)
+
+    def scaled_model(scale: Tensor) -> StateSpaceModel:
         return model.replace(innovation_covariance=Matern(0.1 * scale, 0.15 * scale[..., None]))
 
-    together, apart = scaled(scales), [scaled(scale) for scale in scales]
-    batch = median_ratio(
-        lambda: ffbs(together, y, hierarchy), lambda: [ffbs(m, y, hierarchy) for m in apart], device, 7
-    )
-    return [
-        Figure(
-            "Paper setting: one draw is faster than statsmodels' by",
-            np.median(np.divide(theirs, ones)),
-            "times",
-            120,
-            True,
-        ),
-        Figure("  one draw", statistics.median(ones), "s"),
-        Figure(
-            "  50 draws over one draw",
-            median_ratio(lambda: draws(50), lambda: draws(1), device, 21),
-            "times",
-            2,
-        ),
-        Figure(
-            "  50 exact draws (tolerance 1e-4) over statsmodels' one",
-            np.median(np.divide(exact, theirs)),
-            "times",
-            1,
-        ),
-        Figure(f"  {_MODELS} models as one batch over {_MODELS} calls", batch, "times", 0.6),
-    ]
+    batch = scaled_model(scales)
+    separate_models = [scaled_model(scale) for scale in scales]
+
+    def draw_together() -> Tensor:
+        return ffbs(batch, y, hierarchy)
+
+    def draw_separately() -> list[Tensor]:
+        return [ffbs(separate, y, hierarchy) for separate in separate_models]
+
+    return median_ratio(draw_together, draw_separately, y.device, count=7)

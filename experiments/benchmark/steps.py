@@ -1,15 +1,20 @@
-"""The cost of one step, in yardsticks: of the filter, of the likelihood's gradient, and of the smoother's passes."""
+"""The cost of one step: of the filter, of the likelihood's gradient, and of the smoother's passes.
+
+A *yardstick* is the time of one batched product of an `(n, width)` matrix with `(width, width)` blocks. Times in
+yardsticks depend less on the machine than seconds do.
+"""
 
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchffbs import Hierarchy, StateSpaceModel
 from torchffbs.experiments.benchmark.setting import (
-    Figure,
+    Measurement,
     learnable_likelihood,
     median_ratio,
     on_backend,
@@ -22,91 +27,123 @@ from torchffbs.inference.factor_history import FactorHistory, factor_steps
 from torchffbs.inference.means import Filter, smooth
 from torchffbs.inference.problem import Inputs, Problem, read_call
 
-_GRADIENT_STEPS = 10
+_GRADIENT_STEPS = 10  # over which the costs that a call has only once are shared
+_BLOCK_ROWS = 64  # of each product in a yardstick
 
 
-def _stepper(problem: Problem) -> Iterator[object]:
-    """Return a filter that has taken its first step, which also evaluates Q. Each `next` is one more."""
-    spans = [range(t, t + 1) for t in range(problem.steps)]
-    factors = factor_steps(problem, problem.initial_factor(), 0.0, overwrite=True, spans=spans)
-    steps = Filter(problem, problem.like).run(factors)
-    next(steps)
-    return steps
+class _Duration(NamedTuple):
+    """The median time of some work, in both units."""
+
+    yardsticks: float
+    seconds: float
+
+
+def medium_step(config: Config) -> list[Measurement]:
+    """Time a filter's step on the grid of side `benchmark.medium`: in both precisions, and on the PyTorch path."""
+    model, y = on_grid(replace(config, dtype="float64"), config.benchmark.medium, steps=31)
+    in_float64 = _problem(model, y, width=50)
+    in_float32 = _problem(model, y.float(), width=50)
+    step = _duration(_filter_stepper(in_float64), y, width=50, count=30)
+    float32_speed_up = median_ratio(_filter_stepper(in_float64), _filter_stepper(in_float32), y.device, count=30)
+    with on_backend("torch"):
+        in_pytorch = _problem(model, y, width=50)
+        pytorch_step = _duration(_filter_stepper(in_pytorch), y, width=50, count=30)
+    return [
+        Measurement(f"Filter step, n = {y.shape[1]:,}, width 50", step.yardsticks, "yardsticks", target=4),
+        Measurement("  the same", step.seconds, "s"),
+        Measurement("  float32 is faster by", float32_speed_up, "times", target=1.5, at_least=True),
+        Measurement("  on the PyTorch path", pytorch_step.yardsticks, "yardsticks"),
+    ]
+
+
+def large_step(config: Config) -> list[Measurement]:
+    """Time a filter's step on the grid of side `benchmark.large`, and the set-up that comes before the first."""
+    model, y = on_grid(config, config.benchmark.large, steps=8)
+    start = clock(y.device)
+    problem = _problem(model, y, width=80)
+    set_up_seconds = clock(y.device) - start
+    step = _duration(_filter_stepper(problem), y, width=80, count=7)
+    return [
+        Measurement(f"Filter step, n = {y.shape[1]:,}, width 80", step.yardsticks, "yardsticks", target=4),
+        Measurement("  the same", step.seconds, "s"),
+        Measurement("  building the hierarchy and E's index lists", set_up_seconds, "s"),
+    ]
+
+
+def gradient_step(config: Config) -> list[Measurement]:
+    """Time a step of the likelihood with its gradient.
+
+    It is a whole call over its steps, so the covariances, E and their gradients are counted in.
+    """
+    likelihood, y = learnable_likelihood(config, config.benchmark.medium, _GRADIENT_STEPS)
+    likelihood().backward()
+    call = _duration(lambda: likelihood().backward(), y, width=50, count=7)
+    name = f"A step of the likelihood with its gradient, n = {y.shape[1]:,}, width 50"
+    return [
+        Measurement(name, call.yardsticks / _GRADIENT_STEPS, "yardsticks", target=16),
+        Measurement("  the same", call.seconds / _GRADIENT_STEPS, "s"),
+    ]
+
+
+def smoother_passes(config: Config) -> list[Measurement]:
+    """Time the smoother's passes over stored factors, which each draw and each iteration makes, on both back ends."""
+    model, y = on_grid(config, config.benchmark.medium, steps=10)
+    measurements = []
+    for columns in (1, 32):
+        with on_backend("torch"):
+            pytorch_passes = _passes(model, y, columns)
+        speed_up = median_ratio(pytorch_passes, _passes(model, y, columns), y.device, count=9)
+        name = f"Smoother's passes, n = {y.shape[1]:,}, columns = {columns}: faster than on the PyTorch path by"
+        measurements.append(Measurement(name, speed_up, "times", target=2, at_least=True))
+    return measurements
 
 
 def _problem(model: StateSpaceModel, y: Tensor, width: int) -> Problem:
-    return Problem(*read_call(model, y, Hierarchy.build(model.locations, width)))
+    """Return a model and its data as the filter takes them, on a new hierarchy."""
+    hierarchy = Hierarchy.build(model.locations, width)
+    return Problem(*read_call(model, y, hierarchy))
 
 
-def _in_yardsticks(work: Callable[[], object], y: Tensor, width: int, count: int) -> tuple[float, float]:
-    """Return the median time of `work` in yardsticks, each timed just after it, and in seconds."""
-    blocks = y.shape[1] // 64
-    left, right = y.new_ones(blocks, 64, width), y.new_ones(blocks, width, width)
-    out = torch.bmm(left, right)
-    times = [
-        (seconds(work, y.device), seconds(lambda: torch.bmm(left, right, out=out), y.device)) for _ in range(count)
-    ]
-    return statistics.median(step / unit for step, unit in times), statistics.median(step for step, _ in times)
+def _filter_stepper(problem: Problem) -> Callable[[], object]:
+    """Return a function that takes a filter's next step. The first, which also evaluates Q, is already taken."""
+    single_steps = [range(t, t + 1) for t in range(problem.steps)]
+    factors = factor_steps(problem, problem.initial_factor(), 0.0, overwrite=True, spans=single_steps)
+    steps = Filter(problem, problem.like).run(factors)
+    next(steps)
+    return steps.__next__
 
 
-def medium_step(config: Config) -> list[Figure]:
-    """A step at the medium size, in both precisions, and on the PyTorch path."""
-    model, y = on_grid(replace(config, dtype="float64"), config.benchmark.medium, 31)
-    double, single = _problem(model, y, 50), _problem(model, y.float(), 50)
-    yardsticks, time = _in_yardsticks(_stepper(double).__next__, y, 50, 30)
-    float32 = median_ratio(_stepper(double).__next__, _stepper(single).__next__, y.device, 30)
-    with on_backend("torch"):
-        portable = _in_yardsticks(_stepper(_problem(model, y, 50)).__next__, y, 50, 30)[0]
-    return [
-        Figure(f"Filter step, n = {y.shape[1]:,}, width 50", yardsticks, "yardsticks", 4),
-        Figure("  the same", time, "s"),
-        Figure("  float32 is faster by", float32, "times", 1.5, True),
-        Figure("  on the PyTorch path", portable, "yardsticks"),
-    ]
+def _passes(model: StateSpaceModel, y: Tensor, columns: int) -> Callable[[], object]:
+    """Store a model's factors, and return a function that smooths `columns` columns of ones with them."""
+    problem = _problem(model, y, width=50)
+    factors = FactorHistory(problem, 0.0)
+    for _ in factors.record():
+        pass
+    ones = y.new_ones(1, problem.layout.rows, columns)
+
+    def forcing(_span: range) -> Tensor:
+        return ones
+
+    def data(span: range) -> Tensor:
+        return ones.expand(len(span), -1, -1)
+
+    return lambda: smooth(problem, factors, Inputs(ones[0], forcing, data))
 
 
-def large_step(config: Config) -> list[Figure]:
-    """A step at the large size, and what comes before the first."""
-    model, y = on_grid(config, config.benchmark.large, 8)
-    start = clock(y.device)
-    problem = _problem(model, y, 80)
-    building = clock(y.device) - start
-    yardsticks, time = _in_yardsticks(_stepper(problem).__next__, y, 80, 7)
-    return [
-        Figure(f"Filter step, n = {y.shape[1]:,}, width 80", yardsticks, "yardsticks", 4),
-        Figure("  the same", time, "s"),
-        Figure("  building the hierarchy and E's index lists", building, "s"),
-    ]
+def _duration(work: Callable[[], object], y: Tensor, width: int, count: int) -> _Duration:
+    """Time `work` so many times, each with a yardstick just after it. `y` gives the size, dtype and device."""
+    blocks = y.shape[1] // _BLOCK_ROWS
+    left = y.new_ones(blocks, _BLOCK_ROWS, width)
+    right = y.new_ones(blocks, width, width)
+    product = torch.bmm(left, right)
 
+    def yardstick() -> None:
+        torch.bmm(left, right, out=product)
 
-def gradient_step(config: Config) -> list[Figure]:
-    """A whole call over its steps, so the covariances, E and their gradients are counted in."""
-    likelihood, y = learnable_likelihood(config, config.benchmark.medium, _GRADIENT_STEPS)
-    likelihood().backward()
-    yardsticks, time = _in_yardsticks(lambda: likelihood().backward(), y, 50, 7)
-    name = f"A step of the likelihood with its gradient, n = {y.shape[1]:,}, width 50"
-    return [
-        Figure(name, yardsticks / _GRADIENT_STEPS, "yardsticks", 16),
-        Figure("  the same", time / _GRADIENT_STEPS, "s"),
-    ]
-
-
-def smoother_passes(config: Config) -> list[Figure]:
-    """The forward and backward passes over factors that are there, as each draw and each iteration makes them."""
-    model, y = on_grid(config, config.benchmark.medium, 10)
-
-    def passes(columns: int) -> Callable[[], object]:
-        problem = _problem(model, y, 50)
-        factors = FactorHistory(problem, 0.0)
-        for _ in factors.record():
-            pass
-        x = y.new_ones(1, problem.layout.rows, columns)
-        return lambda: smooth(problem, factors, Inputs(x[0], lambda _: x, lambda span: x.expand(len(span), -1, -1)))
-
-    figures = []
-    for columns in (1, 32):
-        with on_backend("torch"):
-            portable = passes(columns)
-        name = f"Smoother's passes, n = {y.shape[1]:,}, columns = {columns}: faster than on the PyTorch path by"
-        figures.append(Figure(name, median_ratio(portable, passes(columns), y.device, 9), "times", 2, True))
-    return figures
+    in_seconds = []
+    in_yardsticks = []
+    for _ in range(count):
+        work_seconds = seconds(work, y.device)
+        in_seconds.append(work_seconds)
+        in_yardsticks.append(work_seconds / seconds(yardstick, y.device))
+    return _Duration(yardsticks=statistics.median(in_yardsticks), seconds=statistics.median(in_seconds))

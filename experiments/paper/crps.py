@@ -20,12 +20,15 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     generators = {method: run.generator_for(method, run.device) for method in scores}
     with run.progress("crps", len(scores) * config.repetitions) as bar:
         for repetition in range(config.repetitions):
-            x, y = map(run.to, simulate_data(model, config.data, run.generator))
+            simulation = simulate_data(model, config.data, run.generator)
+            x = run.to(simulation.x)
+            y = run.to(simulation.y)
             for method, history in scores.items():
-                draws = draw(method, model, y, config, config.samples, generators[method])
+                draws = draw(method, model, y, config, count=config.samples, generator=generators[method])
                 history.append(energy_score(draws, x))
                 bar.update()
-            run.log({"crps": {method: history[-1].mean() for method, history in scores.items()}}, repetition)
+            latest_scores = {method: history[-1].mean() for method, history in scores.items()}
+            run.log({"crps": latest_scores}, repetition)
 
     standard = torch.stack(scores["standard"])
     by_time = {method: (torch.stack(history) / standard).mean(0) for method, history in scores.items()}

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,62 +20,71 @@ from torchffbs.experiments.methods import method_hierarchy, method_tolerance
 from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.simulation import build_model, simulate_data
 
-PRIOR_SHAPE = PRIOR_SCALE = 0.001
-_LARGEST_START = 0.5
-_NEGLIGIBLE_LOG_DENSITY = 20.0
+PRIOR_SHAPE = 0.001  # of the inverse-gamma prior, which is vague
+PRIOR_SCALE = 0.001  # of the inverse-gamma prior, and as small as its shape
+_LARGEST_START = 0.5  # Chains start uniformly between zero and this variance.
+_NEGLIGIBLE_LOG_DENSITY = 20.0  # below the peak, where the density adds nothing to the moments
+_BIASED_METHODS = ("scalable", "low_rank")  # whose draws are approximate
+
+
+class Moments(NamedTuple):
+    """The posterior mean and standard deviation of a variance."""
+
+    mean: float
+    sd: float
 
 
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Run each method's chains from the same random start, and set them beside the true posterior."""
     model = build_model(config)
-    _, y = simulate_data(model, config.data, run.generator)
-    start = _LARGEST_START * (1 - torch.rand(config.gibbs.chains, generator=run.generator, dtype=y.dtype))
-
-    chains = {}
-    for method in config.methods:
-        try:
-            chains[method] = _run_chains(method, model, run.to(y), run.to(start), config, run)
-        except InputError as error:
-            # A biased sampler can run away until the filter refuses; the other methods' results still count.
-            if method not in ("scalable", "low_rank") or len(config.methods) == 1:
-                raise
-            warnings.warn(f"the {method} chain broke down: {error}", NumericalWarning, stacklevel=1)
-            chains[method] = torch.full((config.gibbs.chains, config.gibbs.sweeps), math.nan)
+    y = simulate_data(model, config.data, run.generator).y
+    chains = _run_all_methods(model, y, config, run)
     for sweep in range(config.gibbs.sweeps):
         run.log({method: chain[:, sweep].mean() for method, chain in chains.items()}, sweep)
-
-    with run.progress("dense likelihood") as bar:
-
-        def log_likelihood(variance: float) -> float:
-            bar.update()
-            trial = build_model(replace(config, model=replace(config.model, innovation_variance=variance)))
-            return dense.kalman_filter(trial, y.to(run.device)).log_likelihood.item()
-
-        reference_mean, reference_sd = integrate_posterior(log_likelihood, config.model.innovation_variance)
+    reference = _reference_posterior(y, config, run)
 
     burn_in = int(config.gibbs.burn_in * config.gibbs.sweeps)
     means = {method: chain[:, burn_in:].mean().item() for method, chain in chains.items()}
     sds = {method: chain[:, burn_in:].std().item() for method, chain in chains.items()}
-    errors = {method: (mean - reference_mean) / reference_sd for method, mean in means.items()}
-    _plot(run.path("gibbs.png"), chains, config.model.innovation_variance, reference_mean, reference_sd)
-    run.summary += [
-        f"Posterior of the innovation variance, whose true value is {config.model.innovation_variance:g}:",
-        f"  reference {reference_mean:.4f}, sd {reference_sd:.4f}, from the dense likelihood",
-        *(f"  {m:9} {means[m]:.4f}, sd {sds[m]:.4f}, off by {errors[m]:+.1f} reference sd" for m in chains),
-    ]
+    errors = {method: (mean - reference.mean) / reference.sd for method, mean in means.items()}
+    truth = config.model.innovation_variance
+    _plot(run.path("gibbs.png"), chains, truth, reference)
+    run.summary.append(f"Posterior of the innovation variance, whose true value is {truth:g}:")
+    run.summary.append(f"  reference {reference.mean:.4f}, sd {reference.sd:.4f}, from the dense likelihood")
+    for method in chains:
+        run.summary.append(
+            f"  {method:9} {means[method]:.4f}, sd {sds[method]:.4f}, off by {errors[method]:+.1f} reference sd"
+        )
     return {
         "posterior_mean": means,
         "posterior_sd": sds,
-        "reference_mean": reference_mean,
-        "reference_sd": reference_sd,
+        "reference_mean": reference.mean,
+        "reference_sd": reference.sd,
         "error_in_reference_sd": errors,
     }
 
 
+def _run_all_methods(model: StateSpaceModel, y: Tensor, config: Config, run: Run) -> dict[str, Tensor]:
+    """Return each method's draws `(chains, sweeps)` from one random start; NaN for a method that broke down."""
+    uniform = torch.rand(config.gibbs.chains, generator=run.generator, dtype=y.dtype)
+    start = _LARGEST_START * (1 - uniform)
+    chains = {}
+    for method in config.methods:
+        try:
+            chains[method] = _run_chains(method, model, run.to(y), start=run.to(start), config=config, run=run)
+        except InputError as error:
+            # A biased sampler can run away until the filter refuses; the other methods' results still count.
+            if method not in _BIASED_METHODS or len(config.methods) == 1:
+                raise
+            warnings.warn(f"the {method} chain broke down: {error}", NumericalWarning, stacklevel=1)
+            chains[method] = torch.full((config.gibbs.chains, config.gibbs.sweeps), math.nan)
+    return chains
+
+
 def _run_chains(method: str, model: StateSpaceModel, y: Tensor, start: Tensor, config: Config, run: Run) -> Tensor:
-    """Return the draws of the innovation variance, `(chains, sweeps)`."""
+    """Return one method's draws of the innovation variance, `(chains, sweeps)`."""
     with run.progress(method, config.gibbs.sweeps) as bar:
-        return gibbs(
+        draws = gibbs(
             model,
             y,
             method_hierarchy(method, model.locations, config),
@@ -87,10 +96,24 @@ def _run_chains(method: str, model: StateSpaceModel, y: Tensor, start: Tensor, c
             tolerance=method_tolerance(method, config),
             generator=run.generator_for(method, run.device),
             callback=lambda _: bar.update(),
-        ).innovation_variance.cpu()
+        )
+        return draws.innovation_variance.cpu()
 
 
-def integrate_posterior(log_likelihood: Callable[[float], float], guess: float) -> tuple[float, float]:
+def _reference_posterior(y: Tensor, config: Config, run: Run) -> Moments:
+    """Return the true posterior of the innovation variance, from the dense Kalman filter's likelihood."""
+    with run.progress("dense likelihood") as bar:
+
+        def log_likelihood(variance: float) -> float:
+            bar.update()
+            model_keys = replace(config.model, innovation_variance=variance)
+            model = build_model(replace(config, model=model_keys))
+            return dense.kalman_filter(model, y.to(run.device)).log_likelihood.item()
+
+        return integrate_posterior(log_likelihood, guess=config.model.innovation_variance)
+
+
+def integrate_posterior(log_likelihood: Callable[[float], float], guess: float) -> Moments:
     """Return the posterior mean and standard deviation of a variance under the inverse-gamma prior.
 
     The log density is smooth in the log variance u, so a spline through a few values is accurate. They
@@ -102,40 +125,49 @@ def integrate_posterior(log_likelihood: Callable[[float], float], guess: float) 
         return log_likelihood(math.exp(u)) - PRIOR_SHAPE * u - PRIOR_SCALE * math.exp(-u)
 
     centre = math.log(guess)
-    known = {centre: log_density(centre)}
+    log_densities = {centre: log_density(centre)}
     for direction in (-1, 1):
         u = centre
         for count in range(30):
-            u += direction * min(0.03 * 1.6**count, 0.5)
-            known[u] = log_density(u)
-            if known[u] < max(known.values()) - _NEGLIGIBLE_LOG_DENSITY:
+            step = min(0.03 * 1.6**count, 0.5)
+            u += direction * step
+            log_densities[u] = log_density(u)
+            if log_densities[u] < max(log_densities.values()) - _NEGLIGIBLE_LOG_DENSITY:
                 break
 
-    mean, sd = _moments(known)
+    rough = _moments(log_densities)
+    sd_of_u = min(rough.sd / rough.mean, 1)
     for offset in (-2, -1, 0, 1, 2):
-        u = math.log(mean) + offset * min(sd / mean, 1)
-        known[u] = log_density(u)
-    return _moments(known)
+        u = math.log(rough.mean) + offset * sd_of_u
+        log_densities[u] = log_density(u)
+    return _moments(log_densities)
 
 
-def _moments(known: dict[float, float]) -> tuple[float, float]:
+def _moments(log_densities: dict[float, float]) -> Moments:
     """Return the mean and standard deviation of exp(u), given the log density at some values of u."""
-    nodes = sorted(known)
+    nodes = sorted(log_densities)
+    spline = CubicSpline(nodes, [log_densities[node] for node in nodes])
     grid = np.linspace(nodes[0], nodes[-1], 20_001)
-    log_weights = CubicSpline(nodes, [known[node] for node in nodes])(grid)
-    weights, variances = np.exp(log_weights - log_weights.max()), np.exp(grid)
+    log_weights = spline(grid)
+    weights = np.exp(log_weights - log_weights.max())
+    variances = np.exp(grid)
     mean = float(np.average(variances, weights=weights))
-    return mean, math.sqrt(np.average((variances - mean) ** 2, weights=weights))
+    sd = math.sqrt(np.average((variances - mean) ** 2, weights=weights))
+    return Moments(mean, sd)
 
 
-def _plot(path: Path, chains: dict[str, Tensor], truth: float, mean: float, sd: float) -> None:
+def _plot(path: Path, chains: dict[str, Tensor], truth: float, reference: Moments) -> None:
+    """Draw the trace of every chain, over the true value and the reference posterior."""
     figure = new_figure(width=8.0)
     axes = figure.subplots()
     for method, chain in chains.items():
-        lines = axes.plot(range(1, chain.shape[1] + 1), chain.T.numpy(), color=COLOURS[method], linewidth=0.8)
+        sweeps = range(1, chain.shape[1] + 1)
+        lines = axes.plot(sweeps, chain.T.numpy(), color=COLOURS[method], linewidth=0.8)
         lines[0].set_label(method)
     axes.axhline(truth, color="black", linestyle="--", linewidth=0.8, label="true value")
-    axes.axhspan(mean - 2 * sd, mean + 2 * sd, color="0.85", zorder=0, label="reference ± 2 sd")
+    low = reference.mean - 2 * reference.sd
+    high = reference.mean + 2 * reference.sd
+    axes.axhspan(low, high, color="0.85", zorder=0, label="reference ± 2 sd")
     axes.set(xlabel="sweep", ylabel="innovation variance", yscale="log")
     plain_log_ticks(axes)
     figure.legend(loc="outside right upper")

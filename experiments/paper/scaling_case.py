@@ -1,4 +1,4 @@
-"""Measure one case of `scaling`."""
+"""Measure the time and memory of a draw at one size, for the experiment `scaling`."""
 
 from typing import NamedTuple
 
@@ -21,13 +21,14 @@ class Cost(NamedTuple):
 
 def measure(config: Config, y: Tensor) -> Cost:
     """Return the cost of one draw by the first of `config.methods`. Call it in a new process."""
-    method, generator = config.methods[0], torch.Generator(config.device).manual_seed(config.seed)
+    method = config.methods[0]
+    generator = torch.Generator(config.device).manual_seed(config.seed)
     y = y.to(config.device, getattr(torch, config.dtype))
     warm_up(method, config)
-    before = torch.cuda.memory_allocated(y.device) if y.is_cuda else psutil.Process().memory_info().rss
+    bytes_before = torch.cuda.memory_allocated(y.device) if y.is_cuda else psutil.Process().memory_info().rss
     times = [time_one_draw(method, build_model(config), y, config, generator)]
     # Read after one draw, since later ones add what the allocator has kept.
-    peak = peak_bytes(y.device)
+    added_bytes = peak_bytes(y.device) - bytes_before
     for _ in range(config.repetitions - 1):
         times.append(time_one_draw(method, build_model(config), y, config, generator))
-    return Cost(min(times), (peak - before) / 1e6)
+    return Cost(seconds=min(times), megabytes=added_bytes / 1e6)

@@ -11,7 +11,7 @@ from torchffbs.experiments.config import Config
 from torchffbs.experiments.methods import method_hierarchy
 from torchffbs.experiments.runner.run import Run
 
-_FEWEST_VALUES = 20
+_FEWEST_VALUES = 20  # of a step; fewer say little about three parameters
 
 
 def average_spatial_fits(locations: Tensor, y: Tensor, config: Config, run: Run) -> dict[str, float]:
@@ -21,7 +21,7 @@ def average_spatial_fits(locations: Tensor, y: Tensor, config: Config, run: Run)
         The mean over those steps of `variance`, `lengthscale` and `noise_variance`.
     """
     seen = y.isfinite()
-    steps = [t for t in range(len(y)) if len(y[t, seen[t]].unique()) > 1 and seen[t].sum() >= _FEWEST_VALUES]
+    steps = [t for t in range(len(y)) if _can_be_fitted(y[t, seen[t]])]
     if not steps:
         raise InputError(f"tpw needs a time step with at least {_FEWEST_VALUES} values that are not all equal")
     variance = y[seen].square().mean().item()
@@ -31,13 +31,22 @@ def average_spatial_fits(locations: Tensor, y: Tensor, config: Config, run: Run)
     fits = []
     with run.progress("spatial fits", len(steps)) as bar:
         for t in steps:
-            fits.append(_fit_step(locations[seen[t].cpu()], y[t, seen[t]], start, config))
-            run.log(fits[-1], t)
+            seen_locations = locations[seen[t].cpu()]
+            estimates = _fit_step(seen_locations, y[t, seen[t]], start, config)
+            fits.append(estimates)
+            run.log(estimates, t)
             bar.update()
-    return {name: fmean(found[name] for found in fits) for name in start}
+    return {name: fmean(estimates[name] for estimates in fits) for name in start}
+
+
+def _can_be_fitted(values: Tensor) -> bool:
+    """Whether one step's values are enough for a fit, and not all equal."""
+    return len(values) >= _FEWEST_VALUES and len(values.unique()) > 1
 
 
 def _fit_step(locations: Tensor, values: Tensor, start: dict[str, float], config: Config) -> dict[str, float]:
+    """Return the maximum-likelihood estimates of the parameters in `start`, from one step's `(m,)` values."""
+
     def build(variance: Tensor, lengthscale: Tensor, noise_variance: Tensor) -> StateSpaceModel:
         # With no evolution, the one step's field is its innovation.
         kernel = Matern(variance=variance, lengthscale=lengthscale, smoothness=config.model.smoothness)
@@ -49,11 +58,7 @@ def _fit_step(locations: Tensor, values: Tensor, start: dict[str, float], config
             noise_variance=noise_variance,
         )
 
-    fitted = fit(
-        build,
-        values[None],
-        {name: Positive(value) for name, value in start.items()},
-        method_hierarchy("scalable", locations, replace(config, width=config.tpw.fit_width)),
-        max_iterations=config.tpw.fit_iterations,
-    )
+    parameters = {name: Positive(value) for name, value in start.items()}
+    hierarchy = method_hierarchy("scalable", locations, replace(config, width=config.tpw.fit_width))
+    fitted = fit(build, values[None], parameters, hierarchy, max_iterations=config.tpw.fit_iterations)
     return {name: value.item() for name, value in fitted.parameters.items()}

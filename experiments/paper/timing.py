@@ -13,8 +13,9 @@ from torchffbs.experiments.simulation import build_model, simulate_data
 
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Time each method `repetitions` times on one simulated data set."""
-    _, y = simulate_data(build_model(config), config.data, run.generator)
-    y, generator = run.to(y), run.generator_for("draws", run.device)
+    y = simulate_data(build_model(config), config.data, run.generator).y
+    y = run.to(y)
+    generator = run.generator_for("draws", run.device)
     times: dict[str, list[float]] = {method: [] for method in config.methods}
     with run.progress("timing", len(times) * config.repetitions) as bar:
         for method, seconds in times.items():
@@ -25,16 +26,21 @@ def main(config: Config, run: Run) -> dict[str, Any]:
                 bar.update()
 
     means = {method: fmean(seconds) for method, seconds in times.items()}
-    title = f"One draw of {y.shape[1]:,} cells and {y.shape[0]} steps, mean of {config.repetitions}"
+    sds = {method: pstdev(seconds) for method, seconds in times.items()}
+    steps, cells = y.shape
+    title = f"One draw of {cells:,} cells and {steps} steps, mean of {config.repetitions}"
     _plot(run.path("timing.png"), means, title)
-    run.summary += [f"{title}:", *(f"  {method:9} {mean:.3g} s" for method, mean in means.items())]
-    return {"seconds": means, "seconds_sd": {method: pstdev(seconds) for method, seconds in times.items()}}
+    run.summary.append(f"{title}:")
+    run.summary += [f"  {method:9} {mean:.3g} s" for method, mean in means.items()]
+    return {"seconds": means, "seconds_sd": sds}
 
 
 def _plot(path: Path, means: dict[str, float], title: str) -> None:
+    """Draw a bar for each method's mean seconds."""
     figure = new_figure(height=3.0)
     axes = figure.subplots()
-    bars = axes.barh(list(means), list(means.values()), color=[COLOURS[method] for method in means])
+    colours = [COLOURS[method] for method in means]
+    bars = axes.barh(list(means), list(means.values()), color=colours)
     axes.bar_label(bars, fmt="%.3g s", padding=3)
     axes.set(xlabel="seconds", title=title, xlim=(0, 1.15 * max(means.values())))
     axes.invert_yaxis()

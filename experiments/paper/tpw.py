@@ -29,39 +29,43 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         raise InputError("tpw sets one method against low rank; sweep with -m method=scalable,exact")
     if config.holdout == 0 or not 0 < config.model.damping < 1:
         raise InputError("tpw needs holdout above 0, and model.damping between 0 and 1")
-    field = _read_field(config, run) if run.files else _simulate_field(config, run)
-    values = torch.from_numpy(field.values)
+    observations = _read_observations(config, run) if run.files else _simulate_observations(config, run)
+    values = torch.from_numpy(observations.values)
     # On a lattice, the method exact can multiply by FFT.
-    locations = torch.from_numpy(field.locations if field.plane_locations is None else field.plane_locations)
+    lattice = observations.plane_locations
+    locations = torch.from_numpy(observations.locations if lattice is None else lattice)
 
-    hidden = _hide(values, config.holdout, run.generator)
-    means = values.masked_fill(hidden, math.nan).nanmean(1, keepdim=True)
-    # Nothing shows the level of a step with no data.
-    means = means.nan_to_num(means.nanmean().item())
-    y, truth = (run.to((values - means).masked_fill(unused, math.nan)) for unused in (hidden, ~hidden))
+    is_hidden = _choose_hidden(values, config.holdout, run.generator)
+    step_means = _step_means(values.masked_fill(is_hidden, math.nan))
+    y = run.to((values - step_means).masked_fill(is_hidden, math.nan))
+    truth = run.to((values - step_means).masked_fill(~is_hidden, math.nan))
 
-    parameters = _split_variance(average_spatial_fits(locations, y, config, run), config.model.damping)
-    model = _model(locations, field.grid, parameters, config)
-    method = config.methods[0]
-    scores, maps = {}, {"data": field.values}
+    spatial_estimates = average_spatial_fits(locations, y, config, run)
+    parameters = _split_variance(spatial_estimates, config.model.damping)
+    model = _model(locations, observations.grid, parameters, config)
+    (method,) = config.methods
+    scores = {}
+    maps = {"data": observations.values}
     with run.progress("draws", 2) as bar:
         for name in dict.fromkeys([method, "low_rank"]):
-            draws = draw(name, model, y, config, config.samples, run.generator_for(name, run.device))
-            scores[name] = energy_score(draws, truth).cpu().where(hidden.any(1), math.nan)
-            maps[name] = (draws.mean(0).cpu() + means).numpy()
+            generator = run.generator_for(name, run.device)
+            draws = draw(name, model, y, config, count=config.samples, generator=generator)
+            score_by_time = energy_score(draws, truth).cpu()
+            scores[name] = score_by_time.where(is_hidden.any(1), math.nan)
+            maps[name] = (draws.mean(0).cpu() + step_means).numpy()
             bar.update()
 
-    by_time = scores[method] / scores["low_rank"]
-    ratio = by_time.nanmean().item()
-    plot_maps(run.path("maps.png"), field, maps, choose_steps(field))
-    plot_ratios(run.path("crps.png"), {method: by_time}, "CRPS / low rank's")
+    ratio_by_time = scores[method] / scores["low_rank"]
+    ratio = ratio_by_time.nanmean().item()
+    plot_maps(run.path("maps.png"), observations, maps, choose_steps(observations))
+    plot_ratios(run.path("crps.png"), {method: ratio_by_time}, "CRPS / low rank's")
     run.summary += [
         "Fitted " + ", ".join(f"{name} {value:.3g}" for name, value in parameters.items()),
-        f"CRPS of {method} on {int(hidden.sum()):,} hidden values: {ratio:.3f} times low rank's",
+        f"CRPS of {method} on {int(is_hidden.sum()):,} hidden values: {ratio:.3f} times low rank's",
     ]
     return {
         "crps_ratio": ratio,
-        "crps_ratio_by_time": by_time,
+        "crps_ratio_by_time": ratio_by_time,
         "crps": {name: score.nanmean() for name, score in scores.items()},
         "parameters": parameters,
         "cells": len(locations),
@@ -69,55 +73,74 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     }
 
 
-def _read_field(config: Config, run: Run) -> Observations:
-    field = Observations.from_source(open_data(run.files, config.subset(ReadOptions)))
-    run.say("\n".join([f"Read {field.describe()}", *field.notes]))
-    return field
+def _read_observations(config: Config, run: Run) -> Observations:
+    """Read the user's files, and say what they hold."""
+    source = open_data(run.files, config.subset(ReadOptions))
+    observations = Observations.from_source(source)
+    run.say("\n".join([f"Read {observations.describe()}", *observations.notes]))
+    return observations
 
 
-def _simulate_field(config: Config, run: Run) -> Observations:
-    _, y = simulate_data(build_model(config), config.data, run.generator)
+def _simulate_observations(config: Config, run: Run) -> Observations:
+    """Simulate data from the configured model, in place of a file, and say so."""
+    y = simulate_data(build_model(config), config.data, run.generator).y
     axis = config.model.spacing * np.arange(config.model.grid)
     coordinates = {"time": np.arange(1, len(y) + 1), "y": axis, "x": axis}
-    data = xr.DataArray(as_maps(y, config).numpy(), coordinates, list(coordinates), name="simulated TPW")
-    field = Observations.from_xarray(data)
-    run.say(f"No FILE was given, and the paper's is not public, so the data are {field.describe()}")
-    return field
+    data = xr.DataArray(as_maps(y, config).numpy(), coords=coordinates, dims=list(coordinates), name="simulated TPW")
+    observations = Observations.from_xarray(data)
+    run.say(f"No FILE was given, and the paper's is not public, so the data are {observations.describe()}")
+    return observations
 
 
-def _hide(values: Tensor, share: float, generator: torch.Generator) -> Tensor:
-    """Choose `share` of each step's values: at least one, but never all."""
+def _choose_hidden(values: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """Return a `(T, n)` mask of a random `share` of each step's values: at least one, but never all."""
     counts = values.isfinite().sum(1, keepdim=True)
-    order = torch.rand(values.shape, generator=generator).masked_fill(values.isnan(), 2).argsort(1)
-    return order.argsort(1) < torch.minimum((share * counts).round().clamp(min=1), counts - 1)
+    hidden_counts = (share * counts).round().clamp(min=1)
+    hidden_counts = torch.minimum(hidden_counts, counts - 1)
+    # Gaps get a number above every uniform one, so that they rank last.
+    lots = torch.rand(values.shape, generator=generator).masked_fill(values.isnan(), 2)
+    ranks = lots.argsort(1).argsort(1)
+    return ranks < hidden_counts
 
 
-def _split_variance(fitted: dict[str, float], damping: float) -> dict[str, float]:
+def _step_means(values: Tensor) -> Tensor:
+    """Return the mean of each step's values, `(T, 1)`."""
+    means = values.nanmean(1, keepdim=True)
+    # Nothing shows the level of a step with no data, so it gets the mean of the others.
+    return means.nan_to_num(means.nanmean().item())
+
+
+def _split_variance(spatial_estimates: dict[str, float], damping: float) -> dict[str, float]:
+    """Return the model's parameters, with the spatial variance shared between the initial state and the innovation."""
     return {
-        "lengthscale": fitted["lengthscale"],
-        "initial_variance": damping * fitted["variance"],
-        "innovation_variance": (1 - damping) * fitted["variance"],
-        "noise_variance": fitted["noise_variance"],
+        "lengthscale": spatial_estimates["lengthscale"],
+        "initial_variance": damping * spatial_estimates["variance"],
+        "innovation_variance": (1 - damping) * spatial_estimates["variance"],
+        "noise_variance": spatial_estimates["noise_variance"],
     }
 
 
-def _model(locations: Tensor, grid: Grid | None, found: dict[str, float], config: Config) -> StateSpaceModel:
+def _model(locations: Tensor, grid: Grid | None, parameters: dict[str, float], config: Config) -> StateSpaceModel:
+    """Return the model with the estimated `parameters`: damped, and on a grid also with the configured transport."""
     keys = config.model
     evolution: float | Tensor = keys.damping
     if grid is not None:
-        mask = np.isin(np.arange(math.prod(grid.shape)), grid.cells).reshape(grid.shape)
+        all_cells = np.arange(math.prod(grid.shape))
+        mask = np.isin(all_cells, grid.cells).reshape(grid.shape)
         # Counted in cells, the transport means the same on a file's grid as on the simulated one.
+        speed = -keys.advection / keys.spacing
         evolution = keys.damping * advection_diffusion(
             grid.shape,
-            velocity=(-keys.advection / keys.spacing,) * 2,
+            velocity=(speed, speed),
             diffusion=keys.diffusion / keys.spacing**2,
             mask=torch.from_numpy(mask),
             scheme="centred" if keys.scheme == "centred" else "stable",
         )
+    lengthscale = parameters["lengthscale"]
     return StateSpaceModel(
         locations,
         evolution=evolution,
-        initial_covariance=Matern(found["initial_variance"], found["lengthscale"], keys.smoothness),
-        innovation_covariance=Matern(found["innovation_variance"], found["lengthscale"], keys.smoothness),
-        noise_variance=found["noise_variance"],
+        initial_covariance=Matern(parameters["initial_variance"], lengthscale, keys.smoothness),
+        innovation_covariance=Matern(parameters["innovation_variance"], lengthscale, keys.smoothness),
+        noise_variance=parameters["noise_variance"],
     )
