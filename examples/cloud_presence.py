@@ -11,18 +11,21 @@ from functools import partial
 
 import pandas
 import torch
+from torch import Tensor
 
 from torchffbs import Hierarchy, Matern, Positive, Real, StateSpaceModel, fit, laplace
 from torchffbs.likelihoods import Binomial
 
 
 def brier_score(table: pandas.DataFrame, hidden: str) -> float:
-    """The mean squared error of the predicted probabilities."""
+    """Return the mean squared error of the probabilities predicted for the pixels that the column `hidden` marks."""
     locations = torch.tensor(table[["x", "y"]].to_numpy(float))
-    truth, is_hidden = torch.tensor(table["value"].to_numpy(float)), torch.tensor(table[hidden].to_numpy(bool))
-    y, hierarchy = truth.masked_fill(is_hidden, torch.nan)[None], Hierarchy.build(locations)
+    truth = torch.tensor(table["value"].to_numpy(float))
+    is_hidden = torch.tensor(table[hidden].to_numpy(bool))
+    y = truth.masked_fill(is_hidden, torch.nan)[None]  # one time step
+    hierarchy = Hierarchy.build(locations)
 
-    def build(smoothness, variance, lengthscale, mean):
+    def build(smoothness: float, variance: Tensor, lengthscale: Tensor, mean: Tensor) -> tuple:
         kernel = Matern(variance, lengthscale, smoothness)
         model = StateSpaceModel(
             locations, evolution=0.0, initial_covariance=kernel, innovation_covariance=kernel, forcing=mean
@@ -31,17 +34,18 @@ def brier_score(table: pandas.DataFrame, hidden: str) -> float:
 
     start = {"variance": Positive(4.0), "lengthscale": Positive(10.0), "mean": Real(0.0)}
     fits = [fit(partial(build, smoothness), y, start, hierarchy, gain=0.1) for smoothness in (0.5, 1.5)]
-    found = max(fits, key=lambda each: each.log_likelihood)
-    print(
-        f"Smoothness {found.model.initial_covariance.smoothness}",
-        {name: round(float(value), 2) for name, value in found.parameters.items()},
-    )
-    posterior = laplace(found.model, y, found.likelihood, hierarchy, tolerance=1e-3)
-    probability = posterior.sample(200, generator=torch.Generator().manual_seed(0)).sigmoid().mean(0)[0]
-    return float((probability - truth)[is_hidden].square().mean())
+    best = max(fits, key=lambda fitted: fitted.log_likelihood)
+    estimates = {name: round(float(value), 2) for name, value in best.parameters.items()}
+    print(f"Smoothness {best.model.initial_covariance.smoothness}", estimates)
+
+    posterior = laplace(best.model, y, best.likelihood, hierarchy, tolerance=1e-3)
+    log_odds = posterior.sample(200, generator=torch.Generator().manual_seed(0))[:, 0]
+    probability = log_odds.sigmoid().mean(0)
+    errors = (probability - truth)[is_hidden]
+    return float(errors.square().mean())
 
 
 if __name__ == "__main__":
     began = time.perf_counter()
-    score = brier_score(pandas.read_csv(sys.argv[1]), sys.argv[2])
+    score = brier_score(pandas.read_csv(sys.argv[1]), hidden=sys.argv[2])
     print(f"Brier score {score:.4f}, in {time.perf_counter() - began:.0f} s")

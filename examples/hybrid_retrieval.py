@@ -6,6 +6,8 @@ trust it, and the layer carries those values into the gaps. Each part is also tr
 Run `python examples/hybrid_retrieval.py`.
 """
 
+from typing import NamedTuple
+
 import lightning
 import torch
 from torch import Tensor, nn
@@ -23,31 +25,52 @@ from torchffbs import (
 )
 from torchffbs.lightning import SeriesDataModule
 
-SHAPE, STEPS = (16, 16), 6
+SHAPE = (16, 16)
+STEPS = 6
 LOCATIONS = grid_locations(SHAPE)
 
 
-def random_fields(count: int, evolution: Tensor | float, start: Matern, change: Matern) -> Tensor:
-    """`(count, T, n)` exact draws."""
+class Scenes(NamedTuple):
+    """The data, with NaN under thick cloud; the clouds' brightness; and the true field. Each is `(count, T, n)`."""
+
+    y: Tensor
+    brightness: Tensor
+    truth: Tensor
+
+
+class Errors(NamedTuple):
+    """The RMSE of a filled field, over all cells and over those that thick cloud hid."""
+
+    everywhere: float
+    under_cloud: float
+
+
+def random_fields(count: int, evolution: Tensor | float, initial: Matern, innovation: Matern) -> Tensor:
+    """Return `(count, T, n)` exact draws of a field with this evolution and these covariances."""
     model = StateSpaceModel(
         LOCATIONS,
         evolution=evolution,
-        initial_covariance=start,
-        innovation_covariance=change,
+        initial_covariance=initial,
+        innovation_covariance=innovation,
         noise_variance=1.0,
         initial_mean=torch.zeros(count, 1),
     )
     return simulate(model, STEPS).x.float()
 
 
-def make_scenes(count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The data, with NaN under thick cloud; the clouds' brightness; and the truth. Each is `(count, T, n)`."""
-    eddies, sky = Matern(1.0, 4.0, 1.5), Matern(1.0, 4.0, 2.5)
-    truth = random_fields(count, 0.97 * advection_diffusion(SHAPE, velocity=(0.4, -0.8)), eddies, 0.1 * eddies)
-    cloud = random_fields(count, 0.5, sky, 0.75 * sky)
+def make_scenes(count: int) -> Scenes:
+    """Simulate drifting fields, the clouds above them, and what the satellite sees."""
+    eddies = Matern(1.0, 4.0, 1.5)
+    drift = 0.97 * advection_diffusion(SHAPE, velocity=(0.4, -0.8))
+    truth = random_fields(count, drift, initial=eddies, innovation=0.1 * eddies)
+    sky = Matern(1.0, 4.0, 2.5)
+    cloud = random_fields(count, 0.5, initial=sky, innovation=0.75 * sky)
+
     haze = torch.sigmoid(5 * (cloud + 0.5))
-    y = truth - 1.5 * haze + (0.1 + 0.5 * haze) * torch.randn_like(truth)
-    return y.masked_fill(cloud > 0, torch.nan), cloud + 0.1 * torch.randn_like(cloud), truth
+    noise_sd = 0.1 + 0.5 * haze
+    y = truth - 1.5 * haze + noise_sd * torch.randn_like(truth)
+    brightness = cloud + 0.1 * torch.randn_like(cloud)
+    return Scenes(y.masked_fill(cloud > 0, torch.nan), brightness, truth)
 
 
 class Network(nn.Module):
@@ -55,15 +78,22 @@ class Network(nn.Module):
 
     def __init__(self, channels: int = 12) -> None:
         super().__init__()
-        layers: list[nn.Module] = []
-        for inputs, reach in ((3, 1), (channels, 2), (channels, 4)):
-            layers += [nn.Conv3d(inputs, channels, 3, padding="same", dilation=(1, reach, reach)), nn.SiLU()]
-        self.layers = nn.Sequential(*layers, nn.Conv3d(channels, 2, 1))
+        self.layers = nn.Sequential(
+            nn.Conv3d(3, channels, 3, padding="same"),
+            nn.SiLU(),
+            nn.Conv3d(channels, channels, 3, padding="same", dilation=(1, 2, 2)),
+            nn.SiLU(),
+            nn.Conv3d(channels, channels, 3, padding="same", dilation=(1, 4, 4)),
+            nn.SiLU(),
+            nn.Conv3d(channels, 2, 1),
+        )
 
     def forward(self, y: Tensor, brightness: Tensor) -> tuple[Tensor, Tensor]:
-        images = torch.stack([y.nan_to_num(), y.isnan().to(y), brightness], 1).unflatten(-1, SHAPE)
+        values = y.nan_to_num()
+        is_gap = y.isnan().to(y)
+        images = torch.stack([values, is_gap, brightness], 1).unflatten(-1, SHAPE)
         correction, log_noise = self.layers(images).flatten(-2).unbind(1)
-        return y.nan_to_num() + correction, log_noise
+        return values + correction, log_noise
 
 
 class Layer(nn.Module):
@@ -71,8 +101,10 @@ class Layer(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.field = StateSpaceModule(LOCATIONS, Hierarchy.build(LOCATIONS, 30), lengthscale=2.0, smoothness=1.5)
-        self.velocity, self.bias = nn.Parameter(torch.zeros(2)), nn.Parameter(torch.zeros(()))
+        hierarchy = Hierarchy.build(LOCATIONS, width=30)
+        self.field = StateSpaceModule(LOCATIONS, hierarchy, lengthscale=2.0, smoothness=1.5)
+        self.velocity = nn.Parameter(torch.zeros(2))
+        self.bias = nn.Parameter(torch.zeros(()))
 
     def forward(self, y: Tensor, noise_factor: Tensor | float = 1.0) -> Tensor:
         model = self.field.model(advection_diffusion(SHAPE, velocity=self.velocity))
@@ -81,11 +113,12 @@ class Layer(nn.Module):
 
 
 class GapFiller(lightning.LightningModule):
-    """Either part or both, trained on the mean squared error against the truth."""
+    """The network, the layer or both, trained on the mean squared error against the truth."""
 
     def __init__(self, with_network: bool, with_layer: bool) -> None:
         super().__init__()
-        self.network, self.layer = Network() if with_network else None, Layer() if with_layer else None
+        self.network = Network() if with_network else None
+        self.layer = Layer() if with_layer else None
 
     def forward(self, y: Tensor, brightness: Tensor) -> Tensor:
         if self.network is None:
@@ -93,40 +126,51 @@ class GapFiller(lightning.LightningModule):
         values, log_noise = self.network(y, brightness)
         if self.layer is None:
             return values
-        return self.layer(values.masked_fill(y.isnan(), torch.nan), log_noise.clamp(-4, 4).exp())
+        corrected_y = values.masked_fill(y.isnan(), torch.nan)
+        noise_factor = log_noise.clamp(-4, 4).exp()
+        return self.layer(corrected_y, noise_factor)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         y, brightness, truth = batch
         return (self(y, brightness) - truth).square().mean()
 
     def configure_optimizers(self) -> dict:
-        rates = [(self.network, 0.01), (self.layer, 0.05)]
-        optimizer = torch.optim.Adam([{"params": part.parameters(), "lr": rate} for part, rate in rates if part])
+        groups = []
+        if self.network is not None:
+            groups.append({"params": self.network.parameters(), "lr": 0.01})
+        if self.layer is not None:
+            groups.append({"params": self.layer.parameters(), "lr": 0.05})
+        optimizer = torch.optim.Adam(groups)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def errors(with_network: bool, with_layer: bool, steps: int, seed: int = 0) -> tuple[float, float]:
-    """Train on 512 scenes; return the RMSE on 64 new ones, everywhere and under thick cloud."""
+def errors(with_network: bool, with_layer: bool, steps: int, seed: int = 0) -> Errors:
+    """Train on 512 scenes, and return the errors on 64 new ones."""
     lightning.seed_everything(seed, verbose=False)
-    training, (y, brightness, truth) = make_scenes(512), make_scenes(64)
+    training = make_scenes(512)
+    test = make_scenes(64)
     filler = GapFiller(with_network, with_layer)
     trainer = lightning.Trainer(
         max_steps=steps, accelerator="cpu", logger=False, enable_checkpointing=False, enable_model_summary=False
     )
-    trainer.fit(filler, SeriesDataModule(*training, batch_size=4))
+    trainer.fit(filler, SeriesDataModule(training.y, training.brightness, training.truth, batch_size=4))
     with torch.no_grad():
-        mean = filler(y, brightness)
-    return float(scores.rmse(mean, truth)), float(scores.rmse(mean[y.isnan()], truth[y.isnan()]))
+        mean = filler(test.y, test.brightness)
+    is_gap = test.y.isnan()
+    return Errors(
+        everywhere=float(scores.rmse(mean, test.truth)),
+        under_cloud=float(scores.rmse(mean[is_gap], test.truth[is_gap])),
+    )
 
 
 if __name__ == "__main__":
     results = {
-        "network and layer": errors(True, True, 400),
-        "layer alone": errors(False, True, 400),
-        "network alone": errors(True, False, 400),
-        "network alone, trained 4 times as long": errors(True, False, 1600),
+        "network and layer": errors(with_network=True, with_layer=True, steps=400),
+        "layer alone": errors(with_network=False, with_layer=True, steps=400),
+        "network alone": errors(with_network=True, with_layer=False, steps=400),
+        "network alone, trained 4 times as long": errors(with_network=True, with_layer=False, steps=1600),
     }
     print(f"{'RMSE on new scenes':40} everywhere  under cloud")
-    for name, (everywhere, hidden) in results.items():
-        print(f"{name:40} {everywhere:10.3f} {hidden:12.3f}")
+    for name, rmse in results.items():
+        print(f"{name:40} {rmse.everywhere:10.3f} {rmse.under_cloud:12.3f}")

@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 def build(
     locations: Tensor, persistence: Tensor, innovation_variance: Tensor, noise_variance: Tensor
 ) -> StateSpaceModel:
-    """The model, or a batch of them if the parameters have axes."""
+    """Return the state-space model, or a batch of them if the parameters have axes."""
     return StateSpaceModel(
         locations,
         evolution=persistence[..., None, None],
@@ -47,22 +47,38 @@ def build(
 
 def program(locations: Tensor, hierarchy: Hierarchy, y: Tensor) -> None:
     """The Pyro model. `y` has NaN in its gaps."""
-    parameters = {name: pyro.sample(name, Uniform(*y.new_tensor(ends))) for name, ends in PRIORS.items()}
-    pyro.sample("y", StateSpace(build(locations, **parameters), len(y), hierarchy), obs=y)
+    parameters = {}
+    for name, ends in PRIORS.items():
+        low, high = y.new_tensor(ends)
+        parameters[name] = pyro.sample(name, Uniform(low, high))
+    model = build(locations, **parameters)
+    pyro.sample("y", StateSpace(model, len(y), hierarchy), obs=y)
+
+
+def grid_posterior(locations: Tensor, y: Tensor, points: Tensor) -> Tensor:
+    """Return the posterior probability of each of the `(m, 3)` evenly spaced values of the parameters."""
+    log_likelihoods = []
+    for batch in points.split(256):
+        persistence, innovation_variance, noise_variance = batch.unbind(1)
+        models = build(locations, persistence, innovation_variance, noise_variance)
+        log_likelihoods.append(dense.kalman_filter(models, y).log_likelihood)
+    return torch.cat(log_likelihoods).softmax(0)
 
 
 def quadrature(locations: Tensor, y: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
-    """The posterior means and sds by the midpoint rule: over the prior's box, and again where the mass lies."""
-    box = y.new_tensor(list(PRIORS.values()))
+    """Return the posterior means and sds by the midpoint rule: over the prior's box, and again where the mass lies."""
+    low, high = y.new_tensor(list(PRIORS.values())).unbind(1)
     for _ in range(2):
-        widths = (box[:, 1] - box[:, 0]) / nodes
-        points = torch.cartesian_prod(*(box[:, :1] + widths[:, None] * (torch.arange(nodes) + 0.5)))
-        models = (build(locations, *part.unbind(1)) for part in points.split(256))
-        weights = torch.cat([dense.kalman_filter(model, y).log_likelihood for model in models]).softmax(0)
-        held = points[weights > 1e-5 * weights.max()]
-        box = torch.stack([held.amin(0) - widths, held.amax(0) + widths], 1).clamp(box[:, :1], box[:, 1:])
+        widths = (high - low) / nodes
+        midpoints = low[:, None] + widths[:, None] * (torch.arange(nodes) + 0.5)
+        points = torch.cartesian_prod(*midpoints)
+        weights = grid_posterior(locations, y, points)
+        likely_points = points[weights > 1e-5 * weights.max()]
+        low = torch.maximum(likely_points.amin(0) - widths, low)
+        high = torch.minimum(likely_points.amax(0) + widths, high)
     mean = weights @ points
-    return mean, (weights @ (points - mean).square()).sqrt()
+    variance = weights @ (points - mean).square()
+    return mean, variance.sqrt()
 
 
 def compare(
@@ -71,23 +87,35 @@ def compare(
     """Simulate data with 30% gaps, and estimate the parameters both ways."""
     pyro.set_rng_seed(0)
     locations = grid_locations((side, side))
-    y = StateSpace(build(locations, **{name: torch.tensor(value) for name, value in TRUTH.items()}), steps).sample()
+    true_parameters = {name: torch.tensor(value) for name, value in TRUTH.items()}
+    y = StateSpace(build(locations, **true_parameters), steps).sample()
     y[torch.rand(y.shape) < 0.3] = torch.nan
 
     # A step that lands on parameters which cannot be used should be rejected, and not end the run.
     register_exception_handler("torchffbs", lambda error: isinstance(error, InputError), warn_on_overwrite=False)
-    sampler = MCMC(NUTS(program), draws, warmup, disable_progbar=True)
+    sampler = MCMC(NUTS(program), num_samples=draws, warmup_steps=warmup, disable_progbar=True)
     sampler.run(locations, Hierarchy.build(locations), y)
 
-    samples, diagnostics, estimates = sampler.get_samples(), sampler.diagnostics(), {}
-    for (name, (low, high)), *exact in zip(PRIORS.items(), *quadrature(locations, y, nodes), strict=True):
-        by_nuts = samples[name].mean(), samples[name].std(), diagnostics[name]["n_eff"]
-        estimates[name] = Estimate(*map(float, (*by_nuts, *exact)), prior_sd=(high - low) / 12**0.5)
+    samples = sampler.get_samples()
+    diagnostics = sampler.diagnostics()
+    exact_means, exact_sds = quadrature(locations, y, nodes)
+    estimates = {}
+    for index, name in enumerate(PRIORS):
+        low, high = PRIORS[name]
+        estimates[name] = Estimate(
+            mean=float(samples[name].mean()),
+            sd=float(samples[name].std()),
+            effective_draws=float(diagnostics[name]["n_eff"]),
+            exact_mean=float(exact_means[index]),
+            exact_sd=float(exact_sds[index]),
+            prior_sd=(high - low) / 12**0.5,
+        )
     return estimates
 
 
 if __name__ == "__main__":
     print(f"{'':20} {'truth':>6} {'NUTS':>16} {'quadrature':>16} {'effective draws':>16}")
-    for name, found in compare().items():
-        both = f"{found.mean:7.3f} +- {found.sd:.3f} {found.exact_mean:7.3f} +- {found.exact_sd:.3f}"
-        print(f"{name:20} {TRUTH[name]:6.2f} {both} {found.effective_draws:16.0f}")
+    for name, estimate in compare().items():
+        by_nuts = f"{estimate.mean:7.3f} +- {estimate.sd:.3f}"
+        by_quadrature = f"{estimate.exact_mean:7.3f} +- {estimate.exact_sd:.3f}"
+        print(f"{name:20} {TRUTH[name]:6.2f} {by_nuts} {by_quadrature} {estimate.effective_draws:16.0f}")

@@ -15,8 +15,9 @@ from torchffbs.scores import rmse
 
 
 def ring_model(config: Config) -> StateSpaceModel:
-    """A field on a circle, which turns by `options.shift` cells a step."""
-    keys, cells = config.model, torch.arange(config.model.grid)
+    """Return the model of a field on a circle, which turns by `options.shift` cells a step."""
+    keys = config.model
+    cells = torch.arange(keys.grid)
     angles = 2 * math.pi * cells.double() / keys.grid
     sources = (cells - config.options.get("shift", 1)) % keys.grid
     evolution = keys.damping * torch.eye(keys.grid, dtype=torch.float64)[sources]
@@ -32,7 +33,9 @@ def ring_model(config: Config) -> StateSpaceModel:
 def smoothing_gain(config: Config, run: Run) -> dict[str, float]:
     """Compare the errors of the filter and the smoother."""
     model = build_model(config)
-    x, y = map(run.to, simulate_data(model, config.data, run.generator))
+    x, y = simulate_data(model, config.data, run.generator)
+    x = run.to(x)
+    y = run.to(y)
     hierarchy = Hierarchy.build(model.locations, width=config.width)
     filtered = float(rmse(hvf(model, y, hierarchy).mean, x))
     smoothed = float(rmse(hvs(model, y, hierarchy).mean, x))
