@@ -1,6 +1,7 @@
 """Joins files that share a grid along time, without loading their values."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -17,63 +18,90 @@ from torchffbs.files.source import Source
 from torchffbs.files.values.flags import flag_coordinates
 from torchffbs.files.values.validity import load_values, loaded_attributes, read_numbers
 
+# Relative. A coordinate that one file stores in float32 and another in float64 differs by less.
+_COORDINATE_TOLERANCE = 2e-7
+
 
 def join(sources: list[Source], files: list[str]) -> Source:
     """Returns one source, whose values have passed each file's own flags and ranges when they are loaded."""
-    first, tally = sources[0], Counter[str]()
-    time, plain = find_time(first.data, first.options), replace(first.options, keep="all")
+    first = sources[0]
+    time = find_time(first.data, first.options)
     for source, file in zip(sources, files, strict=True):
         if time not in source.data.coords or source.data[time].ndim > 1:
             raise InputError(
                 f"{file} has no time to place it among the other files; name it with time=, or put a GeoTIFF's "
                 "date in its name, as 2020-06-01."
             )
-        if what := difference(source, first):
-            raise InputError(f"{file} and {files[0]} differ in their {what}; give files of one product.")
-    axes, joined = find_axes(first.data, first.options), {}
-    data = _join([(source.data, source.options) for source in sources], axes, tally)
-    for key, array in first.companions().items():
-        parts = [source.companions().get(key, xr.DataArray()) for source in sources]
-        for part, file in zip(parts, files, strict=True):
-            if key != "mask" and (part.name, part.attrs.get("units")) != (array.name, array.attrs.get("units")):
-                raise InputError(f"{file} and {files[0]} differ in their {array.name}; give files of one product.")
-        if key != "mask" and time not in array.coords and not _all_equal(parts):
-            # Each file has its own, as yearly files may have a population.
-            times = [source.data[time] for source in sources]
-            parts = [
-                part.expand_dims(dict(own.sizes)).assign_coords({time: own.variable})
-                for part, own in zip(parts, times, strict=True)
-            ]
-        if time in parts[0].coords and (key != "mask" or array[time].ndim):
-            joined[key] = _join([(part, plain) for part in parts], axes, Counter())
-    notes = [*dict.fromkeys(note for source in sources for note in source.notes)]
-    return replace(first.replacing(joined), data=data, options=replace(plain, select=None), notes=notes, tally=tally)
+        if aspect := difference(source, first):
+            raise InputError(f"{file} and {files[0]} differ in their {aspect}; give files of one product.")
+
+    axes = find_axes(first.data, first.options)
+    tally = Counter[str]()
+    data = _concatenate([(source.data, source.options) for source in sources], axes, tally)
+
+    keep_all = replace(first.options, keep="all")
+    companions = {}
+    for key in first.companions():
+        parts = _companion_parts(sources, files, key, str(time))
+        if parts is not None:
+            companions[key] = _concatenate([(part, keep_all) for part in parts], axes, Counter())
+    return replace(
+        first.replacing(companions),
+        data=data,
+        options=replace(keep_all, select=None),
+        notes=distinct_notes(sources),
+        tally=tally,
+    )
+
+
+def distinct_notes(sources: list[Source]) -> list[str]:
+    """Returns the notes of several sources in order, each once."""
+    notes = []
+    for source in sources:
+        notes += source.notes
+    return list(dict.fromkeys(notes))
 
 
 def difference(source: Source, first: Source) -> str | None:
-    """Returns what keeps two files from being one record, if anything does."""
-    part, other, axes = source.data, first.data, find_axes(first.data, first.options)
-    if axes.time not in part.coords:
+    """Returns what keeps two files from being one record, such as `"units"`, or None if nothing does."""
+    data = source.data
+    reference = first.data
+    axes = find_axes(reference, first.options)
+    if axes.time not in data.coords:
         return "time"
-    dim = part[axes.time].dims[0] if part[axes.time].ndim else axes.time
-    same = {
-        "variable": part.name == other.name,
-        "units": part.attrs.get("units") == other.attrs.get("units"),
-        "grid": {**part.sizes, dim: 0} == {**other.sizes, dim: 0}
-        and all(_same_coordinate(part, other, name, dim) for name in {axes.x, axes.y, *other.dims} - {dim}),
-        "map projection": _projection(part) == _projection(other),
-        "calendar": _calendar(part[axes.time]) == _calendar(other[axes.time]),
+    agreements = {
+        "variable": data.name == reference.name,
+        "units": data.attrs.get("units") == reference.attrs.get("units"),
+        "grid": _same_grid(data, reference, axes),
+        "map projection": _projection(data) == _projection(reference),
+        "calendar": _calendar(data[axes.time]) == _calendar(reference[axes.time]),
     }
-    return next((what for what in same if not same[what]), None)
+    for aspect, agrees in agreements.items():
+        if not agrees:
+            return aspect
+    return None
 
 
 class _Stack(BackendArray):
-    """Arrays joined along their first axis, each loaded with its own packing when it is asked for."""
+    """Arrays joined along time, each loaded with its own packing when it is asked for.
+
+    Attributes:
+        parts: Each file's array, with the options to load it by.
+        dims: The dimensions of the joined array, with time first.
+        tally: Gets the counts of the values that are left out as they load.
+        starts: The first step of each part, and then the number of all steps.
+    """
 
     def __init__(self, parts: list[tuple[xr.DataArray, ReadOptions]], dims: tuple, tally: Counter[str]) -> None:
-        self.parts, self.dims, self.tally = parts, dims, tally
-        self.starts = np.cumsum([0, *(part.sizes.get(dims[0], 1) for part, _ in parts)])
-        self.shape = (int(self.starts[-1]), *(parts[0][0].sizes[dim] for dim in dims[1:]))
+        self.parts = parts
+        self.dims = dims
+        self.tally = tally
+        time_dim, *other_dims = dims
+        first, _ = parts[0]
+        lengths = [array.sizes.get(time_dim, 1) for array, _ in parts]
+        other_sizes = [first.sizes[dim] for dim in other_dims]
+        self.starts = np.cumsum([0, *lengths])
+        self.shape = (int(self.starts[-1]), *other_sizes)
         self.dtype = np.dtype(np.float64)
 
     def __deepcopy__(self, memo: dict) -> "_Stack":
@@ -83,59 +111,121 @@ class _Stack(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple) -> np.ndarray:
+        """Loads the values that `key` picks, with a number, a slice or an array of indices for each axis."""
         # A number becomes a slice, so that every axis stays until the end.
-        keys = [slice(entry, entry + 1) if isinstance(entry, int | np.integer) else entry for entry in key]
-        steps, *others = (np.arange(size)[entry] for size, entry in zip(self.shape, keys, strict=True))
-        owners = np.searchsorted(self.starts, steps, side="right") - 1
-        values = np.empty((len(steps), *map(len, others)))
-        for owner in np.unique(owners):
-            part, options = self.parts[owner]
-            own = [as_slice(steps[owners == owner] - self.starts[owner]), *keys[1:]]
-            part = part.isel(dict(zip(self.dims, own, strict=True)), missing_dims="ignore")
-            loaded = xr.Variable(part.dims, load_values(part, options, self.tally))
-            values[owners == owner] = loaded.set_dims(self.dims).values
-        return values[tuple(0 if isinstance(entry, int | np.integer) else slice(None) for entry in key)]
+        indexers = [slice(entry, entry + 1) if isinstance(entry, int | np.integer) else entry for entry in key]
+        positions = [np.arange(size)[indexer] for size, indexer in zip(self.shape, indexers, strict=True)]
+        steps = positions[0]
+        part_of_step = np.searchsorted(self.starts, steps, side="right") - 1
+        values = np.empty([len(along_axis) for along_axis in positions])
+        for number in np.unique(part_of_step):
+            array, options = self.parts[number]
+            in_part = part_of_step == number
+            local_steps = as_slice(steps[in_part] - self.starts[number])
+            selection = dict(zip(self.dims, [local_steps, *indexers[1:]], strict=True))
+            array = array.isel(selection, missing_dims="ignore")
+            loaded = xr.Variable(array.dims, load_values(array, options, self.tally))
+            values[in_part] = loaded.set_dims(self.dims).values
+        drop_numbered_axes = tuple(0 if isinstance(entry, int | np.integer) else slice(None) for entry in key)
+        return values[drop_numbered_axes]
+
+
+def _companion_parts(sources: list[Source], files: list[str], key: str, time: str) -> list[xr.DataArray] | None:
+    """Returns each file's mask, error, exposure or covariate `key`; None if the first file's serves for all."""
+    parts = [source.companions().get(key, xr.DataArray()) for source in sources]
+    first = parts[0]
+    if key == "mask":
+        varies_in_time = time in first.coords and first[time].ndim > 0
+        return parts if varies_in_time else None
+
+    for part, file in zip(parts, files, strict=True):
+        if (part.name, part.attrs.get("units")) != (first.name, first.attrs.get("units")):
+            raise InputError(f"{file} and {files[0]} differ in their {first.name}; give files of one product.")
+    if time in first.coords:
+        return parts
+    if _all_equal(parts):
+        return None
+
+    # Each file has its own, as yearly files may have a population.
+    dated_parts = []
+    for part, source in zip(parts, sources, strict=True):
+        times = source.data[time]
+        dated_parts.append(part.expand_dims(dict(times.sizes)).assign_coords({time: times.variable}))
+    return dated_parts
 
 
 def _all_equal(parts: list[xr.DataArray]) -> bool:
+    """Whether the arrays hold the same numbers, with their gaps in the same places."""
     first = read_numbers(parts[0])
     return all(np.array_equal(read_numbers(part), first, equal_nan=True) for part in parts[1:])
 
 
-def _join(parts: list[tuple[xr.DataArray, ReadOptions]], axes: Axes, tally: Counter[str]) -> xr.DataArray:
-    (first, options), time = parts[0], str(axes.time)
-    dim = first[time].dims[0] if first[time].ndim else time
-    dims = (dim, *(other for other in first.dims if other != dim))
+def _concatenate(parts: list[tuple[xr.DataArray, ReadOptions]], axes: Axes, tally: Counter[str]) -> xr.DataArray:
+    """Returns the parts as one lazy array, joined along time."""
+    first, options = parts[0]
+    time_dim = _time_dim(first, axes)
+    other_dims = [dim for dim in first.dims if dim != time_dim]
+    dims = (time_dim, *other_dims)
+    coords = _joined_coordinates([array for array, _ in parts], axes, options)
+    values = indexing.LazilyIndexedArray(_Stack(parts, dims, tally))
+    variable = xr.Variable(dims, values, loaded_attributes(first))
+    joined = xr.Dataset({"/": variable}, coords)["/"].rename(first.name)
+    return joined.transpose(*first.dims) if time_dim in first.dims else joined
+
+
+def _joined_coordinates(arrays: list[xr.DataArray], axes: Axes, options: ReadOptions) -> dict[Hashable, xr.Variable]:
+    """Returns the times of all the arrays with their bounds, and the coordinates that hold for every step."""
+    first = arrays[0]
+    time_dim = _time_dim(first, axes)
     coords = {}
-    for name, value in first.drop_vars(flag_coordinates(first, options)).coords.items():
-        if name == time or str(name).startswith(f"{EDGE}{time}/"):
-            if all(name in part.coords for part, _ in parts):
-                stamps = np.concatenate([part[name].values.ravel() for part, _ in parts])
-                coords[name] = xr.Variable(dim, stamps, value.attrs)
+    for name, coordinate in first.drop_vars(flag_coordinates(first, options)).coords.items():
+        variable = coordinate.variable
+        if name == axes.time or str(name).startswith(f"{EDGE}{axes.time}/"):
+            if all(name in array.coords for array in arrays):
+                stamps = np.concatenate([array[name].values.ravel() for array in arrays])
+                coords[name] = xr.Variable(time_dim, stamps, coordinate.attrs)
         elif name in (axes.x, axes.y):
-            coords[name] = value.variable.isel({dim: 0}, missing_dims="ignore")
-        elif dim not in value.dims and (
-            value.ndim or all(value.variable.equals(part.coords.variables.get(name)) for part, _ in parts)
-        ):
-            coords[name] = value.variable
-    stack = indexing.LazilyIndexedArray(_Stack(parts, dims, tally))
-    joined = xr.Dataset({"/": xr.Variable(dims, stack, loaded_attributes(first))}, coords)["/"].rename(first.name)
-    return joined.transpose(*first.dims) if dim in first.dims else joined
+            coords[name] = variable.isel({time_dim: 0}, missing_dims="ignore")
+        elif time_dim in variable.dims:
+            continue
+        elif variable.ndim or all(variable.equals(array.coords.variables.get(name)) for array in arrays):
+            coords[name] = variable
+    return coords
+
+
+def _time_dim(data: xr.DataArray, axes: Axes) -> Hashable:
+    """Returns the dimension along which time runs. A single time lends its name to a new one."""
+    time = data[axes.time]
+    return time.dims[0] if time.ndim else axes.time
 
 
 def _calendar(time: xr.DataArray) -> object:
+    """Returns the calendar of dates, or the units of times that are plain numbers."""
     return time.dt.calendar if time.dtype.kind in "MO" else time.attrs.get("units")
 
 
 def _projection(data: xr.DataArray) -> object:
+    """Returns the coordinate system that the data's grid mapping defines, if there is one."""
     name = mapping_name(data)
-    return name and read_crs(data[name].attrs)
+    return read_crs(data[name].attrs) if name else None
 
 
-def _same_coordinate(part: xr.DataArray, first: xr.DataArray, name: object, time_dim: object) -> bool:
-    if name not in first.coords or name not in part.coords:
-        return name in part.dims and name not in first.coords
-    ours, theirs = (array[name].variable.isel({time_dim: 0}, missing_dims="ignore") for array in (first, part))
-    if set(ours.dims) != set(theirs.dims) or ours.dtype.kind != "f":
-        return bool(ours.equals(theirs))
-    return bool(np.allclose(ours, theirs.transpose(*ours.dims), rtol=2e-7, atol=0, equal_nan=True))
+def _same_grid(data: xr.DataArray, reference: xr.DataArray, axes: Axes) -> bool:
+    """Whether two arrays have the same sizes and coordinates in every dimension but time."""
+    time_dim = _time_dim(data, axes)
+    if {**data.sizes, time_dim: 0} != {**reference.sizes, time_dim: 0}:
+        return False
+    names = {axes.x, axes.y, *reference.dims} - {time_dim}
+    return all(_same_coordinate(data, reference, name, time_dim) for name in names)
+
+
+def _same_coordinate(data: xr.DataArray, reference: xr.DataArray, name: Hashable, time_dim: Hashable) -> bool:
+    """Whether two arrays agree in a coordinate at their first steps, or both have a bare dimension of that name."""
+    if name not in reference.coords or name not in data.coords:
+        return name in data.dims and name not in reference.coords
+    expected = reference[name].variable.isel({time_dim: 0}, missing_dims="ignore")
+    actual = data[name].variable.isel({time_dim: 0}, missing_dims="ignore")
+    if set(expected.dims) != set(actual.dims) or expected.dtype.kind != "f":
+        return bool(expected.equals(actual))
+    actual = actual.transpose(*expected.dims)
+    return bool(np.allclose(expected, actual, rtol=_COORDINATE_TOLERANCE, atol=0, equal_nan=True))

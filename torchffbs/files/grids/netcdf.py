@@ -12,15 +12,19 @@ from torchffbs.files.grids.truncation import require_complete
 from torchffbs.files.options import ReadOptions, first_line
 
 # xarray.open_groups ignores decode_cf=False.
-UNDECODED: dict = dict.fromkeys(
-    ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters"), False
-)
+UNDECODED: dict = {
+    "mask_and_scale": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+    "decode_coords": False,
+    "concat_characters": False,
+}
 
 
-def require_extra(path: Path, what: str, package: str, extra: str) -> None:
+def require_extra(path: Path, description: str, package: str, extra: str) -> None:
     """Raises, with the command that installs it, if a format's package is absent."""
     if importlib.util.find_spec(package) is None:
-        raise InputError(f"{path.name} is {what}; install the extra with pip install 'torchffbs[{extra}]'.")
+        raise InputError(f"{path.name} is {description}; install the extra with pip install 'torchffbs[{extra}]'.")
 
 
 @contextmanager
@@ -39,13 +43,15 @@ def readable(path: Path) -> Iterator[None]:
 
 
 def read_netcdf(path: Path, options: ReadOptions, notes: list[str]) -> dict[str, xr.Dataset]:
-    """Returns each group, undecoded, by its path. The root's is ``/``."""
+    """Returns each group of a NetCDF file or a Zarr store, undecoded, by its path. The root's path is `/`."""
     if path.is_dir():
-        require_extra(path, "a Zarr store", "zarr", "zarr")
+        require_extra(path, "a Zarr store", package="zarr", extra="zarr")
+        engine = "zarr"
     else:
         require_complete(path)
+        engine = "netcdf4"
     with readable(path):
-        groups = xr.open_groups(path, engine="zarr" if path.is_dir() else "netcdf4", cache=False, **UNDECODED)
+        groups = xr.open_groups(path, engine=engine, cache=False, **UNDECODED)
     for group in groups.values():
         group.close()  # A closed file opens again when its values are wanted.
     return groups

@@ -1,7 +1,8 @@
-"""Reads long-form tables, with a row for each measurement, into a (time, location) array."""
+"""Reads long-form tables, with a row for each measurement, into a `(time, location)` array."""
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,44 +11,56 @@ import xarray as xr
 
 from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
-from torchffbs.files.arranging.extent import empty_region, in_period, in_region
-from torchffbs.files.coordinates.names import (
-    explanatory_names,
-    fit,
-    matches,
-    only,
-    require_kind_of_error,
-    require_other_than,
-    resolve,
-    split_units,
-)
+from torchffbs.files.coordinates.names import require_kind_of_error, resolve, split_units
 from torchffbs.files.coordinates.projection import are_true_degrees
 from torchffbs.files.loading.combining import as_variance, average
 from torchffbs.files.notes import counted
-from torchffbs.files.options import ReadOptions, as_typed, listing
+from torchffbs.files.options import ReadOptions
 from torchffbs.files.source import Source
-from torchffbs.files.tables.cells import distinct, group_rows, is_missing, sample
-from torchffbs.files.tables.coordinates import find_places, index_places, read_places, station_columns
-from torchffbs.files.tables.numbers import (
-    decimal_marks,
-    detection_limits,
-    looks_numeric,
-    parse_covariate,
-    parse_numbers,
-)
+from torchffbs.files.tables.cells import is_missing
+from torchffbs.files.tables.coordinates import index_places, read_places, station_columns
+from torchffbs.files.tables.numbers import decimal_marks_in, detection_limits, parse_covariate, parse_numbers
+from torchffbs.files.tables.repeats import check_repeats, exact_copies
+from torchffbs.files.tables.roles import ColumnRoles, find_roles
+from torchffbs.files.tables.row_index import RowIndex
+from torchffbs.files.tables.row_times import parse_time
+from torchffbs.files.tables.rows import complete_rows, rows_that_pass, select_rows
 from torchffbs.files.tables.sheets import read_frame
-from torchffbs.files.tables.time_columns import find_time_columns, parse_time
-from torchffbs.files.times.dates import CLOCK
-from torchffbs.files.times.timeline import Timeline
-from torchffbs.files.values.flags import Clause, keep_clauses, mask_clause, mask_name
+from torchffbs.files.values.flags import Clause, keep_clauses, mask_clause
 from torchffbs.files.values.validity import check_exposure, screen_values
 
-# Other readers hand on their rows with these headings: a start for covariates, and the column of detection limits.
-ADDED, LIMITS = "//", "/limits"
+# Other readers hand on covariates and exposures under headings with this start, which no coordinate's heading has.
+EXPLANATORY_PREFIX = "//"
+# The heading under which other readers hand on detection limits, having parsed the values themselves.
+LIMITS_COLUMN = "/limits"
+
+
+@dataclass(frozen=True)
+class _Table:
+    """The rows of a table, with all that is needed to parse their cells.
+
+    Attributes:
+        frame: The rows that have a time and a place, indexed by file and line.
+        roles: What each column is for.
+        options: The user's keys.
+        marks: The decimal marks that the coordinates and the values prove.
+    """
+
+    frame: pd.DataFrame
+    roles: ColumnRoles
+    options: ReadOptions
+    marks: set[str]
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns beside the time, the place, the value and the covariates, such as names and depths."""
+        roles = self.roles
+        used = {roles.x, roles.y, roles.value, LIMITS_COLUMN, *roles.times.values(), *roles.explanatory.values()}
+        return [name for name in self.frame if name not in used]
 
 
 def open_tables(paths: list[Path], options: ReadOptions) -> Source:
-    """Reads tables that have the same columns."""
+    """Reads long-form tables that have the same columns."""
     notes: list[str] = []
     return tabulate(read_frame(paths, options, notes), options, notes)
 
@@ -60,247 +73,176 @@ def tabulate(
     Args:
         frame: The rows, indexed by file and line.
         options: The user's keys.
-        notes: Those so far; more are added.
+        notes: What there is to tell the user so far; more is added.
         layers: Columns that are known to be heights or depths.
         labels: Columns that are known to name stations.
     """
-    frame, tally = select_rows(frame, options), Counter[str]()
-    x, y = find_places(frame, options)
-    times = find_time_columns(frame.drop(columns=[x, y]), options)
-    mask, key = mask_name(options.mask, frame), "error_variance" if options.error_sd is None else "error_sd"
-    error = getattr(options, key) and resolve(key, getattr(options, key), frame)
-    named = explanatory_names(options, frame)
-    guessed_past = named.values() if options.variable is None else ()
-    name = _choose_value(frame, options, {x, y, mask, error, *times.values(), *guessed_past})
-    require_other_than(name, named)
-    frame = complete_rows(frame, [x, y, *times.values()], ~is_missing(frame[name], options), options, notes)
+    frame = select_rows(frame, options)
+    roles = find_roles(frame, options)
+    time_and_place = [roles.x, roles.y, *roles.times.values()]
+    frame = complete_rows(frame, time_and_place, ~is_missing(frame[roles.value], options), options, notes)
+    table = _Table(frame, roles, options, marks=decimal_marks_in(frame, [roles.x, roles.y, roles.value]))
 
-    marks = set().union(*(decimal_marks(frame[column]) for column in (x, y, name)))
-    others = [column for column in frame if column not in (x, y, name, LIMITS, *times.values(), *named.values())]
-    stamps, step = parse_time(frame, times, options, notes) if times else (None, np.zeros(len(frame), int))
-    places = read_places(frame, x, y, options, marks)
-    location, coords = index_places(frame, places, [*labels, *station_columns(others)], step, notes)
+    index = _index_rows(table, labels, notes)
     if options.region is not None or options.period is not None:
-        rows = _within(stamps, step, location, coords, are_true_degrees(x, y), options)
-        frame, (used, location) = frame[rows], np.unique(location[rows], return_inverse=True)
-        coords = {label: variable[used] for label, variable in coords.items()}
-        used, step = np.unique(step[rows], return_inverse=True)
-        stamps = None if stamps is None else stamps[used]
+        inside = index.rows_within(are_true_degrees(roles.x, roles.y), options)
+        frame = frame[inside]
+        table = replace(table, frame=frame)
+        index = index.subset(inside)
 
-    values = parse_numbers(frame[name], options, marks, tally=tally)
+    values = _read_values(table, notes)
+    is_copy = exact_copies(frame, index.slot, has_value=~np.isnan(values))
+    used = ~np.isnan(values) & ~is_copy
+    precisions = _read_precisions(table, values, used)
+
+    index = index.binned(options.time_step)
+    require_memory(
+        (48 + 16 * len(roles.explanatory)) * index.size,
+        f"the table spans {index.size:,} times and places; give region=, period= or a longer time_step=",
+    )
+    limits = _read_limits(table, values)[used]
+    values = values[used]
+    slot = index.slot[used]
+    if is_copy.any():
+        notes.append(f"{is_copy.sum():,} rows are exact copies of others, and count once.")
+    counts = np.bincount(slot, minlength=index.size)
+    if counts.max() > 1:
+        notes.append(check_repeats(frame[table.other_columns][used], slot, roles.times, layers, options))
+
+    explanatory = _read_explanatory(table, index, is_copy, notes)
+    mask = _read_mask(table, index)
+    source = _average_slots(index, slot, values, counts=counts, precisions=precisions, limits=limits)
+    name, units = split_units(roles.value)
+    data = source.data.rename(name).assign_attrs({"units": units} if units else {})
+    source = replace(source, data=data, mask=mask, options=_array_options(table), notes=notes)
+    return source.replacing(explanatory)
+
+
+def _index_rows(table: _Table, labels: Sequence[str], notes: list[str]) -> RowIndex:
+    """Parses each row's time and place, and numbers the distinct ones. `labels` are known to name stations."""
+    frame, roles = table.frame, table.roles
+    stamps = None
+    if roles.times:
+        stamps, step = parse_time(frame, roles.times, table.options, notes)
+    else:
+        step = np.zeros(len(frame), int)
+    row_places = read_places(frame, roles.x, roles.y, table.options, table.marks)
+    candidates = [*labels, *station_columns(table.other_columns)]
+    location, places = index_places(frame, row_places, candidates, step, notes)
+    return RowIndex(stamps=stamps, step=step, places=places, location=location)
+
+
+def _read_values(table: _Table, notes: list[str]) -> np.ndarray:
+    """Returns each row's measurement, with NaN where it is missing or fails `keep`."""
+    frame, options = table.frame, table.options
+    name = table.roles.value
+    tally = Counter[str]()
+    values = parse_numbers(frame[name], options, table.marks, tally=tally)
     for clause in keep_clauses(options):
         column = resolve("keep", clause.name, frame)
-        passed = clause.holds(values) if column == name else _holds(clause, frame[column], options, marks)
+        passed = clause.holds(values) if column == name else rows_that_pass(clause, frame[column], options, table.marks)
         tally["values fail keep=, and are left out."] += int((~passed & ~np.isnan(values)).sum())
         values[~passed] = np.nan
-    notes += counted(tally)
+    notes.extend(counted(tally))
     if np.isnan(values).all() and options.keep not in (None, "all"):
         raise InputError(f"No value of {name} passes keep=; loosen it, or leave it out.")
     screen_values(values, name, options, notes)
-    present, weights = ~np.isnan(values), None
-    copies = _copies(frame, step * (location.max() + 1) + location, present)
-    present &= ~copies
-    if error:
-        units = split_units(name)[1]
-        require_kind_of_error(key, error, same_units=bool(units) and units == split_units(error)[1])
-        weights = (1 / as_variance(parse_numbers(frame[error], options, marks), values, error, key))[present]
+    return values
 
-    dims, shape = ["location"], [location.max() + 1]
-    if stamps is not None:
-        if options.time_step is not None:
-            stamps, step = _bin_times(stamps, step, options.time_step)
-        coords["time"] = xr.Variable("time", stamps)
-        dims, shape = ["time", *dims], [len(stamps), *shape]
-    size = int(np.prod(shape, dtype=float))
-    require_memory(
-        (48 + 16 * len(named)) * size,
-        f"the table spans {size:,} times and places; give region=, period= or a longer time_step=",
-    )
-    limits = (frame[LIMITS].to_numpy() if LIMITS in frame else detection_limits(frame[name], values))[present]
-    slots = step * shape[-1] + location
-    slot, values = slots[present], values[present]
-    counts = np.bincount(slot, minlength=size)
-    if copies.any():
-        notes.append(f"{copies.sum():,} rows are exact copies of others, and count once.")
-    if repeats := counts.max() > 1:
-        _explain_repeats(frame[others][present], slot, times, layers, options, notes)
-    total = (counts if weights is None else np.bincount(slot, weights, size)).astype(float)
-    total[total == 0] = np.nan
-    mean = average(slot, values, size, weights)
 
-    def array(flat: np.ndarray) -> xr.DataArray:
-        return xr.DataArray(flat.reshape(shape), dims=dims, coords=coords)
+def _read_precisions(table: _Table, values: np.ndarray, used: np.ndarray) -> np.ndarray | None:
+    """Returns the inverse of the stated variance for each of the `used` rows, or None if no errors are stated."""
+    roles = table.roles
+    if not roles.error:
+        return None
+    _, value_units = split_units(roles.value)
+    _, error_units = split_units(roles.error)
+    require_kind_of_error(roles.error_key, roles.error, same_units=bool(value_units) and value_units == error_units)
+    errors = parse_numbers(table.frame[roles.error], table.options, table.marks)
+    variances = as_variance(errors, values, roles.error, roles.error_key)
+    return (1 / variances)[used]
 
-    def explanatory(key: str, column: str) -> xr.DataArray:
-        label = column.removeprefix(ADDED)
-        if column in (x, y):
-            numbers = coords[split_units(column)[0]].values[location]
+
+def _read_limits(table: _Table, values: np.ndarray) -> np.ndarray:
+    """Returns the detection limit of each row whose value is at or below one, and NaN for the others."""
+    if LIMITS_COLUMN in table.frame:
+        return table.frame[LIMITS_COLUMN].to_numpy()
+    return detection_limits(table.frame[table.roles.value], values)
+
+
+def _read_explanatory(table: _Table, index: RowIndex, is_copy: np.ndarray, notes: list[str]) -> dict[str, xr.DataArray]:
+    """Returns the mean of each covariate and of the exposure in each slot, under the keys of `Source.companions`."""
+    arrays = {}
+    for key, column in table.roles.explanatory.items():
+        if column in (table.roles.x, table.roles.y):
+            coordinate, _ = split_units(column)
+            numbers = index.places[coordinate].values[index.location]
         else:
-            numbers = parse_covariate(frame[column], options, marks, key.partition("/")[0])
-        screen_values(numbers, label, options, notes)
+            option, _, _ = key.partition("/")
+            numbers = parse_covariate(table.frame[column], table.options, table.marks, option)
+        name = column.removeprefix(EXPLANATORY_PREFIX)
+        screen_values(numbers, name, table.options, notes)
         if key == "exposure":
-            check_exposure(numbers, label)
-        known = ~np.isnan(numbers) & ~copies
-        return array(average(slots[known], numbers[known], size)).rename(label)
-
-    arrays = {key.replace(f"/{ADDED}", "/", 1): explanatory(key, column) for key, column in named.items()}
-    label, units = split_units(name)
-    cells: xr.DataArray | str | None = options.mask
-    if mask:
-        wanted = _holds(mask_clause(options.mask) or Clause("mask", mask, "!=", ("0",)), frame[mask], options, marks)
-        cells = xr.DataArray(np.bincount(location, wanted & ~is_missing(frame[mask], options)) > 0, dims="location")
-    return Source(
-        array(mean).rename(label).assign_attrs({"units": units} if units else {}),
-        cells,
-        ReadOptions(
-            x=split_units(x)[0],
-            y=split_units(y)[0],
-            time="time" if times else "none",
-            time_step=options.time_step,
-            missing="none",
-        ),
-        is_table=True,
-        notes=notes,
-        error_variance=array(1 / total) if error else None,
-        counts=array(counts) if repeats and not error else None,
-        scatter=array(np.bincount(slot, (values - mean[slot]) ** 2, size)) if repeats and not error else None,
-        below=None if np.isnan(limits).all() else array(average(slot, limits, size, weights)),
-    ).replacing(arrays)
+            check_exposure(numbers, name)
+        known = ~np.isnan(numbers) & ~is_copy
+        means = average(index.slot[known], numbers[known], index.size)
+        plain_key = key.replace(f"/{EXPLANATORY_PREFIX}", "/", 1)
+        arrays[plain_key] = index.as_array(means).rename(name)
+    return arrays
 
 
-def select_rows(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    """Keeps the rows that ``select`` asks for."""
-    for wanted, value in options.selection().items():
-        if wanted in ("sheet", "file") and wanted not in frame:
-            continue
-        name = resolve("select", wanted, frame)
-        codes, labels = distinct(frame[name])
-        numbers = pd.to_numeric(labels.str.replace(",", "."), errors="coerce")
-        keep = (labels == value) | (numbers == pd.to_numeric(value, errors="coerce"))
-        if not keep.any():
-            raise InputError(f"select={wanted}:{value} matches no row; {name} has {listing(labels)}.")
-        frame = frame[keep.to_numpy()[codes]]
-    return frame
+def _read_mask(table: _Table, index: RowIndex) -> xr.DataArray | str | None:
+    """Returns whether any row of each place passes the mask, or the key `mask` itself if it names no column."""
+    options = table.options
+    if not table.roles.mask:
+        return options.mask
+    cells = table.frame[table.roles.mask]
+    if clause := mask_clause(options.mask):
+        passed = rows_that_pass(clause, cells, options, table.marks)
+    else:
+        is_nonzero = Clause(key="mask", name=table.roles.mask, relation="!=", values=("0",))
+        passed = is_nonzero.holds(parse_numbers(cells, options, table.marks))
+    passing_rows = np.bincount(index.location, passed & ~is_missing(cells, options))
+    return xr.DataArray(passing_rows > 0, dims="location")
 
 
-def _copies(frame: pd.DataFrame, slot: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Returns whether each row has a value and equals an earlier row in every column."""
-    copies = present & pd.Series(slot).duplicated(keep=False).to_numpy()
-    copies[copies] = frame[copies].duplicated().to_numpy()
-    return copies
-
-
-def _holds(clause: Clause, cells: pd.Series, options: ReadOptions, marks: set[str]) -> np.ndarray:
-    if clause.is_order or (clause.key == "mask" and mask_clause(options.mask) is None):
-        return clause.holds(parse_numbers(cells, options, marks))
-    codes, labels = distinct(cells)
-    return clause.holds_for_text(labels.str.replace(r"^(-?\d+),(\d+)$", r"\1.\2", regex=True))[codes]
-
-
-def _within(
-    stamps: np.ndarray | None,
-    step: np.ndarray,
-    location: np.ndarray,
-    coords: dict[str, xr.Variable],
-    spherical: bool,
-    options: ReadOptions,
-) -> np.ndarray:
-    """Returns whether each row lies in the region and the period."""
-    rows = np.ones(len(step), bool)
-    if options.period is not None:
-        if stamps is None:
-            raise InputError("The table has no time to cut; name it with time=, or leave out period=.")
-        rows = in_period(stamps, options.period)[step]
-    if options.region is not None:
-        x, y = (variable.values for variable in list(coords.values())[:2])
-        inside = np.logical_and(*in_region(x, y, spherical, options))[location]
-        if not (rows & inside).any():
-            raise empty_region(x[location[rows]], y[location[rows]], options)
-        rows &= inside
-    return rows
-
-
-def _choose_value(frame: pd.DataFrame, options: ReadOptions, taken: set[str | None]) -> str:
-    free = [name for name in frame if name not in taken]
-    if options.variable is not None:
-        return resolve("variable", options.variable, free)
-    numeric = [name for name in free if looks_numeric(frame[name], options)]
-    labels = ("station", "mask", "year", "month", "day", "day_of_year", "hour", "x", "y")
-
-    def is_label(name: str) -> bool:
-        """A word in a longer name is not enough: s.index is a label, and heat_index is not."""
-        score = max(fit(name, role) for role in labels)
-        return score == 2 or (score == 1 and all(map(str.isdigit, sample(frame[name], options))))
-
-    likely = [name for name in numeric if not is_label(name)]
-    flags = [name for clause in keep_clauses(options) for name in matches(clause.name, likely) if fit(name, "quality")]
-    likely = [name for name in likely if name not in flags]
-    name = only(likely, "the variable", "variable")
-    if name is None:
-        raise InputError(f"No column among {listing(frame)} holds measurements; name one with variable=.")
-    return name
-
-
-def complete_rows(
-    frame: pd.DataFrame, needed: list[str], has_value: np.ndarray, options: ReadOptions, notes: list[str]
-) -> pd.DataFrame:
-    """Drops the rows that lack a time or a place, as a row of totals does."""
-    lacking = np.any([is_missing(frame[name], options) for name in needed], axis=0)
-    lost = lacking & has_value
-    if lost.any() or lacking.all():
-        file, line = frame.index[lost.argmax()]
-        what = f"{lost.sum():,} rows, from line {line} of {file}, have a value but no time or place"
-        if lost.mean() > 0.2 or lacking.all():
-            raise InputError(f"{what}; fill in {listing(needed)} on every row.")
-        notes.append(f"{what}, and are left out.")
-    return frame[~lacking] if lacking.any() else frame
-
-
-def _bin_times(stamps: np.ndarray, step: np.ndarray, time_step: str | float) -> tuple[np.ndarray, np.ndarray]:
-    """Gives all the times in one step the earliest of them."""
-    _, first, inverse = np.unique(Timeline.build(stamps, time_step).index, return_index=True, return_inverse=True)
-    return stamps[first], inverse[step]
-
-
-def _explain_repeats(
-    others: pd.DataFrame,
+def _average_slots(
+    index: RowIndex,
     slot: np.ndarray,
-    times: dict[str, str],
-    layers: Sequence[str],
-    options: ReadOptions,
-    notes: list[str],
-) -> None:
-    """Raises if rows with one time and place are unlikely to be measurements of one thing."""
-    filled = np.count_nonzero(np.bincount(slot))
-    for name in others:
-        if fit(name, "layer") or name in layers:
-            codes, choices = distinct(others[name])
-            if len(group_rows(slot, codes)[1]) > filled:
-                choice = "/".join(filter(None, [options.select, f"{name}:{max(choices[:2], key=bool)}"]))
-                raise InputError(
-                    f"Rows with one time and place differ in {name} ({listing(choices, 8)}); choose one with "
-                    f"{as_typed('select', choice)}, or delete that column to combine them."
-                )
-    if options.time is None and not times:
-        raise InputError(
-            f"Places repeat, but no column is a time (the others are {listing(others)}); name it with time=, "
-            "or give time=none to combine the rows."
-        )
-    clocks = [name for name in others if sample(others[name], options).str.match(CLOCK).mean() > 0.5]
-    if options.time is None and options.time_step is None and clocks and "hour" not in times:
-        joined = "+".join(times.values())
-        raise InputError(
-            f"Rows repeat a place and a date, and {clocks[0]} looks like a time of day; give "
-            f"{as_typed('time', f'{joined}+{clocks[0]}')} if it is, or {as_typed('time', joined)} to combine them."
-        )
-    # A year or a month may be only the part of the time that has a usual name.
-    coarse = all(fit(name, "year") or fit(name, "month") or part == "month" for part, name in times.items())
-    counters = [
-        name for name in others if not fit(name, "station") and sample(others[name], options).str.isdigit().all()
-    ]
-    if options.time is None and options.time_step is None and coarse and counters and len(slot) >= 1.5 * filled:
-        raise InputError(
-            f"Most rows repeat a place and a {listing(times.values())}; if one of {listing(counters)} is the month or "
-            f"day, add it to time=, or else give {as_typed('time', '+'.join(times.values()))} to combine the rows."
-        )
-    notes.append(f"{len(slot) - filled:,} rows repeat a time and place; they are combined by precision.")
+    values: np.ndarray,
+    *,
+    counts: np.ndarray,
+    precisions: np.ndarray | None,
+    limits: np.ndarray,
+) -> Source:
+    """Returns the mean of the measurements in each slot, with what is known of its precision.
+
+    Args:
+        index: The times and the places.
+        slot: `(m,)`. The slot of each measurement.
+        values: `(m,)`. The measurements.
+        counts: `(index.size,)`. The number of measurements in each slot.
+        precisions: `(m,)`. The inverses of the stated variances, if there are any.
+        limits: `(m,)`. The detection limit of each measurement that is at or below one, and NaN for the others.
+    """
+    means = average(slot, values, index.size, precisions)
+    source = Source(index.as_array(means), is_table=True)
+    if precisions is not None:
+        total_precision = np.bincount(slot, precisions, index.size).astype(float)
+        total_precision[total_precision == 0] = np.nan
+        source = replace(source, error_variance=index.as_array(1 / total_precision))
+    elif counts.max() > 1:
+        sum_of_squares = np.bincount(slot, (values - means[slot]) ** 2, index.size)
+        source = replace(source, counts=index.as_array(counts), scatter=index.as_array(sum_of_squares))
+    if not np.isnan(limits).all():
+        mean_limits = average(slot, limits, index.size, precisions)
+        source = replace(source, below=index.as_array(mean_limits))
+    return source
+
+
+def _array_options(table: _Table) -> ReadOptions:
+    """Returns the options for the array that a table becomes, to which the user's other keys have been applied."""
+    x, _ = split_units(table.roles.x)
+    y, _ = split_units(table.roles.y)
+    time = "time" if table.roles.times else "none"
+    return ReadOptions(x=x, y=y, time=time, time_step=table.options.time_step, missing="none")

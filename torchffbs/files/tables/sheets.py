@@ -15,19 +15,33 @@ from torchffbs.errors import InputError
 from torchffbs.files.coordinates.names import best_fits, matches, resolve
 from torchffbs.files.options import ReadOptions, as_typed, first_line, listing
 from torchffbs.files.tables.cells import as_text, distinct, is_text, missing_words
-from torchffbs.files.tables.frames import from_regular_text, from_rows, heading, name_columns
+from torchffbs.files.tables.frames import (
+    Rows,
+    TableBody,
+    TableHead,
+    from_regular_text,
+    from_rows,
+    heading,
+    name_columns,
+)
 from torchffbs.files.tables.unpacking import decode, is_workbook, read_bytes
 from torchffbs.files.tables.workbooks import read_sheets
 
+# The header is looked for among so many rows, which leaves room for a long preamble.
 _HEADER_ROWS = 500
-_LARGE = 2**20  # Characters, from which pandas' parser is tried first.
-Rows = list[list[str]]
+# Characters, from which pandas' parser is tried first.
+_LARGE = 2**20
+# In the order in which they are tried. A comma may be a decimal mark, and a space may lie within a cell.
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+# The start of a number, or of an angle such as N51 30.
+_NUMBER_START = r"\W*[NSEW]?\W*\d"
+
 # Given a row's cells, returns the positions of those that mark it as the header, if it is one.
 HeaderTest = Callable[[list[str]], list[int]]
 
 
 class NoHeader(InputError):
-    """No row is the header that was looked for."""
+    """No row of a table is the header that was looked for."""
 
 
 def read_frame(
@@ -39,144 +53,202 @@ def read_frame(
         x, y = place_columns(names, options)
         return [names.index(x[0]), names.index(y[0])] if x else []
 
-    frames = [_read_one(path, options, notes, test or names_places) for path in paths]
+    frames = [_read_file(path, options, notes, test or names_places) for path in paths]
     for frame, path in zip(frames, paths, strict=True):
         if different := set(frame) ^ set(frames[0]):
             raise InputError(
                 f"{path.name} and {paths[0].name} differ in the columns {listing(sorted(different))}; "
                 "give them the same headings."
             )
-    files, labels = pd.factorize(np.array([path.name for path in paths], object))
-    lines = np.concatenate([frame.index for frame in frames])
-    codes = [np.repeat(files.astype(np.int32), [len(frame) for frame in frames]), lines]
-    index = pd.MultiIndex([labels, pd.RangeIndex(lines.max() + 1)], codes, verify_integrity=False)
+    index = _file_and_line(frames, paths)
     if len(frames) == 1:
         return frames[0].set_axis(index)
-    return pd.DataFrame({name: _stack([frame[name] for frame in frames]) for name in frames[0]}, index)
+    columns = {name: _join_column(frames, name) for name in frames[0]}
+    return pd.DataFrame(columns, index)
 
 
 def place_columns(names: Iterable[str], options: ReadOptions) -> tuple[list[str], list[str]]:
     """Returns the candidates for x and for y: longitude and latitude if there are both."""
     names = list(names)
-    for roles in (("longitude", "latitude"), ("x", "y")):
-        x, y = (
-            matches(key, names) if key else best_fits(names, role)
-            for key, role in zip((options.x, options.y), roles, strict=True)
-        )
+    for x_role, y_role in (("longitude", "latitude"), ("x", "y")):
+        x = matches(options.x, names) if options.x else best_fits(names, x_role)
+        y = matches(options.y, names) if options.y else best_fits(names, y_role)
         if x and y and x != y:
             return x, y
     return [], []
 
 
-def _stack(parts: list[pd.Series]) -> object:
-    if not any(map(is_text, parts)):
+def _file_and_line(frames: list[pd.DataFrame], paths: list[Path]) -> pd.MultiIndex:
+    """Returns the file's name and the line of each row of the frames, for messages that point to a cell."""
+    file_codes, file_names = pd.factorize(np.array([path.name for path in paths], object))
+    file_of_row = np.repeat(file_codes.astype(np.int32), [len(frame) for frame in frames])
+    line_of_row = np.concatenate([frame.index for frame in frames])
+    all_lines = pd.RangeIndex(line_of_row.max() + 1)
+    return pd.MultiIndex(levels=[file_names, all_lines], codes=[file_of_row, line_of_row], verify_integrity=False)
+
+
+def _join_column(frames: list[pd.DataFrame], name: str) -> np.ndarray | pd.Categorical:
+    """Returns the column `name` of all the frames end to end, as text if it is text in any of them."""
+    parts = [frame[name] for frame in frames]
+    if not any(is_text(part) for part in parts):
         return np.concatenate(parts)
-    return union_categoricals([as_text(codes, list(labels)) for codes, labels in map(distinct, parts)])
+    texts = []
+    for part in parts:
+        codes, labels = distinct(part)
+        texts.append(as_text(codes, list(labels)))
+    return union_categoricals(texts)
 
 
-def _read_one(path: Path, options: ReadOptions, notes: list[str], test: HeaderTest) -> pd.DataFrame:
+def _read_file(path: Path, options: ReadOptions, notes: list[str], test: HeaderTest) -> pd.DataFrame:
+    """Returns the rows of one text file or workbook under their headings, indexed by line."""
     raw = read_bytes(path, options)
     if is_workbook(raw):
-        rows, header = _choose_sheet(read_sheets(raw, path), path, options, test)
-        return name_columns(
-            *from_rows(rows[header + 1 :], path), rows, header, "", _has_units(rows, header, test, options), path, notes
-        )
+        head = _choose_sheet(read_sheets(raw, path), path, options, test)
+        body = from_rows(head.rows[head.header + 1 :], path)
+        return name_columns(body, head, path, notes)
+
     text = decode(raw, path, options, notes)
-    del raw
-    top = re.match(rf"(?:[^\n]{{0,{_LARGE * 16}}}\n?){{0,{_HEADER_ROWS}}}", text)
+    del raw  # It is as large as the text, and parsing needs the room.
     try:
-        samples = {}
-        for delimiter in "\t;,| ":
-            samples[delimiter] = rows = _split(top[0] if top else "", delimiter)
-            if (found := _find_header(rows, test)) is not None:
-                has_units = _has_units(rows, found, test, options)
-                columns = _text_columns(text, rows, found, delimiter, has_units, path, options)
-                return name_columns(*columns, rows, found, delimiter, has_units, path, notes)
+        head = _find_text_head(text, path, options, test)
+        body = _split_body(text, head, path, options)
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table ({first_line(error)}); check its quotes.") from error
-    raise _no_header(path, max(samples.values(), key=lambda rows: np.median([0, *map(len, rows)])))
+    return name_columns(body, head, path, notes)
+
+
+def _find_text_head(text: str, path: Path, options: ReadOptions, test: HeaderTest) -> TableHead:
+    """Returns the first rows of a text, split by the first delimiter with which one of them is the header."""
+    line = rf"[^\n]{{0,{_LARGE * 16}}}\n?"
+    first_lines = re.match(rf"(?:{line}){{0,{_HEADER_ROWS}}}", text)
+    start = first_lines[0] if first_lines else ""
+    attempts = []
+    for delimiter in _DELIMITERS:
+        rows = _split(start, delimiter)
+        header = _find_header(rows, test)
+        if header is not None:
+            return TableHead(rows, header, delimiter, has_units=_has_units(rows, header, test, options))
+        attempts.append(rows)
+    most_divided = max(attempts, key=lambda rows: np.median([0, *map(len, rows)]))
+    raise _no_header(path, most_divided)
 
 
 def _split(text: str, delimiter: str) -> Rows:
+    """Splits a text into rows of cells. A space as the delimiter stands for any run of spaces and tabs."""
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     return list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
 
 
-def _text_columns(
-    text: str, top: Rows, header: int, delimiter: str, has_units: bool, path: Path, options: ReadOptions
-) -> tuple[pd.DataFrame, np.ndarray]:
-    width = len(heading(top[header]))
-    if delimiter == " " and max(map(len, top[header:])) > width:
+def _split_body(text: str, head: TableHead, path: Path, options: ReadOptions) -> TableBody:
+    """Returns all of a text under its header as columns, by pandas' parser if it is large and regular."""
+    width = len(heading(head.header_row))
+    if head.delimiter == " " and head.most_cells > width:
+        # The space between a date and its time of day divides no cells.
         text = re.sub(r"(?<=\d) (?=\d\d?:\d\d)", "T", text)
-    if not text.endswith("\n"):
-        ending: Rows = [[], [], *_split("\n".join(text[-_LARGE:].rsplit("\n", 2)[-2:]), delimiter)]
-        before, last = ending[-2:]
-        if len(top) > header + 2 and 1 < len(last) < len(before):
-            raise InputError(f"{path.name} ends in the middle of a row, so it is truncated; fetch it again.")
-    regular = max(map(len, top[header:])) == width == len(top[header + 1])
-    if (
-        len(text) > _LARGE
-        and regular
-        and (columns := from_regular_text(text, top, header, delimiter, has_units, options))
-    ):
-        return columns
+    _require_whole_last_row(text, head, path)
+
+    is_regular = head.most_cells == width == len(head.row_under_header)
+    if len(text) > _LARGE and is_regular:
+        body = from_regular_text(text, head, options)
+        if body is not None:
+            return body
+
     # Each cell becomes a Python string, and each line a list.
-    require_memory(
-        30 * len(text) + 100 * text.count("\n"), f"{path.name} is large and its rows are uneven; cut it down"
-    )
-    rows = _split(text, delimiter)
-    if len(rows) < text.count("\n"):
-        for number, row in enumerate(rows, 1):
-            # A cell that spans lines and holds whole rows follows a stray quote.
-            if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
-                raise InputError(f"A quote in row {number} of {path.name} is not closed; remove or close it.")
-    return from_rows(rows[header + 1 :], path)
+    lines = text.count("\n")
+    require_memory(30 * len(text) + 100 * lines, f"{path.name} is large and its rows are uneven; cut it down")
+    rows = _split(text, head.delimiter)
+    if len(rows) < lines:
+        _require_closed_quotes(rows, head.delimiter, width, path)
+    return from_rows(rows[head.header + 1 :], path)
 
 
-def _choose_sheet(sheets: dict[str, Rows], path: Path, options: ReadOptions, test: HeaderTest) -> tuple[Rows, int]:
+def _require_whole_last_row(text: str, head: TableHead, path: Path) -> None:
+    """Raises if a text stops without a line feed, in a row that is shorter than the one before."""
+    if text.endswith("\n"):
+        return
+    last_lines = text[-_LARGE:].rsplit("\n", 2)[-2:]
+    last_rows = _split("\n".join(last_lines), head.delimiter)
+    has_several_rows = len(head.rows) > head.header + 2 and len(last_rows) > 1
+    if has_several_rows and 1 < len(last_rows[-1]) < len(last_rows[-2]):
+        raise InputError(f"{path.name} ends in the middle of a row, so it is truncated; fetch it again.")
+
+
+def _require_closed_quotes(rows: Rows, delimiter: str, width: int, path: Path) -> None:
+    """Raises if a cell spans lines and holds whole rows of `width` cells, as one does after a stray quote."""
+    for number, row in enumerate(rows, start=1):
+        if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
+            raise InputError(f"A quote in row {number} of {path.name} is not closed; remove or close it.")
+
+
+def _choose_sheet(sheets: dict[str, Rows], path: Path, options: ReadOptions, test: HeaderTest) -> TableHead:
+    """Returns the sheet that `select` names, or else the only one that has a header."""
     if wanted := options.selection().get("sheet"):
         name = resolve("select", wanted, sheets)
         sheets = {name: sheets[name]}
-    headers = {name: _find_header(rows[:_HEADER_ROWS], test) for name, rows in sheets.items()}
-    tables = {name: header for name, header in headers.items() if header is not None}
-    if not tables:
+    headers = {}
+    for name, rows in sheets.items():
+        header = _find_header(rows[:_HEADER_ROWS], test)
+        if header is not None:
+            headers[name] = header
+    if not headers:
         raise _no_header(path, max(sheets.values(), key=len, default=[]))
-    (name, header), *others = tables.items()
-    if others:
-        raise InputError(
-            f"Several sheets hold data: {listing(tables)}; choose one with {as_typed('select', f'sheet:{name}')}."
-        )
-    return sheets[name], header
+
+    name = next(iter(headers))
+    if len(headers) > 1:
+        choice = as_typed("select", f"sheet:{name}")
+        raise InputError(f"Several sheets hold data: {listing(headers)}; choose one with {choice}.")
+    has_units = _has_units(sheets[name], headers[name], test, options)
+    return TableHead(sheets[name], headers[name], delimiter="", has_units=has_units)
 
 
 def _no_header(path: Path, rows: Rows) -> InputError:
-    widest = max(rows[:20], key=lambda row: sum(map(bool, row)), default=[])
+    """Returns the error for a table without a header, which quotes the fullest of its first rows."""
+    fullest = max(rows[:20], key=lambda row: sum(map(bool, row)), default=[])
     return NoHeader(
         f"{path.name} has no header that names longitude and latitude, or x and y, above rows of numbers "
-        f"(its columns seem to be {listing(widest)}); name them with x= and y=, or, if it has a column for each "
+        f"(its columns seem to be {listing(fullest)}); name them with x= and y=, or, if it has a column for each "
         "station, give the list of stations with places=."
     )
 
 
 def _has_units(rows: Rows, header: int, test: HeaderTest, options: ReadOptions) -> bool:
     """Whether the row under the header has words where the others have numbers."""
-    under, gaps = rows[header + 1], [*missing_words(options), "t"]
-    cells = [under[column].strip() if column < len(under) else "" for column in test(heading(rows[header]))]
-    is_comment = "".join(under[:1]).startswith("#") and len(under) != len(rows[header])
-    return not is_comment and not any(re.match(r"\W*[NSEW]?\W*\d", cell) or cell.lower() in gaps for cell in cells)
+    row = rows[header + 1]
+    if row and row[0].startswith("#") and len(row) != len(rows[header]):  # It is a comment.
+        return False
+    words_among_data = [*missing_words(options), "t"]  # T stands for a trace.
+    for column in test(heading(rows[header])):
+        cell = row[column].strip() if column < len(row) else ""
+        if re.match(_NUMBER_START, cell) or cell.lower() in words_among_data:
+            return False
+    return True
 
 
 def _find_header(rows: Rows, test: HeaderTest) -> int | None:
     """Returns the last row that passes the test before rows with numbers there; titles come earlier."""
-    header, columns = None, []
+    header = None
+    columns: list[int] = []
     for number, row in enumerate(rows):
         names = heading(row)
-        found = test(names)
-        if found and not (header is not None and re.match(r"(?i)deg|°", names[found[0]])):
-            header, columns = number, found
-        elif header is not None and len(row) > max(columns) - (rows[header][0] == "#"):
-            numeric = [re.match(r"\W*[NSEW]?\W*\d", row[min(column, len(row) - 1)]) for column in columns]
-            if all(numeric) or (len(columns) > 2 and any(numeric)):
-                return header
+        marked = test(names)
+        # Under a header, units such as "deg lon" would pass for another header.
+        is_units = marked and header is not None and re.match(r"(?i)deg|°", names[marked[0]])
+        if marked and not is_units:
+            header = number
+            columns = marked
+        elif header is not None and _has_numbers(row, columns, header_row=rows[header]):
+            return header
     return None
+
+
+def _has_numbers(row: list[str], columns: list[int], header_row: list[str]) -> bool:
+    """Whether a row has numbers in the `columns` that mark its header: in both of two, or in any of more."""
+    last_column = max(columns)
+    if header_row[0] == "#":  # The mark of a comment may have no column under it.
+        last_column -= 1
+    if len(row) <= last_column:
+        return False
+    cells = [row[min(column, len(row) - 1)] for column in columns]
+    is_number = [bool(re.match(_NUMBER_START, cell)) for cell in cells]
+    return any(is_number) if len(columns) > 2 else all(is_number)
