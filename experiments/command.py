@@ -23,7 +23,10 @@ ENVIRONMENT = {
     # Huge pages spare most of the page faults on large temporaries.
     "THP_MEM_ALLOC_ENABLE": "1",
 }
+# Loading the libraries makes a million objects that last. Searching them again and again for garbage takes seconds.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+# The exit status by which shells report Ctrl-C.
+_INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,11 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A name that the terminal cannot show must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")
     # A scheduler's request to stop then cleans up as Ctrl-C does.
-    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Loading the libraries makes a million objects that last. Searching them again and again for garbage takes seconds.
-    thresholds = gc.get_threshold()
+    saved_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    saved_thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # This spares the last search, as Python exits.
     try:
         with one_line_warnings():
             _dispatch(sys.argv[1:] if argv is None else argv)
@@ -49,21 +51,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         report("interrupted", "earlier results are unchanged")
-        return 130
+        return _INTERRUPTED
     finally:
-        signal.signal(signal.SIGTERM, on_terminate)
-        gc.set_threshold(*thresholds)
+        signal.signal(signal.SIGTERM, saved_handler)
+        gc.set_threshold(*saved_thresholds)
     return 0
 
 
 def _dispatch(argv: Sequence[str]) -> None:
+    """Do what the command line asks for: show the help or the version, gather a sweep, or run jobs."""
     arguments = parse_arguments(argv)
     if arguments.help:
         print(usage(arguments.config_dir), end="")
     elif arguments.version:
         print(f"torchffbs {version('torchffbs')}")
     elif arguments.gather:
-        print(f"Gathered {gather(arguments.gather)} runs into {arguments.gather / TABLE}")
+        run_count = gather(arguments.gather)
+        print(f"Gathered {run_count} runs into {arguments.gather / TABLE}")
     else:
         # Hydra takes longer to import than all of the above takes to run.
         from torchffbs.experiments.runner.launch import launch
@@ -72,6 +76,7 @@ def _dispatch(argv: Sequence[str]) -> None:
 
 
 def _describe(error: Exception) -> str:
+    """Return the one line that the user sees of an error."""
     if isinstance(error, MemoryError):
         return "out of memory; lower width or samples, use dtype=float32, or solve a record in tiles with cluster=local"
     if isinstance(error, OSError) and error.strerror:

@@ -11,9 +11,13 @@ from torchffbs.experiments.runner.keys import Key
 
 T = TypeVar("T")
 
+# The smoothers that experiments compare.
 METHODS = ("scalable", "low_rank", "standard", "exact")
+# The scales on which the gap filler can model data.
 TRANSFORMS = ("auto", "none", "log", "sqrt", "logit")
+# The distributions that the gap filler can give an observation.
 LIKELIHOODS = ("gaussian", "poisson", "negative_binomial", "binomial")
+# What the benchmark measures by default.
 CASES = (
     "paper",
     "stations",
@@ -50,7 +54,7 @@ class ModelConfig:
     target: str = Key("dotted name of a function (config) -> StateSpaceModel").default(
         "torchffbs.experiments.simulation.advection_diffusion_model"
     )
-    grid: int = Key("cells along each side of a simulated grid", "68", at_least=2).default(34)
+    grid: int = Key("cells along each side of a simulated grid", example="68", at_least=2).default(34)
     spacing: float = Key("distance between neighbouring cells", above=0).default(1 / 33)
     advection: float = Key("the paper's beta").default(0.01)
     diffusion: float = Key("the paper's alpha", at_least=0).default(4e-5)
@@ -67,16 +71,16 @@ class ModelConfig:
 class DataConfig:
     """How a simulated process is observed."""
 
-    steps: int = Key("time steps to simulate", "50", at_least=1).default(20)
+    steps: int = Key("time steps to simulate", example="50", at_least=1).default(20)
     observed: float = Key("share of the cells seen at each step", above=0, at_most=1).default(0.3)
     gaps: str = Key("shape of what is not seen", choices=("random", "clouds")).default("random")
 
 
 @dataclass
 class FixedConfig:
-    """Parameters of the main job that are not to be fitted."""
+    """Parameters of the gap filler that are not to be fitted."""
 
-    lengthscale: float | None = Key("fix a parameter of the main job", "50", above=0).default(None)
+    lengthscale: float | None = Key("fix a parameter of the gap filler", example="50", above=0).default(None)
     smoothness: float | None = Key("of the Matérn kernel", choices=(0.5, 1.5, 2.5)).default(None)
     persistence: float | None = Key("what is left after a step", at_least=-1, at_most=1).default(None)
     innovation_variance: float | None = Key("of what each step adds", above=0).default(None)
@@ -93,7 +97,7 @@ class FixedConfig:
 class GibbsConfig:
     """Keys of `experiment=gibbs`."""
 
-    sweeps: int = Key("length of each Gibbs chain", "2000", at_least=4).default(400)
+    sweeps: int = Key("length of each Gibbs chain", example="2000", at_least=4).default(400)
     chains: int = Key("chains, run as one batch", at_least=1).default(1)
     burn_in: float = Key("share of each chain left out of the summary", at_least=0, at_most=0.5).default(0.25)
 
@@ -102,10 +106,10 @@ class GibbsConfig:
 class LorenzConfig:
     """Keys of `experiment=lorenz`."""
 
-    variables: int = Key("on the ring", "4000", at_least=4).default(40)
+    variables: int = Key("on the ring", example="4000", at_least=4).default(40)
     steps: int = Key("of 0.05 each", at_least=2).default(1000)
     burn_in: int = Key("first steps left out of the scores", at_least=0).default(100)
-    model_noise: float = Key("the innovation variance that the methods assume", "0.003", above=0).default(0.001)
+    model_noise: float = Key("the innovation variance that the methods assume", example="0.003", above=0).default(0.001)
 
 
 @dataclass
@@ -144,58 +148,64 @@ class TpwConfig:
 class Config:
     """The whole configuration of a run. An experiment's file in `conf/experiment` may change a default."""
 
-    variable: str | None = Key("the variable to fill, if FILE has several", "SST").default(None)
-    mask: str | None = Key("a variable that is non-zero on the cells to model", "sea").default(None)
+    # How to read FILE.
+    variable: str | None = Key("the variable to fill, if FILE has several", example="SST").default(None)
+    mask: str | None = Key("a variable that is non-zero on the cells to model", example="sea").default(None)
     time: str | None = Key("the time axis or column; date+hour joins columns").default(None)
     x: str | None = Key("the axis or column of longitude, or of projected x").default(None)
     y: str | None = Key("the axis or column of latitude, or of projected y").default(None)
-    select: str | None = Key("one level, group of rows or sheet", "depth:10").default(None)
-    time_step: str | None = Key("the model's step; times within one are combined", "6h").default(None)
-    missing: str | None = Key("a value that means missing", "-999").default(None)
+    select: str | None = Key("one level, group of rows or sheet", example="depth:10").default(None)
+    time_step: str | None = Key("the model's step; times within one are combined", example="6h").default(None)
+    missing: str | None = Key("a value that means missing", example="-999").default(None)
     error_variance: str | None = Key("a variable with the variance of each measurement").default(None)
     error_sd: str | None = Key("the same for its standard deviation").default(None)
-    keep: str | None = Key("which values count, as 'keep=quality_level>=4'", "all").default(None)
-    region: str | None = Key("read only west:east:south:north", "-6:0:34:38").default(None)
-    period: str | None = Key("read only first:last", "2020-06:2020-08").default(None)
-    places: str | None = Key("the station list of a table with a column for each", "stations.csv").default(None)
-    covariates: str | None = Key("variables that may explain the data", "elevation+slope").default(None)
-    exposure: str | None = Key("the population or the trials behind each count", "population").default(None)
+    keep: str | None = Key("which values count, as 'keep=quality_level>=4'", example="all").default(None)
+    region: str | None = Key("read only west:east:south:north", example="-6:0:34:38").default(None)
+    period: str | None = Key("read only first:last", example="2020-06:2020-08").default(None)
+    places: str | None = Key("the station list of a table with a column for each", example="stations.csv").default(None)
+    covariates: str | None = Key("variables that may explain the data", example="elevation+slope").default(None)
+    exposure: str | None = Key("the population or the trials behind each count", example="population").default(None)
     date_order: str | None = Key("how to read 01/02/03", choices=("dmy", "mdy", "ymd")).default(None)
     decimal: str | None = Key("the decimal mark of a table", choices=("point", "comma")).default(None)
     encoding: str | None = Key("the encoding of a text file").default(None)
 
-    transform: str = Key("auto, none, log, sqrt or logit", "log", TRANSFORMS).default("auto")
-    likelihood: str = Key("gaussian, poisson, negative_binomial or binomial", "poisson", LIKELIHOODS).default(
-        "gaussian"
-    )
+    # The model, the solver and what to compute.
+    transform: str = Key("auto, none, log, sqrt or logit", example="log", choices=TRANSFORMS).default("auto")
+    likelihood: str = Key(
+        "gaussian, poisson, negative_binomial or binomial", example="poisson", choices=LIKELIHOODS
+    ).default("gaussian")
     outlier_limit: float | None = Key("times the usual error that marks an outlier; 0 for none", at_least=0).default(
         None
     )
-    width: int = Key("non-zeros in a row of the factor: accuracy against time", "80", at_least=1).default(50)
+    width: int = Key("non-zeros in a row of the factor: accuracy against time", example="80", at_least=1).default(50)
     knots: str = Key("where the hierarchy puts its knots", choices=("cuts", "maxmin")).default("cuts")
-    samples: int = Key("joint posterior draws", "50", at_least=0).default(20)
+    samples: int = Key("joint posterior draws", example="50", at_least=0).default(20)
     fit_width: int = Key("half the values in a group that parameters are fitted on", at_least=1).default(30)
-    forecast: int = Key("steps to forecast after the last", "3", at_least=0).default(0)
-    at: str | None = Key("other places for results: grid, or a table of them", "grid").default(None)
-    reuse: str | None = Key("an earlier posterior.nc to take the parameters from", "old.nc").default(None)
-    holdout: float = Key("share of the data to hide and score", "0.01", at_least=0, below=1).default(0.0)
-    tolerance: float | None = Key("iterate to the exact posterior, to this residual", "1e-4", above=0, below=1).default(
-        None
-    )
-    neighbours: str | None = Key("that each place is conditioned on: a number, or all", "60").default(None)
-    cluster: str | None = Key("solve in tiles on Dask: local, or a scheduler's address", "local").default(None)
+    forecast: int = Key("steps to forecast after the last", example="3", at_least=0).default(0)
+    at: str | None = Key("other places for results: grid, or a table of them", example="grid").default(None)
+    reuse: str | None = Key("an earlier posterior.nc to take the parameters from", example="old.nc").default(None)
+    holdout: float = Key("share of the data to hide and score", example="0.01", at_least=0, below=1).default(0.0)
+    tolerance: float | None = Key(
+        "iterate to the exact posterior, to this residual", example="1e-4", above=0, below=1
+    ).default(None)
+    neighbours: str | None = Key("that each place is conditioned on: a number, or all", example="60").default(None)
+    cluster: str | None = Key("solve in tiles on Dask: local, or a scheduler's address", example="local").default(None)
     tile: int | None = Key("cells along a tile's core; by default what fits a worker", at_least=1).default(None)
     window: int | None = Key("steps in a window's core; by default what fits a worker", at_least=1).default(None)
-    method: str | None = Key("run only this one of " + ", ".join(METHODS), "exact", METHODS).default(None)
-    repetitions: int = Key("repeats of a timing or a simulation", "3", at_least=1).default(10)
+    method: str | None = Key("run only this one of " + ", ".join(METHODS), example="exact", choices=METHODS).default(
+        None
+    )
+    repetitions: int = Key("repeats of a timing or a simulation", example="3", at_least=1).default(10)
 
-    seed: int = Key("the same seed gives the same numbers", "1", at_least=0, below=2**32).default(0)
-    device: str = Key("cpu, cuda, or cuda:1 for the second GPU", "cuda").default("cpu")
-    dtype: str = Key("float64 or float32", "float32", ("float64", "float32")).default("float64")
-    output_dir: str = Key("where results go; by default a new folder in outputs", "results").default(
+    # How and where any run computes.
+    seed: int = Key("the same seed gives the same numbers", example="1", at_least=0, below=2**32).default(0)
+    device: str = Key("cpu, cuda, or cuda:1 for the second GPU", example="cuda").default("cpu")
+    dtype: str = Key("float64 or float32", example="float32", choices=("float64", "float32")).default("float64")
+    output_dir: str = Key("where results go; by default a new folder in outputs", example="results").default(
         "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}"
     )
 
+    # Sections, whose keys are written with a dot, as model.grid.
     experiment: ExperimentConfig = field(default_factory=ExperimentConfig)
     fixed: FixedConfig = field(default_factory=FixedConfig)
     model: ModelConfig = field(default_factory=ModelConfig)
@@ -215,4 +225,7 @@ class Config:
 
     def subset(self, options: type[T], **others: Any) -> T:
         """Return the dataclass `options`, such as `ReadOptions`, filled from the keys of the same names."""
-        return options(**{entry.name: getattr(self, entry.name) for entry in fields(options)} | others)  # type: ignore[arg-type]
+        names = [entry.name for entry in fields(options)]  # type: ignore[arg-type]
+        values = {name: getattr(self, name) for name in names}
+        values.update(others)
+        return options(**values)

@@ -5,7 +5,7 @@ import math
 import os
 import platform
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -29,6 +29,7 @@ from torchffbs.experiments.runner.staging import staged
 from torchffbs.experiments.runner.targets import load_target
 from torchffbs.files.zarr_folders import is_zarr_store
 
+# The packages whose versions a run records, beside Python and torch.
 _PACKAGES = ("torchffbs", "numpy", "scipy", "lightning", "hydra-core", "xarray", "netCDF4", "pandas")
 
 
@@ -36,40 +37,53 @@ def run_job(config: Config, files: Sequence[Path] = ()) -> dict[str, Any]:
     """Run the experiment that `config` names, write its folder, and return its metrics."""
     experiment = load_target(config.experiment.target)
     output_dir = Path(config.output_dir).expanduser().absolute()
-    with one_line_warnings(), staged(output_dir, [*files, *_files_named_by_keys(config)]) as stage:
-        metrics_path, record_path = stage.path("metrics.json"), stage.path("run.json")
+    inputs = [*files, *_files_named_by_keys(config)]
+    with one_line_warnings(), staged(output_dir, inputs) as stage:
+        # Asked for first, since this raises if either would replace an input.
+        metrics_path = stage.path("metrics.json")
+        record_path = stage.path("run.json")
         resolved = yaml.safe_dump(asdict(config), allow_unicode=True, sort_keys=False)
         stage.path("config.yaml").write_text(resolved, encoding="utf-8")
 
         fabric = _fabric(config, stage.folder)
-        run = Run(fabric, getattr(torch, config.dtype), config.seed, files, stage)
-        if run.device.type == "cpu" and backend() == "torch":
-            remedy = "unset TORCHFFBS_BACKEND" if library.available() else "reinstall with a C++ compiler at hand"
-            run.say(
-                f"Note: this runs on the PyTorch path, which is several times slower; {remedy} for the compiled one."
-            )
+        run = Run(fabric, dtype=getattr(torch, config.dtype), seed=config.seed, files=files, stage=stage)
+        _note_slow_backend(run)
         start = time.perf_counter()
-        try:
-            metrics = _plain(experiment(config, run))
-            if not isinstance(metrics, dict):
-                raise InputError(f"{config.experiment.target} must return its metrics as a dict")
-            numbers = {name: v for name, v in flatten(metrics).items() if isinstance(v, int | float)}
-            run.log({"final": numbers}, step=0)
-        except RuntimeError as error:
-            # On the CPU, torch has no class of its own for this.
-            if isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
-                raise MemoryError from error
-            raise
-        finally:
-            for logger in fabric.loggers:
-                logger.finalize("finished")
+        metrics = _run_experiment(experiment, config, run)
         _write_json(metrics_path, metrics)
-        _write_json(record_path, _record(config, files, time.perf_counter() - start))
+        _write_json(record_path, _record(config, files, seconds=time.perf_counter() - start))
     run.say("\n".join([*run.summary, f"Results are in {output_dir}"]))
     return metrics
 
 
+def _note_slow_backend(run: Run) -> None:
+    """Tell the user if a run on the CPU lacks the compiled back end, and how to get it."""
+    if run.device.type == "cpu" and backend() == "torch":
+        remedy = "unset TORCHFFBS_BACKEND" if library.available() else "reinstall with a C++ compiler at hand"
+        run.say(f"Note: this runs on the PyTorch path, which is several times slower; {remedy} for the compiled one.")
+
+
+def _run_experiment(experiment: Callable[[Config, Run], Any], config: Config, run: Run) -> dict[str, Any]:
+    """Call an experiment, log its final numbers, close the loggers, and return its metrics in JSON's types."""
+    try:
+        metrics = _as_json_types(experiment(config, run))
+        if not isinstance(metrics, dict):
+            raise InputError(f"{config.experiment.target} must return its metrics as a dict")
+        numbers = {name: value for name, value in flatten(metrics).items() if isinstance(value, int | float)}
+        run.log({"final": numbers}, step=0)
+    except RuntimeError as error:
+        # On the CPU, torch has no class of its own for this.
+        if isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
+            raise MemoryError from error
+        raise
+    finally:
+        for logger in run.fabric.loggers:
+            logger.finalize("finished")
+    return metrics
+
+
 def _fabric(config: Config, folder: Path) -> Fabric:
+    """Return the seeded Fabric of one job, with its device, its precision, and a logger that writes in `folder`."""
     device = torch.device(config.device)
     if device.type == "cuda" and not torch.cuda.is_available():
         raise InputError(f"device={config.device}, but {platform.node()} has no GPU for this job")
@@ -86,23 +100,30 @@ def _fabric(config: Config, folder: Path) -> Fabric:
 
 
 def _loggers(config: Config, folder: Path) -> list[Logger]:
+    """Return the logger that the config names, if any, writing in `folder`."""
     arguments = dict(config.logger)
     if "target" not in arguments:
         return []
-    logger = load_target(arguments.pop("target"))
+    logger_class = load_target(arguments.pop("target"))
     try:
-        return [logger(root_dir=folder, **arguments)]
+        return [logger_class(root_dir=folder, **arguments)]
     except ModuleNotFoundError as error:
         package = error.name or "tensorboard"
         raise InputError(f"this logger needs another package: pip install {package}") from error
 
 
 def _files_named_by_keys(config: Config) -> list[Path]:
-    values = [getattr(config, key) for key in text_keys(Config)]
-    return [Path(value) for value in values if value and (os.path.isfile(value) or is_zarr_store(Path(value)))]
+    """Return the files that keys such as `reuse` and `places` name, which results must not overwrite."""
+    paths = []
+    for key in text_keys(Config):
+        value = getattr(config, key)
+        if value and (os.path.isfile(value) or is_zarr_store(Path(value))):
+            paths.append(Path(value))
+    return paths
 
 
 def _record(config: Config, files: Sequence[Path], seconds: float) -> dict[str, Any]:
+    """Return the content of `run.json`: what is needed beside the config to repeat a run, and how long it took."""
     return {
         "files": [str(path) for path in files],
         "seed": config.seed,
@@ -118,18 +139,20 @@ def _record(config: Config, files: Sequence[Path], seconds: float) -> dict[str, 
     }
 
 
-def _plain(value: Any) -> Any:
+def _as_json_types(value: Any) -> Any:
     """Return `value` in the types of strict JSON, which has null but no NaN or infinity."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): _plain(entry) for name, entry in value.items()}
+        return {str(name): _as_json_types(entry) for name, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [_as_json_types(entry) for entry in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    """Write strict JSON, indented for people to read."""
+    text = json.dumps(content, indent=2, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")

@@ -12,10 +12,23 @@ from torchffbs.errors import InputError
 
 T = TypeVar("T")
 
+# What the words for each kind of bound ask of a value.
+_COMPARISONS = {"at least": operator.ge, "above": operator.gt, "at most": operator.le, "below": operator.lt}
+
 
 @dataclass(frozen=True)
 class Key:
-    """What a key means and which values it takes. The bounds apply to each entry of a list."""
+    """What a key means and which values it takes. The choices and the bounds apply to each entry of a list.
+
+    Attributes:
+        help: What the key means, in a few words.
+        example: A value to show. `torchffbs --help` lists only the keys that have one.
+        choices: The allowed values, if they are few.
+        at_least: A lower bound that is itself allowed.
+        above: A lower bound that is not allowed.
+        at_most: An upper bound that is itself allowed.
+        below: An upper bound that is not allowed.
+    """
 
     help: str
     example: str | None = None
@@ -39,15 +52,11 @@ class Key:
             return "a finite number"
         if value == "":
             return "some text"
-        bounds = [
-            ("at least", self.at_least, operator.ge),
-            ("above", self.above, operator.gt),
-            ("at most", self.at_most, operator.le),
-            ("below", self.below, operator.lt),
-        ]
-        if all(bound is None or holds(value, bound) for _, bound, holds in bounds):
+        bounds = {"at least": self.at_least, "above": self.above, "at most": self.at_most, "below": self.below}
+        stated = {relation: bound for relation, bound in bounds.items() if bound is not None}
+        if all(_COMPARISONS[relation](value, bound) for relation, bound in stated.items()):
             return None
-        return " and ".join(f"{words} {bound}" for words, bound, _ in bounds if bound is not None)
+        return " and ".join(f"{relation} {bound}" for relation, bound in stated.items())
 
 
 def declared(section: Any, prefix: str = "") -> Iterator[tuple[str, Key, Any]]:
@@ -79,8 +88,9 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def unknown_key(name: str, config: Any) -> InputError:
     """Return the error for a key that `config` lacks, with the nearest one that it has."""
     names = [known for known, _, _ in declared(config)]
-    nearest = [known for known in names if known.endswith(f".{name}")]
-    nearest += get_close_matches(name, [*names, "experiment", "model", "data", "launcher"], n=1)
+    in_a_section = [known for known in names if known.endswith(f".{name}")]
+    spelt_alike = get_close_matches(name, [*names, "experiment", "model", "data", "launcher"], n=1)
+    nearest = in_a_section + spelt_alike
     remedy = f"did you mean {nearest[0]!r}?" if nearest else "torchffbs --help lists the keys"
     return InputError(f"there is no key {name!r}; {remedy}")
 
@@ -88,6 +98,9 @@ def unknown_key(name: str, config: Any) -> InputError:
 def check_values(config: Any) -> None:
     """Raise `InputError` for the first value that its key does not allow."""
     for name, key, value in declared(config):
-        for entry in value if isinstance(value, list) else [value]:
-            if entry is not None and (needed := key.requirement_missed(entry)):
-                raise InputError(f"{name} is {entry!r}, but must be {needed}")
+        entries = value if isinstance(value, list) else [value]
+        for entry in entries:
+            if entry is None:
+                continue
+            if requirement := key.requirement_missed(entry):
+                raise InputError(f"{name} is {entry!r}, but must be {requirement}")

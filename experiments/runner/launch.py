@@ -30,7 +30,7 @@ def launch(arguments: Arguments) -> None:
     configs, hydra_config = compose_jobs(arguments)
     overrides = hydra_overrides(arguments)
     if arguments.cfg:
-        _call_hydra(_task(arguments, None), ["--cfg", arguments.cfg, *overrides])
+        _call_hydra(_task(arguments), ["--cfg", arguments.cfg, *overrides])
         return
 
     for config in configs:
@@ -46,7 +46,7 @@ def launch(arguments: Arguments) -> None:
     elif launcher != "basic":
         raise InputError(f"the launcher {launcher} runs only sweeps; add -m")
     else:
-        _run_one(_task(arguments, None), overrides)
+        _run_one(_task(arguments), overrides)
 
 
 def _run_one(task: Callable[[DictConfig], None], overrides: list[str]) -> None:
@@ -65,6 +65,7 @@ def _run_one(task: Callable[[DictConfig], None], overrides: list[str]) -> None:
 
 
 def _sweep(arguments: Arguments, configs: list[Config], hydra_config: DictConfig, overrides: list[str]) -> None:
+    """Run the jobs of a sweep through Hydra's launcher, each in a folder of its own under `output_dir`."""
     folder = Path(configs[0].output_dir).expanduser().absolute()
     settings = []
     # Hydra and submitit would expand these in the folder of their own records, which then stays in outputs.
@@ -74,14 +75,16 @@ def _sweep(arguments: Arguments, configs: list[Config], hydra_config: DictConfig
         from joblib import effective_n_jobs
 
         # joblib divides the threads among its workers, so a worker without a job would waste its share.
-        workers = min(effective_n_jobs(hydra_config.launcher.n_jobs), max(len(configs), 2))
+        requested_workers = effective_n_jobs(hydra_config.launcher.n_jobs)
+        useful_workers = max(len(configs), 2)
+        workers = min(requested_workers, useful_workers)
         settings.append(f"hydra.launcher.n_jobs={workers}")
-    _call_hydra(_task(arguments, folder), ["--multirun", *overrides, *settings])
+    _call_hydra(_task(arguments, sweep_folder=folder), ["--multirun", *overrides, *settings])
     print(f"For one table of all jobs: torchffbs --gather {shlex.quote(str(folder))}")
 
 
-def _task(arguments: Arguments, sweep_folder: Path | None) -> Callable[[DictConfig], None]:
-    """Return the function that Hydra calls for each job.
+def _task(arguments: Arguments, sweep_folder: Path | None = None) -> Callable[[DictConfig], None]:
+    """Return the function that Hydra calls for each job, which in a sweep writes under `sweep_folder`.
 
     A launcher pickles it with the files that it closes over, so their names never meet Hydra's grammar.
     """
@@ -103,21 +106,27 @@ def _task(arguments: Arguments, sweep_folder: Path | None) -> Callable[[DictConf
 
 def _call_hydra(task: Callable[[DictConfig], None], words: list[str]) -> None:
     """Run `task` as a Hydra application, which takes its arguments from `sys.argv` alone."""
-    application = hydra.main(f"pkg://{CONFIG_MODULE}", "config", **version_base())(task)
-    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR", "0")
+    as_application = hydra.main(f"pkg://{CONFIG_MODULE}", "config", **version_base())
+    application = as_application(task)
+    saved_argv = sys.argv
+    saved_full_error = os.environ.get("HYDRA_FULL_ERROR", "0")
+    sys.argv = ["torchffbs", *words]
     # Without this variable Hydra prints a traceback and exits, where we want the exception.
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["torchffbs", *words], "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         with explained():
             application()
     finally:
-        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, full_error
+        sys.argv = saved_argv
+        os.environ["HYDRA_FULL_ERROR"] = saved_full_error
 
 
 def _check_gpu(device: str) -> None:
+    """Raise `InputError` unless this machine has the GPU `device`."""
     import torch
 
     count = torch.cuda.device_count()
-    if (torch.device(device).index or 0) >= count:
-        found = f"only {count}" if count else "no"
-        raise InputError(f"device={device}, but torch {torch.__version__} finds {found} GPU; use device=cpu")
+    index = torch.device(device).index or 0
+    if index >= count:
+        how_many = f"only {count}" if count else "no"
+        raise InputError(f"device={device}, but torch {torch.__version__} finds {how_many} GPU; use device=cpu")

@@ -18,5 +18,10 @@ def report(kind: str, message: object) -> None:
 def one_line_warnings() -> Iterator[None]:
     """Show each warning without its source line."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: report("warning", message)
+        warnings.showwarning = _show_warning
         yield
+
+
+def _show_warning(message: Warning | str, *origin: object, **named_origin: object) -> None:
+    """Stand in for `warnings.showwarning`, and ignore what it is told of the warning's class and origin."""
+    report("warning", message)

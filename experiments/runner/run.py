@@ -55,7 +55,8 @@ class Run:
         Give a sampler one on `run.device`, so that its noise is drawn there and need not be copied.
         """
         sequence = np.random.SeedSequence([self._seed, zlib.crc32(purpose.encode())])
-        return torch.Generator(device).manual_seed(int(sequence.generate_state(1)[0]))
+        seed = int(sequence.generate_state(1)[0])
+        return torch.Generator(device).manual_seed(seed)
 
     def log(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
         """Send numbers to the logger. Nested mappings get dotted names."""
@@ -65,9 +66,9 @@ class Run:
         """Return a progress bar, to use in a `with` block and `update()`. Unequal `stages` give it no rate."""
         # A redirected bar, as in a cluster's log, adds a line at each refresh.
         interval = 0.1 if sys.stderr.isatty() else 10.0
-        layout = "{n} of {total} stages done |{bar:10}| {elapsed}, {desc}" if stages else None
+        bar_format = "{n} of {total} stages done |{bar:10}| {elapsed}, {desc}" if stages else None
         return tqdm(
-            desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True, bar_format=layout
+            desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True, bar_format=bar_format
         )
 
     @contextmanager

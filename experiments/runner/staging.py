@@ -17,7 +17,12 @@ _COMPANIONS = {"posterior.nc": ("posterior.csv", "posterior_mean.tif", "posterio
 
 
 class Stage:
-    """A hidden folder whose files will move to `destination`."""
+    """A hidden folder in which a run writes its outputs, until they all move to their destination.
+
+    Attributes:
+        folder: The hidden folder.
+        destination: Where the outputs will be once the run has succeeded.
+    """
 
     def __init__(self, folder: Path, destination: Path, inputs: Sequence[Path]) -> None:
         self.folder = folder
@@ -39,30 +44,56 @@ class Stage:
         """Rename each output into the destination, once nothing is left that could fail halfway."""
         names = [path.relative_to(self.folder) for path in _outputs(self.folder)]
         for name in names:
-            if self.path(name).is_file():
-                with self.path(name).open("rb+") as file:
-                    os.fsync(file.fileno())
-            (self.destination / name).parent.mkdir(parents=True, exist_ok=True)
-        replaced = [name for name in names if (self.destination / name).exists()]
-        stale = [self.destination / other for name in replaced for other in _COMPANIONS.get(str(name), ())]
+            self._prepare_move(name)
+        stale = self._stale_companions(names)
+        # Whoever waits for metrics.json then finds the rest in place.
+        names.sort(key=lambda name: name.name == "metrics.json")
         with _uninterrupted():
             for path in stale:
-                if path.is_file() and not (self.folder / path.name).exists() and not self._is_input(path):
+                if path.is_file() and not self._is_input(path):
                     path.unlink()
-            # Whoever waits for metrics.json then finds the rest in place.
-            for name in sorted(names, key=lambda name: name.name == "metrics.json"):
-                if (self.destination / name).is_dir():  # an earlier store, which then goes with the stage
-                    os.replace(self.destination / name, tempfile.mkdtemp(dir=self.folder) + "/replaced")
-                os.replace(self.folder / name, self.destination / name)
+            for name in names:
+                self._move(name)
+
+    def _prepare_move(self, name: Path) -> None:
+        """Check that the output `name` may move in, flush it to the disk, and make the folder that it moves to."""
+        path = self.path(name)
+        if path.is_file():
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        (self.destination / name).parent.mkdir(parents=True, exist_ok=True)
+
+    def _stale_companions(self, names: list[Path]) -> list[Path]:
+        """Return the files that go with the results that `names` replace, and that this run has not written anew."""
+        stale = []
+        for name in names:
+            if not (self.destination / name).exists():
+                continue
+            for companion in _COMPANIONS.get(str(name), ()):
+                if not (self.folder / companion).exists():
+                    stale.append(self.destination / companion)
+        return stale
+
+    def _move(self, name: Path) -> None:
+        """Rename the output `name` into the destination, in place of any earlier one."""
+        target = self.destination / name
+        if target.is_dir():  # an earlier store, which then goes with the stage
+            discarded = Path(tempfile.mkdtemp(dir=self.folder)) / "replaced"
+            os.replace(target, discarded)
+        os.replace(self.folder / name, target)
 
     def _is_input(self, target: Path) -> bool:
+        """Whether `target` is one of the run's inputs, under any name."""
         return target.exists() and any(path.exists() and target.samefile(path) for path in self._inputs)
 
 
 def _outputs(folder: Path) -> Iterator[Path]:
     """Yield the files under `folder`, and each Zarr store as one."""
     for path in folder.iterdir():
-        yield from _outputs(path) if path.is_dir() and not is_zarr_store(path) else [path]
+        if path.is_dir() and not is_zarr_store(path):
+            yield from _outputs(path)
+        else:
+            yield path
 
 
 @contextmanager
@@ -71,12 +102,14 @@ def staged(destination: Path, inputs: Sequence[Path] = ()) -> Iterator[Stage]:
     created = [folder for folder in (destination, *destination.parents) if not folder.exists()]
     destination.mkdir(parents=True, exist_ok=True)
     # Inside the destination, the stage is on the same file system, where a rename is atomic.
-    stage = Stage(Path(tempfile.mkdtemp(prefix=".unfinished-", dir=destination)), destination, inputs)
+    hidden_folder = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=destination))
+    stage = Stage(hidden_folder, destination, inputs)
     try:
         yield stage
         stage.move_in()
     finally:
         shutil.rmtree(stage.folder, ignore_errors=True)
+        # The folders that were made for the run go too, as far as they are empty.
         with suppress(OSError):
             for folder in created:
                 folder.rmdir()
@@ -102,14 +135,17 @@ def _uninterrupted() -> Iterator[None]:
         yield
         return
     received: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda number, _: received.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
+
+    def remember(number: int, frame: object) -> None:
+        received.append(number)
+
+    saved_handlers = {}
+    for number in (signal.SIGINT, signal.SIGTERM):
+        saved_handlers[number] = signal.signal(number, remember)
     try:
         yield
     finally:
-        for number, handler in handlers.items():
+        for number, handler in saved_handlers.items():
             signal.signal(number, handler)
     if received:
         signal.raise_signal(received[0])

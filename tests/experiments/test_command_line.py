@@ -63,8 +63,10 @@ def test_every_key_is_documented():
 def test_help_lists_experiments_and_keys(command, probe):
     outcome = command("--help", *probe[:2])
     assert outcome.status == 0
-    for word in ("fill", "timing", "crps", "gibbs", "tpw", "scaling", "Reports its", "width=", "holdout="):
-        assert word in outcome.out
+    # Several of these words also occur in the prose and the examples, so each must start a row of its own.
+    for row in ("fill ", "timing ", "crps ", "gibbs ", "tpw ", "scaling ", "width=", "holdout="):
+        assert f"\n  {row}" in outcome.out
+    assert "Reports its" in outcome.out
 
 
 def test_help_and_mistakes_do_not_load_torch():
