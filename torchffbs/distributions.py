@@ -21,7 +21,7 @@ __all__ = ["StateSpace"]
 
 
 class _FieldsWithGaps(constraints.Constraint):
-    """`(T, n)` values, each finite or NaN."""
+    """The support of `StateSpace`: `(T, n)` values, each finite or NaN."""
 
     event_dim = 2
 
@@ -37,7 +37,7 @@ class StateSpace(Distribution):
 
     Args:
         model: The model.
-        steps: `T`.
+        steps: The number of steps, `T`.
         hierarchy: The pattern. Without one, draws are exact, as in `simulate`, and each other use builds
             `Hierarchy.build(model.locations)`. In a sampler's loop, pass one.
         validate_args: As for any distribution. The model and the data are checked whatever it is.
@@ -53,14 +53,19 @@ class StateSpace(Distribution):
     ) -> None:
         with torch.no_grad():
             terms = Terms.of(model, borrow=True)
-            self.model, self.steps, self.hierarchy = model, require_count(steps, "steps"), hierarchy
+            self.model = model
+            self.steps = require_count(steps, "steps")
+            self.hierarchy = hierarchy
             self._outputs = terms.outputs
             gaps = self._no_data()
-            super().__init__(torch.Size(terms.check_against(gaps)), gaps.shape, validate_args)
+            batch_shape = torch.Size(terms.check_against(gaps))
+            super().__init__(batch_shape, event_shape=gaps.shape, validate_args=validate_args)
 
     def _no_data(self) -> Tensor:
+        """An event in which every value is missing."""
         locations = as_locations(self.model.locations)
-        return locations.new_full((), torch.nan, dtype=result_dtype(locations)).expand(self.steps, self._outputs)
+        gap = locations.new_full((), torch.nan, dtype=result_dtype(locations))
+        return gap.expand(self.steps, self._outputs)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "StateSpace":
         """The same distribution with more batch entries. They are independent, and share their factors."""
@@ -68,7 +73,9 @@ class StateSpace(Distribution):
         if broadcast_batches({"the model": self.batch_shape, "batch_shape": shape}) != shape:
             raise InputError(f"batch_shape is {shape}; it must hold the present one, {tuple(self.batch_shape)}.")
         wider = copy.copy(self) if _instance is None else _instance
-        wider.model, wider.steps, wider.hierarchy = self.model, self.steps, self.hierarchy
+        wider.model = self.model
+        wider.steps = self.steps
+        wider.hierarchy = self.hierarchy
         wider._outputs = self._outputs
         Distribution.__init__(wider, torch.Size(shape), self.event_shape, self._validate_args)
         return wider
@@ -94,21 +101,22 @@ class StateSpace(Distribution):
         return simulate(model, self.steps, hierarchy=self.hierarchy, generator=generator).y
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """As `rsample`, without gradients."""
+        """`(*sample_shape, *batch, steps, n)` data without gaps, and without gradients."""
         with torch.no_grad():
             return self.rsample(sample_shape, generator=generator)
 
     @property
     @entry_point
     def mean(self) -> Tensor:
-        """`(*batch, steps, n)`."""
+        """The `(*batch, steps, n)` mean of the data."""
         states = hvf(self.model, self._no_data(), self.hierarchy).mean
-        return Terms.of(self.model, borrow=True).measure(states).expand(*self.batch_shape, -1, -1)
+        terms = Terms.of(self.model, borrow=True)
+        return terms.measure(states).expand(*self.batch_shape, -1, -1)
 
     @property
     @entry_point
     def variance(self) -> Tensor:
-        """`(*batch, steps, n)`: the filter's forecast variance, plus the noise."""
+        """The `(*batch, steps, n)` variance of the data: the filter's forecast variance, plus the noise."""
         if self.model.observation is not None or self.model.noise_covariance is not None:
             raise InputError("variance takes no observation or noise_covariance; estimate it from sample().")
         of_states = hvf(self.model, self._no_data(), self.hierarchy).variance

@@ -22,8 +22,8 @@ class ApproximationError(NamedTuple):
         errors: `(*batch, T, n)`.
     """
 
-    rms: Tensor  # (*batch,): over all times and locations
-    errors: Tensor  # (*batch, T, n)
+    rms: Tensor
+    errors: Tensor
 
 
 @entry_point
@@ -46,23 +46,26 @@ def approximation_error(
     Args:
         model: The model.
         y: The data, as for `hvs`.
-        hierarchy: The one to judge.
-        tolerance: Of the exact posterior that it is compared with.
+        hierarchy: The hierarchy to judge; by default `Hierarchy.build(model.locations)`.
+        tolerance: The tolerance of the exact posterior that it is compared with.
         neighbours: As for `hvs`.
         num_samples: How many draws the standard deviations come from.
-        generator: The source of their randomness.
+        generator: The source of those draws; by default one with a fixed seed.
     """
     require_count(num_samples, "num_samples", 5)
-    hierarchy = Hierarchy.build(model.locations) if hierarchy is None else hierarchy
+    if hierarchy is None:
+        hierarchy = Hierarchy.build(model.locations)
     approximate = hvs(model, y, hierarchy).mean
-    generator = torch.Generator(approximate.device).manual_seed(0) if generator is None else generator
+    if generator is None:
+        generator = torch.Generator(approximate.device).manual_seed(0)
     exact = hvs(model, y, hierarchy, tolerance, neighbours=neighbours)
     difference = approximate - exact.mean
     try:
         variance = exact.estimate_variance(num_samples, generator)
     except OutOfReachError:
-        del exact
+        del exact  # frees its factors before the next are made
         variance = hvs(model, y, hierarchy).estimate_variance(num_samples, generator)
     variance *= num_samples / (num_samples - 2)  # so that its inverse, which the errors are scaled by, has no bias
     errors = torch.where(variance > 0, difference / variance.sqrt(), 0)
-    return ApproximationError(errors.square().mean((-2, -1)).sqrt(), errors)
+    rms = errors.square().mean((-2, -1)).sqrt()
+    return ApproximationError(rms, errors)

@@ -1,8 +1,12 @@
 """The exact posterior, by conjugate gradients with hierarchical smoothers as the preconditioner.
 
-With `P` the prior covariance of the whole path, the mean is `prior mean + P H' a`, where
-`(H P H' + R) a = y - H prior mean`. If a solve leaves the residual `r`, the mean's error `e` has `e' J e <= r' R^-1 r`,
-where `J` is the posterior precision. That bound knows no offset, unit or growth, so the stopping rule uses it.
+With `P` the prior covariance of the whole path, the mean is `prior mean + P H' a`. The *weighted residuals*
+`a = R^-1 (y - H mean)` solve `(H P H' + R) a = y - H prior mean`. If a solve leaves the residual `r`, the mean's error
+`e` has `e' J e <= r' R^-1 r`, where `J` is the posterior precision. That bound knows no offset, unit or growth, so the
+stopping rule uses it.
+
+Paths are `(1 + T, rows, c)`, with `x_0` first. Observed values are `(trees, m, c)`. A method whose name ends in an
+underscore overwrites its argument.
 """
 
 from collections.abc import Callable
@@ -21,21 +25,29 @@ from torchffbs.solvers.conjugate_gradients import StoppingRule, conjugate_steps
 from torchffbs.solvers.forms import WholeCovariance
 
 ERROR_IN_SD = 30  # times the tolerance: the error that is allowed for each number that the data fix
-_LEAST_FREEDOM = 1e-6
+_LEAST_FREEDOM = 1e-6  # so that data which fix nothing still have a limit that can be met
 _SHORTEST_STEP = 0.02  # a good preconditioner gives steps near 1, and one that rounding has spoilt far shorter ones
 
 
-class Solution(NamedTuple):
+class ExactMean(NamedTuple):
     """An exact smoothing mean, and how it was reached."""
 
     states: Tensor  # (1 + T, rows, c): x_0, then the path
-    a: Tensor  # (trees, m, c)
+    weighted_residuals: Tensor  # (trees, m, c): a
     iterations: int
-    residual: float
+    residual: float  # the largest relative one that conjugate gradients left
 
 
 class ExactSmoother:
-    """Solves one problem for any inputs. `form` gives the form of each of its covariances."""
+    """Gives one problem's exact smoothing mean, for any inputs.
+
+    Args:
+        problem: The model, and the gaps of the data.
+        preconditioner: Of this problem, or of a similar one with the same gaps.
+        form: Gives the operator of each of the problem's whole covariances.
+        tolerance: As for `hvs`.
+        max_iterations: Where conjugate gradients stop, with a warning.
+    """
 
     def __init__(
         self,
@@ -45,126 +57,172 @@ class ExactSmoother:
         tolerance: float,
         max_iterations: int,
     ) -> None:
-        self._problem, self._preconditioner, self._form = problem, preconditioner, form
-        self._tolerance, self._max_iterations = tolerance, max_iterations
-        self._precision = torch.cat([problem.precisions(span) for span in problem.spans(1)])[..., None]
+        self._problem = problem
+        self._preconditioner = preconditioner
+        self._form = form
+        self._tolerance = tolerance
+        self._max_iterations = max_iterations
+        self._precisions = problem.all_precisions()
         self._places = preconditioner.observed.places(problem)
-        weights = self._observe(self._precision)
-        self._weights, self._noise = weights.detach(), weights.where(weights > 0, torch.inf).reciprocal()
+        weights = self._observe(self._precisions)
+        self._weights = weights.detach()  # (trees, m, 1): the diagonal of R^-1, and zero for padding
+        self._noise = weights.where(weights > 0, torch.inf).reciprocal()  # the diagonal of R, and zero for padding
 
     def precisions(self, span: range) -> Tensor:
         """The `(k, rows)` diagonals of `D`."""
-        return self._precision[span.start : span.stop, :, 0]
+        return self._precisions[span.start : span.stop, :, 0]
 
-    def solve(self, inputs: Inputs) -> Solution:
+    def solve(self, inputs: Inputs) -> ExactMean:
         """The exact smoothing mean for these inputs; differentiable."""
-        problem, (drive, data) = self._problem, self._gathered(inputs)
-        if not (problem.records_graph and torch.is_grad_enabled()):
-            return self._condition(self._propagate_(drive), data)
-        with torch.no_grad():
-            solution = self._condition(self._propagate_(drive.clone()), data)
-            g = self._pull_back_(self.spread(solution.a))
-        # The solution and some multipliers g satisfy
-        #     x_t = E x_{t-1} + drive_t + Q g_t,    g_t = E' g_{t+1} + H' a_t,    H x_t = y_t - R a_t.
-        # So a change of any term acts as its change to these right-hand sides would, with x, g and a held fixed.
-        evolutions, zero = [problem.evolution(t) for t in range(problem.steps)], torch.zeros_like(g[0])
-        moved = [zero, *(move(evolution, solution.states[t]) for t, evolution in enumerate(evolutions))]
-        pulled = [*(move(evolution, g[t + 1], transposed=True) for t, evolution in enumerate(evolutions)), zero]
-        drive = torch.stack(moved) + drive + self._covariances_times(g)
-        states, a = _Implicit.apply(drive, torch.stack(pulled), data - self._noise * solution.a, solution, self)
-        return solution._replace(states=states, a=a)
+        drive, data = self._gather(inputs)
+        if self._problem.records_graph and torch.is_grad_enabled():
+            return self._solve_with_gradient(drive, data)
+        return self._condition_(self._propagate_(drive), data)
 
-    def _gathered(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
-        """The start and the forcing as `(1 + T, rows, c)`, and the observed data."""
-        spans, drive = self._problem.spans(inputs.start.shape[1]), [inputs.start[None]]
+    def _gather(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The *drive*, which is the initial mean and then each step's forcing, as a path; and the observed data."""
+        spans = self._problem.spans(inputs.start.shape[1])
+        parts = [inputs.start[None]]
         for span in spans:
             forcing = inputs.forcing(span)
-            drive.append(
-                (inputs.start.new_zeros(()) if forcing is None else forcing).expand(len(span), *drive[0].shape[1:])
-            )
-        return torch.cat(drive).contiguous(), self._observe(torch.cat([inputs.data(span) for span in spans]))
+            if forcing is None:
+                forcing = inputs.start.new_zeros(())
+            parts.append(forcing.expand(len(span), *inputs.start.shape))
+        drive = torch.cat(parts).contiguous()
+        data = torch.cat([inputs.data(span) for span in spans])
+        return drive, self._observe(data)
 
-    # The prior covariance of the states is a sweep back, the covariances, and a sweep forward.
+    def _solve_with_gradient(self, drive: Tensor, data: Tensor) -> ExactMean:
+        """Solve without a graph, and then tie the result to the equations that it satisfies.
 
-    def _pull_back_(self, g: Tensor) -> Tensor:
+        With some multipliers `g`, those are
+
+        ```
+        x_t = E x_{t-1} + drive_t + Q g_t,    g_t = E' g_{t+1} + H' a_t,    H x_t = y_t - R a_t.
+        ```
+
+        So a change of any term acts as its change to these right-hand sides would, with `x`, `g` and `a` held fixed.
+        """
+        with torch.no_grad():
+            exact = self._condition_(self._propagate_(drive.clone()), data)
+            g = self._propagate_back_(self.spread(exact.weighted_residuals))
+
+        evolutions = [self._problem.evolution(t) for t in range(self._problem.steps)]
+        zero = torch.zeros_like(g[0])
+        moved = [move(evolution, exact.states[t]) for t, evolution in enumerate(evolutions)]
+        moved_back = [move(evolution, g[t + 1], transposed=True) for t, evolution in enumerate(evolutions)]
+        for_states = torch.stack([zero, *moved]) + drive + self._covariances_times(g)
+        for_multipliers = torch.stack([*moved_back, zero])
+        for_data = data - self._noise * exact.weighted_residuals
+        states, weighted_residuals = _Implicit.apply(for_states, for_multipliers, for_data, exact, self)
+        return exact._replace(states=states, weighted_residuals=weighted_residuals)
+
+    def _prior_times_(self, path: Tensor) -> Tensor:
+        """`P path`: a sweep back, the covariances, and a sweep forward."""
+        return self._propagate_(self._covariances_times(self._propagate_back_(path)))
+
+    def _propagate_back_(self, g: Tensor) -> Tensor:
+        """`g_{t-1} += E' g_t`, from the last step back."""
         for span in reversed(self._problem.spans(g.shape[2])):
             self._problem.evolution(span.start).accumulate(g[span.start : span.stop + 1], transposed=True)
         return g
 
     def _covariances_times(self, g: Tensor) -> Tensor:
-        problem, terms = self._problem, self._problem.terms
-        out = allocate(g, *g.shape)
-        runs = ((terms.innovation[span.start], span) for span in problem.spans(g.shape[2]))
-        for covariance, span in ((terms.initial, range(-1, 0)), *runs):
-            steps = slice(span.start + 1, span.stop + 1)
-            out[steps] = problem.from_user_order(self._form(covariance).apply(problem.to_user_order(g[steps])))
-        return out
+        """The initial covariance times `g_0`, and `Q_t g_t` for each step."""
+        problem = self._problem
+        runs = [(problem.terms.initial, slice(0, 1))]
+        for span in problem.spans(g.shape[2]):
+            runs.append((problem.terms.innovation[span.start], slice(span.start + 1, span.stop + 1)))
+        product = allocate(g, *g.shape)
+        for covariance, steps in runs:
+            operator = self._form(covariance)
+            product[steps] = problem.from_user_order(operator.apply(problem.to_user_order(g[steps])))
+        return product
 
     def _propagate_(self, x: Tensor) -> Tensor:
+        """`x_t += E x_{t-1}`, from the first step on."""
         for span in self._problem.spans(x.shape[2]):
             self._problem.evolution(span.start).accumulate(x[span.start : span.stop + 1])
         return x
 
-    def _prior_times_(self, pushes: Tensor) -> Tensor:
-        return self._propagate_(self._covariances_times(self._pull_back_(pushes)))
-
     def _observe(self, path: Tensor) -> Tensor:
+        """`H path`, for `(T, rows, c)` states without `x_0`."""
         return self._preconditioner.observed.take(path, self._places)
 
-    def spread(self, a: Tensor) -> Tensor:
-        """`H' a`, with a first step of zeros for `x_0`."""
-        out = allocate(a, 1 + self._problem.steps, self._problem.layout.rows, a.shape[2]).zero_()
-        out[1:].flatten(0, 1).index_copy_(0, self._places, a.flatten(0, 1))
-        return out
+    def spread(self, values: Tensor) -> Tensor:
+        """`H' values` as a path, with zeros for `x_0`."""
+        path = allocate(values, 1 + self._problem.steps, self._problem.layout.rows, values.shape[2]).zero_()
+        path[1:].flatten(0, 1).index_copy_(0, self._places, values.flatten(0, 1))
+        return path
 
-    def _condition(self, states: Tensor, data: Tensor, unit: Tensor | float = 1.0) -> Solution:
-        """Turn a prior mean into the posterior one, in place. `unit` scales the noise's sd."""
-        preconditioner, is_real = self._preconditioner, (self._weights > 0).to(states)
+    def _freedom(self) -> Tensor:
+        """`(trees, 1, 1)`: about how many numbers the data fix."""
+        return self._preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
+
+    def _condition_(self, states: Tensor, data: Tensor, unit: Tensor | float = 1.0) -> ExactMean:
+        """Turn a prior mean into the posterior one, in place. `unit` scales the noise's sd in the stopping rule."""
+        is_real = (self._weights > 0).to(states)
         residual = (data - self._observe(states[1:])).mul_(is_real)
-        limit = (ERROR_IN_SD * self._tolerance * unit) ** 2 * preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
-        rule, a = StoppingRule(residual, self._tolerance, self._weights, limit), torch.zeros_like(residual)
-        moves = []  # P H' times the latest direction
+        limit = (ERROR_IN_SD * self._tolerance * unit) ** 2 * self._freedom()
+        rule = StoppingRule(residual, self._tolerance, self._weights, limit)
+        weighted_residuals = torch.zeros_like(residual)
+        state_directions = []  # P H' times the latest direction, until it has been added to the states
 
-        def apply(direction: Tensor) -> Tensor:
-            moves.append(self._prior_times_(self.spread(direction)))
-            return self._observe(moves[0][1:]).mul_(is_real).addcmul_(self._noise, direction)
+        def data_covariance_times(direction: Tensor) -> Tensor:
+            state_directions.append(self._prior_times_(self.spread(direction)))
+            return self._observe(state_directions[0][1:]).mul_(is_real).addcmul_(self._noise, direction)
 
-        steps, iterations = conjugate_steps(apply, preconditioner, a, residual), 0
+        step_lengths = conjugate_steps(data_covariance_times, self._preconditioner, weighted_residuals, residual)
+        iterations = 0
         excess = float(rule.excess(residual))
         while excess > 1 and iterations < self._max_iterations:
-            length, iterations = next(steps), iterations + 1
+            length = next(step_lengths)
+            iterations += 1
             # Adding each step to the states loses less to rounding than one product with the sum would.
-            states.addcmul_(moves.pop(), self._by_row(length))
+            states.addcmul_(state_directions.pop(), self._by_row(length))
+            # Both are read back together, since each reading makes a GPU wait.
             excess, shortest = torch.stack([rule.excess(residual), length.where(length != 0, 1).min()]).tolist()
             if shortest < _SHORTEST_STEP:
-                preconditioner.stop_rounding()
-        residual = (data - self._observe(states[1:])).mul_(is_real).addcmul_(self._noise, a, value=-1)
-        return Solution(states, a, iterations, rule.checked(residual, iterations))
+                self._preconditioner.stop_rounding()
 
-    def _by_row(self, x: Tensor) -> Tensor:
-        """`(trees, 1, c)`, to broadcast against `(rows, c)`."""
-        return x[0] if len(x) == 1 else x[self._problem.layout.tree_of_row, 0]
+        true_residual = (data - self._observe(states[1:])).mul_(is_real)
+        true_residual.addcmul_(self._noise, weighted_residuals, value=-1)
+        return ExactMean(states, weighted_residuals, iterations, residual=rule.checked(true_residual, iterations))
 
-    def adjoint(self, of_states: Tensor, of_a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The gradients of the three right-hand sides in `solve`. The system is symmetric, so they solve it too."""
-        problem, freedom = self._problem, self._preconditioner.freedom.clamp_min(_LEAST_FREEDOM)
+    def _by_row(self, by_tree: Tensor) -> Tensor:
+        """`(trees, 1, c)` numbers, in a shape that broadcasts against `(rows, c)`."""
+        return by_tree[0] if len(by_tree) == 1 else by_tree[self._problem.layout.tree_of_row, 0]
+
+    def adjoint(self, of_states: Tensor, of_residuals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The gradients of the right-hand sides in `_solve_with_gradient`, from those of `x` and `a`.
+
+        The system is symmetric, so they solve it too.
+        """
         # A gradient of one over the posterior sd moves the states by about a posterior sd, or more.
-        squares = problem.layout.to_states(of_states.square().mean(0)).mean(1, keepdim=True)
-        unit = (squares * freedom / self._weights.sum(1, keepdim=True)).nan_to_num(0.0, 0.0)
-        unit += (self._weights * of_a.square()).mean(1, keepdim=True)
-        states, a, *_ = self._condition(self._prior_times_(of_states.clone()), -of_a, unit.sqrt())
-        return self._pull_back_(self.spread(a).add_(of_states)), states, -a
+        mean_square = self._problem.layout.to_states(of_states.square().mean(0)).mean(1, keepdim=True)
+        squared_unit = (mean_square * self._freedom() / self._weights.sum(1, keepdim=True)).nan_to_num(0.0, 0.0)
+        squared_unit += (self._weights * of_residuals.square()).mean(1, keepdim=True)
+        exact = self._condition_(self._prior_times_(of_states.clone()), -of_residuals, squared_unit.sqrt())
+        multipliers = self._propagate_back_(self.spread(exact.weighted_residuals).add_(of_states))
+        return multipliers, exact.states, -exact.weighted_residuals
 
 
 class _Implicit(torch.autograd.Function):
+    """An `ExactMean`, as a function of the right-hand sides of the equations that it satisfies."""
+
     @staticmethod
     def forward(
-        ctx: Any, drive: Tensor, pushes: Tensor, data: Tensor, solution: Solution, smoother: ExactSmoother
+        ctx: Any,
+        for_states: Tensor,
+        for_multipliers: Tensor,
+        for_data: Tensor,
+        exact: ExactMean,
+        smoother: ExactSmoother,
     ) -> tuple[Tensor, Tensor]:
         ctx.smoother = smoother
-        return solution.states.clone(), solution.a.clone()
+        return exact.states.clone(), exact.weighted_residuals.clone()
 
     @staticmethod
     @first_order
-    def backward(ctx: Any, of_states: Tensor, of_a: Tensor) -> tuple[Tensor | None, ...]:
-        return *ctx.smoother.adjoint(of_states.contiguous(), of_a), None, None
+    def backward(ctx: Any, of_states: Tensor, of_residuals: Tensor) -> tuple[Tensor | None, ...]:
+        return *ctx.smoother.adjoint(of_states.contiguous(), of_residuals), None, None

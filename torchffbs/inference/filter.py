@@ -1,4 +1,4 @@
-"""The hierarchical Vecchia filter (Algorithm 5)."""
+"""The entry points `hvf` and `log_likelihood`, which run Algorithm 5 (see `algorithms.py`) on a user's model."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,13 @@ from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.factor import Factor, row_squares
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.factor_history import factor_steps
+from torchffbs.inference.arguments import CheckedCall, read_call
+from torchffbs.inference.factor_history import FactorRecursion
 from torchffbs.inference.linearised import linearised, start_of
-from torchffbs.inference.means import Filter
-from torchffbs.inference.problem import Problem, read_call
+from torchffbs.inference.means import Filter, last_state
+from torchffbs.inference.problem import Problem
 from torchffbs.inference.state import FilterState
-from torchffbs.models.state_space import StateSpaceModel, Terms
+from torchffbs.models.state_space import StateSpaceModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Filtered:
         state: The last step, to continue or forecast from.
         forecast_factors: With `keep_factors`, each step's factor before its data. Batch axes along which
             series share a factor have size 1.
-        filter_factors: The same, after its data.
+        filter_factors: With `keep_factors`, each step's factor after its data, with the same batch axes.
     """
 
     mean: Tensor
@@ -61,84 +62,98 @@ def hvf(
             time-varying terms then cover the new steps only.
         keep_factors: Whether to return every step's factors.
     """
-    terms, data, tree, like = read_call(model, y, hierarchy, state, borrow=True)
-
-    return filtered(terms, data, tree, like, state, keep_factors)
-
-
-def filtered(
-    terms: Terms,
-    y: Tensor,
-    hierarchy: Hierarchy,
-    like: Tensor,
-    state: FilterState | None = None,
-    keep_factors: bool = False,
-) -> Filtered:
-    """`hvf` on the results of `read_call`. With `Dynamics`, each step is linearised about the mean before it."""
-    terms.require_coefficients("The filter")
-    if terms.dynamics is None:
-        return _linear(terms, y, hierarchy, like, state, keep_factors)
-    means, variances = [], []
-    forecasts: list[Factor] = []
-    factors: list[Factor] = []
-    for t, values in enumerate(y.split(1, -2)):
-        before = start_of(terms) if state is None else state.mean[..., None, :].to(y.device)
-        step = _linear(linearised(terms.at([t]), before), values, hierarchy, like, state, keep_factors)
-        means.append(step.mean)
-        variances.append(step.variance)
-        forecasts, factors, state = (
-            forecasts + (step.forecast_factors or []),
-            factors + (step.filter_factors or []),
-            step.state,
-        )
-    mean, variance = (torch.cat(torch.broadcast_tensors(*parts), -2) for parts in (means, variances))
-    return Filtered(mean, variance, step.log_likelihood, step.state, forecasts or None, factors or None)
-
-
-def _linear(
-    terms: Terms, data: Tensor, tree: Hierarchy, like: Tensor, state: FilterState | None, keep_factors: bool
-) -> Filtered:
-    def attempt(working: Tensor, jitter: float) -> Filtered:
-        problem = Problem(terms, data, tree, working, state, single_pass=True)
-        run = Filter(problem, like)
-        means, variances = [], []
-        forecasts: list[Factor] = []
-        factors: list[Factor] = []
-        spans = factor_steps(
-            problem, problem.initial_factor(), jitter, overwrite=not keep_factors, keep_forecasts=keep_factors
-        )
-        for steps, found in run.run(spans):
-            means.append(problem.fields(found.means)[0].to(like))
-            variances.append(
-                problem.to_user_order(row_squares(steps.factors).mT[None])[0, ..., : problem.size, :].mT.to(like)
-            )
-            if steps.forecasts is not None:
-                forecasts += map(problem.factor, steps.forecasts.to(like).unbind())
-                factors += map(problem.factor, steps.factors.to(like).unbind())
-        mean = torch.cat(means, -2).contiguous()
-        variance = torch.cat(variances, -2).expand_as(mean).contiguous()
-        total = run.state.log_likelihood.to(like)
-        return Filtered(mean, variance, total, run.state, forecasts or None, factors or None)
-
-    return with_fallbacks(attempt, like)
+    call = read_call(model, y, hierarchy, state, borrow=True)
+    return run_filter(call, state, keep_factors)
 
 
 @entry_point
 def log_likelihood(model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None = None) -> Tensor:
     """The filter's `(*batch,)` log-likelihood alone. Without gradients, its memory does not grow with `T`."""
-    terms, data, tree, like = read_call(model, y, hierarchy, borrow=True)
-    if terms.dynamics is not None:
-        return filtered(terms, data, tree, like).log_likelihood
+    call = read_call(model, y, hierarchy, borrow=True)
+    if call.terms.dynamics is not None:
+        return run_filter(call).log_likelihood
 
-    def attempt(working: Tensor, jitter: float) -> Tensor:
-        return last_state(Problem(terms, data, tree, working, single_pass=True), jitter, like).log_likelihood.to(like)
+    def attempt(working_like: Tensor, jitter: float) -> Tensor:
+        problem = Problem(call.terms, call.y, call.hierarchy, working_like, single_pass=True)
+        state = last_state(problem, jitter, call.result_like)
+        return state.log_likelihood.to(call.result_like)
 
-    return with_fallbacks(attempt, like)
+    return with_fallbacks(attempt, call.result_like)
 
 
-def last_state(problem: Problem, jitter: float, like: Tensor) -> FilterState:
-    """Run the filter, and keep only where it ends."""
-    run = Filter(problem, like)
-    for _ in run.run(factor_steps(problem, problem.initial_factor(), jitter, overwrite=True)):
-        pass
-    return run.state
+def run_filter(call: CheckedCall, state: FilterState | None = None, keep_factors: bool = False) -> Filtered:
+    """Do the work of `hvf`, for arguments that are checked already."""
+    call.terms.require_coefficients("The filter")
+    if call.terms.dynamics is None:
+        return _linear_filter(call, state, keep_factors)
+    return _extended_filter(call, state, keep_factors)
+
+
+def _linear_filter(call: CheckedCall, state: FilterState | None, keep_factors: bool) -> Filtered:
+    """Filter a linear model, in float64 or with jitter if it fails without."""
+
+    def attempt(working_like: Tensor, jitter: float) -> Filtered:
+        problem = Problem(call.terms, call.y, call.hierarchy, working_like, state, single_pass=True)
+        return _filter_problem(problem, jitter, call.result_like, keep_factors)
+
+    return with_fallbacks(attempt, call.result_like)
+
+
+def _filter_problem(problem: Problem, jitter: float, result_like: Tensor, keep_factors: bool) -> Filtered:
+    """Run Algorithm 5, and put each span's results into users' shapes before the next span overwrites them."""
+    means = []
+    variances = []
+    forecast_factors: list[Factor] = []
+    filter_factors: list[Factor] = []
+    forward_filter = Filter(problem, result_like)
+    for steps, forward in forward_filter.run(
+        FactorRecursion(problem, jitter, overwrite=not keep_factors, keep_forecasts=keep_factors)
+    ):
+        means.append(problem.fields(forward.means)[0].to(result_like))
+        variances.append(_variances(problem, steps.factors).to(result_like))
+        if steps.forecasts is not None:
+            forecast_factors += map(problem.factor, steps.forecasts.to(result_like).unbind())
+            filter_factors += map(problem.factor, steps.factors.to(result_like).unbind())
+
+    mean = torch.cat(means, -2).contiguous()
+    return Filtered(
+        mean=mean,
+        variance=torch.cat(variances, -2).expand_as(mean).contiguous(),
+        log_likelihood=forward_filter.state.log_likelihood.to(result_like),
+        state=forward_filter.state,
+        forecast_factors=forecast_factors or None,
+        filter_factors=filter_factors or None,
+    )
+
+
+def _variances(problem: Problem, factors: Tensor) -> Tensor:
+    """The `(*tree_batch, k, size)` diagonals of `L L'`, for `(k, rows, width)` factors."""
+    steps_as_columns = row_squares(factors).mT[None]
+    return problem.to_user_order(steps_as_columns)[0, ..., : problem.size, :].mT
+
+
+def _extended_filter(call: CheckedCall, state: FilterState | None, keep_factors: bool) -> Filtered:
+    """Filter a model with `Dynamics`, one step at a time. Each is linearised about the mean before it."""
+    means = []
+    variances = []
+    forecast_factors: list[Factor] = []
+    filter_factors: list[Factor] = []
+    for step, values in enumerate(call.y.split(1, -2)):
+        previous_mean = start_of(call.terms) if state is None else state.mean[..., None, :].to(call.y.device)
+        one_step = call._replace(terms=linearised(call.terms.at([step]), previous_mean), y=values)
+        filtered = _linear_filter(one_step, state, keep_factors)
+        del one_step  # its Jacobian, before the next is made
+        means.append(filtered.mean)
+        variances.append(filtered.variance)
+        forecast_factors += filtered.forecast_factors or []
+        filter_factors += filtered.filter_factors or []
+        state = filtered.state
+
+    return Filtered(
+        mean=torch.cat(torch.broadcast_tensors(*means), -2),
+        variance=torch.cat(torch.broadcast_tensors(*variances), -2),
+        log_likelihood=filtered.log_likelihood,
+        state=filtered.state,
+        forecast_factors=forecast_factors or None,
+        filter_factors=filter_factors or None,
+    )

@@ -3,6 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,9 +12,11 @@ from torch import Tensor
 from torchffbs.base.arrays import require_count
 from torchffbs.base.entry_points import entry_point
 from torchffbs.errors import InputError
-from torchffbs.inference.prior import chunk_sizes, stack_fields
-from torchffbs.inference.problem import Inputs, Problem
-from torchffbs.inference.regression import Regression, Solver
+from torchffbs.inference.algorithms import LinearSmoother, scalable_ffbs
+from torchffbs.inference.paths import stack_fields
+from torchffbs.inference.prior import PriorDraws, chunk_sizes
+from torchffbs.inference.problem import Problem
+from torchffbs.inference.regression import Regression
 
 
 class JointDraws(NamedTuple):
@@ -24,46 +27,54 @@ class JointDraws(NamedTuple):
 
 
 class LinearPosterior(ABC):
-    """The mean is the smoothed data, and a draw is the same for data and means to which prior draws were added."""
+    """A Gaussian posterior of the whole path. A subclass supplies a smoother, and draws from the prior.
+
+    The mean is the smoothed data. Draws come from Algorithm 7, which smooths inputs to which prior draws were added.
+    """
 
     mean: Tensor
     log_likelihood: Tensor
     coefficients: Tensor | None = None
     coefficient_covariance: Tensor | None = None
     _problem: Problem
-    _like: Tensor
+    _like: Tensor  # has the dtype and device of the results
     _regression: Regression | None = None
-    _copies = 1  # see chunk_sizes
+    _copies = 1  # of a draw's temporaries that the smoother holds, which sets how many draws are made at a time
 
     @abstractmethod
-    def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
-        """The smoother for so many draws, and their inputs."""
+    def _sampler(self, count: int, generator: torch.Generator | None) -> tuple[LinearSmoother, PriorDraws]:
+        """The smoother and the prior draws from which Algorithm 7 makes `count` posterior draws."""
 
-    def _solve_mean(self, solver: Solver, of_covariates: Solver) -> Tensor | float:
-        """Set the mean and the coefficients; return what integrating those out adds to the log-likelihood."""
-        problem, like = self._problem, self._like
+    def _solve_mean(self, smoother: LinearSmoother, covariate_smoother: LinearSmoother) -> Tensor | float:
+        """Set the mean and any free coefficients; return what integrating those out adds to the log-likelihood."""
+        problem = self._problem
         if not problem.terms.has_free_coefficients:
-            self.mean = stack_fields(problem, solver(problem.inputs())[0], like)[0]
+            self.mean = stack_fields(problem, smoother(problem.inputs()).means, self._like)[0]
             return 0.0
-        self._regression = regression = Regression(problem, of_covariates)
-        path, coefficients = regression.solve(solver, problem.inputs())
-        self.mean, self.coefficients = (
-            stack_fields(problem, path, like)[0],
-            regression.as_given(coefficients)[0].to(like),
-        )
-        self.coefficient_covariance = regression.covariance.to(like)
+        regression = Regression(problem, covariate_smoother)
+        self._regression = regression
+        path, coefficients = regression.solve(smoother, problem.inputs())
+        self.mean = stack_fields(problem, path, self._like)[0]
+        self.coefficients = regression.for_user(coefficients)[0].to(self._like)
+        self.coefficient_covariance = regression.covariance.to(self._like)
         return regression.log_gain(coefficients)
 
     @entry_point
     def _draw(self, count: int, generator: torch.Generator | None) -> JointDraws:
-        problem, like, (solver, inputs) = self._problem, self._like, self._perturbed(count, generator)
+        """One chunk of draws. Without free coefficients, an empty tensor stands for theirs."""
+        problem = self._problem
+        smoother, prior_draws = self._sampler(count, generator)
         if self._regression is None:
-            return JointDraws(stack_fields(problem, solver(inputs)[0], like), like)
-        path, coefficients = self._regression.solve(solver, inputs)
-        return JointDraws(stack_fields(problem, path, like), self._regression.as_given(coefficients).to(like))
+            path = scalable_ffbs(problem.inputs(), prior_draws, smoother).means
+            return JointDraws(stack_fields(problem, path, self._like), coefficients=self._like)
+        with_coefficients = partial(self._regression.solve, smoother)
+        path, coefficients = scalable_ffbs(problem.inputs(), prior_draws, with_coefficients)
+        x = stack_fields(problem, path, self._like)
+        return JointDraws(x, self._regression.for_user(coefficients).to(self._like))
 
     def _chunks(self, num_samples: int, generator: torch.Generator | None) -> Iterator[JointDraws]:
-        return (self._draw(count, generator) for count in chunk_sizes(self._problem, num_samples, self._copies))
+        counts = chunk_sizes(self._problem, num_samples, self._copies)
+        return (self._draw(count, generator) for count in counts)
 
     def sample_chunks(self, num_samples: int, *, generator: torch.Generator | None = None) -> Iterator[Tensor]:
         """The draws of `sample`, a few at a time, for when they do not all fit in memory."""
@@ -82,8 +93,12 @@ class LinearPosterior(ABC):
         """The draws of `sample`, and the covariates' coefficients that go with each."""
         if self._regression is None:
             raise InputError("This model has no coefficients to draw; give it covariates and no coefficients.")
-        chunks = self._chunks(require_count(num_samples, "num_samples"), generator)
-        return JointDraws._make(map(torch.cat, zip(*chunks, strict=True)))
+        require_count(num_samples, "num_samples")
+        chunks = list(self._chunks(num_samples, generator))
+        return JointDraws(
+            x=torch.cat([chunk.x for chunk in chunks]),
+            coefficients=torch.cat([chunk.coefficients for chunk in chunks]),
+        )
 
     @entry_point
     @torch.no_grad()
@@ -93,7 +108,8 @@ class LinearPosterior(ABC):
         From exact draws they have no bias. Each has a relative standard error of `sqrt(2 / num_samples)`, and its
         root has half that: 7% for 100 draws.
         """
-        total = torch.zeros_like(self.mean)
-        for draws in self.sample_chunks(require_count(num_samples, "num_samples"), generator=generator):
-            total += draws.sub_(self.mean).square_().sum(0)
-        return total / num_samples
+        require_count(num_samples, "num_samples")
+        sum_of_squares = torch.zeros_like(self.mean)
+        for draws in self.sample_chunks(num_samples, generator=generator):
+            sum_of_squares += draws.sub_(self.mean).square_().sum(0)
+        return sum_of_squares / num_samples

@@ -1,92 +1,113 @@
-"""The recursions of the means, for any number of columns that share the factors."""
+"""The filter's means for a problem's own data, with the log-likelihood and the last state that follow from them."""
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchffbs.blocks.interface import Forward
 from torchffbs.blocks.step import Steps
-from torchffbs.blocks.sweeps import sweep_backward, sweep_forward
-from torchffbs.inference.factor_history import FactorHistory
-from torchffbs.inference.problem import Inputs, Problem
+from torchffbs.inference.algorithms import hierarchical_vecchia_filter, hierarchical_vecchia_smoother
+from torchffbs.inference.factor_history import FactorRecursion, last_factor
+from torchffbs.inference.problem import Problem
 from torchffbs.inference.regression import Covariates, Information
 from torchffbs.inference.state import FilterState
 
+smooth = hierarchical_vecchia_smoother  # the name under which the benchmark imports it
+
 
 class Filter:
-    """The filter's means and likelihood, run alongside the recursion of the factors.
+    """Runs Algorithm 5 on a problem's own data, and sums the log-likelihood on the way.
 
     Covariates without coefficients run as further columns. The likelihood then has the coefficients integrated out,
     and the state is that given their posterior mean.
+
+    Args:
+        problem: The model and its data.
+        result_like: Has the dtype and device that the state's mean is to have.
+
+    Attributes:
+        state: The last step, with the log-likelihood. It is set when `run` is exhausted.
     """
 
-    def __init__(self, problem: Problem, like: Tensor) -> None:
-        self._problem, self._like = problem, like
-        self.state: FilterState
+    state: FilterState
 
-    def run(self, spans: Iterable[tuple[range, Steps]]) -> Iterator[tuple[Steps, Forward]]:
-        """Each span's factors with its means; `state` is set at the end."""
-        problem, inputs, series = self._problem, self._problem.inputs(), self._problem.series
-        covariates = Covariates(problem) if problem.terms.has_free_coefficients else None
-        inputs = inputs if covariates is None else covariates.beside(inputs)
-        mean, deviance, products = inputs.start, torch.zeros_like(inputs.start, dtype=torch.float64), []
-        for span, steps in spans:
-            d, drive = steps.precisions, (inputs.forcing(span), inputs.data(span))
-            found = sweep_forward(problem.evolution(span.start), steps.factors, d, mean, *drive, keep_errors=True)
-            assert found.errors is not None
-            log_determinant = 2 * steps.log_gains - torch.where(d > 0, d / (2 * math.pi), 1).log()
-            terms = torch.addcmul(log_determinant[..., None], found.errors, found.pulls)
-            deviance = deviance + (terms[0] if len(span) == 1 else terms.sum(0, dtype=torch.float64))
+    def __init__(self, problem: Problem, result_like: Tensor) -> None:
+        self._problem = problem
+        self._result_like = result_like
+
+    def run(self, recursion: FactorRecursion) -> Iterator[tuple[Steps, Forward]]:
+        """Yield each span's factors with its means."""
+        problem = self._problem
+        inputs = problem.inputs()
+        covariates = None
+        if problem.terms.has_free_coefficients:
+            covariates = Covariates(problem)
+            inputs = covariates.beside(inputs)
+
+        deviance = torch.zeros_like(inputs.start, dtype=torch.float64)
+        cross_products = []
+        for steps, forward in hierarchical_vecchia_filter(problem, recursion, inputs, keep_errors=True):
+            assert forward.errors is not None
+            deviance = deviance + _deviance(steps, forward.errors, forward.pulls)
             if covariates is not None:
-                products.append(covariates.inner(found.errors[..., series:], found.pulls))
-            mean = found.means[-1]
-            yield steps, Forward(found.means, found.pulls, None)
-        total, mean = problem.to_user_order(deviance[None, :, :series]).sum(-2, keepdim=True) / -2, mean[None]
+                cross_products.append(covariates.inner(forward.errors[..., problem.series :], forward.pulls))
+            yield steps, forward._replace(errors=None)  # a caller that keeps the means need not keep these
+
+        log_likelihood = problem.to_user_order(deviance[None, :, : problem.series]).sum(-2, keepdim=True) / -2
+        mean = forward.means[-1][None]
         if covariates is not None:
-            scores, matrix = torch.stack(products).sum(0).tensor_split([series], -1)
-            information = Information(covariates, matrix)
-            coefficients = information.solve(scores)
-            total = total + information.log_gain(coefficients)
-            mean = mean[..., :series] - covariates.combined(mean[..., series:], coefficients)
-        total, seen = problem.by_batch(total)[0, ..., 0, 0], problem.steps
+            log_gain, mean = _integrate_out(covariates, cross_products, mean, problem.series)
+            log_likelihood = log_likelihood + log_gain
+        self.state = self._last_state(mean, last_factor(steps), log_likelihood)
+
+    def _last_state(self, mean: Tensor, factor: Tensor, log_likelihood: Tensor) -> FilterState:
+        """The state as users see it, from a `(1, rows, series)` mean and a `(1, *tree_batch, 1, series)` likelihood."""
+        problem = self._problem
+        log_likelihood = problem.by_batch(log_likelihood)[0, ..., 0, 0]
+        steps_seen = problem.steps
         if problem.state is not None:
-            total, seen = total + problem.state.log_likelihood.to(total), seen + problem.state.steps
-        last = steps.last if len(span) == 1 else steps.last.clone()  # a view would keep the whole span alive
-        self.state = FilterState(problem.fields(mean)[0, ..., 0, :].to(self._like), problem.factor(last), total, seen)
+            log_likelihood = log_likelihood + problem.state.log_likelihood.to(log_likelihood)
+            steps_seen += problem.state.steps
+        mean = problem.fields(mean)[0, ..., 0, :].to(self._result_like)
+        return FilterState(mean, problem.factor(factor), log_likelihood, steps_seen)
 
 
-class Smoothed(NamedTuple):
-    """The smoother's results. The lists have one `(k, rows, c)` tensor for each span."""
+def _deviance(steps: Steps, errors: Tensor, weighted_residuals: Tensor) -> Tensor:
+    """Each row's `(rows, c)` share of minus twice a span's log-likelihood.
 
-    means: list[Tensor]  # for x_1 to x_T
-    pulls: list[Tensor]  # a = D (y - mean)
-    start_pull: Tensor  # (rows, c): the mean of x_0 moves by the initial covariance times this
-
-
-def smooth(problem: Problem, factors: FactorHistory, inputs: Inputs) -> Smoothed:
-    """Both passes over factors that are already there."""
-    return backward_pass(problem, factors, forward_pass(problem, factors, inputs))
-
-
-def forward_pass(problem: Problem, factors: FactorHistory, inputs: Inputs) -> list[Forward]:
-    """The filter's means, span by span."""
-    filtered, mean = [], inputs.start
-    for span, held, d in factors.parts(mean.shape[1]):
-        drive = (inputs.forcing(span), inputs.data(span))
-        filtered.append(sweep_forward(problem.evolution(span.start), held, d, mean, *drive))
-        mean = filtered[-1].means[-1]
-    return filtered
+    With `F` the covariance of a step's forecast errors `e`, the shares sum to `log det(2 pi F) + e' F^-1 e`. The
+    filter's weighted residuals are `F^-1 e`, and `det F` is `det(I + L' D L) / det D` over the observed values.
+    """
+    precisions = steps.precisions
+    log_determinant = 2 * steps.log_gains - torch.where(precisions > 0, precisions / (2 * math.pi), 1).log()
+    by_step = torch.addcmul(log_determinant[..., None], errors, weighted_residuals)
+    return by_step[0] if len(by_step) == 1 else by_step.sum(0, dtype=torch.float64)
 
 
-def backward_pass(problem: Problem, factors: FactorHistory, filtered: list[Forward]) -> Smoothed:
-    """Algorithm 6, in a form that needs no forecast factor and no solve. It uses up `filtered`."""
-    means, pulls, g = [], [], None
-    for span, held, d in factors.parts(filtered[0].means.shape[2], backward=True):
-        mean, pull, g = sweep_backward(problem.evolution(span.start), held, d, g, *filtered.pop()[:2])
-        means.append(mean)
-        pulls.append(pull)
-    assert g is not None
-    return Smoothed(means[::-1], pulls[::-1], g)
+def _integrate_out(
+    covariates: Covariates, cross_products: list[Tensor], mean: Tensor, series: int
+) -> tuple[Tensor, Tensor]:
+    """What free coefficients add to the log-likelihood, and the series' last mean given their estimates.
+
+    Args:
+        covariates: The problem's.
+        cross_products: For each span, the `(*tree_batch, p, series + p)` products of the covariates' forecast errors
+            with the weighted residuals of all columns.
+        mean: `(1, rows, series + p)`: the filter's last mean, for the series and then for the covariates.
+        series: How many series share each tree.
+    """
+    scores, matrix = torch.stack(cross_products).sum(0).tensor_split([series], -1)
+    information = Information(covariates, matrix)
+    coefficients = information.solve(scores)
+    log_gain = information.log_gain(coefficients)
+    return log_gain, mean[..., :series] - covariates.combined(mean[..., series:], coefficients)
+
+
+def last_state(problem: Problem, jitter: float, result_like: Tensor) -> FilterState:
+    """Run the filter, and keep only where it ends."""
+    forward_filter = Filter(problem, result_like)
+    for _ in forward_filter.run(FactorRecursion(problem, jitter, overwrite=True)):
+        pass
+    return forward_filter.state

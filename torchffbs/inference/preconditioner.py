@@ -11,42 +11,56 @@ from torchffbs.blocks.factor import row_squares
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.geometry.crossing import crossed
 from torchffbs.geometry.hierarchy import Hierarchy, is_full
+from torchffbs.inference.algorithms import hierarchical_vecchia_smoother
 from torchffbs.inference.factor_history import FactorHistory
-from torchffbs.inference.means import smooth
 from torchffbs.inference.problem import Inputs, Problem
 
 _ROUNDED_JITTER = 4e-6  # keeps smooth kernels definite in float32, whose variances are at most 1e3 times the noise
 
 
 class Observed:
-    """Lists each tree's observed values. Trees with fewer than the most are padded with values that are missing."""
+    """Lists each tree's observed values. Trees with fewer than the most are padded with values that are missing.
+
+    Attributes:
+        shape: `(trees, m)`.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        layout = problem.layout
-        seen = torch.cat([layout.steps_to_states(problem.precisions(span)[..., None]) > 0 for span in problem.spans(1)])
-        seen = seen.view(problem.steps, layout.trees, -1).transpose(0, 1).flatten(1)
-        seen = seen if problem.places is None else seen[:, constant(problem.places, layout.device)]
-        self.shape = layout.trees, max(1, int(seen.sum(1).max()))
-        self._values = (~seen).argsort(dim=1, stable=True)[:, : self.shape[1]].clone()
+        is_observed = _is_observed(problem)
+        most = max(1, int(is_observed.sum(1).max()))
+        self.shape = (problem.layout.trees, most)
+        self._values = (~is_observed).argsort(dim=1, stable=True)[:, :most].clone()
 
     def places(self, problem: Problem) -> Tensor:
         """Where the values lie, tree by tree, in the `T * rows` of a problem with the same data."""
         layout = problem.layout
-        states = self._values if problem.places is None else constant(problem.places, layout.device)[self._values]
-        rows = layout.to_states(torch.arange(layout.rows, device=layout.device))
-        return (states // layout.size * layout.rows + rows.gather(1, states % layout.size)).flatten()
+        entries = self._values  # as step * states + state
+        if problem.places is not None:
+            entries = constant(problem.places, layout.device)[entries]
+        row_of_state = layout.to_states(torch.arange(layout.rows, device=layout.device))
+        steps = entries // layout.size
+        rows = row_of_state.gather(1, entries % layout.size)
+        return (steps * layout.rows + rows).flatten()
 
     def take(self, path: Tensor, places: Tensor) -> Tensor:
         """The `(trees, m, c)` values of a `(T, rows, c)` path."""
         return path.flatten(0, 1).index_select(0, places).unflatten(0, self.shape)
 
 
+def _is_observed(problem: Problem) -> Tensor:
+    """`(trees, values)`: whether each tree has each value of all steps, in an order that no hierarchy affects."""
+    layout = problem.layout
+    by_span = [layout.steps_to_states(problem.precisions(span)[..., None]) > 0 for span in problem.spans(1)]
+    by_tree = torch.cat(by_span).view(problem.steps, layout.trees, -1).transpose(0, 1).flatten(1)
+    return by_tree if problem.places is None else by_tree[:, constant(problem.places, layout.device)]
+
+
 class Smoother(NamedTuple):
     """The approximate smoother on one hierarchy."""
 
     problem: Problem
-    factors: FactorHistory
-    places: Tensor  # see Observed
+    history: FactorHistory
+    places: Tensor  # from Observed.places
 
 
 class CrossedTrees:
@@ -59,13 +73,17 @@ class CrossedTrees:
         low_memory: As for `hvs`.
 
     Attributes:
+        observed: Which values the `m` are.
+        smoothers: One for each hierarchy. A full hierarchy is exact, and needs no second.
         freedom: `(trees, 1, 1)`: about how many numbers the data fix. It is the sum over the values of the filter's
             variance over that of the noise.
         was_sharpened: Whether `stop_rounding` has changed it.
     """
 
     def __init__(self, problem: Problem, low_memory: bool = False) -> None:
-        self._problem, self._low_memory, self.was_sharpened = problem, low_memory, False
+        self._problem = problem
+        self._low_memory = low_memory
+        self.was_sharpened = False
         first = problem.hierarchy
         self._hierarchies = [first] if is_full(first) else [first, crossed(first)]
         with cacheable(False):
@@ -73,18 +91,26 @@ class CrossedTrees:
         self._factor(problem.like if is_full(first) else problem.like.float())
 
     def _factor(self, like: Tensor) -> None:
-        def on(hierarchy: Hierarchy, working: Tensor, jitter: float) -> Smoother:
-            problem = self._problem.on(hierarchy, working)
-            jitter = _ROUNDED_JITTER if problem.like.dtype == torch.float32 else jitter
-            factors, freedom = FactorHistory(problem, jitter, self._low_memory), problem.like.new_zeros(())
-            for _, steps in factors.record():
-                freedom = freedom + (row_squares(steps.factors) * steps.precisions).sum(0)
-            self.freedom = problem.layout.to_states(freedom.double()).sum(1)[:, None, None]
-            problem.forget_innovation()
-            return Smoother(problem, factors, self.observed.places(problem))
+        """Set `smoothers` and `freedom`, in the dtype of `like` if that is precise enough."""
+
+        def attempt(working_like: Tensor, jitter: float) -> list[Smoother]:
+            return [self._factor_one(hierarchy, working_like, jitter) for hierarchy in self._hierarchies]
 
         with cacheable(False):
-            self.smoothers = with_fallbacks(lambda *how: [on(tree, *how) for tree in self._hierarchies], like)
+            self.smoothers = with_fallbacks(attempt, like)
+
+    def _factor_one(self, hierarchy: Hierarchy, working_like: Tensor, jitter: float) -> Smoother:
+        """The smoother on one hierarchy. It also sets `freedom`, on which the hierarchies nearly agree."""
+        problem = self._problem.on(hierarchy, working_like)
+        if problem.like.dtype == torch.float32:
+            jitter = _ROUNDED_JITTER
+        history = FactorHistory(problem, jitter, self._low_memory)
+        freedom = problem.like.new_zeros(())
+        for steps in history.record():
+            freedom = freedom + (row_squares(steps.factors) * steps.precisions).sum(0)
+        self.freedom = problem.layout.to_states(freedom.double()).sum(1)[:, None, None]
+        problem.forget_innovation()
+        return Smoother(problem, history, self.observed.places(problem))
 
     def stop_rounding(self) -> None:
         """Go over to float64."""
@@ -93,14 +119,21 @@ class CrossedTrees:
             self.was_sharpened = True
 
     def __call__(self, residual: Tensor) -> Tensor:
-        smoothers = self.smoothers
-        rounded = residual.flatten(0, 1).to(smoothers[0].problem.like)
-        first, *others = (self._pulls(smoother, rounded) for smoother in smoothers)
-        return (first.add_(*others).div_(2) if others else first).to(residual)
+        first, *others = self.smoothers
+        rounded = residual.flatten(0, 1).to(first.problem.like)
+        total = self._weighted_residuals(first, rounded)
+        for other in others:
+            total += self._weighted_residuals(other, rounded)
+        if others:
+            total /= 1 + len(others)
+        return total.to(residual)
 
-    def _pulls(self, smoother: Smoother, values: Tensor) -> Tensor:
-        problem, factors, places = smoother
-        data = allocate(values, problem.steps, problem.layout.rows, values.shape[1]).zero_()
-        data.flatten(0, 1).index_copy_(0, places, values)
-        inputs = Inputs(torch.zeros_like(data[0]), lambda _: None, lambda span: data[span.start : span.stop])
-        return self.observed.take(torch.cat(smooth(problem, factors, inputs).pulls, out=data), places)
+    def _weighted_residuals(self, smoother: Smoother, values: Tensor) -> Tensor:
+        """One smoother's `(trees, m, c)` result, for `(trees * m, c)` data under a prior mean of zero."""
+        problem = smoother.problem
+        path = allocate(values, problem.steps, problem.layout.rows, values.shape[1]).zero_()
+        path.flatten(0, 1).index_copy_(0, smoother.places, values)
+        parts = hierarchical_vecchia_smoother(problem, smoother.history, Inputs.of_data(path)).weighted_residuals
+        torch.cat(parts, out=path)  # the data have been used, so their memory serves again
+        del parts
+        return self.observed.take(path, smoother.places)

@@ -1,137 +1,166 @@
-"""Draws of the initial state, the innovations and the noise, as inputs to the means' recursions.
+"""Draws of the initial state, the innovations and the noise, which Algorithm 7 and simulations start from."""
 
-Smoothing inputs to which such draws were added gives a posterior draw. That is Algorithm 7 with its simulation
-and its smoother run as one recursion, which stays bounded where the simulated path alone would blow up.
-"""
-
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchffbs.base.arrays import require_count, require_finite, wants_gradient
+from torchffbs.base.arrays import require_count
 from torchffbs.base.random_numbers import normal
 from torchffbs.blocks.factor import times
-from torchffbs.blocks.sweeps import move
-from torchffbs.inference.problem import Inputs, Problem
+from torchffbs.inference.problem import Problem
 from torchffbs.models.covariances import Covariance
 from torchffbs.solvers.forms import WholeCovariance
 
-_NUMBERS_PER_CHUNK = 2**25
+Precisions = Callable[[range], Tensor]  # gives the (k, rows) diagonals of D for a span
+
+_NUMBERS_PER_CHUNK = 2**25  # that the paths of the draws which are made together may hold
+_SPARE_STEPS = 4  # room for a pass's temporaries, counted in steps of a path
 
 
 def chunk_sizes(problem: Problem, num_samples: int, copies: int = 1) -> Iterator[int]:
     """How many draws to make at a time, so that their temporaries stay modest though there are `copies` of them."""
     total = require_count(num_samples, "num_samples", 0)
-    most = max(1, _NUMBERS_PER_CHUNK // (copies * problem.layout.rows * problem.series * (problem.steps + 4)))
-    chunks = -(-total // most)
-    return (total // chunks + (chunk < total % chunks) for chunk in range(chunks))
+    numbers_per_draw = copies * problem.layout.rows * problem.series * (problem.steps + _SPARE_STEPS)
+    largest = max(1, _NUMBERS_PER_CHUNK // numbers_per_draw)
+    chunks = math.ceil(total / largest)
+    if chunks == 0:
+        return iter(())
+    size, remainder = divmod(total, chunks)
+    return (size + 1 if chunk < remainder else size for chunk in range(chunks))
 
 
 class Prior:
-    """Draws from a problem's covariances: through their hierarchical factors, or exactly.
+    """A problem's covariances in a form to draw from: through their hierarchical factors, or exactly.
 
     Args:
         problem: The model.
         initial: The factor of the initial covariance, or `None` for exact draws.
-        form: For exact draws, gives the form of a covariance.
+        form: For exact draws, gives the operator of a whole covariance.
     """
 
     def __init__(
         self,
         problem: Problem,
-        initial: Tensor | None,
+        initial: Tensor | None = None,
         form: Callable[[Covariance], WholeCovariance] | None = None,
     ) -> None:
-        self._problem, self._initial, self._form = problem, initial, form
+        self._problem = problem
+        self._initial = initial
+        self._form = form
+        # The latest Q, whether gradients were enabled when it was factored, and its factor.
         self._innovation: tuple[Covariance, bool, Tensor] | None = None
 
-    def _innovation_factor(self, t: int) -> Tensor:
-        key = (self._problem.terms.innovation[t], torch.is_grad_enabled())
-        cached = self._innovation
-        if cached is None or cached[:2] != key:
-            self._innovation = cached = (*key, self._problem.innovation_factor(t))
-        return cached[2]
-
-    def perturb(
-        self,
-        count: int,
-        generator: torch.Generator | None,
-        precisions: Callable[[range], Tensor] | None = None,
-        centred: bool = False,
-    ) -> Inputs:
-        """The problem's inputs, or zeros if `centred`, plus `count` draws each. The data need their `precisions`."""
-        problem, rows, inputs = self._problem, self._problem.layout.rows, self._problem.inputs()
-        columns = count * problem.series
-        noise: list[Tensor] = []
-
-        def white(*repeats: int) -> Tensor:
-            return normal(problem.like, rows, columns, generator=generator, repeats=repeats)
-
-        def exact(covariance: Covariance) -> Tensor:
-            assert self._form is not None
-            return problem.from_user_order(self._form(covariance).draw(problem.tree_batch, columns, generator)[None])
-
-        def shifted(draws: Tensor, mean: Tensor | None) -> Tensor:
-            return (
-                draws
-                if mean is None or centred
-                else (draws.unflatten(-1, (count, -1)) + mean[..., None, :]).flatten(-2)
-            )
-
-        def forcing(span: range) -> Tensor:
-            if self._initial is None:
-                return shifted(torch.cat([exact(problem.terms.innovation[t]) for t in span]), inputs.forcing(span))
-            # Each step's noise follows its innovation in the generator's stream, however long the spans are.
-            innovations, *noise[:] = white(len(span), 1 if precisions is None else 2).unbind(1)
-            draws = times(problem.arithmetic, self._innovation_factor(span.start), innovations)
-            return shifted(draws, inputs.forcing(span))
-
-        def data(span: range) -> Tensor:
-            assert precisions is not None
-            d, draws = precisions(span)[..., None], noise.pop() if noise else white(len(span))
-            return shifted(draws * torch.where(d > 0, d, torch.inf).rsqrt(), inputs.data(span))
-
+    def draws(
+        self, count: int, generator: torch.Generator | None, precisions: Precisions | None = None
+    ) -> "PriorDraws":
+        """The source of `count` draws for each series. Draws of the noise need its `precisions`."""
         if self._initial is None:
-            start = exact(problem.terms.initial)[0]
-        else:
-            start = times(problem.arithmetic, self._initial, white(1))[0]
-        return Inputs(shifted(start, inputs.start), forcing, data)
+            assert self._form is not None
+            return _ExactDraws(self._problem, count, generator, precisions, form=self._form)
+        return _HierarchicalDraws(
+            self._problem,
+            count,
+            generator,
+            precisions,
+            initial_factor=self._initial,
+            innovation_factor=self._innovation_factor,
+        )
+
+    def _innovation_factor(self, step: int) -> Tensor:
+        """The factor of a step's `Q`. The latest is kept, since most models have only one."""
+        covariance = self._problem.terms.innovation[step]
+        grad_enabled = torch.is_grad_enabled()
+        cached = self._innovation
+        if cached is not None:
+            cached_covariance, was_grad_enabled, factor = cached
+            if cached_covariance is covariance and was_grad_enabled == grad_enabled:
+                return factor
+        factor = self._problem.innovation_factor(step)
+        self._innovation = (covariance, grad_enabled, factor)
+        return factor
 
 
-def propagate(problem: Problem, start: Tensor, forcing: Callable[[range], Tensor | None]) -> list[Tensor]:
-    """`x_t = E_t x_{t-1} + forcing` for every step, each as `(1, rows, c)`."""
-    path = [start[None]]
-    for span in problem.spans(start.shape[1]):
-        pushes = forcing(span)
-        for t in range(len(span)):
-            moved = move(problem.evolution(span.start), path[-1][0])[None]
-            path.append(moved if pushes is None else moved + pushes[t % len(pushes)])
-    return path[1:]
+@dataclass(eq=False)
+class PriorDraws(ABC):
+    """Zero-mean draws for one pass over the steps, with `c = count * series` columns.
+
+    Each call takes new numbers from the generator. So ask for the initial state first, and then for each span once,
+    in order, with its innovations before its noise.
+    """
+
+    problem: Problem
+    count: int  # draws for each series
+    generator: torch.Generator | None
+    precisions: Precisions | None  # None if no noise will be drawn
+    _waiting_noise: list[Tensor] = field(default_factory=list)  # standard normals, drawn with the latest innovations
+
+    @property
+    def columns(self) -> int:
+        """`c`: the number of draws for all series together."""
+        return self.count * self.problem.series
+
+    @abstractmethod
+    def initial_state(self) -> Tensor:
+        """`(rows, c)` draws from `N(0, Sigma_{0|0})`."""
+
+    @abstractmethod
+    def innovations(self, span: range) -> Tensor:
+        """`(k, rows, c)` draws from `N(0, Q_t)`."""
+
+    def noise(self, span: range) -> Tensor:
+        """`(k, rows, c)` draws from `N(0, R_t)`, which are zero in the gaps."""
+        assert self.precisions is not None
+        precisions = self.precisions(span)[..., None]
+        white = self._waiting_noise.pop() if self._waiting_noise else self._white(len(span))
+        return white * torch.where(precisions > 0, precisions, torch.inf).rsqrt()
+
+    def add(self, draws: Tensor, to: Tensor | None) -> Tensor:
+        """Add `(..., c)` draws to the `(..., series)` values of their series. `None` stands for zeros."""
+        if to is None:
+            return draws
+        by_draw = draws.unflatten(-1, (self.count, -1))
+        return (by_draw + to[..., None, :]).flatten(-2)
+
+    def _white(self, *repeats: int) -> Tensor:
+        """`(*repeats, rows, c)` standard normals."""
+        problem = self.problem
+        return normal(problem.like, problem.layout.rows, self.columns, generator=self.generator, repeats=repeats)
 
 
-def run_forward(problem: Problem, inputs: Inputs, like: Tensor) -> Tensor:
-    """The `(count, *batch, T, n)` paths that the start and the forcing of these inputs lead to."""
-    paths, dynamics = (
-        stack_fields(problem, propagate(problem, inputs.start, inputs.forcing), like),
-        problem.terms.dynamics,
-    )
-    if dynamics is None:
-        return paths
-    states = [problem.fields(inputs.start[None])[..., 0, :].to(like)]
-    for push in paths.unbind(-2):  # the linear evolution is zero, so these are the forcing itself
-        states.append(dynamics.step(states[-1]) + push)
-    require_finite(states[-1], "The path that step leads to")
-    return torch.stack(states[1:], -2)
+@dataclass(eq=False, kw_only=True)
+class _HierarchicalDraws(PriorDraws):
+    """The paper's draws: a covariance's hierarchical factor times standard normals."""
+
+    initial_factor: Tensor
+    innovation_factor: Callable[[int], Tensor]  # gives the factor of a step's Q
+
+    def initial_state(self) -> Tensor:
+        return times(self.problem.arithmetic, self.initial_factor, self._white(1))[0]
+
+    def innovations(self, span: range) -> Tensor:
+        # Each step's noise follows its innovation in the generator's stream, however long the spans are.
+        sets_per_step = 1 if self.precisions is None else 2
+        white, *self._waiting_noise = self._white(len(span), sets_per_step).unbind(1)
+        return times(self.problem.arithmetic, self.innovation_factor(span.start), white)
 
 
-def stack_fields(problem: Problem, path: list[Tensor], like: Tensor) -> Tensor:
-    """Tensors `(k, rows, count * series)` that cover all steps, as `(count, *batch, T, n)`. It uses up the list."""
-    if wants_gradient(*path):
-        return torch.cat([problem.fields(columns).to(like) for columns in path], -2).contiguous()
-    count, stop = path[0].shape[2] // problem.series, problem.steps
-    out = like.new_empty(count, *problem.batch, stop, problem.size)
-    while path:  # each part is freed as soon as it is copied
-        start = stop - len(path[-1])
-        out[..., start:stop, :], stop = problem.fields(path.pop()), start
-    return out
+@dataclass(eq=False, kw_only=True)
+class _ExactDraws(PriorDraws):
+    """Draws from the whole covariances, for the exact and the dense posterior."""
+
+    form: Callable[[Covariance], WholeCovariance]  # gives the operator of a whole covariance
+
+    def initial_state(self) -> Tensor:
+        return self._draw(self.problem.terms.initial)[0]
+
+    def innovations(self, span: range) -> Tensor:
+        return torch.cat([self._draw(self.problem.terms.innovation[step]) for step in span])
+
+    def _draw(self, covariance: Covariance) -> Tensor:
+        """`(1, rows, c)` draws with this covariance."""
+        draws = self.form(covariance).draw(self.problem.tree_batch, self.columns, self.generator)
+        return self.problem.from_user_order(draws[None])

@@ -5,20 +5,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.base.arrays import as_locations, require_count, require_finite
+from torchffbs.base.arrays import Shape, as_locations, require_count, require_finite
 from torchffbs.base.entry_points import entry_point
 from torchffbs.base.random_numbers import normal
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy
-from torchffbs.inference.filter import hvf
-from torchffbs.inference.prior import Prior, chunk_sizes, run_forward
-from torchffbs.inference.problem import NoData, Problem, read_call
+from torchffbs.inference.arguments import NoData, read_call, require_state
+from torchffbs.inference.filter import Filtered, hvf
+from torchffbs.inference.paths import run_forward
+from torchffbs.inference.prior import Prior, PriorDraws, chunk_sizes
+from torchffbs.inference.problem import Problem
 from torchffbs.inference.state import FilterState
+from torchffbs.models.covariances import MatrixCovariance
+from torchffbs.models.series import Series
 from torchffbs.models.state_space import StateSpaceModel
 from torchffbs.solvers.forms import Sparse
 from torchffbs.solvers.operators import CovarianceOperators, Neighbours
 
-_OF_DATA = ("observation", "noise_covariance", "covariates", "coefficients")  # a forecast is of the states alone
+# The terms of a model that describe only its data. A forecast is of the states alone, and drops them.
+_DATA_TERMS = ("observation", "noise_covariance", "covariates", "coefficients")
 
 
 class Simulation(NamedTuple):
@@ -51,23 +56,42 @@ def simulate(
     locations = as_locations(model.locations)
     # Exact draws need no pattern; the diagonal one is the cheapest way to apply the evolution.
     pattern = Hierarchy.build(locations, width=1) if hierarchy is None else hierarchy
-    terms, data, tree, like = read_call(model, NoData(locations, num_steps), pattern)
+    call = read_call(model, NoData(locations, num_steps), pattern)
+    terms = call.terms
     terms.require_coefficients("simulate")
-    problem = Problem(terms, data, tree, like.double())
-    prior = Prior(
-        problem,
-        None if hierarchy is None else problem.initial_factor(),
-        CovarianceOperators(terms.locations, neighbours).for_draws,
-    )
-    x = run_forward(problem, prior.perturb(1, generator), like)[0]
+    problem = Problem(terms, call.y, call.hierarchy, call.result_like.double())
+    initial_factor = None if hierarchy is None else problem.initial_factor()
+    prior = Prior(problem, initial_factor, CovarianceOperators(terms.locations, neighbours).for_draws)
+
+    x = _draw_paths(problem, prior.draws(1, generator), call.result_like)[0]
     y = terms.measure(x)
     if model.noise_variance is not None:
         require_finite(terms.noise, "noise_variance")
         y = y + terms.noise.to(x).sqrt() * normal(x, *y.shape, generator=generator)
     if terms.shared_noise is not None:
-        forms = [Sparse(entry.matrix, entry.name) for entry in terms.shared_noise.entries]
-        y = y + torch.cat([form.draw(problem.batch, num_steps // len(forms), generator) for form in forms], -1).mT.to(y)
+        y = y + _draw_shared_noise(terms.shared_noise, problem.batch, num_steps, generator).to(y)
     return Simulation(x, y)
+
+
+def _draw_paths(problem: Problem, draws: PriorDraws, result_like: Tensor) -> Tensor:
+    """`(count, *batch, T, n)` draws of the path, given no data."""
+    inputs = problem.inputs()
+    start = draws.add(draws.initial_state(), to=inputs.start)
+
+    def forcing(span: range) -> Tensor:
+        return draws.add(draws.innovations(span), to=inputs.forcing(span))
+
+    return run_forward(problem, start, forcing, result_like)
+
+
+def _draw_shared_noise(
+    covariances: Series[MatrixCovariance], batch: Shape, num_steps: int, generator: torch.Generator | None
+) -> Tensor:
+    """A `(*batch, T, m)` draw of the noise that groups of values share."""
+    operators = [Sparse(entry.matrix, entry.name) for entry in covariances.entries]
+    steps_each = num_steps // len(operators)
+    draws = [operator.draw(batch, steps_each, generator) for operator in operators]
+    return torch.cat(draws, -1).mT
 
 
 class Forecast:
@@ -75,16 +99,14 @@ class Forecast:
 
     Attributes:
         mean: `(*batch, num_steps, n)`.
-        variance: The same shape; of the field, without noise.
+        variance: `(*batch, num_steps, n)`: of the field, without noise.
     """
 
-    def __init__(self, model: StateSpaceModel, state: FilterState, num_steps: int) -> None:
-        if isinstance(model, StateSpaceModel) and any(getattr(model, name) is not None for name in _OF_DATA):
-            model = model.replace(**dict.fromkeys(_OF_DATA), noise_variance=1.0)
-        terms, data, tree, self._like = read_call(model, NoData(state.mean, num_steps), None, state)
-        filtered = hvf(model, data, state=state)
-        self.mean, self.variance = filtered.mean, filtered.variance
-        self._problem = Problem(terms, data, tree, self._like, state)
+    def __init__(self, problem: Problem, filtered: Filtered, result_like: Tensor) -> None:
+        self._problem = problem
+        self._like = result_like
+        self.mean = filtered.mean
+        self.variance = filtered.variance
 
     @entry_point
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
@@ -92,7 +114,7 @@ class Forecast:
         problem = self._problem
         prior = Prior(problem, problem.initial_factor())
         counts = chunk_sizes(problem, require_count(num_samples, "num_samples"))
-        return torch.cat([run_forward(problem, prior.perturb(count, generator), self._like) for count in counts])
+        return torch.cat([_draw_paths(problem, prior.draws(count, generator), self._like) for count in counts])
 
 
 @entry_point
@@ -107,6 +129,10 @@ def forecast(model: StateSpaceModel, state: FilterState, num_steps: int) -> Fore
     Returns:
         The `mean` and `variance` of the field at those steps, with `sample` for joint draws.
     """
-    if not isinstance(state, FilterState):
-        raise InputError(f"state is a {type(state).__name__}; pass the .state of an earlier result.")
-    return Forecast(model, state, num_steps)
+    require_state(state)
+    if isinstance(model, StateSpaceModel) and any(getattr(model, name) is not None for name in _DATA_TERMS):
+        model = model.replace(**dict.fromkeys(_DATA_TERMS), noise_variance=1.0)
+    call = read_call(model, NoData(state.mean, num_steps), hierarchy=None, state=state)
+    filtered = hvf(model, call.y, state=state)
+    problem = Problem(call.terms, call.y, call.hierarchy, call.result_like, state)
+    return Forecast(problem, filtered, call.result_like)

@@ -1,4 +1,4 @@
-"""The hierarchical Vecchia smoother (Algorithm 6) and the scalable FFBS (Algorithm 7)."""
+"""The entry points `hvs` and `ffbs`, and their posteriors, which run Algorithms 6 and 7 (see `algorithms.py`)."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -12,17 +12,19 @@ from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, is_full
+from torchffbs.inference.algorithms import LinearSmoother, Smoothed, hierarchical_vecchia_smoother
+from torchffbs.inference.arguments import CheckedCall, read_call
 from torchffbs.inference.exact_posterior import ERROR_IN_SD, ExactSmoother
 from torchffbs.inference.factor_history import FactorHistory
-from torchffbs.inference.filter import filtered, last_state
+from torchffbs.inference.filter import run_filter
 from torchffbs.inference.fixed_point import Goal
 from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.inference.linearised import ModeSearch
-from torchffbs.inference.means import Filter, backward_pass, smooth
+from torchffbs.inference.means import Filter, last_state
+from torchffbs.inference.paths import stack_fields
 from torchffbs.inference.preconditioner import CrossedTrees
-from torchffbs.inference.prior import Prior, stack_fields
-from torchffbs.inference.problem import Inputs, Problem, read_call
-from torchffbs.inference.regression import Solver
+from torchffbs.inference.prior import Prior, PriorDraws
+from torchffbs.inference.problem import Inputs, Problem
 from torchffbs.inference.state import FilterState
 from torchffbs.models.covariances import Covariance
 from torchffbs.models.state_space import StateSpaceModel, Terms
@@ -30,8 +32,11 @@ from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.forms import WholeCovariance
 from torchffbs.solvers.operators import CovarianceOperators, Neighbours, check_neighbours
 
+_CLOSER_FOR_COVARIATES = 100  # their errors are multiplied by their coefficients, so their tolerance is divided by this
+_LEAST_COVARIATE_TOLERANCE = 1e-12  # that division stops here, near what float64 can reach
 
-class Settings(NamedTuple):
+
+class SmootherSettings(NamedTuple):
     """The arguments of `hvs` that say how to compute."""
 
     tolerance: float | None = None
@@ -40,7 +45,7 @@ class Settings(NamedTuple):
     low_memory: bool = False
 
     def check(self) -> None:
-        """Raise if they are wrong."""
+        """Raise if a setting is wrong, or if they do not fit together."""
         check_tolerance(self.tolerance)
         check_neighbours(self.neighbours)
         require_count(self.max_iterations, "max_iterations")
@@ -67,70 +72,89 @@ class Posterior(LinearPosterior):
     residual: float | None = None
     neighbours: int | None = None
 
-    def __init__(self, problem: Problem, jitter: float, like: Tensor, settings: Settings, with_mean: bool) -> None:
-        self._problem, self._like = problem, like
-        self._factors = factors = FactorHistory(problem, jitter, settings.low_memory)
-        self._prior = Prior(problem, factors.initial)
+    def __init__(self, problem: Problem, history: FactorHistory, result_like: Tensor) -> None:
+        self._problem = problem
+        self._like = result_like
+        self._factors = history
+        self._prior = Prior(problem, history.initial)
+
+    def _condition(self, with_mean: bool) -> None:
+        """Compute the factors, and if asked the mean, the likelihood and the state. Draws need only the factors."""
+        problem = self._problem
         if with_mean:
-            run = Filter(problem, like)
-            forward = [found for _, found in run.run(factors.record())]
-            self.state, self.log_likelihood = run.state, run.state.log_likelihood.to(like)
+            # The pass that records the factors is also line 1 of Algorithm 6, and gives the likelihood.
+            forward_filter = Filter(problem, self._like)
+            filtered = [forward for _, forward in forward_filter.run(self._factors.record())]
+            self.state = forward_filter.state
+            self.log_likelihood = self.state.log_likelihood.to(self._like)
         else:
-            for _ in factors.record():
-                pass
-        if problem.terms.has_free_coefficients:
-            self._solve_mean(self._smooth, self._smooth)
+            self._factors.record().run()
+
+        if problem.terms.has_free_coefficients:  # draws need the smoothed covariates too
+            self._solve_mean(self._smooth, covariate_smoother=self._smooth)
         elif with_mean:
-            self.mean = stack_fields(problem, backward_pass(problem, factors, forward).means, like)[0]
+            path = hierarchical_vecchia_smoother(problem, self._factors, problem.inputs(), filtered).means
+            self.mean = stack_fields(problem, path, self._like)[0]
 
-    def _smooth(self, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
-        return smooth(self._problem, self._factors, inputs)[:2]
+    def _smooth(self, inputs: Inputs) -> Smoothed:
+        return hierarchical_vecchia_smoother(self._problem, self._factors, inputs)
 
-    def _solver(self) -> Solver:
+    def _mean_smoother(self) -> LinearSmoother:
+        """The smoother that gives this posterior's mean."""
         return self._smooth
 
-    def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
-        return self._smooth, self._prior.perturb(count, generator, self._factors.precisions)
+    def _sampler(self, count: int, generator: torch.Generator | None) -> tuple[LinearSmoother, PriorDraws]:
+        return self._smooth, self._prior.draws(count, generator, self._factors.precisions)
 
 
 class ExactPosterior(Posterior):
-    """The posterior under a tolerance."""
+    """The posterior under a tolerance, whose mean and draws come from conjugate gradients."""
 
     _copies = 2
 
-    def __init__(self, problem: Problem, like: Tensor, settings: Settings, with_mean: bool) -> None:
+    def __init__(
+        self, problem: Problem, preconditioner: CrossedTrees, settings: SmootherSettings, result_like: Tensor
+    ) -> None:
         assert settings.tolerance is not None
-        self._problem, self._like, self._limits = problem, like, (settings.tolerance, settings.max_iterations)
+        self._problem = problem
+        self._like = result_like
+        self._limits = (settings.tolerance, settings.max_iterations)
         self._forms = CovarianceOperators(problem.terms.locations, settings.neighbours, settings.tolerance)
-        self._trees = CrossedTrees(problem, settings.low_memory)
-        if with_mean or problem.terms.has_free_coefficients:
-            # The covariates' errors are multiplied by their coefficients, so they are solved for more closely.
-            closer = min(settings.tolerance, max(settings.tolerance / 100, 1e-12))
-            self._solve_mean(
-                *(
-                    partial(self._iterate, self._smoother(self._forms.for_means, x))
-                    for x in (settings.tolerance, closer)
-                )
-            )
+        self._trees = preconditioner
 
-    def _smoother(self, form: Callable[[Covariance], WholeCovariance], tolerance: float) -> ExactSmoother:
-        return ExactSmoother(self._problem, self._trees, form, tolerance, self._limits[1])
+    def _condition(self, with_mean: bool) -> None:
+        """Solve for the mean if asked, or if draws need the smoothed covariates."""
+        if not (with_mean or self._problem.terms.has_free_coefficients):
+            return
+        tolerance, _ = self._limits
+        closer = max(tolerance / _CLOSER_FOR_COVARIATES, _LEAST_COVARIATE_TOLERANCE)
+        for_data = self._mean_smoother()
+        for_covariates = self._exact_smoother(self._forms.for_means, min(tolerance, closer))
+        self._solve_mean(for_data, partial(self._iterate, for_covariates))
 
-    def _iterate(self, smoother: ExactSmoother, inputs: Inputs) -> tuple[list[Tensor], list[Tensor]]:
-        solution = smoother.solve(inputs)
-        self.iterations, self.neighbours = max(self.iterations, solution.iterations), self._forms.most_neighbours
-        self.residual = max(solution.residual, self.residual or 0.0)
-        return [solution.states[1:]], [smoother.spread(solution.a)[1:]]
+    def _exact_smoother(
+        self, form: Callable[[Covariance], WholeCovariance], tolerance: float | None = None
+    ) -> ExactSmoother:
+        """A solver for the covariances that `form` gives, by default to the user's tolerance."""
+        users_tolerance, max_iterations = self._limits
+        tolerance = users_tolerance if tolerance is None else tolerance
+        return ExactSmoother(self._problem, self._trees, form, tolerance, max_iterations)
 
-    def _solver(self) -> Solver:
-        return partial(self._iterate, self._smoother(self._forms.for_means, self._limits[0]))
+    def _iterate(self, smoother: ExactSmoother, inputs: Inputs) -> Smoothed:
+        """Smooth exactly, and note what that took."""
+        exact = smoother.solve(inputs)
+        self.iterations = max(self.iterations, exact.iterations)
+        self.neighbours = self._forms.most_neighbours
+        self.residual = max(exact.residual, self.residual or 0.0)
+        return Smoothed(means=[exact.states[1:]], weighted_residuals=[smoother.spread(exact.weighted_residuals)[1:]])
 
-    def _perturbed(self, count: int, generator: torch.Generator | None) -> tuple[Solver, Inputs]:
-        smoother, prior = (
-            self._smoother(self._forms.for_draws, self._limits[0]),
-            Prior(self._problem, None, self._forms.for_draws),
-        )
-        return partial(self._iterate, smoother), prior.perturb(count, generator, smoother.precisions)
+    def _mean_smoother(self) -> LinearSmoother:
+        return partial(self._iterate, self._exact_smoother(self._forms.for_means))
+
+    def _sampler(self, count: int, generator: torch.Generator | None) -> tuple[LinearSmoother, PriorDraws]:
+        smoother = self._exact_smoother(self._forms.for_draws)
+        prior = Prior(self._problem, form=self._forms.for_draws)
+        return partial(self._iterate, smoother), prior.draws(count, generator, smoother.precisions)
 
     @property
     @entry_point
@@ -144,19 +168,20 @@ class ExactPosterior(Posterior):
 
     @cached_property
     def _state(self) -> FilterState:
-        """The filter on the hierarchy itself, in float64, is no part of the solve. So it runs when it is asked for."""
+        """The last step of the filter in float64. That is no part of the solve, so it runs when it is asked for."""
         problem = self._problem
+
+        def attempt(working_like: Tensor, jitter: float) -> FilterState:
+            return last_state(problem.on(problem.hierarchy, working_like), jitter, self._like)
+
         with cacheable(problem.records_graph):
-            return with_fallbacks(
-                lambda working, jitter: last_state(problem.on(problem.hierarchy, working), jitter, self._like),
-                problem.like,
-            )
+            return with_fallbacks(attempt, problem.like)
 
 
-def factored(posterior: Posterior) -> list[tuple[Problem, FactorHistory]]:
-    """The approximate smoothers that a posterior holds: its own, or those of its preconditioner."""
+def held_factors(posterior: Posterior) -> list[tuple[Problem, FactorHistory]]:
+    """The factors that a posterior holds, each with its problem: its own, or those of its preconditioner."""
     if isinstance(posterior, ExactPosterior):
-        return [smoother[:2] for smoother in posterior._trees.smoothers]
+        return [(smoother.problem, smoother.history) for smoother in posterior._trees.smoothers]
     return [(posterior._problem, posterior._factors)]
 
 
@@ -172,62 +197,81 @@ def smoothed(posterior: Posterior, start: Tensor, forcing: Tensor, y: Tensor) ->
         return problem.from_user_order(x.to(problem.like).permute(1, 2, 0))
 
     inputs = Inputs(
-        columns(start[:, None])[0],
-        lambda span: columns(forcing[:, span.start : span.stop]),
-        lambda span: columns(y[:, span.start : span.stop]),
+        start=columns(start[:, None])[0],
+        forcing=lambda span: columns(forcing[:, span.start : span.stop]),
+        data=lambda span: columns(y[:, span.start : span.stop]),
     )
-    return stack_fields(problem, posterior._solver()(inputs)[0], posterior._like)
+    path = posterior._mean_smoother()(inputs).means
+    return stack_fields(problem, path, posterior._like)
 
 
-class Smoother:
-    """Gives the posterior of checked terms and data on one hierarchy, with the dtype and device of `like`."""
+class PosteriorBuilder:
+    """Makes the posteriors of checked terms and data on one hierarchy, with the dtype and device of `result_like`.
 
-    def __init__(self, hierarchy: Hierarchy, like: Tensor) -> None:
-        self._hierarchy, self._like, self._search = hierarchy, like, ModeSearch(self._filter)
+    For a model with `Dynamics` it first finds the mode of the path. Each such search starts where the last ended, which
+    speeds up `laplace`, whose steps ask for many similar posteriors.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, result_like: Tensor) -> None:
+        self._hierarchy = hierarchy
+        self._result_like = result_like
+        self._search = ModeSearch(self._filter)
+
+    def _in_float64(self, terms: Terms, y: Tensor) -> CheckedCall:
+        return CheckedCall(terms, y, self._hierarchy, self._result_like.double())
 
     def _filter(self, terms: Terms, y: Tensor) -> tuple[Tensor, Tensor]:
-        found = filtered(terms, y, self._hierarchy, self._like.double())
-        return found.mean, found.variance
+        filtered = run_filter(self._in_float64(terms, y))
+        return filtered.mean, filtered.variance
 
-    def goal(self, settings: Settings) -> Goal:
-        """For a search for a mode with this smoother."""
+    def goal(self, settings: SmootherSettings) -> Goal:
+        """When a search for a mode should end, if its steps are smoothed with these settings."""
         if settings.tolerance is None:
             return Goal(is_approximate=not is_full(self._hierarchy))
-        return Goal(max(Goal().accuracy, ERROR_IN_SD * settings.tolerance))
+        return Goal(accuracy=max(Goal().accuracy, ERROR_IN_SD * settings.tolerance))
 
-    def __call__(self, terms: Terms, y: Tensor, settings: Settings, with_mean: bool = True) -> Posterior:
-        def mean_of(linear: Terms, data: Tensor) -> Tensor:
-            return _linear(linear, data, self._hierarchy, self._like.double(), settings, True).mean
+    def posterior(self, terms: Terms, y: Tensor, settings: SmootherSettings, with_mean: bool = True) -> Posterior:
+        """The posterior of a linear model, or of one with `Dynamics` as linearised about its mode."""
 
-        linear = self._search.linear_model(terms, y, mean_of, self.goal(settings))
-        return _linear(linear, y, self._hierarchy, self._like, settings, with_mean)
+        def mean_of(linear_terms: Terms, data: Tensor) -> Tensor:
+            return _linear_posterior(self._in_float64(linear_terms, data), settings, with_mean=True).mean
+
+        linear_terms = self._search.linear_model(terms, y, mean_of, self.goal(settings))
+        call = CheckedCall(linear_terms, y, self._hierarchy, self._result_like)
+        return _linear_posterior(call, settings, with_mean)
 
 
 def _posterior(
-    model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None, settings: Settings, with_mean: bool
+    model: StateSpaceModel, y: ArrayLike, hierarchy: Hierarchy | None, settings: SmootherSettings, with_mean: bool
 ) -> Posterior:
+    """Check the arguments of `hvs` or `ffbs`, and make the posterior."""
     settings.check()
-    terms, data, tree, like = read_call(model, y, hierarchy)
+    call = read_call(model, y, hierarchy)
+    builder = PosteriorBuilder(call.hierarchy, call.result_like)
     # Draws are made later, when the caller may have changed their data.
-    return Smoother(tree, like)(terms, data.clone(), settings, with_mean)
+    return builder.posterior(call.terms, call.y.clone(), settings, with_mean)
 
 
-def _linear(
-    terms: Terms, data: Tensor, tree: Hierarchy, like: Tensor, settings: Settings, with_mean: bool
-) -> Posterior:
+def _linear_posterior(call: CheckedCall, settings: SmootherSettings, with_mean: bool) -> Posterior:
+    """The posterior of a linear model: the exact one if there is a tolerance, and else the paper's."""
     if settings.tolerance is not None:
-        return ExactPosterior(Problem(terms, data, tree, like.double()), like, settings, with_mean)
+        problem = Problem(call.terms, call.y, call.hierarchy, call.result_like.double())
+        exact = ExactPosterior(problem, CrossedTrees(problem, settings.low_memory), settings, call.result_like)
+        exact._condition(with_mean)
+        return exact
 
-    def attempt(working: Tensor, jitter: float) -> Posterior:
-        problem = Problem(terms, data, tree, working)
+    def attempt(working_like: Tensor, jitter: float) -> Posterior:
+        problem = Problem(call.terms, call.y, call.hierarchy, working_like)
         if problem.records_graph and settings.low_memory:
             raise InputError(
                 "Gradients are not available with low_memory and no tolerance; leave low_memory out, or call under "
                 "torch.no_grad()."
             )
-        return Posterior(problem, jitter, like, settings, with_mean)
+        posterior = Posterior(problem, FactorHistory(problem, jitter, settings.low_memory), call.result_like)
+        posterior._condition(with_mean)
+        return posterior
 
-    return with_fallbacks(attempt, like)
+    return with_fallbacks(attempt, call.result_like)
 
 
 @entry_point
@@ -258,7 +302,8 @@ def hvs(
         max_iterations: Where those iterations stop, with a warning.
         low_memory: Keep about `2 sqrt(T)` factors, not `T`, and recompute the rest at every pass.
     """
-    return _posterior(model, y, hierarchy, Settings(tolerance, neighbours, max_iterations, low_memory), with_mean=True)
+    settings = SmootherSettings(tolerance, neighbours, max_iterations, low_memory)
+    return _posterior(model, y, hierarchy, settings, with_mean=True)
 
 
 @entry_point
@@ -280,7 +325,6 @@ def ffbs(
     This is quicker if the mean is not needed. A `generator` makes the draws repeatable.
     """
     require_count(num_samples, "num_samples", 0)
-    posterior = _posterior(
-        model, y, hierarchy, Settings(tolerance, neighbours, max_iterations, low_memory), with_mean=False
-    )
+    settings = SmootherSettings(tolerance, neighbours, max_iterations, low_memory)
+    posterior = _posterior(model, y, hierarchy, settings, with_mean=False)
     return posterior.sample(num_samples, generator=generator)

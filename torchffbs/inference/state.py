@@ -14,7 +14,8 @@ from torchffbs.blocks.factor import Factor, by_tree, from_trees
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of, to_stored
 
-_KIND, _VERSION = "filter state", 1
+_KIND = "filter state"  # what a file says it holds, and what messages call it
+_VERSION = 1  # of the stored format
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +24,9 @@ class FilterState:
 
     Attributes:
         mean: `(*batch, n)`.
-        factor: Of the covariance; it carries its hierarchy.
+        factor: The Cholesky factor of the covariance. It carries its hierarchy.
         log_likelihood: `(*batch,)`, of all the data so far.
-        steps: How many steps that is.
+        steps: How many steps of data there have been so far.
     """
 
     mean: Tensor
@@ -35,7 +36,7 @@ class FilterState:
 
     @untraced
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads them."""
+        """The state as tensors and plain values only, so that `torch.load(..., weights_only=True)` reads it."""
         return storage.stamped(
             _KIND,
             _VERSION,
@@ -49,21 +50,20 @@ class FilterState:
     @classmethod
     @untraced
     def from_state_dict(cls, stored: dict[str, Any]) -> "FilterState":
-        """The inverse of `state_dict`."""
+        """The state that `state_dict` stored."""
         storage.check_stamp(stored, _KIND, _VERSION)
         try:
             hierarchy = Hierarchy(stored["tree_shape"], stored["members"].cpu().numpy(), stored["locations"])
-            mean, trees, total = (stored[key] for key in ("mean", "factor", "log_likelihood"))
-            layout = layout_of(hierarchy)
-            fits = all(x.is_floating_point() and x.layout == torch.strided and x.numel() for x in (mean, trees, total))
-            fits = fits and mean.shape[-1:] == (layout.size,) and trees.shape[-2:] == (layout.rows, layout.width)
-            fits = fits and torch.broadcast_shapes(trees.shape[:-2], mean.shape[:-1], total.shape) == mean.shape[:-1]
+            mean = stored["mean"]
+            trees = stored["factor"]
+            log_likelihood = stored["log_likelihood"]
+            is_sound = _fit_together(mean, trees, log_likelihood, hierarchy)
             steps = require_count(stored["steps"], "steps")
         except (KeyError, AttributeError, TypeError, RuntimeError, InputError):
-            fits = False
-        if not fits:
+            is_sound = False
+        if not is_sound:
             raise InputError(f"This {_KIND} is damaged: its parts do not fit together. Filter the data again.")
-        return cls(mean, from_trees(hierarchy, trees), total, steps)
+        return cls(mean, from_trees(hierarchy, trees), log_likelihood, steps)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state, whole or not at all."""
@@ -73,3 +73,15 @@ class FilterState:
     def load(cls, path: str | os.PathLike[str]) -> "FilterState":
         """Read a state onto the CPU; `hvf` brings it to the device of its data."""
         return cls.from_state_dict(storage.load(path, _KIND))
+
+
+def _fit_together(mean: Tensor, trees: Tensor, log_likelihood: Tensor, hierarchy: Hierarchy) -> bool:
+    """Whether a stored state's tensors hold real numbers, in the shapes that its hierarchy and its batch call for."""
+    layout = layout_of(hierarchy)
+    for tensor in (mean, trees, log_likelihood):
+        if not tensor.is_floating_point() or tensor.layout != torch.strided or tensor.numel() == 0:
+            return False
+    if mean.shape[-1:] != (layout.size,) or trees.shape[-2:] != (layout.rows, layout.width):
+        return False
+    batch = mean.shape[:-1]
+    return torch.broadcast_shapes(trees.shape[:-2], batch, log_likelihood.shape) == batch

@@ -15,7 +15,8 @@ class Real:
 
     @untraced
     def __init__(self, value: ArrayLike, scale: float = 1.0) -> None:
-        self.value, self.scale = as_real(value, "A starting value").detach().double(), float(scale)
+        self.value = as_real(value, "A starting value").detach().double()
+        self.scale = float(scale)
         require_finite(self.value, "A starting value")
         require_positive(as_real(scale, "scale"), "scale")
 
@@ -30,7 +31,7 @@ class Real:
         return self.value / self.scale
 
     def _constrain(self, raw: Tensor) -> Tensor:
-        """The inverse of `_unconstrained`."""
+        """The parameter's value, from one on the scale that is optimised."""
         return raw * self.scale
 
 
@@ -55,12 +56,14 @@ class Interval(Real):
     @untraced
     def __init__(self, value: ArrayLike, low: float, high: float) -> None:
         super().__init__(value)
-        self.low, self.high = float(low), float(high)
+        self.low = float(low)
+        self.high = float(high)
         if not ((self.value > low) & (self.value < high)).all():
             raise InputError(f"A starting value of {self.value.tolist()} must lie strictly between {low} and {high}.")
 
     def _unconstrained(self) -> Tensor:
-        return torch.logit((self.value - self.low) / (self.high - self.low), eps=1e-15)
+        share = (self.value - self.low) / (self.high - self.low)
+        return torch.logit(share, eps=1e-15)
 
     def _constrain(self, raw: Tensor) -> Tensor:
         return self.low + (self.high - self.low) * raw.sigmoid()

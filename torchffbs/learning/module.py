@@ -1,6 +1,6 @@
 """A state-space model as a torch module with constrained parameters."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -58,8 +58,9 @@ class StateSpaceModule(nn.Module):
             "mean": Real(mean),
         }
         default = torch.empty(0)  # follows `with torch.device(...)`; without that, a starting value keeps its device
+        device = None if default.is_cpu else default.device
         for name, constraint in self._constraints.items():
-            raw = constraint._unconstrained().to(None if default.is_cpu else default.device, default.dtype)
+            raw = constraint._unconstrained().to(device, default.dtype)
             self.register_parameter(f"raw_{name}", nn.Parameter(raw))
 
     @classmethod
@@ -75,8 +76,10 @@ class StateSpaceModule(nn.Module):
         """A module that starts from the moments of `(*batch, T, n)` data, with their dtype and device."""
         from torchffbs.learning.moments import moments  # loads scipy.spatial
 
-        points, data = as_locations(locations), as_real(y, "y")
-        if data.ndim < 2 or data.shape[-1] != len(points) or not data.isfinite().any() or data.isinf().any():
+        points = as_locations(locations)
+        data = as_real(y, "y")
+        fits_locations = data.ndim >= 2 and data.shape[-1] == len(points)
+        if not fits_locations or not data.isfinite().any() or data.isinf().any():
             raise InputError(f"y must be (*batch, T, {len(points)}), with some values and no inf.")
         guess = moments(points.detach().cpu().double().numpy(), data.detach().cpu().double().numpy(), smoothness)
         with data.device:
@@ -95,7 +98,8 @@ class StateSpaceModule(nn.Module):
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_constraints", ()):
-            return self._constraints[name]._constrain(as_real(getattr(self, f"raw_{name}"), name).double())
+            raw = as_real(getattr(self, f"raw_{name}"), name).double()
+            return self._constraints[name]._constrain(raw)
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -114,18 +118,23 @@ class StateSpaceModule(nn.Module):
         return self._model(self._values(), transport)
 
     def _values(self, detached: bool = False) -> dict[str, Tensor]:
+        """The present parameters by name, on their own scales."""
         values = {name: getattr(self, name) for name in self._constraints}
         return {name: value.detach() for name, value in values.items()} if detached else values
 
     def _model(self, values: dict[str, Tensor], transport: Any) -> StateSpaceModel:
-        mean, persistence = values["mean"].expand(len(self.locations)), values["persistence"]
+        """The model at these parameters."""
+        mean = values["mean"].expand(len(self.locations))
+        persistence = values["persistence"]
         evolution: Tensor | list[Tensor]
         if transport is None:
-            evolution, forcing = persistence, (1 - persistence) * mean
+            evolution = persistence
+            forcing = (1 - persistence) * mean
         elif isinstance(transport, list | tuple):
             steps = [_relaxation(entry, persistence, mean) for entry in transport]
-            evolution = [matrix for matrix, _ in steps]
-            forcing = torch.cat(torch.broadcast_tensors(*(push for _, push in steps)), -2)
+            evolution = [step.evolution for step in steps]
+            forcings = [step.forcing for step in steps]
+            forcing = torch.cat(torch.broadcast_tensors(*forcings), -2)
         else:
             evolution, forcing = _relaxation(transport, persistence, mean)
         return StateSpaceModel(
@@ -139,16 +148,19 @@ class StateSpaceModule(nn.Module):
         )
 
     def _starting_values(self) -> dict[str, Real]:
-        """The parameters that require gradients, for `fit`."""
+        """The parameters that require gradients, with their constraints, for `fit` to start from."""
         values = self._values(detached=True)
         start = {name: self._constraints[name]._starting_at(value) for name, value in values.items()}
-        start["mean"] = Real(values["mean"], scale=float(values["initial_variance"].mean().sqrt()))
+        field_sd = float(values["initial_variance"].mean().sqrt())
+        start["mean"] = Real(values["mean"], scale=field_sd)
         return {name: value for name, value in start.items() if getattr(self, f"raw_{name}").requires_grad}
 
     @torch.no_grad()
     def _assign(self, values: dict[str, Tensor]) -> None:
+        """Set parameters by name, from values on their own scales."""
         for name, value in values.items():
-            getattr(self, f"raw_{name}").copy_(self._constraints[name]._starting_at(value)._unconstrained())
+            raw = self._constraints[name]._starting_at(value)._unconstrained()
+            getattr(self, f"raw_{name}").copy_(raw)
 
     @entry_point
     def forward(self, y: ArrayLike, transport: Any = None) -> Tensor:
@@ -164,17 +176,29 @@ class StateSpaceModule(nn.Module):
         return f"{self.hierarchy}, smoothness={self.smoothness}"
 
 
-def _relaxation(transport: Any, persistence: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
-    """A step's evolution, and the `(*batch, 1, n)` forcing that keeps the mean in place."""
+class _Relaxation(NamedTuple):
+    """The terms of one step of a field that is transported and relaxes to its mean."""
+
+    evolution: Tensor  # (*batch, n, n), dense or sparse
+    forcing: Tensor  # (*batch, 1, n): keeps the mean in place
+
+
+def _relaxation(transport: Any, persistence: Tensor, mean: Tensor) -> _Relaxation:
+    """The evolution `E = persistence * transport`, and the forcing `mean - E mean`."""
     matrix = as_tensor(transport, "transport").to(mean)
     if matrix.shape[-2:] != (len(mean), len(mean)):
         raise InputError(f"transport has shape {tuple(matrix.shape)}; it must be (*batch, n, n), n = {len(mean)}.")
     if matrix.layout == torch.strided:
-        return persistence * matrix, (mean - persistence * matrix @ mean).unsqueeze(-2)
-    matrix = matrix.to_sparse_coo().coalesce()
-    indices, values = matrix.indices(), persistence * matrix.values()
-    moved = mean.new_zeros(matrix.shape[:-1]).index_put(tuple(indices[:-1]), values * mean[indices[-1]], True)
-    scaled = torch.sparse_coo_tensor(
-        indices, values, matrix.shape, device=mean.device, is_coalesced=True, check_invariants=False
-    )
-    return scaled, (mean - moved).unsqueeze(-2)
+        evolution = persistence * matrix
+        moved_mean = persistence * matrix @ mean
+    else:
+        matrix = matrix.to_sparse_coo().coalesce()
+        indices = matrix.indices()
+        values = persistence * matrix.values()
+        rows = tuple(indices[:-1])  # with their batch indices
+        columns = indices[-1]
+        moved_mean = mean.new_zeros(matrix.shape[:-1]).index_put(rows, values * mean[columns], accumulate=True)
+        evolution = torch.sparse_coo_tensor(
+            indices, values, matrix.shape, device=mean.device, is_coalesced=True, check_invariants=False
+        )
+    return _Relaxation(evolution, forcing=(mean - moved_mean).unsqueeze(-2))
