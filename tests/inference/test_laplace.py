@@ -195,7 +195,9 @@ def test_a_gaussian_likelihood_gives_the_big_gaussian_of_a_wide_model(tolerance)
     posterior = laplace(case.model.replace(noise_variance=None), case.y, Normal(case.v["noise"]), hierarchy, tolerance)
     mean, _, density = case.posterior()
     close(torch.cat([posterior.mean.flatten(), posterior.coefficients]), mean, 1e-6)
-    assert tolerance or float(posterior.log_likelihood) == pytest.approx(float(density), abs=1e-6)
+    if tolerance is not None:  # the likelihood is the filter's whatever the tolerance, and this hierarchy is not full
+        density = hvs(case.model, case.y, hierarchy).log_likelihood
+    assert float(posterior.log_likelihood) == pytest.approx(float(density), abs=1e-6)
 
 
 def test_a_batch_equals_its_entries_and_new_data_have_the_predictive_mean():
