@@ -50,11 +50,12 @@ nav:
       - Skewed data and counts: tutorials/skewed-and-counts.md
       - The uncertainty of an area mean: tutorials/area-mean.md
       - A record in tiles: tutorials/tiles.md
+      - Keeping a fitted model: tutorials/fitted-model.md
       - Your own model: tutorials/own-model.md
       - Learning a parameter: tutorials/parameters.md
       - Sweeping settings: tutorials/sweeps.md
   - Filling gaps:
-      - main-job.md
+      - gap-filler.md
       - files.md
       - command.md
       - large-records.md
@@ -68,7 +69,7 @@ nav:
       - learning.md
       - pytorch.md
   - Background:
-      - main-job-method.md
+      - gap-filler-method.md
       - performance.md
       - paper.md
       - internals.md

@@ -37,7 +37,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 TUTORIALS = sorted(DOCS.glob("tutorials/*.md"))
-PUBLIC_MODULES = ("dense", "distributions", "errors", "likelihoods", "lightning", "scores")
+PUBLIC_MODULES = ("dense", "distributions", "errors", "gapfill", "likelihoods", "lightning", "scores")
 
 FENCE = re.compile(r"^ *(`{3,}|~{3,}) *(\w*)[^\n]*\n(.*?)^ *\1 *$", re.DOTALL | re.MULTILINE)
 LOOKS_LIKE_CODE = re.compile(r"^(\$ |>>> |(torchffbs|make|pip|python3?|import|from)( |$))|torchffbs\.\w+\(", re.M)
@@ -256,6 +256,14 @@ def check_parameters(guess, estimate, error, kept, **_):
     assert kept.mean().item() == pytest.approx(estimate, abs=error)
 
 
+def check_fitted_model(model, sst, mean, later, noise, estimate, error, factor, **_):
+    page = (DOCS / "tutorials/fitted-model.md").read_text(encoding="utf-8")
+    assert all(line[:33] in page for line in str(model).splitlines())  # each part and parameter
+    xr.testing.assert_allclose(mean, model.fill(sst, samples=0).sst_mean, atol=0.005)
+    assert later.sizes["time"] == 6 and factor.grad.isfinite()
+    assert abs(estimate - 0.04) < 2 * error and abs(noise.mean() - estimate) < 2 * error < 0.02
+
+
 def check_sweeps(runs, **_):
     crps = runs.set_index("transform")["holdout.crps"]
     assert len(runs) == 3 and max(crps["log"], crps["sqrt"]) < 0.9 * crps["none"]
@@ -269,6 +277,7 @@ CLAIMS = {
     "skewed-and-counts": check_skewed_and_counts,
     "area-mean": check_area_mean,
     "tiles": check_tiles,
+    "fitted-model": check_fitted_model,
     "own-model": check_own_model,
     "parameters": check_parameters,
     "sweeps": check_sweeps,

@@ -10,15 +10,15 @@ moved.install()
 
 # The names load on first use: the command sets torch's environment, and answers --help, before torch loads.
 if TYPE_CHECKING:
-    from torchffbs.analysis.fill import fill as fill
     from torchffbs.api import *  # noqa: F403
+    from torchffbs.gapfill.api import fill as fill
 else:
 
     def __getattr__(name: str) -> object:
         if name.isidentifier() and find_spec(f"{__name__}.{name}"):
             return import_module(f"{__name__}.{name}")
         if name == "fill":  # apart from the rest, since it loads xarray
-            return import_module(f"{__name__}.analysis.fill").fill
+            return import_module(f"{__name__}.gapfill.api").fill
         api = import_module(f"{__name__}.api")
         if name not in ("__all__", *api.__all__):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

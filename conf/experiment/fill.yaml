@@ -1,7 +1,7 @@
 # @package _global_
 experiment:
   target: torchffbs.experiments.gapfill.job.main
-  description: "The main job, and the default: fit, smooth and draw, and write posterior.nc"
+  description: "The gap filler, and the default: fit, smooth and draw, and write posterior.nc"
   reads_files: true
 
 width: 100

@@ -16,11 +16,11 @@ import psutil
 import torch
 from scipy import fft
 
-from torchffbs.analysis.tiles.workers import local_cluster
 from torchffbs.errors import InputError
 from torchffbs.experiments.apart import peak_bytes
 from torchffbs.experiments.benchmark.setting import Measurement
 from torchffbs.experiments.config import Config
+from torchffbs.gapfill.tiles.workers import local_cluster
 
 _CELL_DEGREES = 0.05  # as in common products of sea surface temperature
 _CELL_KILOMETRES = 5.56  # that angle on the equator
@@ -58,7 +58,7 @@ def in_tiles(config: Config) -> list[Measurement]:
     steps = config.benchmark.record_steps
     small_side = round(side / math.sqrt(10))
     whole = _run_command(config, small_side)
-    name = f"Main job, whole, {small_side} x {small_side} x {steps}: time for a cell-step"
+    name = f"Gap filler, whole, {small_side} x {small_side} x {steps}: time for a cell-step"
     return [
         Measurement(name, whole.microseconds, "us"),
         Measurement("  memory", whole.gigabytes, "GB"),
@@ -99,7 +99,7 @@ def _run_command(config: Config, side: int, *keys: str) -> _Outcome:
         job = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         most_bytes = _watch_memory(job)
         if job.returncode:
-            raise InputError("the main job failed; lower benchmark.record, or free some memory")
+            raise InputError("the gap filler failed; lower benchmark.record, or free some memory")
         microseconds = 1e6 * (time.perf_counter() - start) / (steps * side**2)
         metrics = json.loads(Path(folder, "out", "metrics.json").read_bytes())
     return _Outcome(microseconds, gigabytes=most_bytes / 1e9, metrics=metrics)

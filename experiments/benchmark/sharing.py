@@ -15,7 +15,7 @@ def two_jobs(config: Config) -> list[Measurement]:
     alone = _seconds_for_all(config, count=1)
     together = _seconds_for_all(config, count=2)
     return [
-        Measurement("Two main jobs at once: the slower over one alone", together / alone, "times", target=3),
+        Measurement("Two runs at once: the slower over one alone", together / alone, "times", target=3),
         Measurement("  one alone, on the built-in scene", alone, "s", target=60),
     ]
 
@@ -27,7 +27,7 @@ def _seconds_for_all(config: Config, count: int) -> float:
         jobs = [_start_job(config, output_dir=f"{folder}/{number}") for number in range(count)]
         exit_codes = [job.wait() for job in jobs]
         if any(exit_codes):
-            raise InputError("the main job failed; run torchffbs alone to see why")
+            raise InputError("the gap filler failed; run torchffbs alone to see why")
         return time.perf_counter() - start
 
 

@@ -23,9 +23,11 @@ from torchffbs.experiments.benchmark.setting import (
 )
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.methods import clock
-from torchffbs.inference.factor_history import FactorHistory, factor_steps
-from torchffbs.inference.means import Filter, smooth
-from torchffbs.inference.problem import Inputs, Problem, read_call
+from torchffbs.inference.algorithms import hierarchical_vecchia_smoother
+from torchffbs.inference.arguments import read_call
+from torchffbs.inference.factor_history import FactorHistory, FactorRecursion
+from torchffbs.inference.filter_pass import Filter
+from torchffbs.inference.problem import Inputs, Problem
 
 _GRADIENT_STEPS = 10  # over which the costs that a call has only once are shared
 _BLOCK_ROWS = 64  # of each product in a yardstick
@@ -107,7 +109,7 @@ def _problem(model: StateSpaceModel, y: Tensor, width: int) -> Problem:
 def _filter_stepper(problem: Problem) -> Callable[[], object]:
     """Return a function that takes a filter's next step. The first, which also evaluates Q, is already taken."""
     single_steps = [range(t, t + 1) for t in range(problem.steps)]
-    factors = factor_steps(problem, problem.initial_factor(), 0.0, overwrite=True, spans=single_steps)
+    factors = FactorRecursion(problem, 0.0, overwrite=True, spans=single_steps, initial=problem.initial_factor())
     steps = Filter(problem, problem.like).run(factors)
     next(steps)
     return steps.__next__
@@ -127,7 +129,7 @@ def _passes(model: StateSpaceModel, y: Tensor, columns: int) -> Callable[[], obj
     def data(span: range) -> Tensor:
         return ones.expand(len(span), -1, -1)
 
-    return lambda: smooth(problem, factors, Inputs(ones[0], forcing, data))
+    return lambda: hierarchical_vecchia_smoother(problem, factors, Inputs(ones[0], forcing, data))
 
 
 def _duration(work: Callable[[], object], y: Tensor, width: int, count: int) -> _Duration:

@@ -1,70 +1,92 @@
-"""The main job on Dask workers, which writes posterior.zarr and can be resumed."""
+"""The gap filler's command on Dask workers. It writes posterior.zarr, and can be resumed."""
 
+import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchffbs.analysis.settings import Options
-from torchffbs.analysis.tiles.job import STAGES, TiledJob
-from torchffbs.analysis.tiles.progress import Progress
-from torchffbs.analysis.tiles.results import TiledResults
-from torchffbs.analysis.tiles.workers import Workers, connected
 from torchffbs.experiments.config import Config
-from torchffbs.experiments.gapfill.report import plot_scores, stretch_of, summarised
+from torchffbs.experiments.gapfill.report import figure_scale, plot_scores, summarise
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.options import as_typed
 from torchffbs.files.output.labels import record_label
 from torchffbs.files.output.plots import plot_posterior
 from torchffbs.files.output.writing import check_not_input
 from torchffbs.files.source import Source
+from torchffbs.gapfill.fitting.fit import Job
+from torchffbs.gapfill.tiles.fitting import TiledFit, TileSizes, fit_in_tiles
+from torchffbs.gapfill.tiles.job import STAGES, solve_in_tiles
+from torchffbs.gapfill.tiles.results import TiledResults, blend_pieces
+from torchffbs.gapfill.tiles.work_folder import WorkFolder
+from torchffbs.gapfill.tiles.workers import Workers, connected
 
 UNFINISHED = ".unfinished-tiles"
 
 
-def fill_in_tiles(config: Config, run: Run, source: Source, options: Options) -> dict[str, Any]:
+def fill_in_tiles(config: Config, run: Run, source: Source, job: Job) -> dict[str, Any]:
     """Fit once, solve the tiles, and write."""
-    names = ["posterior.zarr", "posterior.png"]
-    check_not_input([run.output_dir / name for name in (*names, "validation.png")], source.paths)
-    store_path, figure_path = map(run.path, names)
-    progress, unfinished = Progress(run.output_dir / UNFINISHED), run.output_dir / UNFINISHED / "store"
+    names = ("posterior.zarr", "posterior.png", "validation.png")
+    check_not_input([run.output_dir / name for name in names], source.paths)
+    store_path = run.path("posterior.zarr")
+    figure_path = run.path("posterior.png")
+    folder = WorkFolder(run.output_dir / UNFINISHED)
+    unfinished_store = run.output_dir / UNFINISHED / "store"
+    sizes = TileSizes(config.tile, config.window)
     try:
         with connected(config.cluster or "local") as client, run.stages(STAGES) as report:
-            sizes = config.tile, config.window
-            job = TiledJob(source, config.forecast, options, sizes, Workers(client), progress, report)
-            results = TiledResults(job, unfinished)
-        _plot(run, figure_path, job, results)
+            job = dataclasses.replace(job, report=report)
+            workers = Workers.of(client)
+            tiled = fit_in_tiles(source, job, forecast=config.forecast, sizes=sizes, workers=workers, folder=folder)
+            solved = solve_in_tiles(tiled, job, sizes=sizes, folder=folder)
+            results = blend_pieces(solved, job, unfinished_store)
+        _plot(run, figure_path, tiled, results)
     except BaseException:
-        if progress.solved and progress.is_ours:
-            where = as_typed("output_dir", run.output_dir)
-            run.say(f"{progress.solved:,} solved pieces are kept; the same command with {where} goes on from them.")
-        elif not progress.solved:
-            progress.discard()
+        _keep_or_discard(run, folder)
         raise
-    for note in job.notes:
+    for note in tiled.reading_notes:
         run.say(f"Note: {note}")
 
-    (steps, cells), recorded = job.outline.shape, job.outline.results.layout.timeline.num_steps
-    missing = 1 - job.survey.by_step.sum() / (recorded * cells)
-    metrics = summarised(run, record_label(job.outline.results, missing), results)
-    run.summary.append(_describe_tiling(results.tiling, job.resumed))
-    unfinished.rename(store_path)
-    progress.discard()
-    return metrics | {"tiling": results.tiling | {"resumed": job.resumed}, "steps": steps, "cells": cells}
+    outline = tiled.record.outline
+    steps, cells = outline.shape
+    missing = 1 - tiled.survey.by_step.sum() / (outline.results.arrangement.timeline.num_steps * cells)
+    metrics = summarise(run, record_label(outline.results, missing), results.report)
+    run.summary.append(_describe_tiling(results.tiling, solved.resumed))
+    unfinished_store.rename(store_path)
+    folder.discard()
+    return metrics | {"tiling": results.tiling | {"resumed": solved.resumed}, "steps": steps, "cells": cells}
 
 
-def _plot(run: Run, path: Path, job: TiledJob, results: TiledResults) -> None:
+def _keep_or_discard(run: Run, folder: WorkFolder) -> None:
+    """After a failure, tell how to go on from this run's pieces, or delete a folder that has none."""
+    if not folder.solved_pieces:
+        folder.discard()
+    elif folder.is_ours:
+        where = as_typed("output_dir", run.output_dir)
+        run.say(f"{folder.solved_pieces:,} solved pieces are kept; the same command with {where} goes on from them.")
+
+
+def _plot(run: Run, path: Path, tiled: TiledFit, results: TiledResults) -> None:
     shown = results.shown
-    field = results.overview.field(job.outline, shown["data"])
-    if not np.isnan(field.values).all():
-        plot_posterior(path, field, shown["mean"], shown["sd"], shown.get("samples"), shown, stretch_of(results.scale))
-    plot_scores(run, field, results.scale, "validation", results.validation)
+    family = tiled.fit.estimate.model.family
+    observations = results.overview.observations(tiled.record.outline, shown["data"])
+    if not np.isnan(observations.values).all():
+        draw = shown.get("samples")
+        plot_posterior(
+            path, observations, shown["mean"], shown["sd"], draw, quantiles=shown, scale=figure_scale(family)
+        )
+    plot_scores(run, observations, family, "validation", tiled.fit.validation)
 
 
-def _describe_tiling(tiling: dict[str, Any], resumed: int) -> str:
-    tiles, windows = (f"{tiling[f'{name}s']:,} {name}{'s' * (tiling[f'{name}s'] > 1)}" for name in ("tile", "window"))
-    earlier = f" ({resumed:,} pieces by an earlier attempt)" * bool(resumed)
+def _describe_tiling(tiling: Mapping[str, float], resumed: int) -> str:
+    earlier = f" ({resumed:,} pieces by an earlier attempt)" if resumed else ""
     return (
-        f"Solved {tiles} in {windows}{earlier}, which is {tiling['work']:.2f} times the record; neighbours disagree "
-        f"by {tiling['rms_disagreement']:.2g} sd (rms), and at most by {tiling['largest_disagreement']:.2g}"
+        f"Solved {_count_of(tiling['tiles'], 'tile')} in {_count_of(tiling['windows'], 'window')}{earlier}, which is "
+        f"{tiling['work']:.2f} times the record; neighbours disagree by {tiling['rms_disagreement']:.2g} sd (rms), "
+        f"and at most by {tiling['largest_disagreement']:.2g}"
     )
+
+
+def _count_of(count: float, noun: str) -> str:
+    return f"{count:,} {noun}s" if count > 1 else f"{count:,} {noun}"

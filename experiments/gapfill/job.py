@@ -1,86 +1,154 @@
-"""The main job: fill the gaps of a file, or of the built-in scene."""
+"""The gap filler as an experiment: fill the gaps of a file, or of the built-in scene."""
 
 import dataclasses
 import itertools
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from torchffbs.analysis.job import STAGES, Analysis
-from torchffbs.analysis.settings import Options, plan_memory
-from torchffbs.analysis.tiles.job import check_sizes
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.gapfill.in_tiles import fill_in_tiles
-from torchffbs.experiments.gapfill.report import plot_scores, stretch_of, summarised
+from torchffbs.experiments.gapfill.report import figure_scale, plot_scores, summarise
 from torchffbs.experiments.gapfill.scene import simulate_scene
 from torchffbs.experiments.runner.run import Run
-from torchffbs.files.loading.observations import Observations, problem_size
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.geotiff import write_geotiff
 from torchffbs.files.output.plots import plot_posterior
 from torchffbs.files.output.writing import check_disk, check_not_input, write_posterior, write_table
 from torchffbs.files.reading import open_data
 from torchffbs.files.source import Source
+from torchffbs.gapfill.fitting.fit import Job
+from torchffbs.gapfill.fitting.scoring import Scored, score_where_known
+from torchffbs.gapfill.fitting.specification import Specification
+from torchffbs.gapfill.settings import Settings
+from torchffbs.gapfill.tiles.fitting import TileSizes
+from torchffbs.gapfill.whole import STAGES, FilledRecord, fill_whole, fit_whole, load_whole
 
-_STAGES = (*STAGES, "drawing and writing")
+_LAST_STAGE = "drawing and writing"
+_TABLE_BYTES = 160  # of one row of posterior.csv
+
+
+class _OutputPaths(NamedTuple):
+    """Where the results go. Only a table gets a `table`, and only GeoTIFF files get `rasters`, by their kinds."""
+
+    posterior: Path
+    figure: Path
+    table: Path | None
+    rasters: dict[str, Path]
 
 
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Read, fit, smooth, draw and write."""
-    fixed = {name: value for name, value in dataclasses.asdict(config.fixed).items() if value is not None}
-    options = config.subset(Options, fixed=fixed, neighbours=_count_or_word(config.neighbours))
-    check_sizes(config.tile, config.window, config.at, config.cluster)
-    source, truth = (open_data(run.files, config.subset(ReadOptions)), None) if run.files else _scene(run)
-    if config.cluster or config.tile or config.window:
-        return fill_in_tiles(config, run, source, options)
-    names = ["posterior.nc", "posterior.png"] + ["posterior.csv"] * source.is_table
-    names += ["posterior_mean.tif", "posterior_sd.tif"] * source.is_raster
-    check_not_input([run.output_dir / name for name in (*names, "validation.png")], source.paths)
-    posterior_path, figure_path, *other_paths = map(run.path, names)
-    plan_memory(*problem_size(source, config.at, config.forecast), options)
-    field = Observations.from_source(source, config.at, config.forecast)
-    itemsize = np.dtype(config.dtype).itemsize
-    copies = 160 * source.is_table + 2 * itemsize * source.is_raster
-    check_disk(posterior_path.parent, field, config.samples, itemsize, copies)
-    for note in field.notes:
+    job = _job(config)
+    sizes = TileSizes(config.tile, config.window)
+    sizes.check(config.at, config.cluster)
+    truth = None
+    if run.files:
+        source = open_data(run.files, config.subset(ReadOptions))
+    else:
+        seen, truth, sea = simulate_scene(run.generator_for("scene"))
+        source = Source(seen, mask=sea)
+    if config.cluster or sizes.are_given:
+        return fill_in_tiles(config, run, source, job)
+
+    outputs = _outputs(run, source)
+    observations = load_whole(source, job.settings, at=config.at, forecast=config.forecast)
+    _check_disk(outputs, observations, job.settings)
+    for note in observations.notes:
         run.say(f"Note: {note}")
 
-    with run.stages(_STAGES) as report:
-        analysis = Analysis(field, options, report=report)
-        report(_STAGES[-1], "")
-        results = analysis.mean, analysis.sd
-        chunks = analysis.draws(config.samples)
-        first = next(chunks, None)
-        draws = chunks if first is None else itertools.chain([first], chunks)
-        write_posterior(posterior_path, field, *results, draws, config.samples, analysis.attributes, analysis.quantiles)
-        if source.is_table:
-            write_table(other_paths[0], field.to_dataset(*results, quantiles=analysis.quantiles))
-        if source.is_raster:
-            for path, kind in zip(other_paths, ("mean", "sd"), strict=True):
-                write_geotiff(path, field, field.to_dataset(*results), kind)
-        _plot(run, figure_path, field, analysis, None if first is None else first[0])
+    with run.stages((*STAGES, _LAST_STAGE)) as report:
+        job = dataclasses.replace(job, report=report)
+        filled = fill_whole(fit_whole(source, observations, job), job)
+        report(_LAST_STAGE, "")
+        first_draw = _write(outputs, filled)
+        _plot(run, outputs.figure, filled, first_draw)
 
-    against_truth = None
-    if truth is not None:
-        actual = Observations.from_source(dataclasses.replace(source, data=truth), config.at, config.forecast).values
-        against_truth = analysis.score(np.where(np.isnan(field.values), actual, np.nan), precision=np.inf)
-    steps, cells = field.values.shape
-    return summarised(run, field.describe(), analysis, against_truth) | {"steps": steps, "cells": cells}
+    against_truth = None if truth is None else _score_in_gaps(filled, source, truth, config).scores
+    metrics = summarise(run, observations.describe(), filled.report, against_truth)
+    steps, cells = observations.values.shape
+    return metrics | {"steps": steps, "cells": cells}
 
 
-def _plot(run: Run, path: Path, field: Observations, analysis: Analysis, draw: np.ndarray | None) -> None:
-    shown = dataclasses.replace(field, values=analysis.values)
-    plot_posterior(path, shown, analysis.mean, analysis.sd, draw, analysis.quantiles, stretch_of(analysis.scale))
-    name, scored = ("holdout", analysis.holdout) if analysis.holdout else ("validation", analysis.validation)
-    plot_scores(run, field, analysis.scale, name, scored)
+def _job(config: Config) -> Job:
+    """The keys of the command that concern the model and the solver."""
+    fixed = {name: value for name, value in dataclasses.asdict(config.fixed).items() if value is not None}
+    specification = Specification.from_keys(
+        fit_width=config.fit_width,
+        transform=config.transform,
+        likelihood=config.likelihood,
+        outlier_limit=config.outlier_limit,
+        fixed=fixed,
+        reuse=config.reuse,
+    )
+    neighbours = config.neighbours
+    is_count = neighbours is not None and neighbours.isdecimal()
+    settings = config.subset(Settings, neighbours=int(neighbours) if neighbours and is_count else neighbours)
+    return Job(specification, settings, with_standard_errors=True)
 
 
-def _count_or_word(text: str | None) -> int | str | None:
-    return int(text) if text is not None and text.isdecimal() else text
+def _outputs(run: Run, source: Source) -> _OutputPaths:
+    """Reserve the outputs of a source. Raises if one would replace an input."""
+    table = "posterior.csv" if source.is_table else None
+    rasters = {kind: f"posterior_{kind}.tif" for kind in ("mean", "sd")} if source.is_raster else {}
+    names = ["posterior.nc", "posterior.png", table, *rasters.values(), "validation.png"]
+    check_not_input([run.output_dir / name for name in names if name], source.paths)
+    return _OutputPaths(
+        posterior=run.path("posterior.nc"),
+        figure=run.path("posterior.png"),
+        table=run.path(table) if table else None,
+        rasters={kind: run.path(name) for kind, name in rasters.items()},
+    )
 
 
-def _scene(run: Run) -> tuple[Source, xr.DataArray]:
-    seen, truth, sea = simulate_scene(run.generator_for("scene"))
-    return Source(seen, sea), truth
+def _check_disk(outputs: _OutputPaths, observations: Observations, settings: Settings) -> None:
+    itemsize = settings.numpy_dtype.itemsize
+    in_other_files = len(outputs.rasters) * itemsize + (_TABLE_BYTES if outputs.table else 0)
+    check_disk(outputs.posterior.parent, observations, settings.samples, itemsize, copies=in_other_files)
+
+
+def _write(outputs: _OutputPaths, filled: FilledRecord) -> np.ndarray | None:
+    """Write the results, with the draws as they are made, and return the first draw if there is any."""
+    observations = filled.whole.observations
+    samples = filled.report.settings.samples
+    chunks = filled.draws(samples)
+    first_chunks = list(itertools.islice(chunks, 1))
+    write_posterior(
+        outputs.posterior,
+        observations,
+        mean=filled.mean,
+        sd=filled.sd,
+        sample_chunks=itertools.chain(first_chunks, chunks),
+        num_samples=samples,
+        attributes=filled.report.attributes,
+        quantiles=filled.quantiles,
+    )
+    if outputs.table:
+        write_table(outputs.table, observations.to_dataset(filled.mean, filled.sd, quantiles=filled.quantiles))
+    for kind, path in outputs.rasters.items():
+        write_geotiff(path, observations, observations.to_dataset(filled.mean, filled.sd), kind)
+    return first_chunks[0][0] if first_chunks else None
+
+
+def _plot(run: Run, path: Path, filled: FilledRecord, draw: np.ndarray | None) -> None:
+    """Draw the results beside the data that they rest on, and the best test of them that there is."""
+    observations = filled.whole.observations
+    fit = filled.whole.fit
+    family = fit.estimate.model.family
+    used = dataclasses.replace(observations, values=fit.data.record.values)
+    plot_posterior(path, used, filled.mean, filled.sd, draw, quantiles=filled.quantiles, scale=figure_scale(family))
+    if filled.holdout:
+        plot_scores(run, observations, family, "holdout", filled.holdout)
+    else:
+        plot_scores(run, observations, family, "validation", fit.validation)
+
+
+def _score_in_gaps(filled: FilledRecord, source: Source, truth: xr.DataArray, config: Config) -> Scored:
+    """Score the results against the true field of a simulation, where that was not seen."""
+    true_values = Observations.from_source(dataclasses.replace(source, data=truth), config.at, config.forecast).values
+    in_gaps = np.where(np.isnan(filled.whole.observations.values), true_values, np.nan)
+    family = filled.report.estimate.model.family
+    return score_where_known(family, filled.calibrated.prediction, in_gaps, precision=np.inf)

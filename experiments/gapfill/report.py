@@ -1,77 +1,66 @@
-"""What the main job prints, draws and returns."""
+"""What the gap filler's command prints, draws and returns."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from torchffbs.analysis.findings import Findings
-from torchffbs.analysis.parameters import FURTHER_FIELDS, PLAIN
-from torchffbs.analysis.scales import Scale
-from torchffbs.analysis.validation import LEVELS, Scored
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.output.validation_plot import plot_validation
+from torchffbs.gapfill.fitting.scoring import LEVELS, Scored
+from torchffbs.gapfill.model.family import Family
+from torchffbs.gapfill.model.table import table
+from torchffbs.gapfill.report import Report
 
-_HIDDEN = {
+# The values that each test scores.
+_TESTED_ON = {
     "validation": "values hidden for validation",
     "holdout": "held-out values",
     "truth": "true values under the clouds",
 }
 
 
-def stretch_of(scale: Scale) -> str:
-    """The scale of the figures' colours and axes."""
-    return {"log": "log" if scale.has_noise else "sqrt", "sqrt": "sqrt"}.get(scale.transform, "linear")
+def figure_scale(family: Family) -> str:
+    """The scale of the figures' colours and axes. Counts have zeros, which a logarithm could not show."""
+    if family.transform == "log":
+        return "log" if family.has_noise else "sqrt"
+    return "sqrt" if family.transform == "sqrt" else "linear"
 
 
-def plot_scores(run: Run, field: Observations, scale: Scale, name: str, scored: Scored | None) -> None:
-    """Write validation.png, if there are scores."""
-    if scored:
-        title, path = _describe_scores(name, scored.scores), run.path("validation.png")
-        plot_validation(path, field, scored.truth, scored.predicted, LEVELS, scored.cover, title, stretch_of(scale))
-
-
-def summarised(run: Run, read: str, findings: Findings, truth: Scored | None = None) -> dict[str, Any]:
-    """Add to the run's summary, after a line on what was `read`, and return the metrics."""
-    for note in findings.notes:
-        run.say(f"Note: {note}")
-    found = {"validation": findings.validation, "holdout": findings.holdout, "truth": truth}
-    scores = {name: scored.scores for name, scored in found.items() if scored}
-    run.summary += [
-        f"{'Read' if run.files else 'Simulated'} {read}",
-        *_describe_model(findings),
-        *(_describe_scores(name, score) for name, score in scores.items()),
-    ]
-    fitted = {"parameters": findings.parameters, "model": findings.model}
-    if findings.coefficients:
-        fitted["coefficients"] = findings.coefficients
-    return {**fitted, **scores, **findings.solver}
-
-
-def _listed(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} {value:.3g}" for name, value in values.items())
-
-
-def _describe_model(findings: Findings) -> list[str]:
-    model, scale = findings.model, findings.scale
-    bounds = "".join(
-        f", {side} bound {model[key]:g}" for side in ("lower", "upper") if (key := f"{side}_bound") in model
+def plot_scores(run: Run, observations: Observations, family: Family, test: str, scored: Scored | None) -> None:
+    """Write validation.png for a `test`, if it has scores."""
+    if scored is None:
+        return
+    plot_validation(
+        run.path("validation.png"),
+        observations,
+        scored.truth,
+        scored.predicted,
+        levels=LEVELS,
+        cover=scored.cover,
+        title=_describe_scores(test, scored.scores),
+        scale=figure_scale(family),
     )
-    kind = f"transform={scale.transform}{bounds}" if scale.has_noise else f"likelihood={scale.likelihood}"
-    main: dict[str, Any] = {name: value for name, value in findings.parameters.items() if value}
-    main |= {name: model[name] for name in ("aspect", "angle", "dispersion") if model[name] != PLAIN[name]}
-    lines = [f"Fitted with {kind}: {_listed(main)} (distances in {findings.attributes['distance_units']})"]
-    for further in FURTHER_FIELDS:
-        if model[f"{further}_variance"]:
-            own = {name.partition("_")[2]: value for name, value in model.items() if name.startswith(further)}
-            lines.append(f"Added a {further} field: {_listed(own)}")
-    if findings.coefficients:
-        each = (f"{name} {c['estimate']:.3g} ± {c['standard_error']:.2g}" for name, c in findings.coefficients.items())
-        lines.append(f"Coefficients, with standard errors: {', '.join(each)}")
-    return lines
 
 
-def _describe_scores(name: str, score: dict[str, float]) -> str:
+def summarise(run: Run, read: str, report: Report, truth: Mapping[str, float] | None = None) -> dict[str, Any]:
+    """Add the model and its scores to the run's summary, after a line on what was `read`, and return the metrics."""
+    for note in report.notes:
+        run.say(f"Note: {note}")
+    estimate = report.estimate
+    tests = {"validation": estimate.validation, "holdout": report.holdout, "truth": truth}
+    scores = {test: dict(scores) for test, scores in tests.items() if scores}
+    run.summary.append(f"{'Read' if run.files else 'Simulated'} {read}")
+    run.summary += table(estimate).splitlines()
+    run.summary += [_describe_scores(test, of_test) for test, of_test in scores.items()]
+
+    metrics: dict[str, Any] = {"parameters": report.fixable_parameters, "model": report.rest_of_model}
+    if estimate.coefficients:
+        metrics["coefficients"] = {name: each._asdict() for name, each in estimate.coefficients.items()}
+    return {**metrics, **scores, **report.solver}
+
+
+def _describe_scores(test: str, scores: Mapping[str, float]) -> str:
     return (
-        f"On {score['values']:,} {_HIDDEN[name]}: RMSE {score['rmse']:.3g}, CRPS {score['crps']:.3g}, "
-        f"and 90% intervals cover {score['coverage_90']:.1%}"
+        f"On {scores['values']:,} {_TESTED_ON[test]}: RMSE {scores['rmse']:.3g}, CRPS {scores['crps']:.3g}, "
+        f"and 90% intervals cover {scores['coverage_90']:.1%}"
     )

@@ -27,7 +27,7 @@ _NEGLIGIBLE_LOG_DENSITY = 20.0  # below the peak, where the density adds nothing
 _BIASED_METHODS = ("scalable", "low_rank")  # whose draws are approximate
 
 
-class Moments(NamedTuple):
+class MeanAndSd(NamedTuple):
     """The posterior mean and standard deviation of a variance."""
 
     mean: float
@@ -100,7 +100,7 @@ def _run_chains(method: str, model: StateSpaceModel, y: Tensor, start: Tensor, c
         return draws.innovation_variance.cpu()
 
 
-def _reference_posterior(y: Tensor, config: Config, run: Run) -> Moments:
+def _reference_posterior(y: Tensor, config: Config, run: Run) -> MeanAndSd:
     """Return the true posterior of the innovation variance, from the dense Kalman filter's likelihood."""
     with run.progress("dense likelihood") as bar:
 
@@ -113,7 +113,7 @@ def _reference_posterior(y: Tensor, config: Config, run: Run) -> Moments:
         return integrate_posterior(log_likelihood, guess=config.model.innovation_variance)
 
 
-def integrate_posterior(log_likelihood: Callable[[float], float], guess: float) -> Moments:
+def integrate_posterior(log_likelihood: Callable[[float], float], guess: float) -> MeanAndSd:
     """Return the posterior mean and standard deviation of a variance under the inverse-gamma prior.
 
     The log density is smooth in the log variance u, so a spline through a few values is accurate. They
@@ -143,7 +143,7 @@ def integrate_posterior(log_likelihood: Callable[[float], float], guess: float) 
     return _moments(log_densities)
 
 
-def _moments(log_densities: dict[float, float]) -> Moments:
+def _moments(log_densities: dict[float, float]) -> MeanAndSd:
     """Return the mean and standard deviation of exp(u), given the log density at some values of u."""
     nodes = sorted(log_densities)
     spline = CubicSpline(nodes, [log_densities[node] for node in nodes])
@@ -153,10 +153,10 @@ def _moments(log_densities: dict[float, float]) -> Moments:
     variances = np.exp(grid)
     mean = float(np.average(variances, weights=weights))
     sd = math.sqrt(np.average((variances - mean) ** 2, weights=weights))
-    return Moments(mean, sd)
+    return MeanAndSd(mean, sd)
 
 
-def _plot(path: Path, chains: dict[str, Tensor], truth: float, reference: Moments) -> None:
+def _plot(path: Path, chains: dict[str, Tensor], truth: float, reference: MeanAndSd) -> None:
     """Draw the trace of every chain, over the true value and the reference posterior."""
     figure = new_figure(width=8.0)
     axes = figure.subplots()

@@ -24,7 +24,7 @@ _SIMULATION_WIDTH = 20  # Approximate states serve for a timing, and are cheap a
 Series = dict[str, list[float]]
 
 
-class _Case(NamedTuple):
+class _ScalingCase(NamedTuple):
     """The size of one problem: the cells along a side, the factor's width, and the time steps."""
 
     grid: int
@@ -37,13 +37,13 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     if len(config.methods) != 1:
         raise InputError("scaling measures one method a run; sweep with -m method=scalable,low_rank")
     (method,) = config.methods
-    base = _Case(grid=config.model.grid, width=config.width, steps=config.data.steps)
+    base = _ScalingCase(grid=config.model.grid, width=config.width, steps=config.data.steps)
     cases = {
         "n": {grid**2: base._replace(grid=grid) for grid in sorted(config.scaling.grids)},
         "width": {width: base._replace(width=width) for width in sorted(config.scaling.widths)},
         "steps": {steps: base._replace(steps=steps) for steps in sorted(config.scaling.steps)},
     }
-    distinct_cases: set[_Case] = set()
+    distinct_cases: set[_ScalingCase] = set()
     for by_size in cases.values():
         distinct_cases.update(by_size.values())
     costs = _measure_all(sorted(distinct_cases), config, run)
@@ -74,7 +74,7 @@ def exponent(sizes: list[float], costs: list[float]) -> float:
     return float(slope)
 
 
-def _measure_all(cases: list[_Case], config: Config, run: Run) -> dict[_Case, Cost]:
+def _measure_all(cases: list[_ScalingCase], config: Config, run: Run) -> dict[_ScalingCase, Cost]:
     """Return the cost of each case, and log it."""
     costs = {}
     with run.progress("scaling", len(cases)) as bar:
@@ -85,7 +85,7 @@ def _measure_all(cases: list[_Case], config: Config, run: Run) -> dict[_Case, Co
     return costs
 
 
-def _measure_apart(case: _Case, config: Config, run: Run) -> Cost:
+def _measure_apart(case: _ScalingCase, config: Config, run: Run) -> Cost:
     """Simulate data of a case's size, and measure a draw from them in a new process."""
     config = replace(resized(config, grid=case.grid, steps=case.steps), width=case.width)
     model = build_model(config)

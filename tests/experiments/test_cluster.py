@@ -12,12 +12,12 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+from gappy_fields import PLAIN, gappy_field
 
-from torchffbs.analysis import settings
-from torchffbs.analysis.tiles import workers
-from torchffbs.analysis.tiles.job import TiledJob
 from torchffbs.base import memory_guard
 from torchffbs.experiments.command import main
+from torchffbs.gapfill import memory
+from torchffbs.gapfill.tiles import job, workers
 
 pytestmark = pytest.mark.xdist_group("cluster")  # so that one process starts the workers
 
@@ -36,9 +36,9 @@ UNFINISHED = Path("out/.unfinished-tiles")
 
 
 def write_sea(path, shift=0.0):
-    rng, (day, row, column) = np.random.default_rng(0), np.indices((9, 8, 40))
-    sst = 18 + np.sin((column - day) / 3) + np.cos(row / 3) + rng.normal(0, 0.2, day.shape) + shift * (day == 8)
-    sst = np.where(rng.uniform(size=day.shape) < 0.4, np.nan, sst)
+    eddies = PLAIN | MODEL | {"lengthscale": 6.0, "smoothness": 2.5, "persistence": 0.95, "innovation_variance": 0.1}
+    sst = 18 + gappy_field((8, 40), 9, eddies, missing=0.4).data.values
+    sst[8] += shift
     axes = {"time": xr.date_range("2020-06-01", periods=9), "lat": 36 - np.arange(8) / 10, "lon": np.arange(40) / 10}
     data = xr.Dataset({"sst": (list(axes), sst, {"units": "degC"})}, axes)
     data["time_bnds"] = data.time + xr.DataArray(np.array([0, 1], "m8[D]").astype("m8[ns]"), dims="nv")
@@ -61,15 +61,15 @@ def cluster():
 @pytest.fixture(scope="module")
 def undisturbed(sea, tmp_path_factory):
     """From `cluster=local` with one worker; and every address that this process or a child listened on meanwhile."""
-    folder, addresses, solve = tmp_path_factory.mktemp("undisturbed"), [], TiledJob._submitted
+    folder, addresses, solve = tmp_path_factory.mktemp("undisturbed"), [], job._submit_pieces
 
-    def watched(job):
+    def watched(*arguments, **keys):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         addresses.extend(c.laddr.ip for p in family for c in p.net_connections() if c.status == psutil.CONN_LISTEN)
-        return solve(job)
+        return solve(*arguments, **keys)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TiledJob, "_submitted", watched)
+        patch.setattr(job, "_submit_pieces", watched)
         patch.setenv("OMP_NUM_THREADS", "1")
         assert main([sea, *KEYS, *SIZES, "cluster=local", f"output_dir={folder}"]) == 0
     return folder, addresses
@@ -166,7 +166,7 @@ def test_a_lost_worker_costs_only_its_tasks(command, sea, cluster, undisturbed):
 
 
 def test_a_job_too_large_for_memory_names_the_cluster(command, sea, monkeypatch):
-    for module in (memory_guard, settings):
+    for module in (memory_guard, memory):
         monkeypatch.setattr(module, "available_memory", lambda: 10**6)
     assert "cluster=local" in command(sea).refusal()
 

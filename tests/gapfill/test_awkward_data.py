@@ -4,31 +4,31 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sums import SUM, at_stations, grid_points, on_grid, path_covariance, simulated
+from gappy_fields import (
+    SUM,
+    at_stations,
+    filled_record,
+    gappy_field,
+    grid_points,
+    model_of,
+    on_grid,
+    path_covariance,
+)
 
 import torchffbs
-from torchffbs.analysis.job import Analysis
-from torchffbs.analysis.latent import Latent
-from torchffbs.analysis.record import Record
-from torchffbs.analysis.settings import Options
-from torchffbs.analysis.transforms import Transform
 from torchffbs.errors import DataWarning, InputError
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.reading import ReadOptions, open_data
 from torchffbs.files.source import Source
+from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.fitting.preparation import prepare
 
 ONE = SUM | {"slow_variance": 0.0, "lengthscale": 5.0}
 
 
-def measured(shape, steps, seed=0):
-    rng = np.random.default_rng(seed)
-    x = simulated(grid_points(shape), steps, ONE, rng)
-    return x, x + 0.2 * rng.normal(size=x.shape), rng
-
-
 @pytest.mark.parametrize("wild", [[850.0], [-1e6, 12.0, 15.0, -9.0]])
 def test_outliers_are_named_and_change_little(wild):
-    clean = on_grid(measured((7, 7), 15)[1], (7, 7))
+    clean = gappy_field((7, 7), 15, ONE, missing=0).data
     spoilt = clean.copy()
     for step, value in enumerate(wild):
         spoilt[3 * step + 1, 2, step + 3] = value
@@ -44,7 +44,7 @@ def test_outliers_are_named_and_change_little(wild):
 
 
 def test_showers_among_dry_hours_are_no_outliers():
-    data = on_grid(np.maximum(measured((9, 9), 15)[1] - 1.1, 0), (9, 9))
+    data = on_grid(np.maximum(gappy_field((9, 9), 15, ONE).measured - 1.1, 0), (9, 9))
     assert (data == 0).mean() > 0.9
     assert torchffbs.fill(data, samples=0, fit_width=10, transform="none").attrs["outliers"] == 0
 
@@ -55,12 +55,12 @@ def test_repeats_at_one_place_set_the_noise(tmp_path):
     table = at_stations(3 * rng.normal(size=(100, 5)), rng.uniform(0, 100, (5, 2))).to_dataframe().reset_index()
     table = pd.concat([table, table[table.station < 2]]).drop(columns="station")
     table.assign(v=table.v + 1.3**0.5 * rng.normal(size=len(table))).to_csv(tmp_path / "data.csv", index=False)
-    field = Observations.from_source(open_data([tmp_path / "data.csv"], ReadOptions()))
-    assert Analysis(field, Options(fit_width=10)).parameters["noise_variance"] == pytest.approx(1.3, rel=0.2)
+    filled = filled_record(open_data([tmp_path / "data.csv"], ReadOptions()), fit_width=10)
+    assert filled.report.noise_in_units == pytest.approx(1.3, rel=0.2)
 
 
 def test_intervals_are_honest_where_it_is_rough_and_where_it_is_calm():
-    _, y, rng = measured((8, 24), 30)
+    *_, y, rng = gappy_field((8, 24), 30, ONE, missing=0)
     columns = np.arange(192) % 24
     y, hidden = y * np.interp(columns, [8, 15], [0.4, 2.0]), rng.uniform(size=y.shape) < 0.25
     result = torchffbs.fill(on_grid(np.where(hidden, np.nan, y), (8, 24)), samples=40, fit_width=10)
@@ -72,20 +72,20 @@ def test_intervals_are_honest_where_it_is_rough_and_where_it_is_calm():
 
 
 def test_coefficients_of_one_group_are_those_of_generalised_least_squares():
-    _, y, rng = measured((5, 6), 1)
+    *_, y, rng = gappy_field((5, 6), 1, ONE, missing=0)
     columns = {name: rng.normal(size=y.shape) * scale for name, scale in (("a", 1e3), ("b", 1e-3))}
     y = y + 2e-3 * columns["a"]
     source = Source(on_grid(y, (5, 6)), covariates={name: on_grid(x, (5, 6)) for name, x in columns.items()})
-    latent = Latent(Record.of(Observations.from_source(source)), Transform(), ONE)
+    fit = prepare(Record.from_observations(Observations.from_source(source)), model_of(ONE)).regression
     x = np.stack([column[0] - column.mean() for column in columns.values()], 1)
     weighted = np.linalg.solve(path_covariance(grid_points((5, 6)), 1, ONE) + 0.04 * np.eye(30), x)
     covariance = np.linalg.inv(x.T @ weighted)
-    np.testing.assert_allclose(latent.coefficients, covariance @ weighted.T @ (y[0] - y.mean()), rtol=1e-6)
-    np.testing.assert_allclose(latent.standard_errors, np.sqrt(covariance.diagonal()), rtol=1e-6)
+    np.testing.assert_allclose(fit.coefficients, covariance @ weighted.T @ (y[0] - y.mean()), rtol=1e-6)
+    np.testing.assert_allclose(fit.standard_errors, np.sqrt(covariance.diagonal()), rtol=1e-6)
 
 
 def test_covariates_explain_what_neighbours_cannot():
-    x, y, rng = measured((8, 8), 10)
+    *_, x, y, rng = gappy_field((8, 8), 10, ONE, missing=0)
     height, sun, hidden = rng.uniform(0, 900, 64), rng.normal(size=x.shape), rng.uniform(size=x.shape) < 0.3
     effect = 0.8 * sun - 0.006 * height
     data = on_grid(np.where(hidden, np.nan, y + effect), (8, 8))

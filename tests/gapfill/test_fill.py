@@ -1,21 +1,23 @@
-"""The main job from Python, on simulated fields whose truth is known."""
+"""The gap filler from Python, on simulated fields whose truth is known."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from gappy_fields import PLAIN, gappy_field, level_of, model_of, record_of
 from scipy.spatial.distance import cdist
 
 import torchffbs
 import torchffbs.dense
-from torchffbs.analysis import settings
-from torchffbs.analysis.domain import Domain
-from torchffbs.analysis.drift import Drift
-from torchffbs.analysis.mean import Mean, cycles
-from torchffbs.analysis.parameters import PLAIN
-from torchffbs.analysis.subsets import choose_part, hold_out, validation_gaps
-from torchffbs.base import memory_guard as memory
+from torchffbs.base import memory_guard
+from torchffbs.gapfill import memory, settings
+from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.fitting.subsets import choose_part, hold_out, validation_gaps
+from torchffbs.gapfill.model.cycles import cycle_basis
+from torchffbs.gapfill.model.drift import estimate_drift
 
 FIXED = {
     "lengthscale": 3.0,
@@ -32,29 +34,16 @@ FIXED = {
 }
 
 
-def weather(shape=(6, 7), steps=8, frequency="D", missing=0.3, seed=0):
-    """The data and the true field, from the model with the parameters FIXED."""
-    rng = np.random.default_rng(seed)
-    points = np.indices(shape).reshape(2, -1).T
-    root = np.linalg.cholesky(np.exp(-cdist(points, points) / 3))
-    x = [root @ rng.normal(size=len(points))]
-    for _ in range(steps):
-        x.append(0.6 * x[-1] + 0.8 * root @ rng.normal(size=len(points)))
-    coordinates = {
-        "time": pd.date_range("2001-01-01", periods=steps, freq=frequency),
-        "y": ("y", np.arange(shape[0]), {"units": "km"}),
-        "x": ("x", np.arange(shape[1]), {"units": "km"}),
-    }
-    truth = xr.DataArray(np.reshape(x[1:], (steps, *shape)), coordinates, list(coordinates), "v")
-    noisy = truth + 0.2 * rng.normal(size=truth.shape)
-    return noisy.where(rng.uniform(size=truth.shape) > missing), truth
+def weather(shape=(6, 7), steps=8, **keys):
+    """The data and the true field, from the model with the parameters FIXED but no shifts of the level."""
+    return gappy_field(shape, steps, PLAIN | FIXED | {"level_variance": 0.0}, **keys)[:2]
 
 
 def test_the_posterior_is_the_joint_gaussians_about_the_mean():
     data, _ = weather()
     result = torchffbs.fill(data, fixed=FIXED, samples=400, width=42)
     y, points = data.values.reshape(8, 42), np.indices((6, 7)).reshape(2, -1).T.astype(float)
-    mean = Mean(np.ones((8, 1)), points, y, cell_means=False).field.ravel()
+    mean = level_of(data)
     space, lags = np.exp(-cdist(points, points) / 3), np.subtract.outer(np.arange(9), np.arange(9))
     response = np.kron(np.tril(0.6 ** np.abs(lags)), np.eye(42))[42:]
     prior = (
@@ -74,7 +63,8 @@ def test_the_posterior_is_the_joint_gaussians_about_the_mean():
 
 
 def test_a_fixed_pattern_and_season_are_filled_with_honest_intervals():
-    data, truth = weather(shape=(5, 6), steps=48, frequency="MS")
+    months = pd.date_range("2001-01-01", periods=48, freq="MS")
+    data, truth = (array.assign_coords(time=months) for array in weather(shape=(5, 6), steps=48))
     rng = np.random.default_rng(1)
     season = np.cos(2 * np.pi * np.arange(48) / 12)[:, None, None]
     climate = 280 + rng.normal(0, 8, (5, 6)) + season * rng.uniform(2, 12, (5, 6))
@@ -178,7 +168,7 @@ def test_the_sd_is_within_a_tenth_of_the_dense_one(smoothness, persistence):
         "lengthscale": 10.0,
         "innovation_variance": 0.1,
     }
-    model = Domain.of(np.indices((32, 32)).reshape(2, -1).T.astype(float)).model(PLAIN | fixed, 0.04)
+    model = model_of(fixed).state_space(record_of(data).domain, 0.04)
     true = torchffbs.dense.kalman_smoother(model, data.values.reshape(5, -1)).variance.sqrt().numpy()
     ratios = torchffbs.fill(data, fixed=fixed, samples=0, width=50).v_sd.values.reshape(5, -1) / true
     assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.1
@@ -206,14 +196,14 @@ def test_float32_and_low_memory_give_the_same_result(monkeypatch):
     single = torchffbs.fill(data, fixed=FIXED, samples=2, dtype="float32")
     assert single.v_mean.dtype == np.float32
     np.testing.assert_allclose(single.v_samples, expected.v_samples, atol=1e-3)
-    monkeypatch.setattr(settings, "available_memory", lambda: 0)
-    assert settings.plan_memory(30, 42, settings.Options())
+    monkeypatch.setattr(memory, "available_memory", lambda: 0)
+    assert memory.plan_memory(memory.JobSize(30, 42), settings.Settings())
     xr.testing.assert_allclose(torchffbs.fill(data, fixed=FIXED, samples=2), expected, atol=1e-12)
 
 
 def test_a_job_too_large_is_refused_before_its_values_load(monkeypatch):
-    monkeypatch.setattr(settings, "available_memory", lambda: 10**9)
     monkeypatch.setattr(memory, "available_memory", lambda: 10**9)
+    monkeypatch.setattr(memory_guard, "available_memory", lambda: 10**9)
     data = xr.DataArray(np.broadcast_to(np.inf, (500, 300, 300)), dims=("time", "y", "x"), name="v")
     with pytest.raises(ValueError, match=r"about [\d.]+ GB .* lower width="):
         torchffbs.fill(data)
@@ -237,8 +227,10 @@ def test_bad_options(options, message):
 
 
 def test_cycles_need_a_long_record_that_can_tell_them_apart():
+    def terms(days, values):
+        return cycle_basis(SimpleNamespace(year_fraction=days / 365 % 1, days=days), values[:, None]).shape[1]
+
     days = np.arange(1100.0)
-    terms = lambda days, values: cycles(days / 365 % 1, days, values[:, None]).shape[1]  # noqa: E731
     assert terms(days, days) == 5
     assert terms(days[:400], days[:400]) == 1
     assert terms(days, np.where(days % 365 < 60, 1, np.nan)) == 1
@@ -248,7 +240,7 @@ def test_cycles_need_a_long_record_that_can_tell_them_apart():
 def test_the_drift_follows_a_trend_and_is_uncertain_where_there_are_no_data():
     rng, trend = np.random.default_rng(0), np.linspace(0, 5, 60)
     weights = np.where((np.arange(60) > 20) & (np.arange(60) < 30), 0.0, 1.0)
-    drift = Drift(trend + rng.normal(0, 0.3, 60), weights)
+    drift = estimate_drift(trend + rng.normal(0, 0.3, 60), weights)
     assert np.abs(drift.level - trend).max() < 0.5
     spread = drift.errors(rng.normal(size=(2000, 60))).std(0)
     assert not spread[weights > 0].any() and spread[25] > spread[21] > 0.1
@@ -257,7 +249,7 @@ def test_the_drift_follows_a_trend_and_is_uncertain_where_there_are_no_data():
 def test_parts_keep_to_their_budget_and_trial_gaps_are_the_datas_own():
     rng, points = np.random.default_rng(0), np.indices((100, 100)).reshape(2, -1).T.astype(float)
     values = np.where(points[:, 0] < rng.integers(30, 90, (40, 1)), 1.0, np.nan)
-    steps, cells = choose_part(Domain.of(points), ~np.isnan(values), 30_000)
+    steps, cells = choose_part(Domain.from_locations(points), ~np.isnan(values), 30_000)
     assert 20_000 < values[steps, cells].size < 40_000 and np.ptp(points[cells], axis=0).min() > 50
     hidden = validation_gaps(~np.isnan(values), rng)
     assert not (hidden & np.isnan(values)).any()

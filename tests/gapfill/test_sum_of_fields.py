@@ -4,22 +4,32 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from gappy_fields import (
+    SUM,
+    at_stations,
+    gappy_field,
+    grid_points,
+    model_of,
+    on_grid,
+    path_covariance,
+    record_of,
+    simulated,
+)
 from scipy import stats
-from sums import SUM, at_stations, grid_points, on_grid, path_covariance, simulated
 
 import torchffbs
 import torchffbs.dense
-from torchffbs.analysis.composite import Composite
-from torchffbs.analysis.domain import Domain
-from torchffbs.analysis.group_covariance import GroupCovariance
-from torchffbs.analysis.grouping import near_groups, scattered_groups
-from torchffbs.analysis.latent import Latent
-from torchffbs.analysis.record import Record
-from torchffbs.analysis.settings import Options
-from torchffbs.analysis.solution import Solution
-from torchffbs.analysis.transforms import Transform
 from torchffbs.errors import InputError
 from torchffbs.files.loading.observations import Observations
+from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.fitting.composite import CompositeLikelihood
+from torchffbs.gapfill.fitting.fisher_scoring import maximise
+from torchffbs.gapfill.fitting.grouping import near_groups, scattered_groups
+from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.model.free_parameters import Lengthscale, Variance
+from torchffbs.gapfill.model.pairs import ValuePairs
+from torchffbs.gapfill.posterior import condition
+from torchffbs.gapfill.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
 
@@ -28,23 +38,17 @@ AWKWARD = SUM | LOCAL | {"local_nugget": 0.7, "aspect": 2.5, "angle": 30.0, "lev
 AWKWARD |= {"initial_variance": 2.0, "persistence": -0.4}
 
 
-def gappy(shape, steps, parameters, missing=0.3, seed=0):
-    rng = np.random.default_rng(seed)
-    truth = simulated(grid_points(shape), steps, parameters, rng)
-    noisy = truth + parameters["noise_variance"] ** 0.5 * rng.normal(size=truth.shape)
-    return on_grid(np.where(rng.uniform(size=truth.shape) > missing, noisy, np.nan), shape), truth
-
-
 def closed_form(domain, steps, parameters):
     index = np.arange(steps * len(domain.locations))[None]
-    return GroupCovariance(domain, *np.divmod(index, len(domain.locations)))(parameters)[0].numpy()
+    pairs = ValuePairs.between(domain, *np.divmod(index, len(domain.locations)))
+    return model_of(parameters).covariance(pairs)[0].numpy()
 
 
 @pytest.mark.parametrize("persistence", [-0.4, 0.0, 1.0])
 def test_the_closed_form_is_the_definition(persistence):
     points, parameters = grid_points((3, 4)), AWKWARD | {"persistence": persistence}
     expected = path_covariance(points, 5, parameters)
-    np.testing.assert_allclose(closed_form(Domain.of(points), 5, parameters), expected, atol=1e-12)
+    np.testing.assert_allclose(closed_form(Domain.from_locations(points), 5, parameters), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("on_sphere", [False, True])
@@ -56,22 +60,28 @@ def test_the_closed_form_is_the_models_with_a_whole_cell_shift(on_sphere):
         degrees = 1 / 111.195
         data = data.rename(y="lat", x="lon").assign_coords(lat=degrees * np.arange(3), lon=degrees * np.arange(7))
     field = Observations.from_xarray(data)
-    domain, y = Domain.of(field.locations, field.grid), np.where(np.arange(21) % 7 < 2, field.values, np.nan)
+    domain, y = (
+        Domain.from_locations(field.locations, field.grid),
+        np.where(np.arange(21) % 7 < 2, field.values, np.nan),
+    )
     seen = ~np.isnan(y.ravel())
     covariance = closed_form(domain, 3, parameters)[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum())
     padded = np.pad(y, [(0, 0), (0, 42)], constant_values=np.nan)
-    found = torchffbs.dense.kalman_smoother(domain.model(parameters, 0.04), padded).log_likelihood
+    found = torchffbs.dense.kalman_smoother(model_of(parameters).state_space(domain, 0.04), padded).log_likelihood
     assert float(found) == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(y.ravel()[seen]), abs=1e-3)
 
 
 @pytest.mark.parametrize("parameters", [SUM, AWKWARD])
 def test_the_posterior_of_a_sum_is_the_joint_gaussians(parameters):
     shape, steps = (20, 20), 4
-    data, _ = gappy(shape, steps, parameters, missing=0.1)
+    data = gappy_field(shape, steps, parameters, missing=0.1).data
     data[1:3, 4:16, 5:17] = np.nan
-    latent = Latent(Record.of(Observations.from_xarray(data)), Transform(), parameters)
-    solution, generator = Solution(latent, parameters, Options(), False), torch.Generator().manual_seed(0)
-    prior, y = path_covariance(grid_points(shape), steps, parameters), (data.values.reshape(steps, -1) - latent.mean)
+    working = prepare(record_of(data), model_of(parameters))
+    posterior, generator = condition(working, model_of(parameters), Settings()), torch.Generator().manual_seed(0)
+    prior, y = (
+        path_covariance(grid_points(shape), steps, parameters),
+        (data.values.reshape(steps, -1) - working.mean.values),
+    )
     seen = ~np.isnan(y.ravel())
     gain = np.linalg.solve(prior[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum()), prior[seen]).T
     sd = np.sqrt(prior.diagonal() - np.sum(gain * prior[:, seen], 1))
@@ -79,15 +89,15 @@ def test_the_posterior_of_a_sum_is_the_joint_gaussians(parameters):
     def rms(x):
         return np.sqrt(np.mean(np.square(x)))
 
-    assert solution.posterior.iterations > 1
-    assert rms(((solution.mean - latent.mean).ravel() - gain @ y.ravel()[seen]) / sd) < 0.03
-    assert rms(np.sqrt(solution.variance(100, generator)).ravel() / sd - 1) < 0.1
-    assert rms(next(solution.errors(30, generator)).reshape(30, -1) / sd) == pytest.approx(1, abs=0.04)
+    assert posterior.states.iterations > 1
+    assert rms(((posterior.mean - working.mean.values).ravel() - gain @ y.ravel()[seen]) / sd) < 0.03
+    assert rms(np.sqrt(posterior.variance(100, generator)).ravel() / sd - 1) < 0.1
+    assert rms(next(posterior.sample_errors(30, generator)).reshape(30, -1) / sd) == pytest.approx(1, abs=0.04)
 
 
 def test_groups_hold_only_values_and_near_ones_hold_each_once():
     rng = np.random.default_rng(0)
-    domain, seen = Domain.of(grid_points((30, 40))), rng.uniform(size=(7, 1200)) < 0.4
+    domain, seen = Domain.from_locations(grid_points((30, 40))), rng.uniform(size=(7, 1200)) < 0.4
     seen[2] = False
     near, scattered = near_groups(domain, seen, 36), scattered_groups(domain, seen, 60, 200, rng)
     np.testing.assert_array_equal(np.sort(near[near >= 0]), np.flatnonzero(seen))
@@ -101,29 +111,32 @@ def test_groups_hold_only_values_and_near_ones_hold_each_once():
 
 
 def test_one_group_of_all_values_gives_the_maximum_of_the_likelihood():
-    data, _ = gappy((5, 5), 8, SUM)
-    latent = Latent(Record.of(Observations.from_xarray(data)), Transform(), SUM)
-    y = (latent.record.values - latent.mean).ravel()
-    seen, free = ~np.isnan(y), ["lengthscale", "innovation_variance", "slow_variance"]
-    fit = Composite(latent, np.flatnonzero(seen)[None], steady=False).maximise(SUM | {"lengthscale": 4.0}, free)
+    working = prepare(record_of(gappy_field((5, 5), 8).data), model_of(SUM))
+    y = (working.record.values - working.mean.values).ravel()
+    seen, free = ~np.isnan(y), [Lengthscale("lengthscale"), Variance("innovation_variance"), Variance("slow_variance")]
+    start = model_of(SUM | {"lengthscale": 4.0})
+    fit = maximise(CompositeLikelihood.of(working, start, np.flatnonzero(seen)[None], is_steady=False), start, free)
+    best = fit.model.parameters
 
     def dense(parameters):
         covariance = path_covariance(grid_points((5, 5)), 8, parameters)[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum())
         return stats.multivariate_normal(cov=covariance).logpdf(y[seen]) + seen.sum() * np.log(2 * np.pi) / 2
 
-    assert fit.log_likelihood == pytest.approx(dense(fit.parameters), abs=1e-5)
-    for name in free[:2]:
-        assert all(dense(fit.parameters | {name: fit.parameters[name] * x}) < fit.log_likelihood for x in (0.8, 1.25))
+    assert fit.log_likelihood == pytest.approx(dense(best), abs=1e-5)
+    for name in ("lengthscale", "innovation_variance"):
+        assert all(dense(best | {name: best[name] * x}) < fit.log_likelihood for x in (0.8, 1.25))
 
 
 def test_a_fast_and_a_slow_field_are_told_apart_with_their_direction(tmp_path):
-    data, truth = gappy((20, 20), 30, SUM | {"aspect": 2.5, "angle": 30.0, "slow_lengthscale": 4.0}, missing=0.4)
+    data, truth, *_ = gappy_field(
+        (20, 20), 30, SUM | {"aspect": 2.5, "angle": 30.0, "slow_lengthscale": 4.0}, missing=0.4
+    )
     result = torchffbs.fill(data, samples=1, fit_width=15)
     found = result.attrs
     assert found["persistence"] < 0.4 < 0.7 < found["slow_persistence"] and found["transform"] == "none"
     assert found["lengthscale"] == pytest.approx(2, rel=0.4) and found["slow_lengthscale"] == pytest.approx(4, rel=0.3)
     assert found["aspect"] == pytest.approx(2.5, rel=0.25) and found["angle"] == pytest.approx(30, abs=6)
-    errors = ((result.v_mean - truth.reshape(data.shape)) / result.v_sd).where(data.isnull())
+    errors = ((result.v_mean - truth) / result.v_sd).where(data.isnull())
     assert 0.87 < (np.abs(errors) < 1.645).sum() / errors.count() < 0.93
 
     result.to_netcdf(tmp_path / "earlier.nc")
@@ -131,19 +144,19 @@ def test_a_fast_and_a_slow_field_are_told_apart_with_their_direction(tmp_path):
 
 
 def test_with_memory_for_one_field_no_other_is_added(monkeypatch):
-    def plan(steps, n, options, kept_draws, fields):
+    def plan(size, settings, fields):
         if fields > 1:
             raise InputError("too large")
 
-    data = gappy((10, 10), 30, SUM | {"lengthscale": 3.0, "persistence": 0.0, "slow_lengthscale": 3.0})[0]
+    data = gappy_field((10, 10), 30, SUM | {"lengthscale": 3.0, "persistence": 0.0, "slow_lengthscale": 3.0}).data
     assert torchffbs.fill(data, samples=0, fit_width=10).attrs["slow_variance"] > 0
-    monkeypatch.setattr("torchffbs.analysis.settings.plan_memory", plan)
+    monkeypatch.setattr("torchffbs.gapfill.memory.plan_memory", plan)
     found = torchffbs.fill(data, samples=0, fit_width=10).attrs
     assert found["slow_variance"] == 0 and "holds only one field" in found["comment"]
 
 
 def test_a_fixed_parameter_selects_one_field_without_a_transform():
-    data = np.exp(gappy((8, 8), 20, SUM)[0])
+    data = np.exp(gappy_field((8, 8), 20).data)
     found = torchffbs.fill(data, samples=0, fit_width=10, fixed={"smoothness": 0.5}).attrs
     assert (found["transform"], found["slow_variance"], found["aspect"], found["roughness"]) == ("none", 0, 1, 0)
     assert "lower_bound" not in found

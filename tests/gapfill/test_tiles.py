@@ -1,36 +1,46 @@
 """Tiles and windows give the posterior of the whole record."""
 
 import gc
-import sys
 
 import dask.array
 import numpy as np
 import pytest
 import xarray as xr
+from gappy_fields import (
+    SUM,
+    gappy_field,
+    grid_points,
+    level_of,
+    model_of,
+    on_grid,
+    path_covariance,
+)
 from scipy import stats
-from sums import SUM, at_stations, grid_points, on_grid, path_covariance, simulated
 
 import torchffbs
-from torchffbs.analysis.domain import Domain
-from torchffbs.analysis.mean import Mean
-from torchffbs.analysis.parameters import NAMES, components
-from torchffbs.analysis.tiles import fitting, survey, whole_mean
-from torchffbs.analysis.tiles.tiling import tiles_of
-from torchffbs.analysis.tiles.waves import Waves, uniform_at
-from torchffbs.analysis.tiles.workers import Workers, local_cluster
 from torchffbs.errors import DataWarning, InputError
 from torchffbs.files.loading.observations import Observations
+from torchffbs.gapfill import from_arrays
+from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.data.seeds import uniform_at
+from torchffbs.gapfill.model.components import LocalField
+from torchffbs.gapfill.model.fixable import FIXABLE
+from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
+from torchffbs.gapfill.tiles import reading, shared_terms, workers
+from torchffbs.gapfill.tiles.tiling import tiles_of
+from torchffbs.gapfill.tiles.workers import local_cluster
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
 
-ONE = {name: SUM[name] for name in NAMES} | {"persistence": 0.6, "initial_variance": 0.75, "lengthscale": 4.0}
+ONE = {name: SUM[name] for name in FIXABLE} | {"persistence": 0.6, "initial_variance": 0.75, "lengthscale": 4.0}
+WEATHER = SUM | ONE | {"slow_variance": 0.0}
 LOCAL = {"local_variance": 0.6, "local_lengthscale": 5.0, "local_persistence": 0.99, "local_nugget": 0.7}
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with local_cluster(1, 0, processes=False) as workers:
-        yield workers
+    with local_cluster(1, 0, processes=False) as running:
+        yield running
 
 
 @pytest.fixture
@@ -44,12 +54,6 @@ def as_result(path, parameters):
     extra = {"model_noise_variance": parameters["noise_variance"], "transform": "none", "torchffbs_format_version": 2}
     xr.Dataset(attrs=parameters | extra).to_netcdf(path / "earlier.nc")
     return path / "earlier.nc"
-
-
-def noisy(points, steps, parameters=SUM | ONE | {"slow_variance": 0.0}, missing=0.3):
-    rng = np.random.default_rng(0)
-    values = simulated(points, steps, parameters, rng) + 0.2 * rng.normal(size=(steps, len(points)))
-    return np.where(rng.uniform(size=values.shape) < missing, np.nan, values)
 
 
 def distance(tiled, whole, name="v"):
@@ -67,23 +71,23 @@ def test_hashed_numbers_are_uniform_and_independent():
 
 @pytest.mark.parametrize(("smoothness", "dimensions", "nugget"), [(0.5, 2, 0.0), (1.5, 3, 0.0), (2.5, 2, 0.3)])
 def test_waves_have_the_models_variogram_at_every_scale(smoothness, dimensions, nugget):
-    field = components(SUM | {"smoothness": smoothness, "lengthscale": 300.0})[0]._replace(nugget=nugget)
-    lags, waves = np.array([0, 1, 10, 100, 1000.0]), Waves(0, 1.0, 1e4)
+    field = LocalField(lengthscale=300.0, smoothness=smoothness, variance=0.48, nugget=nugget)
+    lags, waves = np.array([0, 1, 10, 100, 1000.0]), SpectralSampler(0, 1.0, 1e4)
     points = 6000 + lags[:, None] * np.ones(dimensions) / dimensions**0.5
-    draws = np.concatenate([waves.field(draw, 0, field, points, range(96))[1:] for draw in range(40)])
+    draws = np.concatenate([waves.field(field, points, range(96), draw=draw, number=0)[1:] for draw in range(40)])
     r = lags[1:] * (2 * smoothness) ** 0.5 / 300
     correlation = (1 - nugget) * np.exp(-r) * {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[smoothness]
     variogram = np.mean((draws[:, 1:] - draws[:, :1]) ** 2, 0) / 2
-    np.testing.assert_allclose(variogram, field.innovation_variance * (1 - correlation), rtol=0.08)
+    np.testing.assert_allclose(variogram, 0.48 * (1 - correlation), rtol=0.08)
 
 
 @pytest.mark.parametrize("persistence", [0.0, -0.5, 0.9, 1.0])
 def test_a_later_window_starts_where_the_path_has_got_to(persistence):
-    field, points = components(SUM | {"persistence": persistence, "level_variance": 0.3})[0], grid_points((2, 3))
-    state, *innovations = Waves(0, 1.0, 9.0).field(1, 0, field, points, range(110))
+    field, points = model_of(SUM | {"persistence": persistence, "level_variance": 0.3}).main, grid_points((2, 3))
+    state, *innovations = SpectralSampler(0, 1.0, 9.0).field(field, points, range(110), draw=1, number=0)
     for innovation in innovations[:100]:
         state = persistence * state + innovation
-    later = Waves(0, 1.0, 9.0).field(1, 0, field, points[3:], range(100, 110))
+    later = SpectralSampler(0, 1.0, 9.0).field(field, points[3:], range(100, 110), draw=1, number=0)
     np.testing.assert_allclose(later, np.vstack([state, innovations[100:]])[:, 3:], atol=5e-3)
 
 
@@ -91,11 +95,11 @@ def test_tiles_and_windows_give_the_dense_posterior(client, tmp_path):
     """The gap lies across the corner where four tiles and two windows meet."""
     parameters = SUM | LOCAL | {"aspect": 2.0, "angle": 30.0, "level_variance": 0.1, "initial_variance": 2.0}
     points, steps, count = grid_points((4, 12)), 6, 150
-    y = noisy(points, steps, parameters).reshape(steps, 4, 12)
+    y = gappy_field((4, 12), steps, parameters).data.values
     y[2:4, 1:, 4:8] = np.nan
     result = torchffbs.fill(on_grid(y, (4, 12)), reuse=as_result(tmp_path, parameters), tile=6, window=3, samples=count)
     prior, y = path_covariance(points, steps, parameters), y.reshape(steps, -1)
-    level, seen = Mean(np.ones((steps, 1)), points, y, False).field.ravel(), ~np.isnan(y.ravel())
+    level, seen = level_of(on_grid(y, (4, 12))), ~np.isnan(y.ravel())
     gain = np.linalg.solve(prior[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum()), prior[seen]).T
     mean, covariance = level + gain @ (y.ravel() - level)[seen], prior - gain @ prior[seen]
     sd = np.sqrt(covariance.diagonal())
@@ -126,7 +130,13 @@ def test_tiles_join_round_the_globe_and_at_the_poles(client, velocity):
 def test_a_crowded_tile_gets_a_narrower_margin_and_keeps_its_core():
     field = Observations.from_xarray(on_grid(np.arange(900.0)[None], (30, 30)))
     wide, narrow = (
-        tiles_of(Domain.of(field.locations, field.grid), 10, 5.0, 4.0, lambda c, m=most: len(c) <= m)
+        tiles_of(
+            Domain.from_locations(field.locations, field.grid),
+            side=10,
+            margin=5.0,
+            outskirts=4.0,
+            fits=lambda c, m=most: len(c) <= m,
+        )
         for most in (900, 200)
     )
     assert max(len(tile.indices) for tile in wide) > 400 and max(len(tile.indices) for tile in narrow) <= 200
@@ -134,7 +144,7 @@ def test_a_crowded_tile_gets_a_narrower_margin_and_keeps_its_core():
 
 
 def sea(steps=8):
-    return on_grid(noisy(grid_points((8, 30)), steps), (8, 30))
+    return gappy_field((8, 30), steps, WEATHER).data
 
 
 def with_land_and_a_forecast():
@@ -170,7 +180,7 @@ def with_counts():
 
 def at_scattered_stations():
     points = np.random.default_rng(1).uniform(0, 1, (200, 2)) * [40, 8]
-    return at_stations(noisy(points, 8), points), {"tile": 9}
+    return gappy_field(points, 8, WEATHER).data, {"tile": 9}
 
 
 def of_one_image():
@@ -178,7 +188,7 @@ def of_one_image():
 
 
 def of_one_station():
-    return at_stations(noisy(np.zeros((1, 2)), 60), np.zeros((1, 2))), {"window": 20}
+    return gappy_field(np.zeros((1, 2)), 60, WEATHER).data, {"window": 20}
 
 
 @pytest.mark.parametrize(
@@ -211,7 +221,7 @@ def test_tiles_give_what_the_whole_solve_gives(client, make):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("keys", [{"likelihood": "poisson"}, {"transform": "sqrt", "outlier_limit": 8}])
 def test_pieces_without_any_data_are_the_prior(client, monkeypatch, keys):
-    monkeypatch.setattr(survey, "_SIDE", 15)
+    monkeypatch.setattr(reading, "_BLOCK_SIDE", 15)
     data = np.round(np.exp(1 + sea(4))).where(lambda a: a.x < 4)
     keys = keys | {"fixed": ONE | {"lengthscale": 0.5, "persistence": 0.0}, "samples": 1, "width": 20}
     whole, tiled = torchffbs.fill(data, **keys), torchffbs.fill(data, tile=10, **keys)
@@ -225,10 +235,9 @@ def test_a_record_of_many_blocks_is_fitted_on_samples(client, monkeypatch):
     data[7, 3, 14], data[..., 29] = 40, np.nan
     keys = {"fixed": {"smoothness": 0.5, "velocity_x": 0, "velocity_y": 0}, "samples": 4, "width": 30, "fit_width": 10}
     whole = torchffbs.fill(data, **keys)
-    for module in (survey, fitting, whole_mean):
-        monkeypatch.setattr(module, "BLOCK", 4000)
-    monkeypatch.setattr(survey, "_SIDE", 15)
-    monkeypatch.setattr(whole_mean, "_LEAST_SIDE", 15)
+    monkeypatch.setattr(reading, "BLOCK_SIZE", 4000)
+    monkeypatch.setattr(reading, "_BLOCK_SIDE", 15)
+    monkeypatch.setattr(shared_terms, "_LEAST_SIDE", 15)
     with pytest.warns(DataWarning, match="1 value is left out as an outlier.*: 40 on 2001-01-08 at x 14, y 3"):
         tiled = torchffbs.fill(data, window=20, **keys)
     assert tiled.cell_means == 1 and tiled.lengthscale == pytest.approx(whole.lengthscale, rel=0.1)
@@ -250,7 +259,7 @@ def test_a_dask_array_is_read_in_parts_by_the_active_client(client, monkeypatch)
     lazy = data.chunk(time=2).persist()
     result = torchffbs.fill(lazy, **keys)
     assert isinstance(result.v_mean.data, np.ndarray) and result.tiles == 1
-    monkeypatch.setattr(sys.modules["torchffbs.analysis.fill"], "available_memory", lambda: result.nbytes)
+    monkeypatch.setattr(from_arrays, "available_memory", lambda: result.nbytes)
     too_large = torchffbs.fill(lazy, **keys)
     assert isinstance(too_large.v_mean.data, dask.array.Array)
     gc.collect()  # the result alone must keep its chunks on the workers
@@ -271,7 +280,7 @@ def test_default_sizes_and_margins_follow_the_memory_the_model_and_the_gaps(clie
     lasting, cloudy = (torchffbs.fill(x, fixed=ONE, **keys) for x in (data, data.where(data.x % 29 < 20)))
     assert brief.window_margin == 0 < lasting.window_margin
     assert brief.tile_margin < lasting.tile_margin < cloudy.tile_margin
-    monkeypatch.setattr(Workers, "memory", property(lambda _: 1.001e9, lambda *_: None), raising=False)
+    monkeypatch.setattr(workers.Workers, "of", lambda client: workers.Workers(client, memory=1.001e9))
     small = torchffbs.fill(data, fixed=ONE, **keys)
     assert small.tiles * small.windows > 1 and small.work <= 2.5
     with pytest.raises(InputError, match=r"fit in the 1.0 GB.*lower tile="):

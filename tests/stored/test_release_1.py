@@ -68,6 +68,11 @@ def test_a_result_file_opens_and_lends_its_parameters():
         xr.testing.assert_allclose(again["level_mean"], stored["level_mean"], atol=1e-6)
 
 
+def test_a_result_file_loads_as_a_model():
+    again = torchffbs.gapfill.load(FOLDER / "posterior.nc").fill(write_files.image(Y), samples=0, tolerance=None)
+    xr.testing.assert_allclose(again["level_mean"], xr.load_dataset(FOLDER / "posterior.nc")["level_mean"], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "name",
     [

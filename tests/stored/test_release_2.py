@@ -55,3 +55,12 @@ def test_a_result_has_two_fields_and_a_transform(name):
 def test_a_result_lends_its_whole_model(name):
     again = torchffbs.fill(ALGAE, reuse=FOLDER / name, samples=1, dtype="float32", **RESULTS[name])
     assert_same_arrays(again, name, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_result_loads_as_a_model(name):
+    model = torchffbs.gapfill.load(FOLDER / name)
+    assert str(model).startswith("Model of algae with transform=log")
+    assert model.parameters["slow_variance"] == xr.load_dataset(FOLDER / name).attrs["slow_variance"]
+    assert_same_arrays(model.fill(ALGAE, samples=1, dtype="float32", **RESULTS[name]), name, rtol=1e-3)

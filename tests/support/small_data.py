@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from gappy_fields import filled_record
 
-from torchffbs.analysis.job import Analysis
-from torchffbs.analysis.parameters import NAMES
-from torchffbs.analysis.settings import Options
 from torchffbs.errors import InputError
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.reading import ReadOptions, open_data
+from torchffbs.files.source import Source
+from torchffbs.gapfill.model.fixable import FIXABLE
 
 
 def small_grid():
@@ -41,12 +41,12 @@ def saved(data, folder, name="data.nc", **keys):
 
 
 def posterior_mean(field):
-    """The main job's, at fixed parameters that use the distances, the weights and the grid."""
+    """The gap filler's, at fixed parameters that use the distances, the weights and the grid."""
     extent = float(np.ptp(field.locations, axis=0).max())
     speed = 0.0 if field.grid is None else extent / 10
-    fixed = dict.fromkeys(NAMES, 0.5) | {"lengthscale": extent, "cell_means": 0, "diffusion": 0}
-    options = Options(fixed=fixed | {"velocity_x": speed, "velocity_y": -speed})
-    return Analysis(field, options).mean
+    fixed = dict.fromkeys(FIXABLE, 0.5) | {"lengthscale": extent, "cell_means": 0, "diffusion": 0}
+    source = Source(field.results.arrangement.data)
+    return filled_record(source, field, fixed=fixed | {"velocity_x": speed, "velocity_y": -speed}).mean
 
 
 def assert_same_result(field, expected=None):

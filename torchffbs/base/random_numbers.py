@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import allocate
+from torchffbs.base.allocation import allocate
 
 
 def _uniform(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:

@@ -102,7 +102,7 @@ class Forward(NamedTuple):
     """The results of `Evolution.sweep_forward`, each `(k, rows, c)`."""
 
     means: Tensor  # the filtering means
-    pulls: Tensor  # the weighted residuals, D (data - mean)
+    weighted_residuals: Tensor  # D (data - mean)
     errors: Tensor | None  # the forecast errors, on request
 
 

@@ -139,7 +139,7 @@ def hierarchical_vecchia_smoother(
             held.precisions,
             later=adjoint,
             means=forward.means,
-            weighted_residuals=forward.pulls,
+            weighted_residuals=forward.weighted_residuals,
         )
         means.append(span_means)
         weighted_residuals.append(span_residuals)

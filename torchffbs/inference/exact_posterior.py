@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import allocate
+from torchffbs.base.allocation import allocate
 from torchffbs.blocks.precision import first_order
 from torchffbs.blocks.sweeps import move
 from torchffbs.inference.preconditioner import CrossedTrees

@@ -140,13 +140,6 @@ class FactorRecursion:
             pass
 
 
-def factor_steps(
-    problem: Problem, initial: Tensor, jitter: float, *, overwrite: bool, spans: list[range]
-) -> FactorRecursion:
-    """A `FactorRecursion` from a given factor over given spans, with which the benchmark times single steps."""
-    return FactorRecursion(problem, jitter, overwrite=overwrite, spans=spans, initial=initial)
-
-
 def _factor_spans(problem: Problem, within: range | None = None) -> list[range]:
     """The steps, in spans that are short enough both for their factors and for the means of all series."""
     return problem.spans(max(problem.layout.width, problem.series), within)

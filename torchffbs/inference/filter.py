@@ -12,8 +12,8 @@ from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.arguments import CheckedCall, read_call
 from torchffbs.inference.factor_history import FactorRecursion
+from torchffbs.inference.filter_pass import Filter, last_state
 from torchffbs.inference.linearised import linearised, start_of
-from torchffbs.inference.means import Filter, last_state
 from torchffbs.inference.problem import Problem
 from torchffbs.inference.state import FilterState
 from torchffbs.models.state_space import StateSpaceModel

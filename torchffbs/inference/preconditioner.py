@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchffbs.base.allocation import allocate
 from torchffbs.base.arrays import cacheable, constant
-from torchffbs.blocks.buffers import allocate
 from torchffbs.blocks.factor import row_squares
 from torchffbs.blocks.precision import with_fallbacks
 from torchffbs.geometry.crossing import crossed

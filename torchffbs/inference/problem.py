@@ -21,7 +21,6 @@ from torchffbs.blocks.interface import Arithmetic, Evolution
 from torchffbs.geometry.hierarchy import Hierarchy, layout_of
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.widening import resized, widened
-from torchffbs.inference.arguments import read_call as read_call  # the benchmark imports it from here
 from torchffbs.inference.evolutions import Evolutions
 from torchffbs.inference.lifting import lift
 from torchffbs.inference.state import FilterState

@@ -17,10 +17,10 @@ from torchffbs.inference.arguments import CheckedCall, read_call
 from torchffbs.inference.exact_posterior import ERROR_IN_SD, ExactSmoother
 from torchffbs.inference.factor_history import FactorHistory
 from torchffbs.inference.filter import run_filter
+from torchffbs.inference.filter_pass import Filter, last_state
 from torchffbs.inference.fixed_point import Goal
 from torchffbs.inference.linear_posterior import LinearPosterior
 from torchffbs.inference.linearised import ModeSearch
-from torchffbs.inference.means import Filter, last_state
 from torchffbs.inference.paths import stack_fields
 from torchffbs.inference.preconditioner import CrossedTrees
 from torchffbs.inference.prior import Prior, PriorDraws

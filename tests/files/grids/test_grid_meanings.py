@@ -10,10 +10,10 @@ import xarray as xr
 from small_data import as_read, assert_same_result, read, refused, saved, small_grid, small_table, stamps
 
 import torchffbs
-from torchffbs.analysis.parameters import NAMES
 from torchffbs.errors import DataWarning
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.options import ReadOptions
+from torchffbs.gapfill.model.fixable import FIXABLE
 
 GRID = small_grid()
 BYTES = np.arange(156, 256, dtype="u1").reshape(GRID.shape)
@@ -202,7 +202,7 @@ def test_notes_are_the_only_warnings_of_fill():
     values = GRID.values.copy()
     values.view("u8")[np.isnan(values)] = 0x7FF00000000007A2  # R's NA
     data = like_grid(values, valid_min=12).assign_coords(quality=QUALITY.variable)
-    fixed = dict.fromkeys(NAMES, 0.5) | {"cell_means": 0, "diffusion": 0}
+    fixed = dict.fromkeys(FIXABLE, 0.5) | {"cell_means": 0, "diffusion": 0}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = torchffbs.fill(data, fixed=fixed, samples=0, keep="quality>0", region="-1:0:0:90", error_sd=GRID.lat)

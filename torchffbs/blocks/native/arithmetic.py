@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchffbs.base.allocation import allocate
 from torchffbs.base.arrays import Shape
-from torchffbs.blocks.buffers import allocate
 from torchffbs.blocks.interface import Evolution
 from torchffbs.blocks.native.call import Call
 from torchffbs.blocks.native.evolution import NativeEvolution

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import CACHE_LINE, allocate
+from torchffbs.base.allocation import CACHE_LINE, allocate
 from torchffbs.blocks.interface import (
     Advanced,
     Arithmetic,

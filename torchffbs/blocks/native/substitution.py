@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import allocate
+from torchffbs.base.allocation import allocate
 from torchffbs.blocks.interface import Substitution
 from torchffbs.blocks.native import library
 from torchffbs.blocks.native.call import Call

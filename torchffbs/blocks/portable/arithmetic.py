@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchffbs.base.allocation import allocate
 from torchffbs.base.arrays import Shape, constant
-from torchffbs.blocks.buffers import allocate, copy_of, new_matrix
+from torchffbs.blocks.buffers import copy_of, new_matrix
 from torchffbs.blocks.interface import Arithmetic, Evolution
 from torchffbs.blocks.portable.adjoints import cholesky_adjoint, whitened_gradient
 from torchffbs.blocks.portable.cholesky import cholesky_

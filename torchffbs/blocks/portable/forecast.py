@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import allocate, new_matrix
+from torchffbs.base.allocation import allocate
+from torchffbs.blocks.buffers import new_matrix
 from torchffbs.blocks.interface import Arithmetic, Workspace
 from torchffbs.blocks.portable.matrix_products import gram, multiply, own_blocks
 from torchffbs.blocks.portable.pair_lists import ForeignBlocks, Plan

@@ -9,7 +9,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import allocate, copy_of, new_matrix
+from torchffbs.base.allocation import allocate
+from torchffbs.blocks.buffers import copy_of, new_matrix
 from torchffbs.blocks.interface import (
     Advanced,
     Backward,

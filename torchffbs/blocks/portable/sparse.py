@@ -8,8 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchffbs.base.allocation import allocate
 from torchffbs.base.arrays import constant
-from torchffbs.blocks.buffers import allocate
 
 # torch says once that CSR tensors are in beta. Users made none, so let it say so here, unheard.
 with warnings.catch_warnings():

@@ -8,7 +8,8 @@ these functions records a graph.
 import torch
 from torch import Tensor
 
-from torchffbs.blocks.buffers import allocate, new_matrix
+from torchffbs.base.allocation import allocate
+from torchffbs.blocks.buffers import new_matrix
 from torchffbs.blocks.portable.matrix_products import add_up
 from torchffbs.geometry.layout import Layout, Piece
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import fit, matches, only, resolve, words
+from torchffbs.files.coordinates.names import matches, resolve, role_score, single_candidate, words
 from torchffbs.files.options import ReadOptions, as_typed, listing
 
 # For each role, the attributes that mark a variable as having it, and their values in lower case.
@@ -65,7 +65,7 @@ def evidence(name: Hashable, variable: xr.DataArray, role: str) -> int:
     """Scores a variable for a role such as `latitude`, with 0 for none. Attributes count for more than its name."""
     is_marked = any(str(variable.attrs.get(key, "")).lower() in marks for key, marks in _MARKS[role].items())
     units = words(variable.attrs.get("units", ""))
-    score = fit(name, role)
+    score = role_score(name, role)
     if role == "time":
         has_date_units = "since" in units or units[1:3] == ["as", "y"]  # As in "day as %Y%m%d".
         if has_date_units or has_dates(variable):
@@ -174,7 +174,7 @@ def _find(data: xr.DataArray, role: str, key: str, chosen: str | None) -> str | 
         )
     best_rank = max(ranks.values(), default=None)
     best = [name for name, rank in ranks.items() if rank == best_rank]
-    return only(best, f"the {role}", key)
+    return single_candidate(best, f"the {role}", key)
 
 
 def _is_spherical(data: xr.DataArray, x: str, y: str) -> bool:

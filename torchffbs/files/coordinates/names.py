@@ -72,7 +72,7 @@ def words(name: Hashable) -> list[str]:
     return re.findall(r"[a-z]+|\d+", spaced.lower())
 
 
-def fit(name: Hashable, role: str) -> int:
+def role_score(name: Hashable, role: str) -> int:
     """Scores how well a name fits a role: 2 if it is a usual name for it, 1 if it holds such a word, else 0."""
     spellings = _ROLES[role]
     bare_name, _ = split_units(str(name))
@@ -84,7 +84,7 @@ def fit(name: Hashable, role: str) -> int:
 
 def best_fits(names: Iterable[str], role: str) -> list[str]:
     """Returns the names that fit the role best, if any fits."""
-    scores = {name: fit(name, role) for name in names}
+    scores = {name: role_score(name, role) for name in names}
     best_score = max(scores.values(), default=0)
     return [name for name, score in scores.items() if score and score == best_score]
 
@@ -153,7 +153,7 @@ def require_other_than(variable: object, named: dict[str, str]) -> None:
             )
 
 
-def only(names: list[str], what: str, key: str) -> str | None:
+def single_candidate(names: list[str], what: str, key: str) -> str | None:
     """Returns the single candidate, if there is one; several are the user's to choose from with `key`."""
     if len(names) > 1:
         raise InputError(f"Several could be {what}: {listing(names, most=30)}; choose one with {key}=NAME.")
@@ -172,8 +172,8 @@ def require_kind_of_error(key: str, name: str, description: str = "", same_units
     bare_name, _ = split_units(name)
     label = f"{bare_name} {description}".lower().replace("_", " ").replace("standard error", "sd")
     label += " ."  # Brackets at the end of the description would be taken for units, and passed over.
-    is_variance = fit(label, "variance") or fit(name, "variance")
-    is_sd = not is_variance and (same_units or fit(label, "sd") or fit(name, "sd"))
+    is_variance = role_score(label, "variance") or role_score(name, "variance")
+    is_sd = not is_variance and (same_units or role_score(label, "sd") or role_score(name, "sd"))
     if key == "error_variance" and is_sd:
         raise InputError(f"{name} is a standard deviation; give {as_typed('error_sd', name)} in place of {key}=.")
     if key != "error_variance" and is_variance:

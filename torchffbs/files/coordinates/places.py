@@ -192,7 +192,7 @@ def contiguous_longitudes(longitude: np.ndarray) -> np.ndarray:
     return np.where(wrapped < start, wrapped + 360, wrapped)
 
 
-class _LatticeAxis(NamedTuple):
+class _GridAxis(NamedTuple):
     """One axis of a rectilinear grid.
 
     Attributes:
@@ -206,7 +206,7 @@ class _LatticeAxis(NamedTuple):
     is_regular: bool
 
 
-def _lattice_axis(coordinates: np.ndarray) -> _LatticeAxis:
+def _lattice_axis(coordinates: np.ndarray) -> _GridAxis:
     """Sorts the coordinates along one axis, and merges those that differ by far less than the usual gap."""
     unique, inverse = np.unique(coordinates, return_inverse=True)
     if len(unique) > 2:
@@ -218,7 +218,7 @@ def _lattice_axis(coordinates: np.ndarray) -> _LatticeAxis:
     float32_rounding = min(2.4e-7 * np.abs(unique).max(), 0.25 * step)
     tolerance = max(0.01 * step, float32_rounding)
     is_regular = len(unique) == 1 or bool(np.abs(unique - even).max() <= tolerance)
-    return _LatticeAxis(
+    return _GridAxis(
         values=even if is_regular else unique,
         position=inverse.reshape(coordinates.shape),
         is_regular=is_regular,

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import fit
+from torchffbs.files.coordinates.names import role_score
 
 if TYPE_CHECKING:
     import pyproj
@@ -118,4 +118,4 @@ def _scale_to_crs_units(coordinate: xr.DataArray, crs: "pyproj.CRS") -> float:
 
 def are_true_degrees(x: str, y: str) -> bool:
     """Whether the names are those of longitude and latitude."""
-    return bool(fit(x, "longitude") and fit(y, "latitude"))
+    return bool(role_score(x, "longitude") and role_score(y, "latitude"))

@@ -10,7 +10,7 @@ import xarray as xr
 from torchffbs.errors import InputError
 from torchffbs.files.arranging.arrangement import coordinate_values, require_room
 from torchffbs.files.coordinates.axes import EDGE, Axes, choose_level, find_axes, require_single_level
-from torchffbs.files.coordinates.names import fit, matches
+from torchffbs.files.coordinates.names import matches, role_score
 from torchffbs.files.coordinates.places import as_written
 from torchffbs.files.coordinates.projection import are_true_degrees, mapping_name
 from torchffbs.files.grids.joining import distinct_notes
@@ -117,7 +117,7 @@ def _as_rows(source: Source, tally: Counter[str]) -> pd.DataFrame:
             has_time = _broadcast_to_rows(known, coordinate, data)
         elif str(name).startswith(EDGE) or name in flag_coordinates(data, options) or matches(str(name), levels):
             continue
-        elif coordinate.ndim or fit(name, "station") or "cf_role" in coordinate.attrs:
+        elif coordinate.ndim or role_score(name, "station") or "cf_role" in coordinate.attrs:
             columns[str(name)] = _label_column(coordinate, data)
 
     for key, companion in source.companions().items():

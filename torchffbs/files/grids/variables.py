@@ -10,12 +10,12 @@ from torchffbs.errors import InputError
 from torchffbs.files.coordinates.axes import EDGE, evidence, find_axes, find_time
 from torchffbs.files.coordinates.names import (
     explanatory_names,
-    fit,
     matches,
-    only,
     require_kind_of_error,
     require_other_than,
     resolve,
+    role_score,
+    single_candidate,
     words,
 )
 from torchffbs.files.coordinates.projection import mapping_name
@@ -58,7 +58,7 @@ def open_variable(groups: dict[str, xr.Dataset], path: Path, options: ReadOption
     error_sd = _stated_error(dataset, name, key="error_sd", wanted=options.error_sd)
     explanatory = explanatory_names(options, dataset.variables)
     require_other_than(name, explanatory)
-    likely_masks = [other for other in dataset.data_vars if other != name and fit(other, "mask")]
+    likely_masks = [other for other in dataset.data_vars if other != name and role_score(other, "mask")]
     if likely_masks and not options.mask:
         suggestion = likely_masks[0]
         notes.append(f"The file has a variable {suggestion}; {as_typed('mask', suggestion)} models only its cells.")
@@ -103,7 +103,7 @@ def _find_label(wanted: str, variables: dict[str, _VariablePath]) -> str:
     labels = matches(wanted, variables)
     if not labels:
         labels = [label for label, variable in variables.items() if matches(wanted, [variable.name])]
-    return only(labels, "the variable", "variable") or resolve("variable", wanted, variables)
+    return single_candidate(labels, "the variable", "variable") or resolve("variable", wanted, variables)
 
 
 def _guess_label(
@@ -128,11 +128,11 @@ def _guess_label(
     highest = max(suitabilities.values(), default=None)
     best = [label for label, suitability in suitabilities.items() if suitability == highest]
     # A count of observations is seldom what the user wants, so it does not win over the others unasked.
-    if len(best) == 1 and fit(variables[best[0]].name, "count"):
+    if len(best) == 1 and role_score(variables[best[0]].name, "count"):
         if failure:
             raise failure
         best = list(suitabilities)
-    chosen = only(best, "the variable", "variable")
+    chosen = single_candidate(best, "the variable", "variable")
     if chosen is None:
         raise failure or InputError(f"{path.name} has no numeric variable to model, only {listing(variables)}.")
 
@@ -153,7 +153,7 @@ def _suitability(dataset: xr.Dataset, name: str, options: ReadOptions) -> _Suita
     if variable.dtype.kind not in "iuf" or variable.ndim == 0 or has_origin(str(variable.attrs.get("units"))):
         return None
     axes = find_axes(variable, options)
-    is_auxiliary = _ancillary_to(dataset, name) or is_flag(variable) or fit(name, "mask")
+    is_auxiliary = _ancillary_to(dataset, name) or is_flag(variable) or role_score(name, "mask")
     varies_in_time = axes.time is not None and variable[axes.time].ndim > 0
     return _Suitability(is_measurement=not is_auxiliary, varies_in_time=varies_in_time)
 
@@ -194,7 +194,7 @@ def _flags(dataset: xr.Dataset, name: str, mask: str | None, options: ReadOption
         subjects = _ancillary_to(dataset, candidate)
         if not subjects:
             subjects = [other for other in measured if set(words(other)) < set(words(candidate))]
-        is_about_data = name in subjects if subjects else fit(candidate, "quality")
+        is_about_data = name in subjects if subjects else role_score(candidate, "quality")
         if candidate != mask and is_about_data and bad_meanings(dataset[candidate]):
             flags.append(candidate)
     return {flag: dataset[flag].variable for flag in flags if flag != name and flag not in data.coords}

@@ -58,7 +58,7 @@ def _load_onto_columns(
     array: xr.DataArray, source: Source, results: ResultLayout, notes: list[str], *, key: str, name: str
 ) -> np.ndarray:
     """Returns a covariate's mean at each step and modelled cell, or NaN. An axis that it lacks has length 1."""
-    arrangement = results.layout
+    arrangement = results.arrangement
     array = arrangement.align(array, key)
     has_time = any(dim in array.dims for dim in arrangement.time_dims)
     has_space = any(dim in array.dims for dim in arrangement.space_dims)

@@ -156,7 +156,7 @@ class Observations:
 
         Notes on the covariates are added to `notes`, which the result keeps.
         """
-        data = results.layout.data
+        data = results.arrangement.data
         covariates, exposure = read_covariates(source, results, combined.values, notes)
         return cls(
             name=str(data.name),
@@ -181,7 +181,7 @@ class Observations:
 
     def describe(self) -> str:
         """Returns one line on what was read."""
-        num_steps = self.results.layout.timeline.num_steps
+        num_steps = self.results.arrangement.timeline.num_steps
         input_values = self.values[:num_steps, : len(self.results.cells)]
         return record_label(self.results, np.isnan(input_values).mean())
 
@@ -290,7 +290,7 @@ def _with_calendar(observations: Observations) -> Observations:
 
 def _with_lattice(observations: Observations) -> Observations:
     """Returns a copy with `grid` and `plane_locations`, if every column lies on the input's lattice."""
-    places = observations.results.layout.places
+    places = observations.results.arrangement.places
     cells = observations.results.cells
     if len(observations.locations) > len(cells):
         return observations

@@ -58,8 +58,8 @@ class Part:
     def _read(self) -> Observations:
         self.source.tally.clear()
         source = self.source.replacing({name: self._joined(name) for name in self.blocks[0]})
-        arrangement = replace(self.results.layout, data=source.data)
-        results = replace(self.results, layout=arrangement)
+        arrangement = replace(self.results.arrangement, data=source.data)
+        results = replace(self.results, arrangement=arrangement)
 
         wanted = results.columns >= 0
         raw = arrangement.flatten(load_values(source.data, source.options, source.tally))[:, wanted]
@@ -149,7 +149,7 @@ class Outline:
 
     def part(self, steps: np.ndarray, columns: np.ndarray) -> Part:
         """Returns the part that holds these increasing steps of these columns, without loading it."""
-        arrangement = self.results.layout
+        arrangement = self.results.arrangement
         timeline = arrangement.timeline
         rows = np.flatnonzero(np.isin(timeline.index, steps))
         is_empty = len(rows) == 0
@@ -180,7 +180,7 @@ class Outline:
         column_of_cell[box.position] = box.column
         part_cells = np.arange(len(columns))
 
-        record_places = self.results.layout.places
+        record_places = self.results.arrangement.places
         record_cells = self.results.cells[columns]
         places = Places(
             x=record_places.x.flat[record_cells],
@@ -189,9 +189,9 @@ class Outline:
             twin=part_cells,
             spherical=record_places.spherical,
         )
-        arrangement = replace(self.results.layout, data=_PLACEHOLDER, timeline=timeline, places=places)
+        arrangement = replace(self.results.arrangement, data=_PLACEHOLDER, timeline=timeline, places=places)
         stamps = self.results.stamps[steps]
-        return replace(self.results, layout=arrangement, stamps=stamps, cells=part_cells, columns=column_of_cell)
+        return replace(self.results, arrangement=arrangement, stamps=stamps, cells=part_cells, columns=column_of_cell)
 
     @cached_property
     def _by_column(self) -> tuple[np.ndarray, np.ndarray]:
@@ -212,7 +212,7 @@ class Outline:
     def _box(self, columns: np.ndarray) -> _Box:
         """Returns the block of input cells to read for some columns. On a grid it has at most one seam."""
         cells, column = self._input_cells(columns)
-        shape = self.results.layout.space_shape
+        shape = self.results.arrangement.space_shape
         indices_by_axis = np.unravel_index(cells, shape) if shape else ()
         spans = []
         position = np.zeros(len(cells), int)

@@ -63,7 +63,7 @@ def lay_out_results(
 ) -> ResultLayout:
     """Returns the way back from `(T, n)` arrays to the input's coordinates, and to any `targets` of `at`."""
     return ResultLayout(
-        layout=arrangement,
+        arrangement=arrangement,
         stamps=arrangement.timeline.step_stamps(forecast),
         cells=columns.cells,
         columns=columns.of_input_cell,

@@ -19,7 +19,7 @@ def write_geotiff(path: Path, observations: Observations, dataset: xr.Dataset, k
     """Writes the `mean` or the `sd` on the input's cells, with a band for each time, described by its date."""
     import rasterio
 
-    arrangement = observations.results.layout
+    arrangement = observations.results.arrangement
     axes = arrangement.axes
     result = dataset[netcdf_name(f"{observations.name}_{kind}")].transpose(..., axes.y, axes.x)
     height, width = result.shape[-2:]

@@ -29,7 +29,7 @@ def angle_label(angle: float, letters: str) -> str:
 
 def place_label(results: ResultLayout, column: int) -> str:
     """Returns a column's coordinates, after its name if it has one, as `Berlin (52.5°N, 13.4°E)`."""
-    arrangement = results.layout
+    arrangement = results.arrangement
     if results.targets is None or column < len(results.cells):
         place = _input_place(results, column)
     else:
@@ -49,7 +49,7 @@ def place_label(results: ResultLayout, column: int) -> str:
 
 def entry_label(results: ResultLayout, step: int, column: int) -> str:
     """Returns a time and a place, as `2020-06-03 at Berlin (52.5°N, 13.4°E)`."""
-    time_name = results.layout.axes.time
+    time_name = results.arrangement.axes.time
     place = place_label(results, column)
     if time_name is None:
         return place
@@ -66,7 +66,7 @@ def has_numeric_times(results: ResultLayout) -> bool:
 
 def distance_units(results: ResultLayout) -> str:
     """Returns the units of the model's locations."""
-    arrangement = results.layout
+    arrangement = results.arrangement
     if arrangement.places.spherical:
         return "km"
     x = arrangement.data[arrangement.axes.x]
@@ -75,7 +75,7 @@ def distance_units(results: ResultLayout) -> str:
 
 def record_label(results: ResultLayout, missing: float) -> str:
     """Returns one line on the record that was read, of which the share `missing` has no values."""
-    data = results.layout.data
+    data = results.arrangement.data
     units = data.attrs.get("units", "")
     variable = f"{data.name} ({units})" if str(units) else f"{data.name}"
     return f"{variable}: {_extent_in_time(results)}, {_extent_in_space(results)}, {missing:.0%} missing"
@@ -83,7 +83,7 @@ def record_label(results: ResultLayout, missing: float) -> str:
 
 def _input_place(results: ResultLayout, column: int) -> _NamedPlace:
     """Returns the cell or the station of the input that a column stands for."""
-    arrangement = results.layout
+    arrangement = results.arrangement
     cell = results.cells[column]
     names = []
     if station_names := station_coordinate(arrangement):
@@ -103,7 +103,7 @@ def _decoded(name: object) -> str:
 
 
 def _extent_in_time(results: ResultLayout) -> str:
-    timeline = results.layout.timeline
+    timeline = results.arrangement.timeline
     steps = timeline.num_steps
     if steps == 1:
         return "1 step"
@@ -113,7 +113,7 @@ def _extent_in_time(results: ResultLayout) -> str:
 
 def _extent_in_space(results: ResultLayout) -> str:
     count = len(results.cells)
-    shape = results.layout.places.x.shape
+    shape = results.arrangement.places.x.shape
     if len(shape) == 2:
         rows, columns = shape
         return f"{count:,} cells of a {rows} x {columns} grid"

@@ -43,7 +43,7 @@ class Patches(NamedTuple):
 
 def target_coordinates(results: ResultLayout) -> tuple[np.ndarray, np.ndarray]:
     """Returns x and y of the places of `at`, on the same side of the date line as the data."""
-    places = results.layout.places
+    places = results.arrangement.places
     targets = results.targets
     if targets is None:
         return np.zeros(0), np.zeros(0)
@@ -57,7 +57,7 @@ def target_coordinates(results: ResultLayout) -> tuple[np.ndarray, np.ndarray]:
 
 def map_proportions(results: ResultLayout) -> Proportions:
     """Returns the proportions of a map that holds the input's places and those of `at`."""
-    places = results.layout.places
+    places = results.arrangement.places
     target_x, target_y = target_coordinates(results)
     x = np.append(places.x, target_x)
     y = np.append(places.y, target_y)
@@ -85,7 +85,7 @@ def forms_mesh(places: Places) -> bool:
 
 def find_patches(observations: Observations) -> Patches | None:
     """Returns the patch of pixels round each of the input's places, or None if the places span no area."""
-    places = observations.results.layout.places
+    places = observations.results.arrangement.places
     cells = observations.results.cells
     x = places.x.flat[cells]
     y = places.y.flat[cells]

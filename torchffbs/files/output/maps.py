@@ -72,7 +72,7 @@ def draw_maps(
         width=(whole_size.width - _LABELS_WIDTH) / len(titles),
         height=(whole_size.height - _LABELS_HEIGHT) / len(steps),
     )
-    needs_patches = not forms_mesh(results.layout.places) and len(results.cells) > _MOST_DOTS
+    needs_patches = not forms_mesh(results.arrangement.places) and len(results.cells) > _MOST_DOTS
     patches = find_patches(observations) if needs_patches else None
 
     for is_spread in (False, True):
@@ -92,7 +92,7 @@ def draw_maps(
 
 def is_soundings(observations: Observations) -> bool:
     """Whether most places that are seen at all are seen at only one of several steps, as along a ship's track."""
-    if observations.results.layout.timeline.num_steps == 1:
+    if observations.results.arrangement.timeline.num_steps == 1:
         return False
     times_seen = np.isfinite(observations.values).sum(axis=0)
     seen_once = int((times_seen == 1).sum())
@@ -155,7 +155,7 @@ def _draw_map(
 ) -> None:
     """Draws the `(n,)` values of one step: first those at the input's places, then those at the places of `at`."""
     results = observations.results
-    places = results.layout.places
+    places = results.arrangement.places
     input_values = values[: len(results.cells)]
     target_values = values[results.target_columns]
     target_x, target_y = target_coordinates(results)
@@ -186,7 +186,7 @@ def _colour_style(colours: ScalarMappable) -> dict[str, Any]:
 
 def _draw_mesh(axes: Axes, results: ResultLayout, values: np.ndarray, colours: ScalarMappable) -> None:
     """Draws a value for each modelled cell of the input's grid, and the masked cells in grey."""
-    places = results.layout.places
+    places = results.arrangement.places
     columns = np.full(places.x.size, -1)
     columns[results.cells] = np.arange(len(values))
     columns = columns[places.twin].reshape(places.x.shape)
@@ -223,7 +223,7 @@ def _draw_dots(
 
 def _label_axes(grid: np.ndarray, results: ResultLayout, steps: Sequence[int], map_size: Size) -> None:
     """Gives a grid of maps their aspect and their ticks, and labels each row with its time."""
-    arrangement = results.layout
+    arrangement = results.arrangement
     aspect = map_proportions(results).aspect
     for axes in grid.flat:
         axes.set_aspect(aspect, anchor="C")  # A colour bar moves the anchor of the maps above it.

@@ -36,7 +36,7 @@ class Overview:
 
         A grid gets well observed steps from all over the record, and stations get their last steps.
         """
-        arrangement = outline.results.layout
+        arrangement = outline.results.arrangement
         num_steps, num_columns = outline.shape
         observed_steps = np.flatnonzero(counts)
         has_forecast = num_steps > arrangement.timeline.num_steps
@@ -55,10 +55,10 @@ class Overview:
         is_taken = (grid_row % stride == 0) & (grid_column % stride == 0)
         return cls(steps=np.array(steps), columns=np.flatnonzero(is_taken), stride=stride)
 
-    def field(self, outline: Outline, values: np.ndarray) -> Observations:
+    def observations(self, outline: Outline, values: np.ndarray) -> Observations:
         """Returns the `Observations` that `plot_posterior` takes, given the data at the overview's entries."""
         results = outline.keeping(self.columns).results
-        arrangement = results.layout
+        arrangement = results.arrangement
         places = arrangement.places
         cells = results.cells
         locations = places.locations(cells)
@@ -68,7 +68,7 @@ class Overview:
         recorded_rows = np.flatnonzero(self.steps < arrangement.timeline.num_steps)
         timeline = replace(arrangement.timeline, index=recorded_rows)
         arrangement = replace(arrangement, places=places, timeline=timeline)
-        results = replace(results, layout=arrangement, stamps=results.stamps[self.steps], cells=cells)
+        results = replace(results, arrangement=arrangement, stamps=results.stamps[self.steps], cells=cells)
         return Observations(
             name=str(arrangement.data.name),
             units=str(arrangement.data.attrs.get("units", "")),

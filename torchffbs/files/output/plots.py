@@ -10,7 +10,7 @@ from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.figure_parts import Stretch, save_figure
 from torchffbs.files.output.maps import draw_maps, is_soundings, maps_size
-from torchffbs.files.output.series import Interval, draw_series, series_height
+from torchffbs.files.output.series import IntervalEnds, draw_series, series_height
 
 _SD_TITLE = "Standard deviation"
 _NORMAL_QUANTILE = 1.645  # at 95%, for a central 90% interval
@@ -41,7 +41,7 @@ def plot_posterior(
     steps = choose_steps(observations)
     size = maps_size(observations, columns=len(panels), rows=len(steps))
 
-    are_stations = observations.results.layout.places.x.ndim == 1
+    are_stations = observations.results.arrangement.places.x.ndim == 1
     if are_stations and len(mean) > 1 and not is_soundings(observations):
         added_height = series_height(observations)
         figure = Figure(figsize=(size.width, size.height + added_height), layout="constrained")
@@ -75,7 +75,7 @@ def plot_maps(
 def choose_steps(observations: Observations) -> list[int]:
     """Returns steps to show: a partly observed one from each third of the record, and the last forecast step."""
     values = observations.values
-    recorded_steps = observations.results.layout.timeline.num_steps
+    recorded_steps = observations.results.arrangement.timeline.num_steps
     counts = np.isfinite(values[:recorded_steps]).sum(axis=1)
     candidates = np.flatnonzero(counts)
     # Steps that are nearly all zeros, as most weeks of an epidemic disease are, show nothing.
@@ -95,15 +95,15 @@ def choose_steps(observations: Observations) -> list[int]:
     return steps
 
 
-def _interval(mean: np.ndarray, sd: np.ndarray, quantiles: Mapping[str, np.ndarray] | None) -> Interval:
+def _interval(mean: np.ndarray, sd: np.ndarray, quantiles: Mapping[str, np.ndarray] | None) -> IntervalEnds:
     """Returns the 90% interval of a measurement if there are quantiles, and otherwise that of the field."""
     if quantiles is None:
-        return Interval(
+        return IntervalEnds(
             lower=mean - _NORMAL_QUANTILE * sd,
             upper=mean + _NORMAL_QUANTILE * sd,
             label="90% interval of the field",
         )
-    return Interval(
+    return IntervalEnds(
         lower=np.asarray(quantiles["lower"]),
         upper=np.asarray(quantiles["upper"]),
         label="90% interval of a measurement",
@@ -112,5 +112,5 @@ def _interval(mean: np.ndarray, sd: np.ndarray, quantiles: Mapping[str, np.ndarr
 
 def _title(observations: Observations) -> str:
     """Returns the variable's long name on one line, or failing that its name."""
-    long_name = str(observations.results.layout.data.attrs.get("long_name", ""))
+    long_name = str(observations.results.arrangement.data.attrs.get("long_name", ""))
     return " ".join(long_name.split()) or observations.name

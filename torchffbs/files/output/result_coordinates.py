@@ -11,7 +11,7 @@ import xarray as xr
 from torchffbs.errors import InputError
 from torchffbs.files.arranging.arrangement import Arrangement, to_degrees
 from torchffbs.files.coordinates.axes import EDGE
-from torchffbs.files.coordinates.names import fit, netcdf_name
+from torchffbs.files.coordinates.names import netcdf_name, role_score
 from torchffbs.files.coordinates.projection import convert, is_mapping, is_rotated, mapping_attributes, mapping_name
 from torchffbs.files.times.timeline import Timeline
 from torchffbs.files.values.flags import flag_coordinates
@@ -138,7 +138,7 @@ def station_coordinate(arrangement: Arrangement) -> Hashable | None:
             continue
         if name in (arrangement.axes.x, arrangement.axes.y):  # SITE_LONGITUDE names no site.
             continue
-        holds_names = fit(name, "station") or "cf_role" in coordinate.attrs
+        holds_names = role_score(name, "station") or "cf_role" in coordinate.attrs
         if holds_names and len(np.unique(coordinate.values)) == coordinate.size:
             return name
     return None
@@ -240,7 +240,7 @@ def _cf_attributes(arrangement: Arrangement, name: Hashable, coordinate: _Values
     if is_dimension and mapping_name(data) and data[axes.x].ndim == 2 and "units" in attributes:
         # A projected grid that is modelled in its longitudes and latitudes keeps its own x and y beside them.
         for letter in "xy":
-            is_usual_name = fit(name, letter) == 2
+            is_usual_name = role_score(name, letter) == 2
             if is_usual_name and "deg" not in str(attributes["units"]):
                 attributes.setdefault("standard_name", f"projection_{letter}_coordinate")
         return attributes

@@ -38,16 +38,16 @@ class ResultLayout:
     A result's *kind* is `mean`, `sd`, `samples`, or one of `QUANTILES`.
 
     Attributes:
-        layout: The `Arrangement` of the input: its axes, steps and places.
+        arrangement: The input's axes, steps and places.
         stamps: `(T,)`, the time of each step.
-        cells: The flat index, in `layout.places`, of each column that is not a target.
+        cells: The flat index, in `arrangement.places`, of each column that is not a target.
         columns: The column of each input cell, or -1.
         targets: The places of `at`.
         target_columns: The column of each of those places.
         in_time_order: Whether the results' times must be sorted and distinct, as a file's must.
     """
 
-    layout: Arrangement
+    arrangement: Arrangement
     stamps: np.ndarray
     cells: np.ndarray
     columns: np.ndarray
@@ -77,7 +77,7 @@ class ResultLayout:
 
     def dataset(self, variables: Mapping[str, xr.Variable], attributes: Mapping[str, object]) -> xr.Dataset:
         """Adds the coordinates and the global attributes to variables that `variables` or `on_input` made."""
-        data = self.layout.data
+        data = self.arrangement.data
         history = f"torchffbs: smoothed {data.name}"
         if earlier_history := str(data.attrs.get("history", "")):
             history = f"{earlier_history}\n{history}"
@@ -90,14 +90,14 @@ class ResultLayout:
     def variables(self, kind: str, array: np.ndarray) -> dict[str, xr.Variable]:
         """Returns a `(T, n)` result, or `(S, T, n)` draws, by name: on the input's cells, and at any targets."""
         array = np.asarray(array)
-        num_columns = max(len(self.cells), self.target_columns.max(initial=-1) + 1)
+        num_columns = max(len(self.cells), int(self.target_columns.max(initial=-1)) + 1)
         shape = (len(self.stamps), num_columns)
         shape_without_draws = array.shape[1:] if kind == "samples" else array.shape
         if shape_without_draws != shape:
             raise InputError(f"The {kind} array has shape {array.shape}; its last axes must be {shape}.")
 
         steps = self.row_steps()
-        input_columns = self.columns.reshape(self.layout.space_shape)
+        input_columns = self.columns.reshape(self.arrangement.space_shape)
         variables = self.on_input(kind, spread(array, steps, input_columns))
         if self.targets:
             target_columns = self.target_columns.reshape(self.targets.x.shape)
@@ -110,8 +110,8 @@ class ResultLayout:
 
         The axes of `values` are any draws, then the results' times, then the input's cells.
         """
-        input_dims = self.layout.data.dims
-        variable = self._variable(kind, values, self.layout.space_dims)
+        input_dims = self.arrangement.data.dims
+        variable = self._variable(kind, values, self.arrangement.space_dims)
         new_dims = [dim for dim in variable.dims if dim not in input_dims]
         return self._named(kind, variable.set_dims((*new_dims, *input_dims)), at_targets=False)
 
@@ -119,12 +119,12 @@ class ResultLayout:
         """Returns the results' name of the time axis, or None without one, and then those of the cells' axes."""
         time_dims = self._time_dims()
         time_name = _result_name(time_dims[0]) if time_dims else None
-        space_names = [_result_name(dim) for dim in self.layout.space_dims]
+        space_names = [_result_name(dim) for dim in self.arrangement.space_dims]
         return [time_name, *space_names]
 
     def row_steps(self) -> np.ndarray:
         """Returns the model's step at each of the results' times."""
-        timeline = self.layout.timeline
+        timeline = self.arrangement.timeline
         recorded_steps = timeline.index[self._rows()]
         forecast_steps = np.arange(timeline.num_steps, len(self.stamps))
         return np.concatenate([recorded_steps, forecast_steps])
@@ -140,19 +140,19 @@ class ResultLayout:
     def _named(self, kind: str, variable: xr.Variable, at_targets: bool) -> dict[str, xr.Variable]:
         """Gives a variable the name, the names of dimensions and the attributes that it has in the results."""
         suffix = f"at_{kind}" if at_targets else kind
-        name = netcdf_name(f"{self.layout.data.name}_{suffix}")
+        name = netcdf_name(f"{self.arrangement.data.name}_{suffix}")
         dims = ["sample" if dim == _DRAW_DIM else _result_name(dim) for dim in variable.dims]
         return {name: xr.Variable(dims, variable.data, self._attributes(kind, at_targets))}
 
     def _time_dims(self) -> tuple[Hashable, ...]:
         """Returns the results' dimension of time, if any. A single time becomes one when a forecast adds to it."""
-        if self.layout.time_dims:
-            return self.layout.time_dims
-        return (self.layout.axes.time,) if len(self.stamps) > 1 else ()
+        if self.arrangement.time_dims:
+            return self.arrangement.time_dims
+        return (self.arrangement.axes.time,) if len(self.stamps) > 1 else ()
 
     def _attributes(self, kind: str, at_targets: bool) -> dict[str, object]:
         """Returns the CF attributes of one variable of the results."""
-        data = self.layout.data
+        data = self.arrangement.data
         input_long_name = data.attrs.get("long_name", data.name)
         attributes: dict[str, object] = {
             "long_name": f"{_LONG_NAMES[kind]} of {input_long_name}",
@@ -168,7 +168,7 @@ class ResultLayout:
 
     def _rows(self) -> np.ndarray:
         """Returns the positions, along the input's time axis, of the times that the results have."""
-        timeline = self.layout.timeline
+        timeline = self.arrangement.timeline
         stamps = timeline.stamps
         if not self.in_time_order:
             return np.arange(len(stamps))
@@ -182,9 +182,9 @@ class ResultLayout:
 
     def _coords(self) -> dict[str, xr.Variable]:
         """Returns the coordinates of the input and of any targets, under their names in the results."""
-        forecast_stamps = self.stamps[self.layout.timeline.num_steps :]
-        coords = input_coordinates(self.layout, self._rows(), forecast_stamps, self._time_dims())
-        station_names = station_coordinate(self.layout) if self._is_series() else None
+        forecast_stamps = self.stamps[self.arrangement.timeline.num_steps :]
+        coords = input_coordinates(self.arrangement, self._rows(), forecast_stamps, self._time_dims())
+        station_names = station_coordinate(self.arrangement) if self._is_series() else None
         if station_names:
             coords[station_names].attrs["cf_role"] = "timeseries_id"
         if self.targets:
@@ -198,9 +198,9 @@ class ResultLayout:
 
     def _is_series(self) -> bool:
         """Whether the input declared a sampling geometry. The results of any of them are a series at each place."""
-        feature_type = str(self.layout.data.attrs.get("featureType", "")).lower()
+        feature_type = str(self.arrangement.data.attrs.get("featureType", "")).lower()
         is_declared = feature_type.startswith(("point", "timeseries", "traj", "profile"))
-        return is_declared and len(self.layout.space_dims) < 2
+        return is_declared and len(self.arrangement.space_dims) < 2
 
 
 def spread(array: np.ndarray, steps: np.ndarray, columns: np.ndarray) -> np.ndarray:

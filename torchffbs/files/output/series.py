@@ -19,7 +19,7 @@ _MOST_STEPS = 200  # that can be told apart in one panel; a longer record gets a
 _CLOSE_UP_STEPS = 120  # few enough to show each value
 
 
-class Interval(NamedTuple):
+class IntervalEnds(NamedTuple):
     """The `(T, n)` ends of the band that is shaded round the mean, and its entry in the legend."""
 
     lower: np.ndarray
@@ -33,7 +33,7 @@ def series_height(observations: Observations) -> float:
 
 
 def draw_series(
-    figure: SubFigure, observations: Observations, mean: np.ndarray, interval: Interval, stretch: Stretch
+    figure: SubFigure, observations: Observations, mean: np.ndarray, interval: IntervalEnds, stretch: Stretch
 ) -> None:
     """Draws the best, a middling and the worst observed station, side by side.
 
@@ -87,7 +87,7 @@ def _choose_stations(observations: Observations) -> list[int]:
 def _close_up_steps(observations: Observations, column: int) -> np.ndarray:
     """Returns all steps of a short record; of a long one, those round a forecast's start or with some gaps."""
     num_steps = len(observations.values)
-    recorded_steps = observations.results.layout.timeline.num_steps
+    recorded_steps = observations.results.arrangement.timeline.num_steps
     if num_steps <= _MOST_STEPS:
         return np.arange(num_steps)
     if num_steps > recorded_steps:
@@ -136,7 +136,7 @@ def _draw_whole_record(axes: Axes, data: np.ndarray, mean: np.ndarray, close_up_
 
 def _label_time_axis(axes: Axes, results: ResultLayout, steps: np.ndarray, panel_width: float) -> None:
     """Writes two or three times under a panel that shows `steps`, and marks the start of any forecast."""
-    arrangement = results.layout
+    arrangement = results.arrangement
     shares = np.array([0.15, 0.5, 0.85] if panel_width > 3.6 else [0.22, 0.78])
     positions = (shares * len(steps)).astype(int)
     ticks = np.unique(steps[positions])

@@ -47,7 +47,7 @@ def chunks_of(results: ResultLayout, length: int, side: int) -> np.ndarray:
         An array of the chunks, with an axis for time and one for each axis of the input's cells.
     """
     steps = results.row_steps()
-    columns = results.columns.reshape(results.layout.space_shape)
+    columns = results.columns.reshape(results.arrangement.space_shape)
     cells_per_axis = side if columns.ndim > 1 else side**2
     slices_by_axis = [_slices(len(steps), length)]
     slices_by_axis += [_slices(size, cells_per_axis) for size in columns.shape]
@@ -86,7 +86,7 @@ class Store:
         """Replaces anything at `path` with the coordinates, and with empty variables chunked in `chunk`'s shape."""
         import dask.array
 
-        shape = (len(results.row_steps()), *results.layout.space_shape)
+        shape = (len(results.row_steps()), *results.arrangement.space_shape)
         names: dict[str, str] = {}
         variables: dict[str, xr.Variable] = {}
         for kind, leading_shape in kinds_of_results(samples).items():

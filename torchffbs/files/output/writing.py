@@ -61,7 +61,7 @@ def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 def check_disk(folder: Path, observations: Observations, num_samples: int, itemsize: int, copies: int = 0) -> None:
     """Raises unless the results fit on the disk; `copies` counts further bytes for each place and time."""
-    timeline = observations.results.layout.timeline
+    timeline = observations.results.arrangement.timeline
     num_steps, num_places = observations.values.shape
     forecast_steps = num_steps - timeline.num_steps
     written_steps = len(np.unique(timeline.index)) + forecast_steps

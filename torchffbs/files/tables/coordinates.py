@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import fit, only, split_units
+from torchffbs.files.coordinates.names import role_score, single_candidate, split_units
 from torchffbs.files.coordinates.projection import are_true_degrees
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.tables.cells import distinct, group_rows
@@ -40,8 +40,8 @@ def find_places(frame: pd.DataFrame, options: ReadOptions) -> tuple[str, str]:
     x_candidates, y_candidates = place_columns(frame, options)
     if not x_candidates:
         raise InputError(f"The coordinates are unclear among {listing(frame)}; name them with x= and y=.")
-    x = only(x_candidates, "the longitude or x", "x")
-    y = only(y_candidates, "the latitude or y", "y")
+    x = single_candidate(x_candidates, "the longitude or x", "x")
+    y = single_candidate(y_candidates, "the latitude or y", "y")
     return str(x), str(y)
 
 
@@ -97,8 +97,8 @@ def index_places(
 
 def station_columns(names: Sequence[str]) -> list[str]:
     """Returns the columns that may name stations, the likeliest first."""
-    candidates = [name for name in names if fit(name, "station")]
-    return sorted(candidates, key=lambda name: (-fit(name, "station"), name))
+    candidates = [name for name in names if role_score(name, "station")]
+    return sorted(candidates, key=lambda name: (-role_score(name, "station"), name))
 
 
 def _find_stations(

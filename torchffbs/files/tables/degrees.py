@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import fit, split_units, words
+from torchffbs.files.coordinates.names import role_score, split_units, words
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.tables.cells import as_text, distinct, is_text
 from torchffbs.files.tables.numbers import parse_numbers
@@ -127,7 +127,7 @@ def _direction_words(heading: str) -> list[str]:
         remainder = []
         for word in words(label):
             remainder.append(word)
-            if fit(word, "longitude") or fit(word, "latitude"):
+            if role_score(word, "longitude") or role_score(word, "latitude"):
                 remainder.clear()
     return [word for word in remainder if word not in _FILLER_WORDS]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import fit
+from torchffbs.files.coordinates.names import role_score
 from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.tables.cells import distinct, group_rows, mostly_match, sample
 from torchffbs.files.times.dates import CLOCK
@@ -37,7 +37,7 @@ def check_repeats(
     """
     filled_slots = int(np.count_nonzero(np.bincount(slot)))
     for name in others:
-        if fit(name, "layer") or name in layers:
+        if role_score(name, "layer") or name in layers:
             _require_one_layer(others[name], slot, filled_slots, options)
 
     if options.time is None and not times:
@@ -85,10 +85,12 @@ def _require_no_unused_clock(others: pd.DataFrame, times: dict[str, str], option
 def _require_no_unused_day(others: pd.DataFrame, times: dict[str, str], options: ReadOptions) -> None:
     """Raises if the time is no finer than a month, and one of the other columns could be the month or the day."""
     # A year or a month may be only the part of the time that has a usual name.
-    is_coarse = all(fit(name, "year") or fit(name, "month") or part == "month" for part, name in times.items())
+    is_coarse = all(
+        role_score(name, "year") or role_score(name, "month") or part == "month" for part, name in times.items()
+    )
     if not is_coarse:
         return
-    candidates = [name for name in others if not fit(name, "station")]
+    candidates = [name for name in others if not role_score(name, "station")]
     counters = [name for name in candidates if sample(others[name], options).str.isdigit().all()]
     if counters:
         as_found = as_typed("time", "+".join(times.values()))

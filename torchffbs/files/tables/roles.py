@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import explanatory_names, fit, matches, only, require_other_than, resolve
+from torchffbs.files.coordinates.names import (
+    explanatory_names,
+    matches,
+    require_other_than,
+    resolve,
+    role_score,
+    single_candidate,
+)
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.tables.cells import sample
 from torchffbs.files.tables.coordinates import find_places
@@ -71,9 +78,9 @@ def _guess_value_column(frame: pd.DataFrame, candidates: list[str], options: Rea
     measured = [name for name in numeric if not _is_label(frame, name, options)]
     flags = []
     for clause in keep_clauses(options):
-        flags += [name for name in matches(clause.name, measured) if fit(name, "quality")]
+        flags += [name for name in matches(clause.name, measured) if role_score(name, "quality")]
     measured = [name for name in measured if name not in flags]
-    value = only(measured, "the variable", "variable")
+    value = single_candidate(measured, "the variable", "variable")
     if value is None:
         raise InputError(f"No column among {listing(frame)} holds measurements; name one with variable=.")
     return value
@@ -81,7 +88,7 @@ def _guess_value_column(frame: pd.DataFrame, candidates: list[str], options: Rea
 
 def _is_label(frame: pd.DataFrame, name: str, options: ReadOptions) -> bool:
     """Whether a column of numbers gives stations, times or places, and no measurements."""
-    score = max(fit(name, role) for role in _LABEL_ROLES)
+    score = max(role_score(name, role) for role in _LABEL_ROLES)
     if score == 1:
         # A word in a longer name is not enough: s.index is a label, and heat_index is not.
         return all(cell.isdigit() for cell in sample(frame[name], options))

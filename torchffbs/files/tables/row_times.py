@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import fit, split_units
+from torchffbs.files.coordinates.names import role_score, split_units
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.tables.cells import distinct, group_rows, is_text
 from torchffbs.files.tables.numbers import decimal_marks, parse_numbers
@@ -184,7 +184,7 @@ def _numeric_dates(numbers: np.ndarray, heading: str) -> np.ndarray:
     stamps = compact_dates(numbers)
     if stamps.dtype.kind == "M":
         return stamps
-    if fit(heading, "year") and not np.any(numbers % 1) and 1000 <= numbers.min() <= numbers.max() < 1e4:
+    if role_score(heading, "year") and not np.any(numbers % 1) and 1000 <= numbers.min() <= numbers.max() < 1e4:
         years_since_1970 = (numbers - 1970).astype(np.int64)
         return years_since_1970.astype("datetime64[Y]").astype("datetime64[us]")
     if re.search(r"(?i)dat[eu]", heading) and _may_be_spreadsheet_days(numbers):

@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import best_fits, fit, matches, only, resolve, split_units, words
+from torchffbs.files.coordinates.names import (
+    best_fits,
+    matches,
+    resolve,
+    role_score,
+    single_candidate,
+    split_units,
+    words,
+)
 from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.tables.cells import distinct, is_text, mostly_match, sample
 from torchffbs.files.tables.numbers import looks_numeric
@@ -120,7 +128,7 @@ def _classify(frame: pd.DataFrame, names: list[str], options: ReadOptions) -> _T
 
 def _is_named_as_time(name: str, options: ReadOptions) -> bool:
     """Whether a column is named by the key `time`, or its heading names a time or a zone such as UTC."""
-    return bool(fit(name, "time") or options.time or zone_offset(name) is not None)
+    return bool(role_score(name, "time") or options.time or zone_offset(name) is not None)
 
 
 def _make_a_date(parts: dict[str, str], candidates: _TimeCandidates) -> bool:
@@ -142,7 +150,7 @@ def _date_column(parts: dict[str, str], candidates: _TimeCandidates, parts_make_
         # If both are written as dates, the time says more. If both are numbers, it is the time of day.
         preferred = "time" if candidates.dated else "date"
         dates = [name for name in dates if words(name) == [preferred]]
-    return only(dates, "the time", "time")
+    return single_candidate(dates, "the time", "time")
 
 
 def _clock_column(
@@ -155,7 +163,7 @@ def _clock_column(
         clocks = [name for name in unused if words(name) == ["time"]]
         if parts_make_date and not all(_counts_hours(frame[name]) for name in clocks):
             return None
-    return only(clocks, "the time of day", "time")
+    return single_candidate(clocks, "the time of day", "time")
 
 
 def _counts_hours(cells: pd.Series) -> bool:
@@ -179,7 +187,7 @@ def _require_month_beside_day(
         return
     unused = [name for name in candidates.dated_or_numeric if name not in parts.values()]
     months = [name for name in unused if _whole_numbers_within(frame[name], 1, 12, options)]
-    months = [name for name in months if not fit(name, "station")]
+    months = [name for name in months if not role_score(name, "station")]
     if months and _whole_numbers_within(frame[parts["day"]], 1, 31, options):
         remedy = as_typed("time", "+".join([parts["year"], months[0], parts["day"]]))
         raise InputError(
@@ -201,7 +209,7 @@ def _named_parts(frame: pd.DataFrame, names: list[str], options: ReadOptions) ->
     """Returns the columns whose names say which part of a time they are."""
     parts: dict[str, str] = {}
     for part in (*_CALENDAR_PARTS, *_CLOCK_PARTS):
-        columns = [name for name in names if fit(name, part) == 2]
+        columns = [name for name in names if role_score(name, part) == 2]
         # Of Month as 7 and Mon as Jul either will do, but a day's name is no day of the month.
         if part == "day":
             columns = [name for name in columns if sample(frame[name], options).str.contains(r"\d").any()]
@@ -239,7 +247,7 @@ def _add_abbreviated_parts(parts: dict[str, str], frame: pd.DataFrame, names: li
 
 def _parts_in_order(frame: pd.DataFrame, names: list[str], options: ReadOptions, has_date: bool) -> dict[str, str]:
     """Assigns the columns of `time=a+b+c`: by their names where those say, and the rest from year to second."""
-    if has_date or (len(names) == 2 and fit(names[0], "time")):
+    if has_date or (len(names) == 2 and role_score(names[0], "time")):
         return dict(zip(("date", *_CLOCK_PARTS), names, strict=False))
 
     parts = _named_parts(frame, names, options)

@@ -258,6 +258,8 @@ def _from_month_name(parts: list[str], year_is_said_first: bool) -> datetime.dat
     (month_name,) = [part for part in parts if not part.isdigit()]
     month = str(MONTHS.index(month_name[:3]) + 1)
     starts_with_number = parts[0] != month_name
+    if not numbers:
+        return None
     if len(numbers) == 1:
         (year,) = numbers
         if starts_with_number and len(year) != 4:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import fit, matches, resolve, words
+from torchffbs.files.coordinates.names import matches, resolve, role_score, words
 from torchffbs.files.options import ReadOptions, listing
 
 _ORDER_RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
@@ -134,7 +134,7 @@ def is_flag(variable: xr.DataArray) -> bool:
     flag_values = codes(variable)
     if len(flag_values) <= 1:
         return False
-    if fit(variable.name, "quality") or fit(variable.name, "mask"):
+    if role_score(variable.name, "quality") or role_score(variable.name, "mask"):
         return True
     scale = variable.attrs.get("scale_factor", variable.encoding.get("scale_factor", 1))
     is_scaled = np.any(scale != 1)
@@ -191,7 +191,7 @@ def flag_coordinates(data: xr.DataArray, options: ReadOptions) -> list[str]:
 def _is_position(coordinate: xr.DataArray) -> bool:
     """Whether a coordinate says where the cells lie."""
     roles = ("longitude", "latitude", "x", "y")
-    return any(fit(coordinate.name, role) for role in roles) or "degree" in str(coordinate.attrs.get("units"))
+    return any(role_score(coordinate.name, role) for role in roles) or "degree" in str(coordinate.attrs.get("units"))
 
 
 def _meanings_matching(flag: xr.DataArray, pattern: str) -> list[str]:

@@ -1,0 +1,50 @@
+"""The standard errors of the composite likelihood, against the same sandwich written out with whole matrices."""
+
+import numpy as np
+import pytest
+from gappy_fields import SUM, gappy_field, grid_points, model_of, path_covariance, record_of
+
+from torchffbs.gapfill.fitting import standard_errors as sandwich
+from torchffbs.gapfill.fitting.composite import CompositeLikelihood
+from torchffbs.gapfill.fitting.grouping import scattered_groups
+from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.model.free_parameters import Lengthscale, Variance
+
+SHAPE, STEPS = (8, 8), 8
+FREE = [Lengthscale("lengthscale"), Variance("noise_variance"), Variance("slow_variance")]
+
+
+def dense_standard_errors(index):
+    """Each score is one quadratic form of all values, so its variance needs no sum over pairs of groups."""
+
+    def covariance(parameters):
+        of_fields = path_covariance(grid_points(SHAPE), STEPS, parameters)
+        return of_fields + parameters["noise_variance"] * np.eye(len(of_fields))
+
+    whole = covariance(SUM)
+    by_logarithm = [(covariance(SUM | {free.name: SUM[free.name] * 1.0001}) - whole) / 1e-4 for free in FREE]
+    forms = np.zeros((len(FREE), *whole.shape))
+    for group in index:
+        block = np.ix_(group[group >= 0], group[group >= 0])
+        inverse = np.linalg.inv(whole[block])
+        for form, derivative in zip(forms, by_logarithm, strict=True):
+            form[block] += inverse @ derivative[block] @ inverse
+    information = np.einsum("aij,bij->ab", forms, by_logarithm) / 2
+    score_variance = np.einsum("aij,bji->ab", forms @ whole, forms @ whole) / 2
+    uses = np.sum(index >= 0) / len(np.unique(index[index >= 0]))
+    prior = uses / 9 * np.eye(len(FREE))
+    bread = np.linalg.inv(information + prior)
+    variances = (bread @ (score_variance + uses * prior) @ bread).diagonal()
+    return {free.name: SUM[free.name] * variance**0.5 for free, variance in zip(FREE, variances, strict=True)}
+
+
+@pytest.mark.parametrize(("groups", "tolerance"), [(1, 0.001), (20, 0.01), (70, 0.12)])
+def test_overlapping_groups_give_the_dense_sandwich(groups, tolerance):
+    """Up to 25 groups, all pairs are summed. Of 70, an eighth are sampled."""
+    model = model_of(SUM)
+    data = prepare(record_of(gappy_field(SHAPE, STEPS).data), model)
+    index = scattered_groups(data.record.domain, data.record.has_value, 30, groups, np.random.default_rng(0))
+    likelihood = CompositeLikelihood.of(data, model, index, is_steady=False)
+    assert sandwich.standard_errors(likelihood, model, FREE) == pytest.approx(
+        dense_standard_errors(index), rel=tolerance
+    )

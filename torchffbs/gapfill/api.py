@@ -1,0 +1,172 @@
+"""The gap filler's public functions."""
+
+import os
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from torchffbs.files.output.other_places import At
+from torchffbs.files.output.writing import read_attributes
+from torchffbs.gapfill.fitted_model import FittedModel
+from torchffbs.gapfill.fitting.fit import Job
+from torchffbs.gapfill.fitting.specification import Specification
+from torchffbs.gapfill.from_arrays import Extent, fill_array, fit_array, open_source
+from torchffbs.gapfill.keys import INPUT, MODEL, SOLVER, TILES, among, require_known
+from torchffbs.gapfill.model.stored import estimate_from_attributes
+from torchffbs.gapfill.settings import Settings
+from torchffbs.geometry.hierarchy import KnotRule
+from torchffbs.solvers.operators import Neighbours
+
+
+def fill(
+    data: xr.DataArray,
+    mask: xr.DataArray | np.ndarray | str | None = None,
+    *,
+    width: int = Settings.width,
+    fit_width: int = Specification.fit_width,
+    knots: KnotRule = Settings.knots,
+    samples: int = Settings.samples,
+    holdout: float = Settings.holdout,
+    tolerance: float | None = Settings.tolerance,
+    neighbours: Neighbours = None,
+    forecast: int = 0,
+    at: At | None = None,
+    fixed: Mapping[str, float] | None = None,
+    reuse: str | os.PathLike[str] | None = None,
+    error_variance: xr.DataArray | None = None,
+    seed: int = Settings.seed,
+    device: str | torch.device = Settings.device,
+    dtype: str | torch.dtype = Settings.dtype,
+    time: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    time_step: str | float | None = None,
+    missing: str | float | None = None,
+    keep: str | None = None,
+    error_sd: xr.DataArray | None = None,
+    region: str | None = None,
+    period: str | None = None,
+    transform: str = Specification.transform,
+    likelihood: str = Specification.likelihood,
+    exposure: xr.DataArray | str | None = None,
+    covariates: Mapping[Hashable, xr.DataArray] | str | None = None,
+    outlier_limit: float | None = None,
+    tile: int | None = None,
+    window: int | None = None,
+) -> xr.Dataset:
+    """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
+
+    If `data` is a Dask array and a `distributed.Client` is active, its workers solve the record in tiles. A result that
+    would take over half of the free memory then holds Dask arrays, which stay with those workers.
+
+    Args:
+        data: A grid or station series, with NaN for gaps.
+        mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
+        width: How many other places each is tied to in the approximation that guides the solver. A larger width
+            takes more memory and fewer iterations.
+        fit_width: Half the number of values in each of the groups that parameters are fitted on.
+        knots: Where that approximation puts its key places; see `Hierarchy.build`.
+        samples: How many joint draws to return.
+        holdout: The share of the values to hide and score; the scores become attributes.
+        tolerance: The solver iterates until the mean and the draws are exact to about 30 times this, in standard
+            deviations. `None` gives the paper's approximation.
+        neighbours: How many near places the prior ties each place to, or `"all"`; see `hvs`.
+        forecast: Steps to add after the last.
+        at: Other places for results: `"grid"`, `"spacing:0.1"`, a table's path or `(m, 2)` coordinates.
+        fixed: Parameters, by name, that are not to be fitted.
+        reuse: A saved model, or an earlier `posterior.nc` or `posterior.zarr`, to take the parameters from.
+        error_variance: The variance of each value.
+        seed: The same seed gives the same numbers.
+        device: Where to compute.
+        dtype: float64 or float32.
+        time: The time axis, if it is not found.
+        x: The axis of longitude or x, if it is not found.
+        y: The axis of latitude or y, if it is not found.
+        time_step: The model's step, such as `"6h"`.
+        missing: Numbers that mean missing.
+        keep: Which values count, as `"quality_level>=4"`; it may name `data` or its coordinates.
+        error_sd: The standard deviation of each value, in place of `error_variance`.
+        region: The part to use, as `"WEST:EAST:SOUTH:NORTH"`.
+        period: The times to use, as `"2020-06-01:2020-06-30"`.
+        transform: `"none"`, `"log"`, `"sqrt"` or `"logit"`; `"auto"` takes the one that predicts best.
+        likelihood: `"gaussian"`, or for counts `"poisson"`, `"negative_binomial"` or `"binomial"`.
+        exposure: The population or the number of trials behind each count, or the name of such a coordinate.
+        covariates: A `Dataset` or dict of what may explain the data, or coordinates, as `"elevation+slope"`.
+        outlier_limit: Values whose errors are so many times the usual ones are left out: by default 8, and 0 for none.
+        tile: The cells along the core of a tile; by default what fits a worker. Without a client, the tiles are
+            solved in turn in this process.
+        window: The steps in the core of a window; by default what fits a worker.
+
+    Returns:
+        `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper` and `_samples` on the coordinates of `data`, with the
+        parameters as attributes. Notes on what was left out or assumed are issued as warnings, and kept in the
+        attribute `comment`.
+    """
+    specification = Specification.from_keys(
+        fit_width=fit_width,
+        transform=transform,
+        likelihood=likelihood,
+        outlier_limit=outlier_limit,
+        fixed=fixed,
+        reuse=reuse,
+    )
+    settings = Settings(
+        width=width,
+        knots=knots,
+        samples=samples,
+        holdout=holdout,
+        tolerance=tolerance,
+        neighbours=neighbours,
+        seed=seed,
+        device=device,
+        dtype=dtype,
+    )
+    extent = Extent(forecast=forecast, at=at, tile=tile, window=window)
+    source = open_source(
+        data,
+        mask,
+        error_variance=error_variance,
+        error_sd=error_sd,
+        exposure=exposure,
+        covariates=covariates,
+        time=time,
+        x=x,
+        y=y,
+        time_step=time_step,
+        missing=missing,
+        keep=keep,
+        region=region,
+        period=period,
+    )
+    return fill_array(source, Job(specification, settings), extent)
+
+
+def fit(data: xr.DataArray, mask: xr.DataArray | np.ndarray | str | None = None, **keys: Any) -> FittedModel:
+    """Choose, fit and calibrate a model for data with gaps, as `torchffbs.fill` does before it fills them.
+
+    Args:
+        data: A grid or station series, with NaN for gaps.
+        mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
+        **keys: Those of `torchffbs.fill` that shape the model, such as `transform`, `likelihood`, `covariates` and
+            `fixed`, and those that say how to read the data and how to solve. With `tile` or `window`, or a Dask array
+            and a client, the model is fitted on samples of the record. The keys `samples`, `holdout`, `forecast` and
+            `at` belong to the model's `fill`.
+
+    Returns:
+        The model. Notes on what was left out or assumed are issued as warnings.
+    """
+    require_known(keys, (*MODEL, *INPUT, *SOLVER, *TILES), caller="fit")
+    specification = Specification.from_keys(**among(keys, MODEL))
+    job = Job(specification, Settings(**among(keys, SOLVER)), with_standard_errors=True)
+    extent = Extent(**among(keys, TILES))
+    return FittedModel(fit_array(open_source(data, mask, **among(keys, INPUT)), job, extent))
+
+
+def load(path: str | os.PathLike[str]) -> FittedModel:
+    """Read a saved model, or the model of a `posterior.nc` or `posterior.zarr` that any release wrote."""
+    attributes = read_attributes(Path(path).expanduser())
+    return FittedModel(estimate_from_attributes(attributes, path))

@@ -1,0 +1,1 @@
+"""From data to a model. `fit.py` has the steps in order."""

@@ -1,0 +1,168 @@
+"""The composite likelihood: the sum of the exact log-likelihoods of small groups of values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchffbs.gapfill.fitting.groups import Groups, SolvedGroups
+from torchffbs.gapfill.model.free_parameters import DataSizes, FreeParameter
+from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.transforms import Transform
+from torchffbs.gapfill.model.working_data import WorkingData
+
+DIFFERENCE = 1e-5  # the step of forward differences, on the scale that is searched
+_PRIOR_SD = 3.0  # about the start, on the scale that is searched. It settles what a few values leave open.
+
+
+class Repeats(NamedTuple):
+    """Measurements at one time and place, which scatter about their mean by the noise alone.
+
+    Attributes:
+        freedom: The degrees of freedom of that scatter.
+        scatter: Its sum of squares, on the model's scale.
+    """
+
+    freedom: float = 0.0
+    scatter: float = 0.0
+
+    def log_likelihood(self, model: Model) -> float:
+        """What they add to the log-likelihood, less a constant."""
+        if not self.freedom:
+            return 0.0
+        noise = model.noise.noise_variance
+        return -(self.freedom * math.log(noise) + self.scatter / noise) / 2
+
+
+@dataclass(frozen=True)
+class SearchSpace:
+    """The free parameters of a model as the coordinates of a point.
+
+    Attributes:
+        free: The parameters, in the order of their axes.
+        sizes: What their limits are measured in.
+        steady_over: If the main field starts in its steady state, the steps of the record; else `None`.
+    """
+
+    free: Sequence[FreeParameter]
+    sizes: DataSizes
+    steady_over: int | None
+
+    @property
+    def names(self) -> list[str]:
+        """The parameter of each axis."""
+        return [name for parameter in self.free for name in parameter.names]
+
+    def encode(self, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The point that stands for a model, and the lower and the upper limit of each axis."""
+        values = model.parameters
+        coordinates = [axis for parameter in self.free for axis in parameter.encode(values, self.sizes)]
+        point, low, high = np.array(coordinates).reshape(-1, 3).T
+        return point, low, high
+
+    def decode(self, point: np.ndarray, others: Model) -> Model:
+        """The model at a point. What is not free is as in `others`."""
+        position = dict(zip(self.names, point.tolist(), strict=True))
+        values: dict[str, float] = {}
+        for parameter in self.free:
+            values |= parameter.decode([position[name] for name in parameter.names], self.sizes)
+        model = others.with_parameters(values)
+        if self.steady_over is None:
+            return model
+        main = replace(model.main, initial_variance=model.main.steady_variance(self.steady_over))
+        return replace(model, main=main)
+
+
+class Slope(NamedTuple):
+    """The gradient of a log-likelihood, and the information that stands in for minus its Hessian."""
+
+    gradient: np.ndarray
+    information: np.ndarray
+
+
+@dataclass(frozen=True)
+class CompositeLikelihood:
+    """The composite likelihood of a record. A value may be in several groups.
+
+    Attributes:
+        groups: The values.
+        repeats: What their repeated measurements say of the noise.
+        uses: The number of values, summed over the groups.
+        count: The number of different values.
+        sizes: What the limits of a search are measured in.
+        steady_over: If the main field starts in its steady state, the steps of the record; else `None`.
+    """
+
+    groups: Groups
+    repeats: Repeats
+    uses: int
+    count: int
+    sizes: DataSizes
+    steady_over: int | None
+
+    @classmethod
+    def of(cls, data: WorkingData, model: Model, index: np.ndarray, *, is_steady: bool) -> "CompositeLikelihood":
+        """The likelihood of the groups `index`. `is_steady` makes the initial variance follow from the innovations."""
+        record = data.record
+        groups = Groups.gather(data, index)
+        used = groups.is_used
+        variance = float(np.mean((groups.evidence.value - groups.mean)[used] ** 2)) or 1.0
+        repeats = Repeats()
+        if isinstance(model.family, Transform):
+            exact = groups.entries(used & groups.evidence.is_exact)
+            scatter = record.scatter[exact] * model.family.slope(record.values[exact]) ** 2
+            repeats = Repeats(freedom=float(np.sum(record.repeats[exact] - 1)), scatter=float(np.sum(scatter)))
+        return cls(
+            groups=groups,
+            repeats=repeats,
+            uses=int(used.sum()),
+            count=len(np.unique(index[used])),
+            sizes=DataSizes(record.domain, variance),
+            steady_over=len(record.values) if is_steady else None,
+        )
+
+    def space(self, free: Sequence[FreeParameter]) -> SearchSpace:
+        """The space in which these parameters are searched for."""
+        return SearchSpace(free, self.sizes, self.steady_over)
+
+    @property
+    def prior_precision(self) -> float:
+        """The precision of the prior on each axis. It counts as often as a value does."""
+        return self.uses / self.count / _PRIOR_SD**2
+
+    def value(self, model: Model, solved: SolvedGroups) -> float:
+        """The log-likelihood, scaled so that each value counts once."""
+        total = self.groups.log_likelihood(solved, model.family) + self.repeats.log_likelihood(model)
+        return total * self.count / self.uses
+
+    def slope(
+        self, space: SearchSpace, point: np.ndarray, model: Model, covariance: Tensor, solved: SolvedGroups
+    ) -> Slope:
+        """The slope at the `model` of a `point`, from forward differences of the groups' `covariance`.
+
+        With `C` that covariance, `a` the weighted residuals and `dC` a derivative, the gradient is
+        `(a' dC a - trace(C^-1 dC)) / 2`. The information is `(dC a)' C^-1 (dC a) / 2`: the average of the observed and
+        the expected one.
+        """
+        a = solved.weighted_residuals
+        traces = []
+        products = []
+        for shifted in point + DIFFERENCE * np.eye(len(point)):
+            change = self.groups.covariance(space.decode(shifted, model)).sub_(covariance)
+            traces.append(torch.dot(solved.inverse.flatten(), change.flatten()))
+            products.append(a[:, None] @ change)
+        a_dc = torch.cat(products, dim=1) / DIFFERENCE
+        quadratic_forms = (a_dc @ a[..., None]).sum(dim=(0, 2))
+        gradient = (quadratic_forms - torch.stack(traces) / DIFFERENCE).numpy() / 2
+        information = (a_dc @ solved.inverse @ a_dc.mT).sum(dim=0).numpy() / 2
+
+        if "noise_variance" in space.names:
+            axis = space.names.index("noise_variance")
+            scatter = self.repeats.scatter / model.noise.noise_variance
+            gradient[axis] += (scatter - self.repeats.freedom) / 2
+            information[axis, axis] += (scatter + self.repeats.freedom) / 4
+        return Slope(gradient, information)

@@ -1,0 +1,108 @@
+"""Maximising a composite likelihood by Fisher scoring in a trust region."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from torchffbs.gapfill.fitting.composite import DIFFERENCE, CompositeLikelihood, SearchSpace
+from torchffbs.gapfill.fitting.groups import Groups, SolvedGroups
+from torchffbs.gapfill.model.free_parameters import FreeParameter
+from torchffbs.gapfill.model.model import Model
+
+_MOST_STEPS = 30  # a search that has not settled by then is on a ridge, where all points are as good
+_SMALL_GAIN = 1e-4  # of log-likelihood, for each value of a group: a step that gains less is the last
+_RETRIES = 4  # of a step that does not gain, each in a region a third as wide
+_FIRST_RADIUS = 1.0  # of the trust region along each axis, which is a factor of e on a variance
+_LARGEST_RADIUS = 2.0
+_SWEEPS = 2  # of expectation propagation after a step, and twice as many before the first
+# The floor of the noise, over the variance of predicting a value from near ones. Less noise would change no result,
+# and slow the solver.
+_LEAST_NOISE = 0.02
+_DISPERSIONS = (0.02, 1e3)  # from nearly all zeros to nearly Poisson
+
+
+class Maximum(NamedTuple):
+    """A model, and its composite log-likelihood, scaled so that each value counts once."""
+
+    model: Model
+    log_likelihood: float
+
+
+def maximise(likelihood: CompositeLikelihood, start: Model, free: Sequence[FreeParameter]) -> Maximum:
+    """Search over the `free` parameters, and the dispersion if there is one, under a weak prior about the start."""
+    groups = likelihood.groups
+    space = likelihood.space(free)
+    origin, low, high = _limits(likelihood, space, start)
+    prior_precision = likelihood.prior_precision
+
+    def beyond_the_groups(point: np.ndarray, model: Model) -> float:
+        """The terms of the objective that the groups' density lacks: the repeats and the prior."""
+        return likelihood.repeats.log_likelihood(model) - prior_precision * float(np.sum((point - origin) ** 2)) / 2
+
+    point = np.clip(origin, low, high)
+    model = space.decode(point, start)
+    covariance = groups.covariance(model)
+    solved = groups.propagate(covariance, model.family, 2 * _SWEEPS)
+    radius = _FIRST_RADIUS
+    is_done = not free
+    for _ in range(_MOST_STEPS):
+        if model.family.has_dispersion:
+            model = _with_best_dispersion(groups, solved, model)
+        if is_done:
+            break
+
+        # The scoring step is the least-squares solution of `root @ step = target`.
+        slope = likelihood.slope(space, point, model, covariance, solved)
+        root = scipy.linalg.cholesky(slope.information + prior_precision * np.eye(len(point)))
+        target = scipy.linalg.solve_triangular(root, slope.gradient - prior_precision * (point - origin), trans="T")
+        height = solved.log_density + beyond_the_groups(point, model)
+
+        is_done = True
+        for _ in range(_RETRIES):
+            region = (np.maximum(low - point, -radius), np.minimum(high - point, radius))
+            step = scipy.optimize.lsq_linear(root, target, bounds=region, method="bvls").x
+            trial = space.decode(point + step, model)
+            trial_covariance = groups.covariance(trial)
+            gain = groups.log_density(trial_covariance) + beyond_the_groups(point + step, trial) - height
+            if gain > 0:
+                point = point + step
+                model = trial
+                covariance = trial_covariance
+                solved = groups.propagate(covariance, model.family, _SWEEPS)
+                radius = min(2 * radius, _LARGEST_RADIUS)
+                is_done = gain < _SMALL_GAIN * likelihood.uses
+                break
+            radius = max(float(np.abs(step).max()) / 3, DIFFERENCE)
+    return Maximum(model, likelihood.value(model, solved))
+
+
+def _limits(
+    likelihood: CompositeLikelihood, space: SearchSpace, start: Model
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The starting point and the limits of the search. Unless repeats show the noise, it gets a floor."""
+    origin, low, high = space.encode(start)
+    if "noise_variance" in space.names and not likelihood.repeats.freedom:
+        groups = likelihood.groups
+        variances = groups.cavity(groups.solve(groups.covariance(start))).variance
+        floor = _LEAST_NOISE * np.quantile(variances[groups.is_used], 0.1)
+        axis = space.names.index("noise_variance")
+        low[axis] = min(math.log(floor), high[axis] - 1)
+    return origin, low, high
+
+
+def _with_best_dispersion(groups: Groups, solved: SolvedGroups, model: Model) -> Model:
+    """The model with the likeliest dispersion within a factor of e of its own, for the sites as they are."""
+
+    def at(log_dispersion: float) -> Model:
+        return model.with_parameters({"dispersion": math.exp(log_dispersion)})
+
+    def loss(log_dispersion: float) -> float:
+        return -groups.log_likelihood(solved, at(log_dispersion).family)
+
+    now = math.log(model.family.dispersion)
+    bounds = np.clip([now - 1, now + 1], *np.log(_DISPERSIONS))
+    return at(scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 0.1}).x)

@@ -1,0 +1,90 @@
+"""The parts of the data that a model is fitted and tried on, and the values that are hidden from it."""
+
+import math
+
+import numpy as np
+
+from torchffbs.gapfill.data.domain import Domain
+from torchffbs.geometry.hierarchy import Hierarchy
+
+_STEP_COST = 150  # the solver's fixed cost for a step, in places
+_FEWEST_STEPS = 12  # of a part, so that most of them have data before and after
+_SMALLEST_PATCH = 500  # places, so that most have neighbours on all sides
+_PATCHES = 8  # about so many are taken, to span the domain
+_NEARLY_ALL = 0.9  # of the places; from here on, cutting saves too little
+
+_DONOR_SHARES = (0.2, 0.8)  # of the fullest step's values: a step between them has gaps worth lending
+_MOST_HIDDEN_IN_A_STEP = 0.9  # of its values; with more hidden, it would test a forecast and not a gap
+_LEAST_HIDDEN = 0.1  # the share of all values that a fold hides at least
+_FOLDED_STATES = 100_000  # a record gets as many folds as cost about so many cell-steps
+_MOST_FOLDS = 4
+
+
+def choose_patches(domain: Domain, counts: np.ndarray, *, steps: int, budget: int) -> np.ndarray:
+    """Of places with `counts` values each, some that have any: about `budget` cell-steps over so many `steps`."""
+    cells = np.flatnonzero(counts)
+    share = max(budget / steps, _SMALLEST_PATCH) / len(cells)
+    if share >= _NEARLY_ALL:
+        return cells
+    # Whole patches keep neighbours together; taken at even strides through the data, they span the domain.
+    patch_size = max(_SMALLEST_PATCH, share * len(cells) / _PATCHES)
+    halvings = max(1, round(math.log2(len(cells) / patch_size)))
+    patch_of_cell = Hierarchy.from_levels(domain.locations[cells], [0] * halvings).regions(0).numpy()
+    values_so_far = np.bincount(patch_of_cell, weights=counts[cells]).cumsum()
+    wanted = max(1, round(share * len(values_so_far)))
+    chosen = np.searchsorted(values_so_far, (np.arange(wanted) + 0.5) / wanted * values_so_far[-1])
+    return cells[np.isin(patch_of_cell, chosen)]
+
+
+def choose_part(domain: Domain, seen: np.ndarray, budget: int) -> tuple[slice, np.ndarray]:
+    """The run of steps with the most data, and patches of places: about `budget` cell-steps in all."""
+    affordable = budget // (int(seen.any(axis=0).sum()) + _STEP_COST)
+    span = int(np.ptp(np.flatnonzero(seen.any(axis=1)))) + 1
+    length = min(span, max(_FEWEST_STEPS, affordable))
+    steps = fullest_run(seen.sum(axis=1), length)
+    return steps, choose_patches(domain, seen[steps].sum(axis=0), steps=length, budget=budget)
+
+
+def fullest_run(counts: np.ndarray, length: int) -> slice:
+    """Of steps with `counts` values each, the run of this length that has the most."""
+    first = int(np.convolve(counts, np.ones(length, int), "valid").argmax())
+    return slice(first, first + length)
+
+
+def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """`(folds, T, n)`: values to hide. Every other step borrows the gaps of a partly observed one.
+
+    The data's own gaps, such as clouds, are what must be filled; a step lends its gaps as often as they are large.
+    Where they are few, single values are hidden at random too. Small data sets get several folds.
+    """
+    shares = seen.mean(axis=1)
+    least, most = np.multiply(_DONOR_SHARES, shares.max())
+    donors = np.flatnonzero((shares >= least) & (shares <= most))
+    steps_with_data = np.flatnonzero(shares > 0)
+    fold_count = np.clip(_FOLDED_STATES // (seen.size + _STEP_COST * len(seen)), 1, _MOST_FOLDS)
+    folds = np.zeros((fold_count, *seen.shape), bool)
+    for number, hidden in enumerate(folds):
+        for step in steps_with_data[number % 2 :: 2]:
+            other_donors = donors[donors != step]
+            if not len(other_donors):
+                continue
+            gap_sizes = 1 - shares[other_donors]
+            donor = rng.choice(other_donors, p=gap_sizes / gap_sizes.sum())
+            gaps = seen[step] & ~seen[donor]
+            if gaps.sum() <= _MOST_HIDDEN_IN_A_STEP * seen[step].sum():
+                hidden[step] = gaps
+        shortfall = _LEAST_HIDDEN - hidden.sum() / seen.sum()
+        hidden |= seen & (rng.uniform(size=seen.shape) < shortfall)
+        if hidden.sum() >= seen.sum() - 1:  # nothing would be left to predict from
+            hidden[:] = False
+    return folds
+
+
+def hold_out(values: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """Mark a random share of the `(T, n)` values: at least one, and never all."""
+    hidden = np.zeros(values.shape, bool)
+    if share:
+        seen = np.flatnonzero(~np.isnan(values))
+        count = min(max(1, round(share * len(seen))), len(seen) - 1)
+        hidden.flat[np.random.default_rng(seed).choice(seen, count, replace=False)] = True
+    return hidden

@@ -1,0 +1,120 @@
+"""What every field of the model's sum provides. The fields themselves are in `components.py`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from torch import Tensor
+
+from torchffbs.gapfill.model.free_parameters import FreeParameter
+from torchffbs.gapfill.model.pairs import ValuePairs
+from torchffbs.gapfill.model.parameters import ModelPart, Row, Units, parameter
+from torchffbs.gapfill.model.spectrum import Resolution, Spectrum, matern_spectrum
+from torchffbs.models.kernels import Constant, Kernel, Matern
+
+
+class Variances(NamedTuple):
+    """The sizes of a field's random parts.
+
+    Attributes:
+        initial: The variance of the field before the first step.
+        innovation: The variance of what each step adds.
+        level: The variance of a shift of the whole field, which is added to both.
+    """
+
+    initial: float
+    innovation: float
+    level: float = 0.0
+
+
+class StateSpaceTerms(NamedTuple):
+    """A field as the library's `StateSpaceModel` takes it, before any transport."""
+
+    persistence: float
+    initial_covariance: Kernel
+    innovation_covariance: Kernel
+
+
+def accumulated_variance(persistence: float, steps: np.ndarray | float) -> np.ndarray:
+    """The variance that innovations of variance one build up in so many steps."""
+    kept = persistence**2
+    steps = np.asarray(steps, float)
+    if kept == 1:
+        return steps
+    return (1 - kept**steps) / (1 - kept)
+
+
+@dataclass(frozen=True)
+class Component(ModelPart, ABC):
+    """One field of the sum: `x_t = persistence * x_{t-1} + w_t`, where `x_0` and `w_t` share a spatial correlation.
+
+    Three procedures need that correlation, each in its own form: the fit takes `correlation`, the solver `kernel`, and
+    the draws in tiles `spectrum`. All three are Matérn here. A field with another correlation overrides all three.
+    """
+
+    lengthscale: float = parameter(1.0, Units.DISTANCE)
+    smoothness: float = parameter(0.5)
+    persistence: float = parameter(0.0, Units.SHARE_A_STEP)
+
+    @abstractmethod
+    def variances(self) -> Variances:
+        """The variances of the field's start and of its innovations."""
+
+    @abstractmethod
+    def free_parameters(self, has_time: bool) -> list[FreeParameter]:
+        """The parameters that the fit searches for. `has_time` is false if only one step has data."""
+
+    def correlation(self, pairs: ValuePairs) -> Tensor:
+        """The spatial correlation of each pair of values. The caller does not change it in place."""
+        return pairs.matern(self.lengthscale, self.smoothness)
+
+    def kernel(self, variance: float, metric: np.ndarray | None) -> Kernel:
+        """The spatial covariance with this variance, as a kernel of the library. `metric` holds the anisotropy."""
+        return Matern(variance, self.lengthscale, self.smoothness, metric=metric)
+
+    def spectrum(self, resolution: Resolution, rng: np.random.Generator) -> Spectrum:
+        """Random waves whose sum has the spatial correlation on average."""
+        return matern_spectrum(self.lengthscale, self.smoothness, resolution, rng)
+
+    @property
+    def is_present(self) -> bool:
+        """Whether the field is in the model."""
+        return any(self.variances())
+
+    def rows(self) -> list[Row]:
+        return self._all_rows() if self.is_present else []
+
+    def beside_a_trend(self) -> Self:
+        """The field as it should be if a surface joins the mean after the fit. Most fields stay as they are."""
+        return self
+
+    def variances_after(self, steps: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+        """The variance of the field, and that of its level, after so many steps."""
+        variances = self.variances()
+        left = self.persistence ** (2 * steps)
+        built = accumulated_variance(self.persistence, steps)
+        return variances.initial * left + variances.innovation * built, variances.level * (left + built)
+
+    def covariance(self, pairs: ValuePairs) -> Tensor:
+        """The `(G, m, m)` covariance in space and time of each pair of values."""
+        variance, level_variance = self.variances_after(pairs.elapsed)
+        covariance = self.correlation(pairs) * pairs.at_earlier_step(variance)
+        if self.variances().level:
+            covariance += pairs.at_earlier_step(level_variance)
+        return covariance.mul_(pairs.decay(self.persistence))
+
+    def state_space_terms(self, metric: np.ndarray | None, elapsed: int) -> StateSpaceTerms:
+        """The terms of a state-space model that starts when so many steps have `elapsed`."""
+
+        def with_level(variance: float, level_variance: float) -> Kernel:
+            kernel = self.kernel(variance, metric)
+            return kernel + level_variance * Constant() if level_variance else kernel
+
+        variance, level_variance = self.variances_after(elapsed)
+        variances = self.variances()
+        return StateSpaceTerms(
+            persistence=self.persistence,
+            initial_covariance=with_level(float(variance), float(level_variance)),
+            innovation_covariance=with_level(variances.innovation, variances.level),
+        )

@@ -1,0 +1,198 @@
+"""The fields that the model may sum.
+
+To add one, derive a class from `FurtherField`, and list it in `FURTHER_FIELDS` at the end of this file. The fit then
+tries it, and the solver, the tiles, the printed table and the stored files all take it up.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from torch import Tensor
+
+from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.model.component import Component, Variances, accumulated_variance
+from torchffbs.gapfill.model.free_parameters import FreeParameter, Lengthscale, Share, Variance
+from torchffbs.gapfill.model.pairs import ValuePairs
+from torchffbs.gapfill.model.parameters import Units, parameter
+from torchffbs.gapfill.model.spectrum import Resolution, Spectrum
+from torchffbs.models.kernels import Kernel, Matern
+
+_LONG_RUN = 100  # steps, after which the main field's variance counts as settled, even with a persistence of one
+# The power to which the slow field's persistence is raised once a trend holds part of what lasts. It comes from trials
+# on sea temperature.
+_FASTER_DECAY = 1.4
+# The local field's least range, in distances to the next station. What is shorter belongs to its nugget.
+_SHORTEST_LOCAL_RANGE = 1.5
+_POINT = 1e-9  # a range, over the local field's own, within which there are no two places
+
+
+@dataclass(frozen=True)
+class MainField(Component):
+    """The field that every model has. It may start away from its steady state, and its whole level may shift."""
+
+    label = "main field"
+
+    innovation_variance: float = parameter(1.0, Units.VARIANCE)
+    initial_variance: float = parameter(1.0, Units.VARIANCE)
+    level_variance: float = parameter(0.0, Units.VARIANCE)
+
+    def variances(self) -> Variances:
+        return Variances(self.initial_variance, self.innovation_variance, self.level_variance)
+
+    def free_parameters(self, has_time: bool) -> list[FreeParameter]:
+        """The field's own, and the noise's variance, which is always fitted with them."""
+        free: list[FreeParameter] = [
+            Lengthscale("lengthscale"),
+            Variance("innovation_variance"),
+            Variance("noise_variance"),
+        ]
+        if has_time:
+            free += [Share("persistence"), Variance("level_variance")]
+        return free
+
+    @property
+    def long_run_variance(self) -> float:
+        """The variance that the innovations build up in the end."""
+        return self.innovation_variance * float(accumulated_variance(self.persistence, _LONG_RUN))
+
+    def steady_variance(self, steps: int) -> float:
+        """The initial variance that would stay as it is. A random walk has none, and gets that after so many steps."""
+        horizon = steps if abs(self.persistence) == 1 else np.inf
+        return self.innovation_variance * float(accumulated_variance(self.persistence, horizon))
+
+
+class FitSoFar(NamedTuple):
+    """What a further field's starting values may depend on. `has_time` is false if only one step has data."""
+
+    main: MainField
+    noise_variance: float
+    domain: Domain
+    has_time: bool
+
+
+@dataclass(frozen=True)
+class FurtherField(Component):
+    """A field in its steady state, which the fit adds if the data call for it. With a `variance` of 0 it is absent.
+
+    A subclass sets `label` and `prefix`, and gives `starting_values`.
+
+    Attributes:
+        is_tried_first: Whether the fit decides on this field before it tries any other change.
+    """
+
+    is_tried_first: ClassVar[bool] = False
+
+    variance: float = parameter(0.0, Units.VARIANCE)
+
+    def variances(self) -> Variances:
+        return Variances(initial=self.variance, innovation=self.variance * (1 - self.persistence**2))
+
+    def free_parameters(self, has_time: bool) -> list[FreeParameter]:
+        free: list[FreeParameter] = [Variance(f"{self.prefix}variance"), Lengthscale(f"{self.prefix}lengthscale")]
+        if has_time:
+            free.append(Share(f"{self.prefix}persistence"))
+        return free
+
+    def suits(self, domain: Domain, has_time: bool) -> bool:
+        """Whether the fit should try the field on such data."""
+        return True
+
+    @abstractmethod
+    def starting_values(self, fit: FitSoFar) -> dict[str, float]:
+        """Where the search with this field starts, by full name: its own parameters, and any others that it changes."""
+
+
+@dataclass(frozen=True)
+class SlowField(FurtherField):
+    """Large, smooth features that outlast the main field's small ones."""
+
+    label = "slow field"
+    prefix = "slow_"
+
+    def starting_values(self, fit: FitSoFar) -> dict[str, float]:
+        """Split the main field into a small, rough, fast one and a large, smooth, lasting one."""
+        main = fit.main
+        variance = main.long_run_variance
+        if main.smoothness > 0.5:
+            # The main field is nearly the slow one already, and the rough one has been passing for noise.
+            rough_variance = max(variance / 100, fit.noise_variance)
+            noise_variance = fit.noise_variance / 2
+            slow_variance = variance
+            slow_lengthscale = main.lengthscale
+        else:
+            rough_variance = slow_variance = variance / 2
+            noise_variance = fit.noise_variance
+            slow_lengthscale = main.lengthscale * 2
+        persistence = main.persistence / 2
+        return {
+            "lengthscale": main.lengthscale / 2,
+            "smoothness": 0.5,
+            "persistence": persistence,
+            "innovation_variance": rough_variance * (1 - persistence**2),
+            "noise_variance": noise_variance,
+            "slow_variance": slow_variance,
+            "slow_lengthscale": slow_lengthscale,
+            "slow_smoothness": 1.5,
+            "slow_persistence": max(main.persistence, 0.8) if fit.has_time else 0.0,
+        }
+
+    def beside_a_trend(self) -> Self:
+        return replace(self, persistence=self.persistence**_FASTER_DECAY)
+
+
+@dataclass(frozen=True)
+class LocalField(FurtherField):
+    """A lasting offset of each station. The share `nugget` of its variance is the station's own, the rest regional."""
+
+    label = "local field"
+    prefix = "local_"
+    is_tried_first = True  # or a slow field would take its place
+
+    nugget: float = parameter(0.0)
+
+    def suits(self, domain: Domain, has_time: bool) -> bool:
+        return domain.grid is None and has_time
+
+    def free_parameters(self, has_time: bool) -> list[FreeParameter]:
+        return [
+            Variance("local_variance"),
+            Lengthscale("local_lengthscale", shortest=_SHORTEST_LOCAL_RANGE),
+            Share("local_persistence"),
+            Share("local_nugget"),
+        ]
+
+    def starting_values(self, fit: FitSoFar) -> dict[str, float]:
+        """Give half of the main field's variance to offsets that last."""
+        half_variance = fit.main.long_run_variance / 2
+        persistence = min(fit.main.persistence, 0.5)
+        region = fit.domain.extent / 5
+        return {
+            "lengthscale": max(fit.main.lengthscale, region),
+            "persistence": persistence,
+            "innovation_variance": half_variance * (1 - persistence**2),
+            "local_variance": half_variance,
+            "local_lengthscale": region,
+            "local_smoothness": 1.5,
+            "local_persistence": 0.98,
+            "local_nugget": 0.6,
+        }
+
+    def correlation(self, pairs: ValuePairs) -> Tensor:
+        regional = super().correlation(pairs) * (1 - self.nugget)
+        return regional.add_(pairs.distances() == 0, alpha=self.nugget)
+
+    def kernel(self, variance: float, metric: np.ndarray | None) -> Kernel:
+        regional = super().kernel(variance * (1 - self.nugget), metric)
+        if not self.nugget:
+            return regional
+        return regional + Matern(variance * self.nugget, _POINT * self.lengthscale, metric=metric)
+
+    def spectrum(self, resolution: Resolution, rng: np.random.Generator) -> Spectrum:
+        regional = super().spectrum(resolution, rng)
+        return regional.with_white_noise(self.nugget, resolution) if self.nugget else regional
+
+
+# Each further field, as it is when absent. Add new ones at the end: the order sets which random numbers each gets.
+FURTHER_FIELDS: tuple[FurtherField, ...] = (SlowField(), LocalField())

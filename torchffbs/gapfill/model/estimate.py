@@ -1,0 +1,89 @@
+"""What a fit found: the model, how well it is known, and what kind of data it is for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torchffbs.files.output.labels import distance_units
+from torchffbs.files.output.results import ResultLayout
+from torchffbs.files.source import Source
+from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.working_data import WorkingData
+
+# The keys of reading that say what the data mean, and not which of them to take. A model applies them to other data.
+READING_KEYS = ("time", "x", "y", "time_step", "missing", "keep")
+
+
+@dataclass(frozen=True)
+class DataDescription:
+    """The data that a model was fitted to. What a stored result does not record is empty.
+
+    Attributes:
+        variable: The name of the variable.
+        units: Its units.
+        distance_units: The units of the locations.
+        step: The model's step in words, such as `6 hours`. It is empty for a single step.
+        exposure: The name of the exposure of counts, if they had one.
+        stated_variance: The variance of a value of precision one, if the input stated its errors.
+        reading: Those of `READING_KEYS` that were given.
+    """
+
+    variable: str = ""
+    units: str = ""
+    distance_units: str = ""
+    step: str = ""
+    exposure: str = ""
+    stated_variance: float | None = None
+    reading: Mapping[str, str | float] = field(default_factory=dict)
+
+    @classmethod
+    def from_source(cls, source: Source, results: ResultLayout, record: Record) -> "DataDescription":
+        """Describe a source, given the layout of its results and the whole or a sample of its record."""
+        reading = {name: getattr(source.options, name) for name in READING_KEYS}
+        return cls(
+            variable=str(source.data.name),
+            units=str(source.data.attrs.get("units", "")),
+            distance_units=distance_units(results),
+            step=results.arrangement.timeline.describe_step(),
+            exposure="" if source.exposure is None else source.exposure_name,
+            stated_variance=record.stated_variance,
+            reading={name: _plain(value) for name, value in reading.items() if value is not None},
+        )
+
+
+def _plain(value: object) -> str | float:
+    """A key's value in a form that can be stored."""
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+class Coefficient(NamedTuple):
+    """A covariate's coefficient on the model's scale, and its standard error."""
+
+    estimate: float
+    standard_error: float
+
+
+def coefficients_of(data: WorkingData) -> dict[str, Coefficient]:
+    """The coefficient of each covariate of some working data, by name."""
+    each = zip(data.record.covariates, data.regression.coefficients, data.regression.standard_errors, strict=True)
+    return {name: Coefficient(float(estimate), float(error)) for name, estimate, error in each}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """All that is kept of a fit. It holds no data.
+
+    Attributes:
+        model: The model, with the values of its parameters.
+        data: What it was fitted to.
+        coefficients: Those of the covariates in those data, by name.
+        validation: The scores on gaps that were made in those data, by name. It is empty if none were made.
+        standard_errors: Those of the parameters that were searched for, by name, if they were computed.
+    """
+
+    model: Model
+    data: DataDescription
+    coefficients: Mapping[str, Coefficient] = field(default_factory=dict)
+    validation: Mapping[str, float] = field(default_factory=dict)
+    standard_errors: Mapping[str, float] = field(default_factory=dict)

@@ -1,0 +1,127 @@
+"""The distances and lags between the values of small groups, from which a component makes its covariance."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchffbs.gapfill.data.domain import Domain, headings
+from torchffbs.gapfill.model.anisotropy import Anisotropy
+from torchffbs.gapfill.model.transport import Transport
+
+_CACHED = 12  # tensors, so that a change of one parameter leaves most of the work done; it changes no result
+
+
+@dataclass(frozen=True)
+class ValuePairs:
+    """All pairs of values within each of `G` groups of `m` values. Its tensors are `(G, m, m)`.
+
+    What its methods return is cached, and must not be changed in place.
+
+    Attributes:
+        domain: The places.
+        steps: `(G, m)`: the step of each value.
+        offsets: `(G, m, d)`: the place of each value, less that of its group's first.
+        compass: `(G, 2, d)`: east and north at each group's first value.
+        lags: The steps between the two values.
+        earlier: The step of the earlier one.
+        anisotropy: How distances are stretched.
+        transport: The current, which distances follow.
+    """
+
+    domain: Domain
+    steps: np.ndarray
+    offsets: np.ndarray
+    compass: np.ndarray
+    lags: Tensor
+    earlier: Tensor
+    anisotropy: Anisotropy = field(default_factory=Anisotropy)
+    transport: Transport = field(default_factory=Transport)
+    _cache: dict[Hashable, Tensor] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def between(cls, domain: Domain, steps: np.ndarray, places: np.ndarray) -> "ValuePairs":
+        """The pairs of the values at these `(G, m)` steps and places."""
+        points = domain.locations[places]
+        times = torch.from_numpy(steps)
+        return cls(
+            domain=domain,
+            steps=steps,
+            offsets=points - points[:, :1],
+            compass=headings(points[:, 0])[:, :2],
+            lags=(times[:, :, None] - times[:, None]).abs_(),
+            earlier=torch.minimum(times[:, :, None], times[:, None]),
+        )
+
+    def under(self, anisotropy: Anisotropy, transport: Transport) -> "ValuePairs":
+        """The same pairs, with their distances as this anisotropy and transport make them. They share one cache."""
+        return replace(self, anisotropy=anisotropy, transport=transport)
+
+    def cached(self, name: Hashable, make: Callable[[], Tensor]) -> Tensor:
+        """What `make` gives for these distances. It is made again only if it has not been used for a while."""
+        return self._recall((name, self.anisotropy, self.transport), make)
+
+    def _recall(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
+        tensor = self._cache.pop(key, None)
+        if tensor is None:
+            tensor = make()
+        self._cache[key] = tensor  # last, since a dict keeps its order
+        if len(self._cache) > _CACHED:
+            least_recent = next(iter(self._cache))
+            del self._cache[least_recent]
+        return tensor
+
+    def distances(self) -> Tensor:
+        """The distances between the values, as seen by a field that the current moves rigidly.
+
+        Diffusion adds the mean square of the distance that it spreads over. The solver's transport interpolates
+        between cells instead, so with transport the two covariances agree only roughly.
+        """
+
+        def make() -> Tensor:
+            velocity = [self.transport.velocity_x, self.transport.velocity_y] @ self.compass
+            elapsed = self.steps - self.steps[:, :1]
+            origins = self.offsets - elapsed[..., None] * velocity[:, None]
+            points = torch.from_numpy(self.anisotropy.isotropic(origins, self.domain))
+            distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+            if self.transport.diffusion:
+                distances.square_().add_(self.lags, alpha=4 * self.transport.diffusion).sqrt_()
+            return distances
+
+        return self.cached("distances", make)
+
+    def matern(self, lengthscale: float, smoothness: float) -> Tensor:
+        """The Matérn correlation at the `distances`, for a smoothness of 0.5, 1.5 or 2.5."""
+
+        def make() -> Tensor:
+            exponent = self.distances() * (-math.sqrt(2 * smoothness) / lengthscale)
+            if smoothness == 0.5:
+                return exponent.exp_()
+            if smoothness == 1.5:
+                return exponent.exp().mul_(1 - exponent)
+            return exponent.exp().mul_(1 - exponent + exponent.square() / 3)
+
+        return self.cached(("matern", lengthscale, smoothness), make)
+
+    def decay(self, persistence: float) -> Tensor:
+        """The share of the earlier value that is left at the later one's step."""
+
+        def make() -> Tensor:
+            by_lag = persistence ** np.arange(self.steps.max() + 1)
+            return torch.from_numpy(by_lag).take(self.lags)
+
+        return self._recall(("decay", persistence), make)
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """For each step up to the last of these values, how many innovations a field has had by then."""
+        return np.arange(1, self.steps.max() + 2)
+
+    def at_earlier_step(self, by_step: np.ndarray) -> Tensor | float:
+        """Of numbers for the `elapsed` steps, that of each pair's earlier value; one number if they are all equal."""
+        if np.ptp(by_step) <= 1e-12 * by_step[0]:
+            return float(by_step[0])
+        return torch.from_numpy(by_step).take(self.earlier)

@@ -1,0 +1,75 @@
+"""The keys that say how the gap filler computes its results. Those that shape the model are a `Specification`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchffbs.base.arrays import require_count, require_supported_device
+from torchffbs.errors import InputError
+from torchffbs.geometry.hierarchy import KnotRule
+from torchffbs.geometry.lattice import find_lattice
+from torchffbs.solvers.conjugate_gradients import check_tolerance
+from torchffbs.solvers.operators import Neighbours, check_neighbours
+
+_TREE_SHARE = 0.6  # of `width`, for each of two crossed trees: together they take the memory of one whole tree
+_MANY_PLACES = 2000  # off a lattice; above it, products with the dense covariance are slow
+_LOOSE_TOLERANCE = 1e-3  # from here on, the error of the following neighbours is within the solver's own
+_NEIGHBOURS_BY_SMOOTHNESS = {0.5: 30, 1.5: 45, 2.5: 60}  # smoother kernels screen less
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to solve, how many draws to make, and what to hold out. `fill` describes each key."""
+
+    width: int = 100
+    knots: KnotRule = "cuts"
+    samples: int = 20
+    holdout: float = 0.0
+    tolerance: float | None = 1e-3
+    neighbours: Neighbours = None
+    seed: int = 0
+    device: str | torch.device = "cpu"
+    dtype: str | torch.dtype = "float64"
+
+    def __post_init__(self) -> None:
+        require_count(self.width, "width", 1)
+        require_count(self.samples, "samples", 0)
+        require_count(self.seed, "seed", 0)
+        check_tolerance(self.tolerance)
+        check_neighbours(self.neighbours)
+        if self.tolerance is None and self.neighbours is not None:
+            raise InputError("neighbours sets the prior of the exact posterior; leave it out, or give a tolerance.")
+        if not 0 <= self.holdout < 1:
+            raise InputError(f"holdout is {self.holdout}; it must be a share from 0 to below 1.")
+        if str(self.dtype).removeprefix("torch.") not in ("float32", "float64"):
+            raise InputError(f"dtype is {self.dtype}; it must be float32 or float64.")
+        require_supported_device(self.device)
+        if torch.device(self.device).type == "cuda" and not torch.cuda.is_available():
+            raise InputError(f"device is {self.device}, but torch finds no GPU; use device=cpu.")
+
+    @property
+    def numpy_dtype(self) -> np.dtype:
+        """The type of the results' numbers."""
+        return np.dtype(str(self.dtype).removeprefix("torch."))
+
+    def tree_width(self, n: int, fields: int) -> int:
+        """The width of the hierarchy to smooth so many fields at `n` places with.
+
+        A row of a factor holds each field of so many places. To keep its size, `k` fields would need `k` times fewer
+        places, but that takes far more iterations. So the width falls with the root of `k`.
+        """
+        if n <= self.width:
+            return n
+        share = _TREE_SHARE if self.tolerance else 1
+        return math.ceil(self.width * share / fields**0.5)
+
+    def neighbours_for(self, locations: np.ndarray, smoothness: float) -> Neighbours:
+        """The argument `neighbours` of `hvs`: the user's, or else a number where that is quicker and as good."""
+        if self.neighbours is not None:
+            return self.neighbours
+        is_loose = (self.tolerance or 0) >= _LOOSE_TOLERANCE
+        if is_loose and len(locations) > _MANY_PLACES and find_lattice(locations) is None:
+            return _NEIGHBOURS_BY_SMOOTHNESS[smoothness]
+        return None

@@ -1,0 +1,211 @@
+"""The gap filler on a large record. `fit_in_tiles` comes first, then `solve_in_tiles`, and then `blend_pieces`."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchffbs.base.memory_guard import require_disk
+from torchffbs.errors import NumericalWarning
+from torchffbs.gapfill.data.seeds import Task, task_generator
+from torchffbs.gapfill.fitting.fit import FITTING_STAGES, Job
+from torchffbs.gapfill.fitting.reach import reach_of
+from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
+from torchffbs.gapfill.model.tabulated_mean import TabulatedMean, tabulate_mean
+from torchffbs.gapfill.settings import Settings
+from torchffbs.gapfill.tiles.fitting import TiledFit, TileSizes
+from torchffbs.gapfill.tiles.pieces import PieceMethod, PieceReport, PieceTask, report_of, solve_piece
+from torchffbs.gapfill.tiles.plan import Planner, TilePlan
+from torchffbs.gapfill.tiles.reading import LargeRecord
+from torchffbs.gapfill.tiles.shared_terms import Outliers, PartModel, find_cell_means, find_outliers
+from torchffbs.gapfill.tiles.tiling import Span
+from torchffbs.gapfill.tiles.work_folder import WorkFolder
+
+STAGES = ("reading", *FITTING_STAGES, "settling the mean", "solving", "blending and writing")
+_PIECE_BYTES = 41  # for each entry of a piece, besides its draws: five float64 numbers and a flag
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A record's `plan`, and the `windows` and `tiles` that it is cut into. Each pair of those gives a piece."""
+
+    plan: TilePlan
+    windows: list[Span]
+    tiles: list[Span]
+
+    @property
+    def piece_count(self) -> int:
+        """How many pieces there are."""
+        return len(self.windows) * len(self.tiles)
+
+    @property
+    def solved_entries(self) -> int:
+        """The cell-steps of all pieces, with their margins."""
+        return sum(len(window.indices) for window in self.windows) * sum(len(tile.indices) for tile in self.tiles)
+
+    @property
+    def kept_entries(self) -> int:
+        """The cell-steps of all pieces that have a weight."""
+        steps = sum(len(window.weighted_indices) for window in self.windows)
+        return steps * sum(len(tile.weighted_indices) for tile in self.tiles)
+
+
+@dataclass(frozen=True)
+class SolvedPieces:
+    """All pieces of a record, wherever they are kept.
+
+    Attributes:
+        tiled: The fit that they rest on.
+        tiling: How the record was cut.
+        outliers: The values that all pieces left out.
+        pieces: A path or a future for each window and tile, the tiles of the first window first.
+        reports: How each was reached.
+        resumed: How many of them an earlier attempt had solved.
+    """
+
+    tiled: TiledFit
+    tiling: Tiling
+    outliers: Outliers
+    pieces: list[Any]
+    reports: list[PieceReport]
+    resumed: int
+
+
+@torch.no_grad()
+def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkFolder) -> SolvedPieces:
+    """Settle what all tiles must agree on, cut the record, and solve each piece that the `folder` lacks."""
+    record = tiled.record
+    settings = job.settings
+    model = tiled.fit.estimate.model
+    shared = PartModel(record.reader, model, usual_error=tiled.fit.data.usual_error)
+
+    job.report("settling the mean", "")
+    mean = _settle_mean(tiled, shared, settings, folder)
+    tiling = _cut(tiled, settings, sizes, folder)
+    resumed = folder.solved_pieces
+    _check_disk(record, tiling, settings, folder)
+    job.report("settling the mean", "and the outliers")
+    outliers = Outliers(**folder.kept("outliers", lambda: find_outliers(record, shared, mean)._asdict()))
+
+    job.report("solving", "")
+    method = PieceMethod(
+        reader=record.reader,
+        model=model,
+        settings=settings,
+        profile=tiled.fit.data.roughness_profile(),
+        sampler=SpectralSampler(settings.seed, spacing=tiled.survey.spacing, extent=record.domain.extent),
+    )
+    pieces = []
+
+    def future_reports() -> Iterator[Any]:
+        for piece in _submit_pieces(record, tiling, method, mean=mean, outliers=outliers, folder=folder):
+            pieces.append(piece.kept_at)
+            yield piece.report
+
+    reports: list[PieceReport] = []
+    for report in record.workers.in_order(future_reports()):
+        reports.append(report)
+        job.report("solving", f"({len(reports):,} of {tiling.piece_count:,} done)")
+    _warn_of_short_solves(reports, settings)
+    return SolvedPieces(tiled, tiling, outliers, pieces=pieces, reports=reports, resumed=resumed)
+
+
+def _settle_mean(tiled: TiledFit, shared: PartModel, settings: Settings, folder: WorkFolder) -> TabulatedMean:
+    """The mean of the whole record: that of the sketch, and then any means of the cells' own."""
+    sketch = tiled.sketch
+    mean = tabulate_mean(
+        sketch.mean,
+        sketch.regression.coefficients,
+        locations=tiled.record.domain.locations,
+        is_empty=tiled.survey.by_step == 0,
+        samples=settings.samples,
+        generator=task_generator(settings.seed, Task.LEVEL),
+    )
+    cells = sketch.mean.cells
+    if cells is None:
+        return mean
+
+    def find() -> dict[str, np.ndarray]:
+        return find_cell_means(tiled.record, shared, mean, map_moments=cells.map_moments, spacing=tiled.survey.spacing)
+
+    return replace(mean, **folder.kept("cell_means", find))
+
+
+def _cut(tiled: TiledFit, settings: Settings, sizes: TileSizes, folder: WorkFolder) -> Tiling:
+    """Cut the record as an earlier attempt did, or else by a new plan."""
+    model = tiled.fit.estimate.model
+    survey = tiled.survey
+    planner = Planner(tiled.record, survey.spacing, model, settings)
+
+    def new_plan() -> dict[str, float]:
+        reach = reach_of(model, tiled.fit.data, spacing=survey.spacing, gap=survey.gap or 0)
+        return planner.plan(reach, sizes)._asdict()
+
+    plan = TilePlan(**{name: value.item() for name, value in folder.kept("plan", new_plan).items()})
+    windows, tiles = planner.windows_and_tiles(plan)
+    return Tiling(plan, windows, tiles)
+
+
+def _check_disk(record: LargeRecord, tiling: Tiling, settings: Settings, folder: WorkFolder) -> None:
+    """Raise unless the disk has room for the pieces that are left, and for the results."""
+    if folder.path is None:
+        return
+    share_left = 1 - folder.solved_pieces / tiling.piece_count
+    of_pieces = share_left * tiling.kept_entries * (_PIECE_BYTES + 4 * settings.samples)
+    of_results = math.prod(record.outline.shape) * settings.numpy_dtype.itemsize * (5 + settings.samples)
+    remedy = "lower samples=, use dtype=float32, or give an output_dir= on another disk"
+    require_disk(folder.path, of_pieces + of_results, remedy)
+
+
+@dataclass(frozen=True)
+class _SubmittedPiece:
+    """The path or the future where a piece will be, and the future of its report."""
+
+    kept_at: Any
+    report: Any
+
+
+def _submit_pieces(
+    record: LargeRecord,
+    tiling: Tiling,
+    method: PieceMethod,
+    *,
+    mean: TabulatedMean,
+    outliers: Outliers,
+    folder: WorkFolder,
+) -> Iterator[_SubmittedPiece]:
+    """Hand each piece to the workers, as it is asked for."""
+    workers = record.workers
+    for number, (window, tile) in enumerate(itertools.product(tiling.windows, tiling.tiles)):
+        path = folder.piece_path(number)
+        if path and path.exists():
+            yield _SubmittedPiece(kept_at=path, report=workers.submit(report_of, path))
+            continue
+        columns, grid = tile.indices, None
+        if method.model.transport.moves:
+            columns, grid = record.domain.cropped(tile.indices)
+        part = record.outline.part(window.indices, columns)
+        task = PieceTask(
+            number=number,
+            step_weights=window.weights,
+            column_weights=tile.weights[np.searchsorted(tile.indices, columns)],
+            grid=grid,
+            mean=mean.part(part.steps, part.columns),
+            outliers=outliers.within(part),
+            path=path,
+        )
+        piece = workers.submit(solve_piece, part, method, task)
+        yield _SubmittedPiece(kept_at=path or piece, report=workers.submit(report_of, piece))
+
+
+def _warn_of_short_solves(reports: list[PieceReport], settings: Settings) -> None:
+    """Warnings on a worker do not reach the user, so this one is given here."""
+    short = sum(report.solver.get("residual", 0) > (settings.tolerance or 0) for report in reports)
+    if short:
+        message = f"{short:,} pieces stopped short of the tolerance; raise width=, or tolerance=."
+        warnings.warn(message, NumericalWarning, stacklevel=2)
