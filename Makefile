@@ -5,19 +5,26 @@ BIN := $(CURDIR)/$(VENV)/bin
 TYPED := .mypy_cache/source
 NATIVE := torchffbs/blocks/native
 CPP := $(wildcard $(NATIVE)/cpp/*)
+TOOLS := build/tools
+COMPILED := build/compiled
 SANITIZED := build/sanitized
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 OLDEST := build/oldest
+PYTEST := OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: run test lint docs pictures sanitize benchmark oldest
+.PHONY: run test quick lint docs pictures sanitize benchmark oldest
 
-run: $(VENV)/installed-run $(VENV)/compiled
+run: $(VENV)/installed-run $(COMPILED)
 	"$(BIN)/torchffbs" $(ARGS)
 
-test: $(VENV)/installed-test $(VENV)/compiled
-	OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+test: $(VENV)/installed-test $(COMPILED)
+	$(PYTEST) $(ARGS)
 
-benchmark: $(VENV)/installed-benchmark $(VENV)/compiled
+# The tests that are not marked as slow.
+quick: $(VENV)/installed-test $(COMPILED)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+benchmark: $(VENV)/installed-benchmark $(COMPILED)
 	"$(BIN)/torchffbs" experiment=benchmark $(ARGS)
 
 # mypy cannot follow the package-dir mapping, so it checks a copy that is laid out as the wheel is.
@@ -35,38 +42,46 @@ docs: $(VENV)/installed-docs
 	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
 
 # Draws the pictures in docs/tutorials again, by running the code on their pages.
-pictures: $(VENV)/installed-test $(VENV)/compiled
+pictures: $(VENV)/installed-test $(COMPILED)
 	REDRAW_PICTURES=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest tests/test_manual.py -k tutorials
 
 # The contract suite on a copy of the package whose C++ has the address and undefined-behaviour sanitizers. Needs GCC.
 sanitize: $(VENV)/installed-test $(SANITIZED)/built
+	$(TOOLS)/bin/python setup.py --quiet build_py --build-lib $(SANITIZED)/lib
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$(SANITIZED)/lib TORCHFFBS_BACKEND=native OMP_NUM_THREADS=1 \
 	"$(BIN)/pytest" --capture=sys tests/blocks/test_backend_contract.py $(ARGS)
 
-# It has tools of its own, so that it can compile while .venv is being installed. Optimising would take twice as long.
-$(SANITIZED)/built: setup.py $(CPP) $(shell find torchffbs -name '*.py')
+# Optimising would take twice as long.
+$(SANITIZED)/built: setup.py $(CPP) | $(TOOLS)/installed
 	rm -rf $(SANITIZED)
-	$(PYTHON) -m venv $(SANITIZED)/tools && $(SANITIZED)/tools/bin/pip install --quiet "setuptools>=77"
-	TORCHFFBS_FLAGS="-O0 $(SANITIZERS)" $(SANITIZED)/tools/bin/python setup.py --quiet build --build-base $(SANITIZED) --build-lib $(SANITIZED)/lib
+	TORCHFFBS_FLAGS="-O0 $(SANITIZERS)" $(TOOLS)/bin/python setup.py --quiet build_ext \
+		--build-temp $(SANITIZED)/objects --build-lib $(SANITIZED)/lib
 	touch $@
 
 # The tests, with the oldest version that pyproject.toml allows of each package that users install.
-oldest: $(OLDEST)/installed
+oldest: $(OLDEST)/installed $(COMPILED)
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest $(ARGS)
 
-$(OLDEST)/installed: pyproject.toml setup.py $(CPP)
+$(OLDEST)/installed: pyproject.toml
 	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
 	sed -n '/^dependencies/,/^test =/p' pyproject.toml | grep -oE '[A-Za-z0-9_-]+>=[0-9.]+' | sed 's/>=/==/' > $(OLDEST)/floors.txt
-	$(OLDEST)/bin/python -m pip install --constraint $(OLDEST)/floors.txt --editable ".[test]"
+	TORCHFFBS_BUILD= $(OLDEST)/bin/python -m pip install --constraint $(OLDEST)/floors.txt --editable ".[test]"
 	touch $@
 
-# Installing compiles the C++. The old libraries go first, so that a failed build cannot leave them in use.
-$(VENV)/compiled: setup.py $(CPP)
-	$(INSTALL) --no-deps --editable .
+# The C++ is compiled here alone, and only when it has changed. The old libraries go first, so that a failed build
+# cannot leave them in use.
+$(COMPILED): setup.py $(CPP) | $(TOOLS)/installed
+	rm -rf $(NATIVE)/*.so build/native
+	$(TOOLS)/bin/python setup.py --quiet build_ext --inplace --build-temp build/native --build-lib build/native
 	touch $@
 
-INSTALL = rm -f $(NATIVE)/*.so && "$(BIN)/python" -m pip install --constraint constraints.txt
+# Compiling has tools of its own, so that it can go on while .venv is being installed.
+$(TOOLS)/installed:
+	$(PYTHON) -m venv $(TOOLS)
+	$(TOOLS)/bin/python -m pip install --quiet "setuptools>=77"
+	touch $@
+
 $(VENV)/installed-test: EXTRAS := [test]
 $(VENV)/installed-docs: EXTRAS := [docs]
 $(VENV)/installed-benchmark: EXTRAS := [benchmark]
@@ -74,5 +89,5 @@ $(VENV)/installed-lint: EXTRAS := [docs,lint,test]
 $(VENV)/installed-lint: ALSO := $(VENV)/installed-docs $(VENV)/installed-test
 $(VENV)/installed-%: pyproject.toml constraints.txt
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv $(VENV)
-	$(INSTALL) --editable ".$(EXTRAS)"
-	touch $@ $(VENV)/compiled $(ALSO)
+	TORCHFFBS_BUILD= "$(BIN)/python" -m pip install --constraint constraints.txt --editable ".$(EXTRAS)"
+	touch $@ $(ALSO)

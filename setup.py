@@ -13,6 +13,8 @@ MORE_FLAGS = os.environ.get("TORCHFFBS_FLAGS", "").split()  # `make sanitize` se
 INSTRUCTIONS = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTIONS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma"]}
+# The instruction sets to build, by default all. Make builds none while it installs packages, and a test builds one.
+WANTED = os.environ.get("TORCHFFBS_BUILD", " ".join(INSTRUCTIONS)).split()
 PRECISIONS = {"float64": ["-DTORCHFFBS_DOUBLE"], "float32": []}
 
 
@@ -20,13 +22,15 @@ class BuildSideBySide(build_ext):
     """Builds the libraries at the same time. They share one source, so each needs its own folder of objects."""
 
     def build_extensions(self) -> None:
-        compile_sources, folders = self.compiler.compile, {tuple(e.extra_compile_args): e.name for e in self.extensions}
+        compile_sources = self.compiler.compile
+        folders = {tuple(extension.extra_compile_args): extension.name for extension in self.extensions}
 
         def compile_apart(sources: list[str], output_dir: str, **options: list) -> list[str]:
             folder = os.path.join(output_dir, folders[tuple(options["extra_postargs"])])
             return compile_sources(sources, folder, **options)
 
-        self.compiler.compile, self.parallel = compile_apart, self.parallel or True
+        self.compiler.compile = compile_apart
+        self.parallel = self.parallel or True
         super().build_extensions()
 
 
@@ -45,6 +49,7 @@ setup(
             py_limited_api=True,
         )
         for instructions, flags in INSTRUCTIONS.items()
+        if instructions in WANTED
         for precision, macros in PRECISIONS.items()
     ],
     cmdclass={"build_ext": BuildSideBySide},

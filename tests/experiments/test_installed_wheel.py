@@ -37,7 +37,8 @@ def installed(folder: Path, **environment: str) -> Path:
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory) -> Path:
-    return installed(tmp_path_factory.mktemp("wheel"), TORCHFFBS_FLAGS="-O0")  # which only saves time
+    """All instruction sets share their sources, so one that is not optimised shows that the archive can be built."""
+    return installed(tmp_path_factory.mktemp("wheel"), TORCHFFBS_FLAGS="-O0", TORCHFFBS_BUILD="baseline")
 
 
 def run_small(site, folder):
