@@ -56,6 +56,8 @@ def test_repeated_and_scaled_observations_give_the_papers_posterior():
     close(hvs(model, data.y).mean, [prior @ h.T @ np.linalg.solve(h @ prior @ h.T + np.diag(r), y), np.zeros(4)])
     with pytest.raises(ValueError, match="one non-zero"):
         observations_from_matrices([np.ones((3, 4))], [y], [1.0])
+    with pytest.raises(ValueError, match="must be a matrix"):
+        observations_from_matrices([1.0], [[1.0]], [1.0])
     with pytest.raises(ValueError, match="diagonal"):
         observations_from_matrices([h], [y], [np.ones((3, 3))])
 

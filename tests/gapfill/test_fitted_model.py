@@ -64,13 +64,11 @@ def test_fitting_and_then_filling_is_fill_also_after_saving(case, tmp_path):
     loaded = gapfill.load(tmp_path / "model.nc")
     for each in (model, loaded):
         xr.testing.assert_identical(each.fill(data, samples=2, **of_both), expected)
-    assert str(loaded) == str(model)
-    assert (loaded.parameters, loaded.standard_errors) == (model.parameters, model.standard_errors)
+    assert loaded == model == pickle.loads(pickle.dumps(model))
 
 
 def test_a_model_is_a_value(two_fields):
     _, model = two_fields
-    assert pickle.loads(pickle.dumps(model)) == model
     assert len(pickle.dumps(model)) < 5000
     model.parameters["lengthscale"] = 0
     assert model.parameters["lengthscale"] > 0

@@ -15,7 +15,7 @@ from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.from_arrays import Extent, fill_array, fit_whole_array, open_source, require_array
 from torchffbs.gapfill.keys import BEYOND_THE_DATA, INPUT, RESULTS, SOLVER, TILES, among, require_known
 from torchffbs.gapfill.model.estimate import Estimate
-from torchffbs.gapfill.model.stored import write_estimate
+from torchffbs.gapfill.model.stored import estimate_from_attributes, saved_attributes, write_estimate
 from torchffbs.gapfill.model.table import table
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.state_space_problem import StateSpaceProblem, state_space_problem
@@ -33,6 +33,13 @@ class FittedModel:
 
     def __repr__(self) -> str:
         return table(self._estimate)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds what `save` writes, and so does not depend on the model's internal classes."""
+        return saved_attributes(self._estimate)
+
+    def __setstate__(self, attributes: Mapping[str, object]) -> None:
+        object.__setattr__(self, "_estimate", estimate_from_attributes(attributes, "A pickled model"))
 
     @property
     def parameters(self) -> dict[str, float]:

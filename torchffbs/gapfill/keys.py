@@ -27,5 +27,5 @@ def require_known(keys: Mapping[str, Any], allowed: Sequence[str], caller: str) 
 
 
 def among(keys: Mapping[str, Any], *groups: Sequence[str]) -> dict[str, Any]:
-    """Those of the keys that are in any of the groups."""
+    """The `keys`, with their values, whose names are in any of the groups."""
     return {name: value for name, value in keys.items() if any(name in group for group in groups)}

@@ -26,7 +26,7 @@ class Outlier(NamedTuple):
 
 
 def worst_outliers(errors: np.ndarray) -> np.ndarray:
-    """Of outliers with these errors, the positions of the few that a note names."""
+    """The positions of the few largest of the outliers' `errors`, which a note names."""
     return np.argsort(-errors, kind="stable")[:_NAMED_OUTLIERS]
 
 

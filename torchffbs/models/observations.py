@@ -109,13 +109,14 @@ def _records_of_step(t: int, matrix: MatrixLike, value: ArrayLike, noise_covaria
     """Check step `t`'s `H`, `y` and `R`, and divide each value by its row's one non-zero."""
     y = as_real(value, f"values[{t}]")
     h = as_tensor(matrix, f"observation_matrices[{t}]").to(y.device)
+    if h.ndim != 2:
+        raise InputError(f"observation_matrices[{t}] has the shape {tuple(h.shape)}; it must be a matrix.")
     h = h.to_sparse_coo().coalesce()
     is_nonzero = h.values() != 0
-    rows, *other_indices = h.indices()[:, is_nonzero]
+    rows, cells = h.indices()[:, is_nonzero]
     gains = h.values()[is_nonzero].to(y)
-    if h.ndim != 2 or y.shape != h.shape[:1] or not torch.equal(rows, torch.arange(len(y), device=y.device)):
+    if y.shape != h.shape[:1] or not torch.equal(rows, torch.arange(len(y), device=y.device)):
         raise InputError(f"observation_matrices[{t}] must have a row for each of values[{t}], with one non-zero.")
-    (cells,) = other_indices
 
     noise = as_tensor(noise_covariance, f"noise_covariances[{t}]").to_dense().to(y)
     is_diagonal_matrix = noise.shape == (len(y), len(y)) and torch.equal(noise, noise.diagonal().diag())

@@ -110,7 +110,7 @@ def test_spellings_of_one_time(header, cells, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "cell", ["2020-07-21 10:30 IST", "21 July", "2020-07-21 25:00", "31 Feb 2020", "2020-07-21 soon"]
+    "cell", ["2020-07-21 10:30 IST", "21 July", "2020-07-21 25:00", "31 Feb 2020", "July", "2020-07-21 soon"]
 )
 def test_what_is_not_written_is_not_invented(cell, tmp_path):
     with refused("not a date"):
@@ -197,6 +197,13 @@ def test_a_column_for_each_station(kind, tmp_path):
     assert (field.name, field.notes[0]) == ("temp", "The columns extra are not in stations.csv, and are left out.")
     with refused("places="):
         read(tmp_path / f"wide.{kind}")
+
+
+def test_units_in_both_the_headings_of_stations_and_a_row_are_refused(tmp_path):
+    places = written(tmp_path, "name,lon,lat\nS0,1,50\nS1,2,51\n", "stations.csv")
+    rows = "".join(f"2020-07-{day},{day}.5,{day}.25\n" for day in range(10, 20))
+    with refused("units once"):
+        read(written(tmp_path, f"time,S0 (K),S1 (K)\n,degC,degC\n{rows}"), places=places)
 
 
 def test_zipped_tables(tmp_path):

@@ -170,6 +170,11 @@ def _match_stations(all_headings: list[str], station_list: _StationList, options
     identifiers = max(station_list.identifiers.values(), key=lambda column: len(set(column) & in_header))
     listed = set(identifiers)
     headings = [name for name in all_headings if _identifier(name) in listed]
+    if not headings:
+        raise InputError(
+            f"None of the columns {listing(all_headings)} is a station of {station_list.path.name}; give each "
+            "column its units once, in its heading or in the row below."
+        )
     station_of_column = [_identifier(name) for name in headings]
 
     is_used = np.isin(identifiers, station_of_column)

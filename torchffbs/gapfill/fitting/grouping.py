@@ -36,7 +36,7 @@ def near_groups(domain: Domain, seen: np.ndarray, size: int) -> np.ndarray:
 
 
 def groups_holding(index: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """Those of the groups that have a value which is `marked`."""
+    """The groups of `index` that have a value which is true in the `(T, n)` array `marked`."""
     is_marked = marked.ravel()[index] & (index >= 0)
     return index[is_marked.any(axis=1)]
 

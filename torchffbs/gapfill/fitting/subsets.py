@@ -21,7 +21,7 @@ _MOST_FOLDS = 4
 
 
 def choose_patches(domain: Domain, counts: np.ndarray, *, steps: int, budget: int) -> np.ndarray:
-    """Of places with `counts` values each, some that have any: about `budget` cell-steps over so many `steps`."""
+    """Patches of places, with about `budget` cell-steps over so many `steps`. Each place has `counts` values."""
     cells = np.flatnonzero(counts)
     share = max(budget / steps, _SMALLEST_PATCH) / len(cells)
     if share >= _NEARLY_ALL:
@@ -46,7 +46,7 @@ def choose_part(domain: Domain, seen: np.ndarray, budget: int) -> tuple[slice, n
 
 
 def fullest_run(counts: np.ndarray, length: int) -> slice:
-    """Of steps with `counts` values each, the run of this length that has the most."""
+    """The run of `length` steps that has the most values. Each step has `counts` values."""
     first = int(np.convolve(counts, np.ones(length, int), "valid").argmax())
     return slice(first, first + length)
 

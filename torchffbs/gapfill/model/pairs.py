@@ -121,7 +121,7 @@ class ValuePairs:
         return np.arange(1, self.steps.max() + 2)
 
     def at_earlier_step(self, by_step: np.ndarray) -> Tensor | float:
-        """Of numbers for the `elapsed` steps, that of each pair's earlier value; one number if they are all equal."""
+        """Look up each pair's earlier step in a table for the `elapsed` steps. A constant table gives one number."""
         if np.ptp(by_step) <= 1e-12 * by_step[0]:
             return float(by_step[0])
         return torch.from_numpy(by_step).take(self.earlier)

@@ -21,7 +21,7 @@ class Resolution(NamedTuple):
 
     @property
     def finest_wavenumber(self) -> float:
-        """That of the shortest wave that neighbouring places resolve."""
+        """The wavenumber of the shortest wave that neighbouring places resolve."""
         return math.pi / self.spacing
 
 

@@ -54,6 +54,19 @@ def estimate_attributes(estimate: Estimate) -> dict[str, object]:
     return attributes
 
 
+def saved_attributes(estimate: Estimate) -> dict[str, object]:
+    """All that a saved model records, with its format version."""
+    # A covariate's name may hold a plus sign, so the names are also kept as a list.
+    description = dataclasses.asdict(estimate.data) | {"covariates": list(estimate.coefficients)}
+    return {
+        "title": f"A model of {estimate.data.variable or 'a field'}, fitted by torchffbs",
+        **estimate_attributes(estimate),
+        **{name + _STANDARD_ERROR: error for name, error in estimate.standard_errors.items()},
+        _SAVED_MODEL: json.dumps(description),
+        FORMAT_ATTRIBUTE: FORMAT_VERSION,
+    }
+
+
 def write_estimate(estimate: Estimate, path: str | os.PathLike[str]) -> None:
     """Save a model as a NetCDF file, whole or not at all."""
     target = Path(path).expanduser()
@@ -61,17 +74,8 @@ def write_estimate(estimate: Estimate, path: str | os.PathLike[str]) -> None:
         raise InputError(f"{target} is a folder; give the name of a file, such as model.nc.")
     if _holds_other_data(target):
         raise InputError(f"{target} exists, and is no saved model; delete it first, or choose another name.")
-    # A covariate's name may hold a plus sign, so the names are also kept as a list.
-    description = dataclasses.asdict(estimate.data) | {"covariates": list(estimate.coefficients)}
-    attributes = {
-        "title": f"A model of {estimate.data.variable or 'a field'}, fitted by torchffbs",
-        **estimate_attributes(estimate),
-        **{name + _STANDARD_ERROR: error for name, error in estimate.standard_errors.items()},
-        _SAVED_MODEL: json.dumps(description),
-        FORMAT_ATTRIBUTE: FORMAT_VERSION,
-    }
     with output_path(target) as temporary:
-        xr.Dataset(attrs=storable(attributes)).to_netcdf(temporary, engine="netcdf4")
+        xr.Dataset(attrs=storable(saved_attributes(estimate))).to_netcdf(temporary, engine="netcdf4")
 
 
 def _holds_other_data(path: Path) -> bool:

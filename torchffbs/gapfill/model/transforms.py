@@ -1,7 +1,7 @@
 """Measurements that are Gaussian after a transform, and censored at their bounds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -31,7 +31,7 @@ class Transform(Family):
     lower: float = -math.inf
     upper: float = math.inf
     offset: float = 0.0
-    noise_ratio: float = 1.0
+    noise_ratio: float = field(default=1.0, compare=False)  # it is found anew for each record, and is not stored
 
     @property
     def transform(self) -> str:

@@ -37,6 +37,14 @@ class PartModel(NamedTuple):
     usual_error: float | None
 
 
+class _CellMeansTask(NamedTuple):
+    """A part's `number`, which seeds its draws, the rest of its `mean`, and the whole record's `map_moments`."""
+
+    number: int
+    mean: TabulatedMean
+    map_moments: list[Moments]
+
+
 class _CellMeansOfPart(NamedTuple):
     """A part's `(K, n)` coefficients, its kriged cells, their `(K, kriged)` variance and draws of their errors."""
 
@@ -61,7 +69,8 @@ def find_cell_means(
 
     def submit(number: int, columns: np.ndarray) -> object:
         part = outline.part(steps, columns)
-        return record.workers.submit(_cell_means, part, shared, mean.part(steps, columns), map_moments, number)
+        task = _CellMeansTask(number, mean=mean.part(steps, columns), map_moments=map_moments)
+        return record.workers.submit(_cell_means, part, shared, task)
 
     maps = np.zeros(mean.maps.shape)
     variance = np.zeros(mean.maps.shape)
@@ -88,9 +97,8 @@ def _some_steps(recorded: int, most: int) -> np.ndarray:
 
 
 @torch.no_grad()
-def _cell_means(
-    part: Part, shared: PartModel, mean: TabulatedMean, map_moments: list[Moments], number: int
-) -> _CellMeansOfPart:
+def _cell_means(part: Part, shared: PartModel, task: _CellMeansTask) -> _CellMeansOfPart:
+    number, mean, map_moments = task
     record = read_part(part, shared.reader)
     cells = prepare_part(record, shared.model, mean, usual_error=shared.usual_error, map_moments=map_moments).mean.cells
     assert cells is not None
