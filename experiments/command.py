@@ -1,4 +1,7 @@
-"""The `torchffbs` command."""
+"""The `torchffbs` command.
+
+`runner` composes a config, and calls the function that its `experiment.target` names: by default `gapfill.job.main`.
+"""
 
 import atexit
 import gc

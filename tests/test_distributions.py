@@ -105,6 +105,7 @@ def test_pyro_draws_from_it_and_scores_it_in_a_plate(small):
     close(trace.log_prob_sum(), 2 * joint_posterior(arrays)[2])
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_quadrature():
     """The errors are within four Monte Carlo standard errors, so the false-alarm rate is about 1e-3."""
     pytest.importorskip("pyro")

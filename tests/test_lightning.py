@@ -16,6 +16,7 @@ from torchffbs.lightning import LikelihoodTraining, SeriesDataModule
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does(tmp_path):
     (tmp_path / "one").mkdir()
     trainer, module = train_on_processes.train(1, tmp_path / "one")
@@ -54,6 +55,7 @@ def test_each_series_trains_with_its_own_transport(form):
     close(trainer.callback_metrics["val_loss"], -by_hand(y[3:], matrices[3:]).sum() / y[3:].numel(), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_hybrid_beats_each_of_its_parts():
     errors = runpy.run_path(Path(__file__).parents[1] / "examples" / "hybrid_retrieval.py")["errors"]
     both, network, layer = (errors(*parts, steps=100)[0] for parts in [(True, True), (True, False), (False, True)])

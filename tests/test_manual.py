@@ -318,6 +318,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.slow
 def test_the_examples_run(page, empty_folder, capsys):
     text, names = page.read_text(encoding="utf-8"), {}
     for kind, code in blocks(text):

@@ -35,8 +35,8 @@ def fill_in_tiles(config: Config, run: Run, source: Source, job: Job) -> dict[st
     unfinished_store = run.output_dir / UNFINISHED / "store"
     sizes = TileSizes(config.tile, config.window)
     try:
-        with connected(config.cluster or "local") as client, run.stages(STAGES) as report:
-            job = dataclasses.replace(job, report=report)
+        with connected(config.cluster or "local") as client, run.stages(STAGES) as progress:
+            job = dataclasses.replace(job, progress=progress)
             workers = Workers.of(client)
             tiled = fit_in_tiles(source, job, forecast=config.forecast, sizes=sizes, workers=workers, folder=folder)
             solved = solve_in_tiles(tiled, job, sizes=sizes, folder=folder)

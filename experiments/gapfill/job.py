@@ -60,10 +60,10 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     for note in observations.notes:
         run.say(f"Note: {note}")
 
-    with run.stages((*STAGES, _LAST_STAGE)) as report:
-        job = dataclasses.replace(job, report=report)
+    with run.stages((*STAGES, _LAST_STAGE)) as progress:
+        job = dataclasses.replace(job, progress=progress)
         filled = fill_whole(fit_whole(source, observations, job), job)
-        report(_LAST_STAGE, "")
+        progress(_LAST_STAGE, "")
         first_draw = _write(outputs, filled)
         _plot(run, outputs.figure, filled, first_draw)
 

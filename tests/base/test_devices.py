@@ -58,6 +58,7 @@ def tour(device):
 
 
 @pytest.mark.parametrize("fft", [False, True])
+@pytest.mark.slow
 def test_every_tensor_is_made_on_its_inputs_device(fft, monkeypatch):
     monkeypatch.setattr(exact, "_FFT_FROM", 0 if fft else 10**6)
     expected = tour("cpu")

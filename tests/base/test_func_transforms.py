@@ -98,6 +98,7 @@ def jacobian():
 
 
 @pytest.mark.usefixtures("both_backends")
+@pytest.mark.slow
 def test_grad_and_vjp_equal_finite_differences(jacobian):
     weights = torch.linspace(-1, 2, len(jacobian), dtype=torch.float64)
     close(func.grad(lambda p: weights @ everything(p))(POINT), weights @ jacobian, 1e-6)
@@ -178,6 +179,7 @@ def test_vmap_points_to_the_batch_axes():
     close(func.vmap(lambda w: w * log_likelihood(model, y, HIERARCHY))(POINT), POINT * posterior.log_likelihood)
 
 
+@pytest.mark.slow
 def test_compile_gives_the_same_values_and_gradients_and_traces_nothing_of_ours(jacobian, caplog):
     traced = []
 
@@ -199,6 +201,7 @@ def test_compile_gives_the_same_values_and_gradients_and_traces_nothing_of_ours(
     assert not [warning for warning in heard if "ynamo" in str(warning.message)]
 
 
+@pytest.mark.slow
 def test_a_compiled_module_trains_as_the_plain_one_does():
     class Hybrid(nn.Module):
         def __init__(self):

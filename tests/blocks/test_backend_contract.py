@@ -121,6 +121,7 @@ def gradients(results, leaves):
 
 @pytest.mark.parametrize("seed", range(9))
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 3e-3)])
+@pytest.mark.slow
 def test_batches_and_gradients_equal_those_of_dense_matrices(seed, dtype, tolerance, monkeypatch):
     model, y, leaves, hierarchy = random_case(seed, monkeypatch)
     expected = literal_results(model, y, hierarchy)
@@ -162,6 +163,7 @@ def test_a_failure_names_its_step():
         log_likelihood(growing, torch.full_like(y, torch.nan), Hierarchy.build(model.locations, 9))
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_threads(request):
     if request.node.callspec.params["each_backend"] == "torch":
         pytest.skip("PyTorch makes no such promise")

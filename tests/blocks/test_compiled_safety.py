@@ -141,6 +141,7 @@ assert children == [before] * 4 and likelihood() == before
 
 
 @pytest.mark.skipif(sys.platform != "linux" or backend() != "native", reason="needs fork and the compiled library")
+@pytest.mark.slow
 def test_a_forked_process_computes_on_several_threads():
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, "-c", FORK], env=environment, check=True, timeout=120)

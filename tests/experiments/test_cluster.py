@@ -19,7 +19,7 @@ from torchffbs.experiments.command import main
 from torchffbs.gapfill import memory
 from torchffbs.gapfill.tiles import job, workers
 
-pytestmark = pytest.mark.xdist_group("cluster")  # so that one process starts the workers
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]  # so that one process starts the workers
 
 MODEL = {"lengthscale": 30, "smoothness": 0.5, "persistence": 0.6, "innovation_variance": 0.5, "initial_variance": 1}
 MODEL |= {

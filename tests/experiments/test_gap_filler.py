@@ -16,6 +16,7 @@ DATA = ROOT.parent / "shared" / "data"
 NO_TRANSPORT = {"smoothness": 0.5, "diffusion": 0, "velocity_x": 0, "velocity_y": 0}
 
 
+@pytest.mark.slow
 def test_the_scene_is_filled_and_its_current_found(command):
     outcome = command("output_dir=out", "samples=3", "width=50")
     metrics = outcome.metrics()
@@ -32,6 +33,7 @@ def test_the_scene_is_filled_and_its_current_found(command):
     assert min(Path(f"out/{name}.png").stat().st_size for name in ("posterior", "validation")) > 10_000
 
 
+@pytest.mark.slow
 def test_the_command_writes_what_fill_returns_and_reuses_it(command):
     rng = np.random.default_rng(0)
     coordinates = {
@@ -90,6 +92,7 @@ def test_a_bad_file_gives_one_line(command, contents, expected):
     assert not list(Path().glob("out/*"))
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_small(command):
     sizes = [
         "model.grid=8",

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.xdist_group("wheel")  # so that one process builds it
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("wheel")]  # so that one process builds it
 
 ROOT = Path(__file__).parents[2]
 FOLDERS = {"torchffbs": "torchffbs", "conf": "torchffbs/conf", "experiments": "torchffbs/experiments"}

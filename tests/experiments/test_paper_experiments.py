@@ -87,6 +87,7 @@ def test_the_reference_posterior_equals_a_conjugate_one(count, guess):
     assert found == pytest.approx((posterior.mean(), posterior.std()), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_scaling_measures_the_memory_of_each_case(command):
     sizes = ("model.grid=40", "scaling.grids=[40,120]", "scaling.widths=[30]", "scaling.steps=[4]")
     metrics = command("experiment=scaling", *SMALL, *sizes, "width=30", "repetitions=1").metrics()
@@ -139,6 +140,7 @@ def test_nongaussian_ranks_the_methods(command):
     assert 0.99 < scalable < low_rank and exact == pytest.approx(1, abs=0.005)
 
 
+@pytest.mark.slow
 def test_lorenz_is_tracked_well_within_its_noise(command):
     metrics = command("experiment=lorenz", "lorenz.steps=120", "lorenz.burn_in=60", "output_dir=out").metrics()
     assert metrics["rmse"]["smoother"] < 0.7 * metrics["rmse"]["filter"] < 0.2 and figures() == {"lorenz.png"}
@@ -160,6 +162,7 @@ def test_the_example_model_runs_in_a_shipped_experiment(command):
 
 
 @pytest.mark.parametrize("experiment", ["crps", "timing", "gibbs", "tpw", "scaling"])
+@pytest.mark.slow
 def test_samplers_draw_their_noise_on_the_runs_device(command, monkeypatch, experiment):
     """The device `cpu:0` stands in for a GPU: it is the CPU by a name that no default gives."""
     marked, asked = torch.device("cpu:0"), []

@@ -49,6 +49,7 @@ def test_the_seed_decides_the_numbers_and_each_run_gets_a_folder(command, probe)
         ("SIGTERM", "interrupt"),
     ],
 )
+@pytest.mark.slow
 def test_a_failed_run_harms_no_earlier_result(command, probe, failure, expected):
     assert command(*probe, "output_dir=out").status == 0
     before = contents(".")

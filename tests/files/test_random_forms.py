@@ -127,6 +127,7 @@ def write_grid(data, generator, folder):
 
 
 @pytest.mark.parametrize(("write", "count"), [(write_table, 150), (write_grid, 60)])
+@pytest.mark.slow
 def test_what_is_written_is_read(write, count, tmp_path_factory, monkeypatch):
     messages = []
     for seed in range(count):

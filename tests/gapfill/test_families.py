@@ -162,6 +162,7 @@ def test_values_below_a_detection_limit_are_censored(tmp_path):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.slow
 def test_counts_give_their_rates_with_honest_intervals(name, tmp_path):
     *_, x, _, rng = gappy_field(SHAPE, 20, ONE, missing=0)
     size = rng.integers(1, 12, x.shape[1])
@@ -204,6 +205,7 @@ def test_values_that_a_family_cannot_take_are_refused(value, options, message):
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the real files are not here")
+@pytest.mark.slow
 def test_chlorophyll_gets_a_logarithm():
     result = torchffbs.fill(xr.load_dataset(DATA / "modis_chl.nc").chlor_a, "observed", holdout=0.1, fit_width=15)
     assert result.attrs["transform"] == "log" and result.chlor_a_samples.min() > 0

@@ -159,6 +159,7 @@ def test_nothing_jumps_across_the_top_cuts():
 
 
 @pytest.mark.parametrize(("smoothness", "persistence"), [(0.5, 0.97), (1.5, 0.6)])
+@pytest.mark.slow
 def test_the_sd_is_within_a_tenth_of_the_dense_one(smoothness, persistence):
     data, _ = weather(shape=(32, 32), steps=5, missing=0)
     data = data.where(weather(shape=(32, 32), steps=5, seed=1)[1].rolling(x=5, y=5, min_periods=1).mean() > 0)

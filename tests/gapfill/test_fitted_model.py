@@ -12,6 +12,7 @@ from gappy_fields import SUM, gappy_field
 
 import torchffbs
 from torchffbs import InputError, gapfill
+from torchffbs.errors import DataWarning
 from torchffbs.gapfill.model.fixable import FIXABLE
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
@@ -48,6 +49,7 @@ CASES = {
     "counts": (counts, {"likelihood": "negative_binomial", "exposure": "people"}, {}),
     "a coordinate as covariate": (lambda: SEA + SEA.height, {"covariates": "height"}, {}),
     "an array as covariate": (lambda: SEA, {}, {"covariates": {"a+b": SEA.fillna(0).roll(time=1), "c": SEA.height}}),
+    "stated errors and a fixed noise": (lambda: SEA, {"fixed": FIXED}, {"error_sd": xr.full_like(SEA, 0.5)}),
     "stated errors": (lambda: SEA, {}, {"error_sd": 0.1 + SEA.x / 50}),
     "keys of reading": (with_a_spike_and_a_code, {"missing": -7, "time_step": "2d"}, {"mask": SEA.x > 0}),
     "tiles": (lambda: SEA, {}, {"tile": 4, "window": 6}),
@@ -103,10 +105,38 @@ def test_a_model_fills_other_places_and_times_as_reuse_does(two_fields, tmp_path
     assert result.attrs["slow_variance"] == model.parameters["slow_variance"] > 0
 
 
-def test_errors_that_other_data_state_are_theirs():
-    model = gapfill.fit(SEA, error_sd=xr.full_like(SEA, 0.2), fixed={"smoothness": 0.5}, fit_width=8)
-    result = model.fill(SEA, error_sd=xr.full_like(SEA, 0.6), samples=0)
-    assert result.attrs["noise_variance"] == pytest.approx(0.36)
+@pytest.mark.parametrize("of_fit", [{}, {"error_sd": xr.full_like(SEA, 0.2)}])
+@pytest.mark.parametrize("transform", ["none", "log"])
+def test_errors_that_other_data_state_are_taken_as_they_are(transform, of_fit):
+    data = np.exp(SEA)
+    model = gapfill.fit(data, transform=transform, fixed={"smoothness": 0.5}, fit_width=8, **of_fit)
+    problem = model.state_space(3 * data, error_sd=xr.full_like(SEA, 0.6))
+    slope = 1 / (3 * data.values.reshape(10, -1)) if transform == "log" else np.ones((10, 42))
+    seen = ~problem.y.isnan().numpy()
+    np.testing.assert_allclose(problem.model.noise_variance[seen], (0.6 * slope[seen]) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data.assign_attrs(units="ug"), "fitted to data in mg, and these are in ug"),
+        (lambda data: data.where(data.x > 0, 0), "transform gets an offset"),
+        (lambda data: data.where((data.x + data.y > 0) | (data.time > data.time[0]), 1e9), r"outlier.*1e\+09"),
+    ],
+)
+def test_what_does_not_suit_the_model_is_told(change, message):
+    data = np.exp(SEA).assign_attrs(units="mg")
+    model = gapfill.fit(data, transform="log", fixed=FIXED, outlier_limit=8)
+    for use in (model.fill, model.state_space):
+        with pytest.warns(DataWarning, match=message):
+            use(change(data))
+
+
+def test_a_saved_model_is_not_reused_at_another_step(two_fields, tmp_path):
+    data, model = two_fields
+    model.save(tmp_path / "model.nc")
+    with pytest.raises(InputError, match="steps of 1 day, and these data have steps of 3 days"):
+        torchffbs.fill(data[::3], reuse=tmp_path / "model.nc")
 
 
 def test_the_library_gives_the_gap_fillers_mean(two_fields):
@@ -150,6 +180,8 @@ def test_a_problem_takes_gibbs_and_gradients(two_fields):
     [
         (lambda model: gapfill.fit(SEA, samples=3), "takes no samples; pass it to the model's fill"),
         (lambda model: gapfill.fit(SEA, widht=3), "no key 'widht'; it takes .*width"),
+        (lambda model: gapfill.fit(SEA, error_sd=0.1), "error_sd is a float"),
+        (lambda model: gapfill.fit(SEA, fixed=["smoothness"]), "fixed is a list"),
         (lambda model: gapfill.fit(SEA.to_dataset()), "pass one xarray.DataArray"),
         (lambda model: model.fill(SEA.to_dataset()), "pass one xarray.DataArray"),
         (lambda model: model.fill(SEA, transform="log"), "pass it to gapfill.fit"),
@@ -193,6 +225,7 @@ def test_saving_replaces_only_a_saved_model(two_fields, tmp_path):
         ({"slow_variance": "much"}, "damaged"),
         ({"transform": "cube"}, "damaged .*transform=cube"),
         ({"fitted_to": "{"}, "damaged"),
+        ({"fields": "main field, eddy field"}, r"release lacks \(eddy field\)"),
     ],
 )
 def test_a_file_that_holds_no_sound_model_is_refused(two_fields, tmp_path, change, message):

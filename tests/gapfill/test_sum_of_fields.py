@@ -127,6 +127,7 @@ def test_one_group_of_all_values_gives_the_maximum_of_the_likelihood():
         assert all(dense(best | {name: best[name] * x}) < fit.log_likelihood for x in (0.8, 1.25))
 
 
+@pytest.mark.slow
 def test_a_fast_and_a_slow_field_are_told_apart_with_their_direction(tmp_path):
     data, truth, *_ = gappy_field(
         (20, 20), 30, SUM | {"aspect": 2.5, "angle": 30.0, "slow_lengthscale": 4.0}, missing=0.4

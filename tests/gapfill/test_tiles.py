@@ -91,6 +91,7 @@ def test_a_later_window_starts_where_the_path_has_got_to(persistence):
     np.testing.assert_allclose(later, np.vstack([state, innovations[100:]])[:, 3:], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_tiles_and_windows_give_the_dense_posterior(client, tmp_path):
     """The gap lies across the corner where four tiles and two windows meet."""
     parameters = SUM | LOCAL | {"aspect": 2.0, "angle": 30.0, "level_variance": 0.1, "initial_variance": 2.0}
@@ -229,6 +230,7 @@ def test_pieces_without_any_data_are_the_prior(client, monkeypatch, keys):
         np.testing.assert_allclose(tiled[name][..., 20:], whole[name][..., 20:], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_record_of_many_blocks_is_fitted_on_samples(client, monkeypatch):
     pattern = 3 * np.sin(np.arange(30) / 2) + np.arange(40)[:, None, None] / 10
     data = sea(40) + pattern

@@ -82,6 +82,7 @@ def test_tiny_and_prime_sizes(n, steps, width):
 
 
 @pytest.mark.parametrize("width", [1, 2, 5])
+@pytest.mark.slow
 def test_tiny_widths_on_a_grid(width):
     arrays, model = awkward(steps=2, locations=grid_locations((30, 30), 1 / 29).numpy())
     hierarchy = Hierarchy.build(arrays.locations, width)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("both_backends")
 
 @pytest.mark.parametrize("method", ["hierarchical", "exact", "dense"])
 @pytest.mark.parametrize("own_gaps", [False, True])
+@pytest.mark.slow
 def test_axes_broadcast(method, own_gaps):
     arrays, model = awkward(n=40, steps=3)
     rng = np.random.default_rng(1)

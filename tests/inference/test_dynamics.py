@@ -128,6 +128,7 @@ def test_laplace_finds_the_mode_under_dynamics():
 
 
 @pytest.mark.parametrize("hierarchy", [FULL, NARROW])
+@pytest.mark.slow
 def test_gradients_reach_the_functions_parameters(hierarchy):
     y = data()
 

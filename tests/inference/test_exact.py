@@ -137,6 +137,7 @@ def test_what_float64_cannot_resolve_warns(case):
     ids=["line", "slanted line", "plane", "volume", "globe", "region"],
 )
 @pytest.mark.filterwarnings("ignore:Conjugate gradients stopped")
+@pytest.mark.slow
 def test_a_crossed_tree_at_least_halves_the_iterations(locations, monkeypatch):
     kernel = Matern(1.0, 10.0, 1.5)
     model = StateSpaceModel(

@@ -126,6 +126,7 @@ def test_the_exact_posterior_has_the_dense_gradients(form, monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["dense", "fft", "neighbours"])
+@pytest.mark.slow
 def test_gradcheck_of_exact_draws(form, monkeypatch):
     monkeypatch.setattr(operators, "_FFT_FROM", 0 if form == "fft" else 10**6)
     values, locations = inputs(), grid_locations((5, 5), 0.3)[:N]

@@ -22,6 +22,7 @@ def load(name):
 
 @needs_reference
 @pytest.mark.parametrize("name", ["hierarchical", "low_rank"])
+@pytest.mark.slow
 def test_oracle_reproduces_the_authors(name):
     stored, evolution = load(name)
     locations, y = stored["locations"], stored["y"]
@@ -57,6 +58,7 @@ def test_dense_reproduces_the_authors():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_accuracy_in_the_paper_setting(seed):
     model, y, x = on_grid(seed=seed)
     exact, hierarchy = dense.kalman_smoother(model, y).mean, Hierarchy.build(model.locations, 50)

@@ -28,6 +28,7 @@ def by_quadrature(arrays):
 
 
 @pytest.mark.parametrize("method", ["dense", "fft", "neighbours", "no tolerance"])
+@pytest.mark.slow
 def test_the_stationary_law_is_the_posterior(method, monkeypatch):
     if method == "fft":
         monkeypatch.setattr(exact, "_FFT_FROM", 0)

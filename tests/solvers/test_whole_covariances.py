@@ -128,6 +128,7 @@ class Rougher(Kernel):
 @pytest.mark.parametrize(
     ("kernel", "least"), [(Matern(1, 0.5), 30), (Matern(1, 0.5, 1.5), 45), (Matern(1, 0.5, 2.5), 60), (Rougher(), 30)]
 )
+@pytest.mark.slow
 def test_scattered_places_get_the_neighbours_that_their_kernel_needs(kernel, least, monkeypatch):
     points = on_sphere(1500)
     model = with_kernel(points, kernel)

@@ -77,7 +77,10 @@ def fill(
         neighbours: How many near places the prior ties each place to, or `"all"`; see `hvs`.
         forecast: Steps to add after the last.
         at: Other places for results: `"grid"`, `"spacing:0.1"`, a table's path or `(m, 2)` coordinates.
-        fixed: Parameters, by name, that are not to be fitted.
+        fixed: Parameters that are not to be fitted: `lengthscale`, `smoothness`, `persistence`, `innovation_variance`,
+            `initial_variance`, `level_variance`, `noise_variance`, `diffusion`, `velocity_y`, `velocity_x` or
+            `cell_means`. The noise variance is in the data's units, whatever the transform. Without `reuse`, fixing
+            any selects a model of one field, with no transform unless one is named.
         reuse: A saved model, or an earlier `posterior.nc` or `posterior.zarr`, to take the parameters from.
         error_variance: The variance of each value.
         seed: The same seed gives the same numbers.

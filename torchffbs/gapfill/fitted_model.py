@@ -43,7 +43,10 @@ class FittedModel:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Each number of the table but the covariates' coefficients, by name. Variances are on the model's scale."""
+        """Each number of the table but the covariates' coefficients, by name.
+
+        Variances are on the model's scale. So is that of the noise, which `fixed` takes in the data's units.
+        """
         model = self._estimate.model
         return {row.name: row.value for part in model.parts for row in part.rows()}
 
@@ -74,6 +77,8 @@ class FittedModel:
         self, data: xr.DataArray, mask: xr.DataArray | np.ndarray | str | None = None, **keys: Any
     ) -> StateSpaceProblem:
         """The model and the data as the library takes them, for `hvs`, `gibbs`, gradients and the rest.
+
+        Give `hvs` a `tolerance` to get the mean that `fill` gives; without one it is the paper's approximation.
 
         Args:
             data: A grid or station series, with NaN for gaps, and with the model's time step.

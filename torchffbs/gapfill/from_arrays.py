@@ -39,6 +39,11 @@ def open_source(
     require_array(data)
     if error_sd is not None and error_variance is not None:
         raise InputError("error_sd and error_variance say the same thing; pass only one of them.")
+    for name, errors in (("error_variance", error_variance), ("error_sd", error_sd)):
+        if errors is not None and not isinstance(errors, xr.DataArray):
+            raise InputError(
+                f"{name} is a {type(errors).__name__}; pass an xarray.DataArray, as xarray.full_like(data, 0.1)."
+            )
     options = ReadOptions(
         covariates=covariates if isinstance(covariates, str) else None,
         exposure=exposure if isinstance(exposure, str) else None,
@@ -99,17 +104,22 @@ class Extent:
 def fit_array(source: Source, job: Job, extent: Extent) -> Estimate:
     """Fit a model, and warn of what was left out or assumed."""
     if not extent.takes_tiles(source):
-        whole = fit_whole_array(source, job, extent)
-        _warn(whole.notes)
-        return whole.fit.estimate
+        return fit_whole_array(source, job, extent).fit.estimate
     with _client() as client:
         workers = Workers.of(client)
         tiled = fit_in_tiles(source, job, forecast=0, sizes=extent.sizes, workers=workers, folder=WorkFolder(None))
-    _warn(tiled.reading_notes)
+    _warn(tiled.reading_notes + tiled.fit.notes)
     return tiled.fit.estimate
 
 
 def fit_whole_array(source: Source, job: Job, extent: Extent) -> WholeFit:
+    """Fit an array that is held whole, and warn of what was left out or assumed."""
+    whole = _load_and_fit(source, job, extent)
+    _warn(whole.notes + whole.notes_on_outliers())
+    return whole
+
+
+def _load_and_fit(source: Source, job: Job, extent: Extent) -> WholeFit:
     """Load all of an array and fit it, with room left for the draws that the job asks for."""
     draws = job.settings.samples
     observations = load_whole(source, job.settings, at=extent.at, forecast=extent.forecast, kept_draws=draws)
@@ -120,7 +130,7 @@ def fit_whole_array(source: Source, job: Job, extent: Extent) -> WholeFit:
 def fill_array(source: Source, job: Job, extent: Extent) -> xr.Dataset:
     """Fit a model unless the job gives one, fill the gaps, and warn of what was left out or assumed."""
     if not extent.takes_tiles(source):
-        filled = fill_whole(fit_whole_array(source, job, extent), job)
+        filled = fill_whole(_load_and_fit(source, job, extent), job)
         _warn(filled.report.notes)
         return filled.to_dataset()
 

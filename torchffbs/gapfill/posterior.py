@@ -1,6 +1,7 @@
 """One block of data under one model: its mean, its variance and its draws, on the model's scale.
 
-A block is a whole record, a part that is validated, or one tile over one window. All take `condition`, and `predict`.
+A block is some steps of some places: a whole record, a part that is validated, or one tile over one window. Each is
+smoothed by `condition`, and `predict` then gives its calibrated variances.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from torchffbs.inference.crossed_variance import crossed_variance
 from torchffbs.inference.smoother import Posterior, hvs, smoothed
 from torchffbs.models.state_space import StateSpaceModel
 
-_FEWEST_SD_DRAWS = 96  # they give an sd to 7% even without the trees' own variances
+_FEWEST_SD_DRAWS = 96  # they give an sd to 7%, and `crossed_variance` does better with them
 MOST_SD_DRAWS = 1000
 _NUMBERS_FOR_THE_SD = 2e7  # a small block gets as many draws as hold so many numbers, which takes about a second
 _ALL_STEPS = slice(None)
@@ -98,7 +99,7 @@ class BlockPosterior:
     def variance(self, count: int, generator: torch.Generator) -> np.ndarray:
         """The `(T, n)` variance of the field, with the error of the model's mean, from so many draws."""
         if self.is_exact:
-            of_states = crossed_variance(self.states, count // 2, generator)  # on each of two trees
+            of_states = crossed_variance(self.states, count // 2, generator)  # on each of two hierarchies
         else:
             of_states = self.states.estimate_variance(count, generator)
         of_mean = self.data.mean.error_variance(count, generator)[self.steps]
@@ -122,7 +123,8 @@ class BlockPosterior:
     def errors_from(self, prior: SharedDraws) -> np.ndarray:
         """The `(s, T, n)` posterior errors that these draws of the prior lead to. It overwrites `prior.fields`.
 
-        Each is the smoother's mean for a problem whose start, forcing and data are the draws: see Algorithm 7.
+        Each is the smoother's mean for a problem whose start, forcing and data are the draws. `scalable_ffbs` says why;
+        it makes its own draws, whereas tiles must share theirs.
         """
         prior.fields[:, :, 0] = prior.fields.sum(axis=2)
         drive = torch.from_numpy(prior.fields).flatten(2)

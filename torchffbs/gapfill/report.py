@@ -16,7 +16,7 @@ from torchffbs.gapfill.settings import Settings
 _NAMED_OUTLIERS = 3
 
 
-class Outlier(NamedTuple):
+class NamedOutlier(NamedTuple):
     """A value that is left out, where it lies, and the posterior mean in its place."""
 
     value: float
@@ -30,7 +30,7 @@ def worst_outliers(errors: np.ndarray) -> np.ndarray:
     return np.argsort(-errors, kind="stable")[:_NAMED_OUTLIERS]
 
 
-def outlier_notes(count: int, worst: Sequence[Outlier], results: ResultLayout) -> list[str]:
+def outlier_notes(count: int, worst: Sequence[NamedOutlier], results: ResultLayout) -> list[str]:
     """A note on `count` outliers that names the `worst`, if there are any."""
     if not count:
         return []

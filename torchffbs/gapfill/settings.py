@@ -13,7 +13,7 @@ from torchffbs.geometry.lattice import find_lattice
 from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.operators import Neighbours, check_neighbours
 
-_TREE_SHARE = 0.6  # of `width`, for each of two crossed trees: together they take the memory of one whole tree
+_TREE_SHARE = 0.6  # of `width`, for each of the exact solver's two hierarchies, so that they take the memory of one
 _MANY_PLACES = 2000  # off a lattice; above it, products with the dense covariance are slow
 _LOOSE_TOLERANCE = 1e-3  # from here on, the error of the following neighbours is within the solver's own
 _NEIGHBOURS_BY_SMOOTHNESS = {0.5: 30, 1.5: 45, 2.5: 60}  # smoother kernels screen less

@@ -1,8 +1,9 @@
 """The gap filler on a record that is held whole: fit, smooth, measure the uncertainty, and draw.
 
 This is the way of a value. `files` reads it into `Observations`, and here it joins a `Record`. The fit puts it on the
-model's scale, as a site of the `WorkingData`. `condition` smooths those sites, and `predict` gives each entry a
-Gaussian. The family takes that back to the data's units, and the `Observations` put it on the input's coordinates.
+model's scale in the `WorkingData`, where a count or a censored value becomes a Gaussian pseudo-value, called a *site*.
+`condition` smooths these data, and `predict` gives each entry a Gaussian. The family takes that back to the data's
+units, and the `Observations` put it on the input's coordinates.
 """
 
 from collections.abc import Iterator
@@ -16,16 +17,14 @@ from torchffbs.files.loading.observations import Observations, problem_size
 from torchffbs.files.output.other_places import At
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
-from torchffbs.gapfill.fitting.families import candidate_families, count_family
+from torchffbs.gapfill.fitting.families import count_family
 from torchffbs.gapfill.fitting.fit import FITTING_STAGES, Job, RecordFit, fit_record
 from torchffbs.gapfill.fitting.regression import check_covariates
 from torchffbs.gapfill.fitting.scoring import Scored, score_where_known
 from torchffbs.gapfill.fitting.subsets import hold_out
 from torchffbs.gapfill.memory import JobSize, most_fields, plan_memory
-from torchffbs.gapfill.model.estimate import DataDescription
-from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, condition, predict
-from torchffbs.gapfill.report import Outlier, Report, outlier_notes, worst_outliers
+from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
 from torchffbs.gapfill.settings import Settings
 
 STAGES = (*FITTING_STAGES, "smoothing", "measuring the uncertainty")
@@ -58,6 +57,18 @@ class WholeFit:
     size: JobSize
     notes: list[str]
 
+    def notes_on_outliers(self, fitting: np.ndarray | None = None) -> list[str]:
+        """A note on any outliers. It sets them beside the `(T, n)` values `fitting`, or else their predictions."""
+        data = self.fit.data
+        if fitting is None:
+            fitting = self.fit.estimate.model.family.to_units(data.predicted, data.record.exposure)
+        entries = np.argwhere(data.outliers)[worst_outliers(data.errors[data.outliers])]
+        worst = [
+            NamedOutlier(value=data.record.values[step, column], fit=fitting[step, column], step=step, column=column)
+            for step, column in entries.tolist()
+        ]
+        return outlier_notes(int(data.outliers.sum()), worst, self.observations.results)
+
 
 @torch.no_grad()
 def fit_whole(source: Source, observations: Observations, job: Job, kept_draws: int = 0) -> WholeFit:
@@ -70,7 +81,6 @@ def fit_whole(source: Source, observations: Observations, job: Job, kept_draws: 
     check_covariates(record)
     if counts := count_family(job.specification, source):
         counts.check(complete, observations.locate)
-    families = candidate_families(job.specification, source, record.values)
 
     steps, places = record.values.shape
     size = JobSize(steps, places, kept_draws)
@@ -81,9 +91,8 @@ def fit_whole(source: Source, observations: Observations, job: Job, kept_draws: 
     if job.specification.earlier:  # it may have more fields than fit
         plan_memory(size, job.settings, len(job.specification.earlier.model.components))
 
-    description = DataDescription.from_source(source, observations.results, record)
-    fit = fit_record(record, families, description, job, most_fields=fields)
-    return WholeFit(observations, held_out, fit, size, notes)
+    fit = fit_record(record, source, observations.results, job, values=record.values, most_fields=fields)
+    return WholeFit(observations, held_out, fit, size, notes=notes + fit.notes)
 
 
 @dataclass(frozen=True)
@@ -138,11 +147,11 @@ def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
     data = whole.fit.data
     model = whole.fit.estimate.model
 
-    job.report("smoothing", "")
+    job.progress("smoothing", "")
     low_memory = plan_memory(whole.size, settings, len(model.components))
     posterior = condition(data, model, settings, low_memory=low_memory)
 
-    job.report("measuring the uncertainty", "")
+    job.progress("measuring the uncertainty", "")
     # The validation has a generator of its own, so the draws are the same whether the model was fitted or given.
     generator = torch.Generator(settings.device).manual_seed(settings.seed + 1)
     calibrated = predict(posterior, generator)
@@ -156,18 +165,17 @@ def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
         precision = model.family.evidence(Record.from_observations(observations)).precision
         holdout = score_where_known(model.family, calibrated.prediction, truth, precision)
 
-    outliers = int(data.outliers.sum())
     report = Report(
         estimate=whole.fit.estimate,
         settings=settings,
         is_spherical=observations.results.arrangement.places.spherical,
         noise_in_units=model.family.noise_in_units(data.record, calibrated.prediction),
-        outliers=outliers,
+        outliers=int(data.outliers.sum()),
         holdout=holdout.scores if holdout else {},
         method={"width": posterior.width, "sd_draws": calibrated.sd_draws},
         solver=posterior.solver_effort(),
         reading_notes=observations.notes,
-        notes=whole.notes + outlier_notes(outliers, _worst_outliers(data, mean), observations.results),
+        notes=whole.notes + whole.notes_on_outliers(mean),
     )
     return FilledRecord(
         mean=mean,
@@ -180,11 +188,3 @@ def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
         calibrated=calibrated,
         generator=generator,
     )
-
-
-def _worst_outliers(data: WorkingData, mean: np.ndarray) -> list[Outlier]:
-    entries = np.argwhere(data.outliers)[worst_outliers(data.errors[data.outliers])]
-    return [
-        Outlier(value=data.record.values[step, column], fit=mean[step, column], step=step, column=column)
-        for step, column in entries.tolist()
-    ]

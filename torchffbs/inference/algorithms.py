@@ -8,7 +8,10 @@ y_t = H_t x_t + v_t,                   v_t ~ N(0, R_t)                          
 ```
 
 `S` is the hierarchy's pattern, `HCF` the Cholesky factorization on it (Algorithm 4), and `L_{t|s}` the factor of the
-covariance of `x_t` given the data up to step `s`. All three algorithms differ from the paper's in these ways:
+covariance of `x_t` given the data up to step `s`. The paper's *Claim 1* says that adding a step's data to the
+forecast's precision gives a covariance whose factor lies on `S` again.
+
+All three algorithms differ from the paper's in these ways:
 
 - The model has a `forcing`, which is zero in the paper.
 - Each value observes one state (`lifting.py` sees to that). So the data lie on the states, and `H_t` and `R_t` enter
@@ -149,6 +152,8 @@ def hierarchical_vecchia_smoother(
 
 def scalable_ffbs(inputs: Inputs, draws: PriorDraws, smoother: Callable[[Inputs], Result]) -> Result:
     """Algorithm 7 (scalable FFBS): draws of the whole path `x_1` to `x_T`, given all the data.
+
+    A caret stands for the paper's hat, which marks what is simulated.
 
     The paper draws `x^_0`, `w^` and `v^`, simulates the path `x^` and the data `y^ = H x^ + v^` from them, smooths
     `y - y^`, and adds `x^`. Here the draws are added to the smoother's inputs, and nothing is simulated. That is the

@@ -322,7 +322,8 @@ def ffbs(
     """Draw whole paths given the data, by forward filtering and backward sampling (Algorithm 7).
 
     The arguments are those of `hvs`, and the `(num_samples, *batch, T, n)` draws are those of `hvs(...).sample(...)`.
-    This is quicker if the mean is not needed. A `generator` makes the draws repeatable.
+    This is quicker if the mean is not needed. A `generator` makes the draws repeatable. As in the paper, each draw is
+    made by smoothing simulated data; `inference.algorithms.scalable_ffbs` has the steps.
     """
     require_count(num_samples, "num_samples", 0)
     settings = SmootherSettings(tolerance, neighbours, max_iterations, low_memory)

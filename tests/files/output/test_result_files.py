@@ -152,6 +152,7 @@ def test_memory_limit_of_a_batch_job(tmp_path):
         require_memory(1e15, "lower width=")
 
 
+@pytest.mark.slow
 def test_figures_with_awkward_labels(stations, tmp_path):
     field = read(stations, at="grid:5")
     plot_posterior(tmp_path / "stations.png", field, numbered(field), numbered(field), numbered(field))

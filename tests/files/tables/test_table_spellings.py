@@ -110,7 +110,7 @@ def test_spellings_of_one_time(header, cells, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "cell", ["2020-07-21 10:30 IST", "21 July", "2020-07-21 25:00", "31 Feb 2020", "July", "2020-07-21 soon"]
+    "cell", ["2020-07-21 10:30 IST", "21 July", "2020-07-21 25:00", "31 Feb 2020", "July", "/  /", "2020-07-21 soon"]
 )
 def test_what_is_not_written_is_not_invented(cell, tmp_path):
     with refused("not a date"):

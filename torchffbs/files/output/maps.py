@@ -106,7 +106,7 @@ def _first_run(columns: list[int]) -> list[int]:
 
 
 def _colour_scale(arrays: list[np.ndarray], is_spread: bool, stretch: Stretch) -> ScalarMappable:
-    """Returns colours that cover nearly all values of some arrays. Those of standard deviations start at zero."""
+    """Returns colours that cover nearly all values of some arrays. For sds they start at zero, unless they are logs."""
     values = np.concatenate([array[np.isfinite(array)] for array in arrays])
     low, high = 0.0, 1.0
     if values.size:

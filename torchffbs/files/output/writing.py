@@ -28,7 +28,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # A spreadsheet runs a cell 
 
 
 @contextmanager
-def output_path(path: Path) -> Iterator[Path]:
+def output_path(path: Path, other_place: str = "change output_dir=") -> Iterator[Path]:
     """Yields a temporary path that replaces `path` once it is written whole.
 
     The folder is made if need be, and a failure to write is told in one line.
@@ -46,7 +46,7 @@ def output_path(path: Path) -> Iterator[Path]:
         with suppress(OSError):
             if shutil.disk_usage(path.parent).free < _FULL_DISK:
                 cause = "the disk is full"
-        raise InputError(f"{path} cannot be written ({cause}); free some space, or change output_dir=.") from error
+        raise InputError(f"{path} cannot be written ({cause}); free some space, or {other_place}.") from error
 
 
 def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -219,14 +219,14 @@ def _as_text(cell: str) -> str:
 def read_attributes(path: Path) -> dict[str, object]:
     """Returns the global attributes of an earlier result, as plain Python values."""
     if not Path(path).is_file() and not is_zarr_store(Path(path)):
-        raise InputError(f"There is no file {str(path)!r}; give the posterior.nc of an earlier run.")
+        raise InputError(f"There is no file {str(path)!r}; give a saved model, or an earlier posterior.nc.")
     try:
         attributes = _global_attributes(Path(path).absolute())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read ({first_line(error)}); give an earlier posterior.nc.") from error
     version = attributes.get(FORMAT_ATTRIBUTE)
     if version is None:
-        raise InputError(f"{path} was not written by torchffbs; give the posterior.nc of an earlier run.")
+        raise InputError(f"{path} was not written by torchffbs; give a saved model, or an earlier posterior.nc.")
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} has format version {version}, not 1 to {FORMAT_VERSION}; upgrade torchffbs.")
     return attributes

@@ -229,6 +229,8 @@ def _parse_day(text: str, order: str, order_is_given: bool) -> datetime.date | N
         if not re.fullmatch(rf"(\d|{MONTH_NAME}|[-/., '])+", text):
             return None
         parts = re.findall(r"\d+|[a-z]+", text)
+        if not any(part.isdigit() for part in parts):
+            return None
         if all(part.isdigit() for part in parts):
             return _from_numbers(parts, order)
         return _from_month_name(parts, year_is_said_first=order_is_given and order == "ymd")
@@ -258,8 +260,6 @@ def _from_month_name(parts: list[str], year_is_said_first: bool) -> datetime.dat
     (month_name,) = [part for part in parts if not part.isdigit()]
     month = str(MONTHS.index(month_name[:3]) + 1)
     starts_with_number = parts[0] != month_name
-    if not numbers:
-        return None
     if len(numbers) == 1:
         (year,) = numbers
         if starts_with_number and len(year) != 4:

@@ -5,8 +5,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
+import numpy as np
+
 from torchffbs.errors import InputError
+from torchffbs.files.output.results import ResultLayout
+from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.fitting.families import candidate_families
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.scoring import Scored
 from torchffbs.gapfill.fitting.selection import select_model
@@ -37,13 +42,13 @@ class Job:
         specification: What is decided about the model.
         settings: How to compute.
         with_standard_errors: Whether the estimate will be shown, and so needs them.
-        report: Is told of the progress.
+        progress: Is told of each stage as it starts.
     """
 
     specification: Specification
     settings: Settings
     with_standard_errors: bool = False
-    report: ProgressCallback = _silent
+    progress: ProgressCallback = _silent
 
 
 @dataclass(frozen=True)
@@ -54,32 +59,56 @@ class RecordFit:
         estimate: The calibrated model, and all else that is kept of the fit.
         data: The record under that model.
         validation: The values that were hidden to test it, with their predictions, if any were.
+        families: Those that the model's was chosen from.
+        notes: What to tell the user of the fit.
     """
 
     estimate: Estimate
     data: WorkingData[EstimatedMean]
     validation: Scored | None
+    families: Sequence[Family]
+    notes: list[str]
 
 
 def fit_record(
-    record: Record, families: Sequence[Family], description: DataDescription, job: Job, *, most_fields: int
+    record: Record, source: Source, results: ResultLayout, job: Job, *, values: np.ndarray, most_fields: int
 ) -> RecordFit:
-    """Choose a model of one of the `families`, with at most so many fields, and calibrate and score it."""
+    """Choose a model, and calibrate and score it.
+
+    Args:
+        record: The data to fit it to: all of a source's, or a sample.
+        source: Where they come from.
+        results: The layout of all the source's steps and places.
+        job: What is asked for.
+        values: Values of the source, with its least and its greatest, which a transform must suit.
+        most_fields: How many fields the model may have.
+    """
     specification = job.specification
-    if specification.is_final:
-        assert specification.earlier is not None
-        _require_alike(description, specification.earlier.data)
+    earlier = specification.earlier
+    description = DataDescription.from_source(source, results)
+    if earlier and (specification.is_final or earlier.data.step):  # a stored result records no step to compare
+        _require_alike(description, earlier.data)
+    families = candidate_families(specification, source, values)
 
     model, errors = _choose_model(record, families, job, most_fields)
-    job.report("validating", "")
+    job.progress("validating", "")
     data = prepare(record, model, with_errors=not specification.is_one_field)
     model, validation = _validate(data, model, job)
 
     scores = validation.scores if validation else {}
-    if specification.earlier and specification.is_final:
-        scores = dict(specification.earlier.validation)
-    estimate = Estimate(model, description, coefficients_of(data), validation=scores, standard_errors=errors)
-    return RecordFit(estimate, data, validation)
+    if earlier and specification.is_final:
+        scores = dict(earlier.validation)
+    stated = record.stated_variance
+    estimate = Estimate(
+        model=model,
+        data=description,
+        coefficients=coefficients_of(data),
+        validation=scores,
+        standard_errors=errors,
+        stated_error_factor=model.noise.noise_variance / model.family.noise_on_scale(stated) if stated else 1.0,
+    )
+    notes = _notes_on_reuse(estimate, earlier) if earlier else []
+    return RecordFit(estimate, data, validation, families=families, notes=notes)
 
 
 def _choose_model(
@@ -99,7 +128,7 @@ def _choose_model(
         specification,
         seed=job.settings.seed,
         most_fields=most_fields,
-        report=partial(job.report, "fitting"),
+        progress=partial(job.progress, "fitting"),
     )
     model = search.best.model
     return model, standard_errors(search.likelihood, model, search.free) if job.with_standard_errors else {}
@@ -117,6 +146,26 @@ def _validate(data: WorkingData, model: Model, job: Job) -> tuple[Model, Scored 
         calibration = calibrate(trial, model.family, with_roughness=not specification.is_one_field)
         model = replace(model, calibration=calibration)
     return model, trial.scored(model)
+
+
+def _notes_on_reuse(now: Estimate, earlier: Estimate) -> list[str]:
+    """Notes on the signs that an earlier model does not suit these data."""
+    notes = []
+    if now.data.units and earlier.data.units and now.data.units != earlier.data.units:
+        notes.append(
+            f"The model was fitted to data in {earlier.data.units}, and these are in {now.data.units}; "
+            "convert them if that is another unit."
+        )
+    before = earlier.model.family.attributes
+    after = now.model.family.attributes
+    if "transform_offset" in after and "transform_offset" not in before:
+        notes.append(
+            f"Some values lie at a bound, so the model's transform gets an offset of {after['transform_offset']:.3g}. "
+            "Its variances were fitted without one; fit anew for the right intervals."
+        )
+    if "lower_bound" in before and "lower_bound" not in after:
+        notes.append("Some values lie beyond the bounds that the model assumed, so those are dropped.")
+    return notes
 
 
 def _require_alike(data: DataDescription, fitted_to: DataDescription) -> None:

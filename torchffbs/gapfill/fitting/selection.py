@@ -88,7 +88,7 @@ def select_model(
     *,
     seed: int,
     most_fields: int,
-    report: Callable[[str], object],
+    progress: Callable[[str], object],
 ) -> Search:
     """Find the best family and the best model of it, with all parameters but those that validation sets.
 
@@ -98,7 +98,7 @@ def select_model(
         specification: What the user has decided.
         seed: Sets the groups.
         most_fields: How many fields the model may have.
-        report: Gets the name of each piece of work as it starts.
+        progress: Gets the name of each piece of work as it starts.
     """
     record = _patches(record)
     seen = families[0].evidence(record).is_seen
@@ -110,7 +110,7 @@ def select_model(
     # 1. Fit the main field alone on each family, and keep the family that predicts best.
     searches = []
     for family in families:
-        report(f"transform {family.transform}" if len(families) > 1 else "one field")
+        progress(f"transform {family.transform}" if len(families) > 1 else "one field")
         known = specification.known_parameters(family, record.stated_variance)
         start = first_model(record, family, known, has_time)
         free = _without(start.main.free_parameters(has_time), known)
@@ -121,7 +121,7 @@ def select_model(
 
     # 2. Add the parts that gain enough.
     for proposals in _proposals(search, has_time, specification.is_one_field):
-        search = _select_forward(search, proposals, most_fields, report)
+        search = _select_forward(search, proposals, most_fields, progress)
     if record.covariates or not search.data.evidence.is_exact.all():  # then the working data depend on the parameters
         search = _refitted(search, index)
 
@@ -202,7 +202,7 @@ def _proposals(search: Search, has_time: bool, is_one_field: bool) -> tuple[list
     for field in search.best.model.further:
         if field.suits(domain, has_time):
             start = partial(field_start, field)
-            proposal = Proposal(f"a {field.label}", start, field.free_parameters(has_time), adds_a_field=True)
+            proposal = Proposal(f"the {field.label}", start, field.free_parameters(has_time), adds_a_field=True)
             (first if field.is_tried_first else others).append(proposal)
     if domain.frame is not None:
         others.append(Proposal("anisotropy", lambda model: {}, [Direction()]))
@@ -215,7 +215,7 @@ def _smoother_start(model: Model) -> dict[str, float]:
 
 
 def _select_forward(
-    search: Search, proposals: list[Proposal], most_fields: int, report: Callable[[str], object]
+    search: Search, proposals: list[Proposal], most_fields: int, progress: Callable[[str], object]
 ) -> Search:
     """Take the proposal that gains most by the Schwarz criterion, and try again those others that gained too."""
     count = search.likelihood.count
@@ -225,7 +225,7 @@ def _select_forward(
         for proposal in proposals:
             if proposal.adds_a_field and not has_room:
                 continue
-            report(proposal.label)
+            progress(proposal.label)
             trial = search.with_proposal(proposal)
             parameters = sum(len(parameter.names) for parameter in proposal.free)
             price = max(parameters * math.log(count) / 2, _WORTHWHILE * count)

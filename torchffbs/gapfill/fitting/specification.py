@@ -63,10 +63,12 @@ class Specification:
         reuse: str | os.PathLike[str] | None = None,
     ) -> "Specification":
         """Check the user's keys, and read the file that `reuse` names. One of format 1 lends fixed parameters."""
+        if fixed and not hasattr(fixed, "items"):
+            raise InputError(f"fixed is a {type(fixed).__name__}; pass a dict of values, as {{'smoothness': 0.5}}.")
         parameters = checked_parameters(fixed or {})
         earlier = None
         if reuse is not None:
-            attributes = read_attributes(Path(reuse))
+            attributes = read_attributes(Path(reuse).expanduser())
             if has_whole_model(attributes):
                 earlier = estimate_from_attributes(attributes, reuse)
             else:
@@ -123,8 +125,9 @@ class Specification:
         if "noise_variance" in self.fixed:
             known["noise_variance"] = family.noise_on_scale(self.fixed["noise_variance"])
         elif self.earlier:
-            if stated_variance and self.earlier.data.stated_variance:  # precisions are relative to each record's own
-                known["noise_variance"] *= stated_variance / self.earlier.data.stated_variance
+            factor = self.earlier.stated_error_factor or (1.0 if self.is_final else None)
+            if stated_variance and factor:  # else `reuse` takes the noise of an earlier result, as it does the rest
+                known["noise_variance"] = factor * family.noise_on_scale(stated_variance)
         elif stated_variance is not None or not family.has_noise:
             known["noise_variance"] = family.noise_on_scale(stated_variance or 0.0)
         if self.outlier_limit is not None:

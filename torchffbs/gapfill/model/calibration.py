@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchffbs.gapfill.model.family import Prediction
-from torchffbs.gapfill.model.parameters import ModelPart, parameter
+from torchffbs.gapfill.model.parameters import ModelPart, Units, parameter
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,8 @@ class Calibration(ModelPart):
 
     label = "calibration"
 
-    roughness: float = parameter(0.0)
-    spread: float = parameter(1.0)
+    roughness: float = parameter(0.0, Units.POWER_OF_LOCAL_ERROR)
+    spread: float = parameter(1.0, Units.FACTOR_ON_SD)
 
     def apply(self, prediction: Prediction, local_roughness: np.ndarray, with_noise: bool) -> Prediction:
         """The calibrated prediction. `with_noise` says whether the noise too follows the local roughness."""

@@ -50,11 +50,10 @@ class Component(ModelPart, ABC):
     """One field of the sum: `x_t = persistence * x_{t-1} + w_t`, where `x_0` and `w_t` share a spatial correlation.
 
     Three procedures need that correlation, each in its own form: the fit takes `correlation`, the solver `kernel`, and
-    the draws in tiles `spectrum`. All three are Matérn here. A field with another correlation overrides all three.
+    the draws in tiles `spectrum`. They must agree, which a test checks for every listed field.
     """
 
     lengthscale: float = parameter(1.0, Units.DISTANCE)
-    smoothness: float = parameter(0.5)
     persistence: float = parameter(0.0, Units.SHARE_A_STEP)
 
     @abstractmethod
@@ -65,17 +64,17 @@ class Component(ModelPart, ABC):
     def free_parameters(self, has_time: bool) -> list[FreeParameter]:
         """The parameters that the fit searches for. `has_time` is false if only one step has data."""
 
+    @abstractmethod
     def correlation(self, pairs: ValuePairs) -> Tensor:
         """The spatial correlation of each pair of values. The caller does not change it in place."""
-        return pairs.matern(self.lengthscale, self.smoothness)
 
+    @abstractmethod
     def kernel(self, variance: float, metric: np.ndarray | None) -> Kernel:
         """The spatial covariance with this variance, as a kernel of the library. `metric` holds the anisotropy."""
-        return Matern(variance, self.lengthscale, self.smoothness, metric=metric)
 
+    @abstractmethod
     def spectrum(self, resolution: Resolution, rng: np.random.Generator) -> Spectrum:
         """Random waves whose sum has the spatial correlation on average."""
-        return matern_spectrum(self.lengthscale, self.smoothness, resolution, rng)
 
     @property
     def is_present(self) -> bool:
@@ -118,3 +117,19 @@ class Component(ModelPart, ABC):
             initial_covariance=with_level(float(variance), float(level_variance)),
             innovation_covariance=with_level(variances.innovation, variances.level),
         )
+
+
+@dataclass(frozen=True)
+class MaternComponent(Component):
+    """A field whose spatial correlation is Matérn, with a `smoothness` of 0.5, 1.5 or 2.5."""
+
+    smoothness: float = parameter(0.5)
+
+    def correlation(self, pairs: ValuePairs) -> Tensor:
+        return pairs.matern(self.lengthscale, self.smoothness)
+
+    def kernel(self, variance: float, metric: np.ndarray | None) -> Kernel:
+        return Matern(variance, self.lengthscale, self.smoothness, metric=metric)
+
+    def spectrum(self, resolution: Resolution, rng: np.random.Generator) -> Spectrum:
+        return matern_spectrum(self.lengthscale, self.smoothness, resolution, rng)

@@ -1,7 +1,13 @@
 """The fields that the model may sum.
 
-To add one, derive a class from `FurtherField`, and list it in `FURTHER_FIELDS` at the end of this file. The fit then
-tries it, and the solver, the tiles, the printed table and the stored files all take it up.
+To add one, write a class like `SlowField`, and list it in `FURTHER_FIELDS` at the end of this file. The fit then tries
+it, and the solver, the tiles, the printed table and the stored files all take it up. The class:
+
+- is a frozen dataclass that derives from `FurtherField`, with a `label`, a `prefix` of its own and `starting_values`;
+- also derives from `MaternComponent`, or else gives its own `correlation`, `kernel` and `spectrum`;
+- declares any further parameter by `parameter`, as `LocalField` does, and adds its full name to `free_parameters`.
+
+Results with the new field need a new `FORMAT_VERSION`, since earlier releases would read them without it.
 """
 
 from abc import abstractmethod
@@ -12,7 +18,7 @@ import numpy as np
 from torch import Tensor
 
 from torchffbs.gapfill.data.domain import Domain
-from torchffbs.gapfill.model.component import Component, Variances, accumulated_variance
+from torchffbs.gapfill.model.component import Component, MaternComponent, Variances, accumulated_variance
 from torchffbs.gapfill.model.free_parameters import FreeParameter, Lengthscale, Share, Variance
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.parameters import Units, parameter
@@ -29,7 +35,7 @@ _POINT = 1e-9  # a range, over the local field's own, within which there are no 
 
 
 @dataclass(frozen=True)
-class MainField(Component):
+class MainField(MaternComponent):
     """The field that every model has. It may start away from its steady state, and its whole level may shift."""
 
     label = "main field"
@@ -42,7 +48,7 @@ class MainField(Component):
         return Variances(self.initial_variance, self.innovation_variance, self.level_variance)
 
     def free_parameters(self, has_time: bool) -> list[FreeParameter]:
-        """The field's own, and the noise's variance, which is always fitted with them."""
+        """The first search's parameters: the field's own, and the variance of the `Noise`, which it trades off with."""
         free: list[FreeParameter] = [
             Lengthscale("lengthscale"),
             Variance("innovation_variance"),
@@ -76,8 +82,6 @@ class FitSoFar(NamedTuple):
 class FurtherField(Component):
     """A field in its steady state, which the fit adds if the data call for it. With a `variance` of 0 it is absent.
 
-    A subclass sets `label` and `prefix`, and gives `starting_values`.
-
     Attributes:
         is_tried_first: Whether the fit decides on this field before it tries any other change.
     """
@@ -105,7 +109,7 @@ class FurtherField(Component):
 
 
 @dataclass(frozen=True)
-class SlowField(FurtherField):
+class SlowField(FurtherField, MaternComponent):
     """Large, smooth features that outlast the main field's small ones."""
 
     label = "slow field"
@@ -143,8 +147,11 @@ class SlowField(FurtherField):
 
 
 @dataclass(frozen=True)
-class LocalField(FurtherField):
-    """A lasting offset of each station. The share `nugget` of its variance is the station's own, the rest regional."""
+class LocalField(FurtherField, MaternComponent):
+    """A field for stations, of whose variance the share `nugget` is each station's own, and the rest regional.
+
+    It starts out as a lasting offset of each station, but the fit may give it any persistence.
+    """
 
     label = "local field"
     prefix = "local_"

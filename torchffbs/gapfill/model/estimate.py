@@ -7,7 +7,6 @@ from typing import NamedTuple
 from torchffbs.files.output.labels import distance_units
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
-from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.working_data import WorkingData
 
@@ -25,7 +24,6 @@ class DataDescription:
         distance_units: The units of the locations.
         step: The model's step in words, such as `6 hours`. It is empty for a single step.
         exposure: The name of the exposure of counts, if they had one.
-        stated_variance: The variance of a value of precision one, if the input stated its errors.
         reading: Those of `READING_KEYS` that were given.
     """
 
@@ -34,12 +32,11 @@ class DataDescription:
     distance_units: str = ""
     step: str = ""
     exposure: str = ""
-    stated_variance: float | None = None
     reading: Mapping[str, str | float] = field(default_factory=dict)
 
     @classmethod
-    def from_source(cls, source: Source, results: ResultLayout, record: Record) -> "DataDescription":
-        """Describe a source, given the layout of its results and the whole or a sample of its record."""
+    def from_source(cls, source: Source, results: ResultLayout) -> "DataDescription":
+        """Describe a source, given the layout of its results."""
         reading = {name: getattr(source.options, name) for name in READING_KEYS}
         return cls(
             variable=str(source.data.name),
@@ -47,7 +44,6 @@ class DataDescription:
             distance_units=distance_units(results),
             step=results.arrangement.timeline.describe_step(),
             exposure="" if source.exposure is None else source.exposure_name,
-            stated_variance=record.stated_variance,
             reading={name: _plain(value) for name, value in reading.items() if value is not None},
         )
 
@@ -80,6 +76,8 @@ class Estimate:
         coefficients: Those of the covariates in those data, by name.
         validation: The scores on gaps that were made in those data, by name. It is empty if none were made.
         standard_errors: Those of the parameters that were searched for, by name, if they were computed.
+        stated_error_factor: The noise variance over the one that data state. It is 1, unless the noise was fixed
+            beside stated errors. A stored result does not record it.
     """
 
     model: Model
@@ -87,3 +85,4 @@ class Estimate:
     coefficients: Mapping[str, Coefficient] = field(default_factory=dict)
     validation: Mapping[str, float] = field(default_factory=dict)
     standard_errors: Mapping[str, float] = field(default_factory=dict)
+    stated_error_factor: float | None = None

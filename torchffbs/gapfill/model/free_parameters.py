@@ -54,7 +54,7 @@ class FreeParameter(ABC):
 
 
 @dataclass(frozen=True)
-class _Single(FreeParameter):
+class SingleParameter(FreeParameter):
     """One parameter, with an axis of its own."""
 
     name: str
@@ -65,8 +65,8 @@ class _Single(FreeParameter):
 
 
 @dataclass(frozen=True)
-class _Logarithmic(_Single):
-    """A positive parameter, which is searched by its logarithm."""
+class Logarithmic(SingleParameter):
+    """A positive parameter, which is searched by its logarithm. A new kind gives its `limits`."""
 
     @abstractmethod
     def limits(self, sizes: DataSizes) -> tuple[float, float]:
@@ -82,7 +82,7 @@ class _Logarithmic(_Single):
 
 
 @dataclass(frozen=True)
-class Variance(_Logarithmic):
+class Variance(Logarithmic):
     """A variance on the model's scale."""
 
     def limits(self, sizes: DataSizes) -> tuple[float, float]:
@@ -90,7 +90,7 @@ class Variance(_Logarithmic):
 
 
 @dataclass(frozen=True)
-class Lengthscale(_Logarithmic):
+class Lengthscale(Logarithmic):
     """The range of a field's correlation.
 
     Attributes:
@@ -104,7 +104,7 @@ class Lengthscale(_Logarithmic):
 
 
 @dataclass(frozen=True)
-class Share(_Single):
+class Share(SingleParameter):
     """A number between 0 and 1, such as a persistence, which is searched by its log-odds."""
 
     def encode(self, values: Mapping[str, float], sizes: DataSizes) -> list[Coordinate]:
@@ -117,7 +117,7 @@ class Share(_Single):
 
 
 @dataclass(frozen=True)
-class Velocity(_Single):
+class Velocity(SingleParameter):
     """A speed along one `axis` of the grid, which is searched in cells a step."""
 
     axis: int

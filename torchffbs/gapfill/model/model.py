@@ -36,7 +36,7 @@ class Noise(ModelPart):
     label = "noise"
 
     noise_variance: float = parameter(0.0, Units.VARIANCE)
-    outlier_limit: float = parameter(0.0)
+    outlier_limit: float = parameter(0.0, Units.USUAL_ERRORS)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,8 @@ class Model:
         terms = [component.state_space_terms(metric, elapsed) for component in self.components]
         loadings = np.eye(len(terms))  # the states are these rows times the components
         loadings[0] = 1
-        persistence = loadings * [term.persistence for term in terms] @ np.linalg.inv(loadings)
+        of_components = np.array([term.persistence for term in terms])
+        persistence = (loadings * of_components) @ np.linalg.inv(loadings)  # A diag(persistence) A^-1
         return StateSpaceModel(
             domain.locations,
             evolution=_evolution(persistence, self.transport, domain),

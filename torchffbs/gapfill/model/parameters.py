@@ -21,6 +21,9 @@ class Units(Enum):
     DIFFUSIVITY = auto()
     SHARE_A_STEP = auto()
     DEGREES = auto()
+    FACTOR_ON_SD = auto()
+    POWER_OF_LOCAL_ERROR = auto()
+    USUAL_ERRORS = auto()
 
 
 def parameter(default: float, units: Units = Units.NONE) -> Any:

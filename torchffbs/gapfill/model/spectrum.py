@@ -26,7 +26,13 @@ class Resolution(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """`(m,)` wavenumbers, in radians for a unit of distance, and the share of the variance that each wave has."""
+    """A random sample of a correlation's spectrum. About a thousand waves make a draw look Gaussian.
+
+    Attributes:
+        wavenumbers: `(m,)`: the length of each wave's vector, in radians for a unit of distance. The sampler gives
+            each a random direction.
+        shares: `(m,)`: the share of the variance that each wave has. They sum to one.
+    """
 
     wavenumbers: np.ndarray
     shares: np.ndarray

@@ -63,6 +63,8 @@ def saved_attributes(estimate: Estimate) -> dict[str, object]:
         **estimate_attributes(estimate),
         **{name + _STANDARD_ERROR: error for name, error in estimate.standard_errors.items()},
         _SAVED_MODEL: json.dumps(description),
+        "fields": ", ".join(component.label for component in estimate.model.components),
+        "stated_error_factor": estimate.stated_error_factor,
         FORMAT_ATTRIBUTE: FORMAT_VERSION,
     }
 
@@ -74,7 +76,7 @@ def write_estimate(estimate: Estimate, path: str | os.PathLike[str]) -> None:
         raise InputError(f"{target} is a folder; give the name of a file, such as model.nc.")
     if _holds_other_data(target):
         raise InputError(f"{target} exists, and is no saved model; delete it first, or choose another name.")
-    with output_path(target) as temporary:
+    with output_path(target, other_place="choose another folder") as temporary:
         xr.Dataset(attrs=storable(saved_attributes(estimate))).to_netcdf(temporary, engine="netcdf4")
 
 
@@ -95,6 +97,10 @@ def has_whole_model(attributes: Mapping[str, object]) -> bool:
 
 def estimate_from_attributes(attributes: Mapping[str, Any], path: str | os.PathLike[str]) -> Estimate:
     """The estimate that the attributes of the file at `path` hold, in any format."""
+    known = [part.label for part in Model(Transform()).parts]
+    for label in str(attributes.get("fields", known[0])).split(", "):
+        if label not in known:
+            raise InputError(f"{os.fspath(path)} has a field that this release lacks ({label}); upgrade torchffbs.")
     try:
         description = _description(attributes)
         covariates = description.pop("covariates")
@@ -112,6 +118,7 @@ def estimate_from_attributes(attributes: Mapping[str, Any], path: str | os.PathL
                 for name, error in attributes.items()
                 if name.endswith(_STANDARD_ERROR)
             },
+            stated_error_factor=attributes.get("stated_error_factor"),
         )
     except KeyError as error:
         raise InputError(

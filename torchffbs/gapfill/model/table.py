@@ -30,7 +30,7 @@ def table(estimate: Estimate) -> str:
             lines.append(_Line(part.label, row.name, _number(row.value), error_text, units[row.units]))
     for name, coefficient in estimate.coefficients.items():
         error_text = _number(coefficient.standard_error, digits=2)
-        per_unit = f"{_scale_units(estimate)} per unit"
+        per_unit = f"{_scale_units(estimate)} for one of {name}"
         lines.append(_Line("covariate", name, _number(coefficient.estimate), error_text, per_unit))
     return "\n".join([_title(estimate), *_aligned(lines)])
 
@@ -66,6 +66,9 @@ def _units_in_words(estimate: Estimate) -> dict[Units, str]:
         Units.SPEED: f"{distance} a step",
         Units.DIFFUSIVITY: f"{_squared(distance)} a step",
         Units.SHARE_A_STEP: "share left after a step",
+        Units.FACTOR_ON_SD: "factor on every sd",
+        Units.POWER_OF_LOCAL_ERROR: "power of the local error, on variances",
+        Units.USUAL_ERRORS: "times the usual error",
         Units.DEGREES: "degrees from east toward north",
     }
 

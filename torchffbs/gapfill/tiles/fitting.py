@@ -17,12 +17,12 @@ from torchffbs.files.notes import counted
 from torchffbs.files.source import Source
 from torchffbs.files.values.validity import screen_values
 from torchffbs.gapfill.data.domain import Domain
-from torchffbs.gapfill.fitting.families import candidate_families, count_family
+from torchffbs.gapfill.fitting.families import count_family
 from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_record
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.regression import check_covariates
 from torchffbs.gapfill.model.components import FURTHER_FIELDS
-from torchffbs.gapfill.model.estimate import DataDescription, coefficients_of
+from torchffbs.gapfill.model.estimate import coefficients_of
 from torchffbs.gapfill.model.mean import EstimatedMean
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.stored import model_attributes
@@ -83,25 +83,25 @@ def fit_in_tiles(
     source: Source, job: Job, *, forecast: int, sizes: TileSizes, workers: Workers, folder: WorkFolder
 ) -> TiledFit:
     """Survey a record, and fit a model to samples of it. A `folder` with an unfinished run gives that run's model."""
-    job.report("reading", "")
+    job.progress("reading", "")
     record, survey = _open_and_survey(source, job, forecast, workers)
     folder.begin(_identity(job, sizes, record, survey))
     if folder.path and not workers.all_see(folder.path):
         raise InputError(f"A worker cannot see {folder.path.parent}; give an output_dir= on a disk that all share.")
 
-    job.report("fitting", "reading samples")
+    job.progress("fitting", "reading samples")
     samples = read_samples(record, survey)
     require_varying(samples.sketch.covariates)
     check_covariates(samples.sketch)
-    families = candidate_families(job.specification, source, values_with_extremes(samples.sketch, survey))
-    description = DataDescription.from_source(source, record.outline.results, samples.patches)
-    fit = fit_record(samples.patches, families, description, job, most_fields=1 + len(FURTHER_FIELDS))
+    values = values_with_extremes(samples.sketch, survey)
+    all_fields = 1 + len(FURTHER_FIELDS)
+    fit = fit_record(samples.patches, source, record.outline.results, job, values=values, most_fields=all_fields)
 
     # On another machine, rounding could lead the search elsewhere than for the pieces that are already solved.
     model = fit.estimate.model
     kept = folder.kept("model", lambda: {**model.parameters, "transform": model.family.transform})
     transform = kept.pop("transform").item()
-    family = next(family for family in families if family.transform == transform)
+    family = next(family for family in fit.families if family.transform == transform)
     model = Model(family).with_parameters({name: float(value) for name, value in kept.items()})
 
     sketch = fit.data if samples.sketch is samples.patches else prepare(samples.sketch, model)

@@ -84,15 +84,15 @@ def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkF
     model = tiled.fit.estimate.model
     shared = PartModel(record.reader, model, usual_error=tiled.fit.data.usual_error)
 
-    job.report("settling the mean", "")
+    job.progress("settling the mean", "")
     mean = _settle_mean(tiled, shared, settings, folder)
     tiling = _cut(tiled, settings, sizes, folder)
     resumed = folder.solved_pieces
     _check_disk(record, tiling, settings, folder)
-    job.report("settling the mean", "and the outliers")
+    job.progress("settling the mean", "and the outliers")
     outliers = Outliers(**folder.kept("outliers", lambda: find_outliers(record, shared, mean)._asdict()))
 
-    job.report("solving", "")
+    job.progress("solving", "")
     method = PieceMethod(
         reader=record.reader,
         model=model,
@@ -110,7 +110,7 @@ def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkF
     reports: list[PieceReport] = []
     for report in record.workers.in_order(future_reports()):
         reports.append(report)
-        job.report("solving", f"({len(reports):,} of {tiling.piece_count:,} done)")
+        job.progress("solving", f"({len(reports):,} of {tiling.piece_count:,} done)")
     _warn_of_short_solves(reports, settings)
     return SolvedPieces(tiled, tiling, outliers, pieces=pieces, reports=reports, resumed=resumed)
 

@@ -1,6 +1,6 @@
 """Reading a large record in parts, each as the same part of the whole would be.
 
-Passes over the whole record go by *blocks*, whose size depends on the record alone. So the tiles have no bearing on
+Passes over the whole record go by blocks whose size depends on the record alone. So the tiles have no bearing on
 what those passes find.
 """
 

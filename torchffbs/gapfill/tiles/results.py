@@ -16,7 +16,7 @@ from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.output.store import Chunk, Store, chunks_of, kinds_of_results
 from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.fitting.scoring import pooled_scores
-from torchffbs.gapfill.report import Outlier, Report, outlier_notes, worst_outliers
+from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.blending import BlendedChunk, BlendMethod, Excerpt, blend
 from torchffbs.gapfill.tiles.job import SolvedPieces
@@ -74,7 +74,7 @@ class TiledResults:
 
 def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> TiledResults:
     """Blend the pieces of a record, into a store at `store_path` or, without one, in the workers' memory."""
-    job.report("blending and writing", "")
+    job.progress("blending and writing", "")
     settings = job.settings
     record = solved.tiled.record
     layout = record.outline.results
@@ -190,9 +190,11 @@ def _insert(part: Excerpt, into: Excerpt) -> None:
         into.arrays[name][where] = array
 
 
-def _outlier(excerpt: Excerpt, step: int, column: int) -> Outlier:
+def _outlier(excerpt: Excerpt, step: int, column: int) -> NamedOutlier:
     entry = (np.searchsorted(excerpt.where.steps, step), np.searchsorted(excerpt.where.columns, column))
-    return Outlier(value=excerpt.arrays["data"][entry], fit=excerpt.arrays["mean"][entry], step=step, column=column)
+    return NamedOutlier(
+        value=excerpt.arrays["data"][entry], fit=excerpt.arrays["mean"][entry], step=step, column=column
+    )
 
 
 def _describe_tiling(solved: SolvedPieces, blended: list[BlendedChunk]) -> dict[str, float]:
@@ -218,13 +220,13 @@ def _report(
     blended: list[BlendedChunk],
     *,
     tiling: dict[str, float],
-    worst: list[Outlier],
+    worst: list[NamedOutlier],
 ) -> Report:
     """The report of the whole record, from those of its pieces and chunks."""
     pieces = solved.reports
     layout = solved.tiled.record.outline.results
     outliers = len(solved.outliers.steps)
-    notes = outlier_notes(outliers, worst, layout)
+    notes = solved.tiled.fit.notes + outlier_notes(outliers, worst, layout)
     if tiling["rms_disagreement"] > _MUCH_DISAGREEMENT:
         notes.append("Neighbours disagree much where they overlap; a larger tile= or window= leaves fewer edges.")
 
