@@ -38,9 +38,9 @@ def dense_standard_errors(index):
     return {free.name: SUM[free.name] * variance**0.5 for free, variance in zip(FREE, variances, strict=True)}
 
 
-@pytest.mark.parametrize(("groups", "tolerance"), [(1, 0.001), (20, 0.01), (70, 0.12)])
+@pytest.mark.parametrize(("groups", "tolerance"), [(1, 0.001), (20, 0.01), (70, 0.12), (400, 0.15)])
 def test_overlapping_groups_give_the_dense_sandwich(groups, tolerance):
-    """Up to 25 groups, all pairs are summed. Of 70, an eighth are sampled."""
+    """Up to 25 groups, all pairs are summed. Of 70, an eighth are sampled, and of 400 the groups too."""
     model = model_of(SUM)
     data = prepare(record_of(gappy_field(SHAPE, STEPS).data), model)
     index = scattered_groups(data.record.domain, data.record.has_value, 30, groups, np.random.default_rng(0))

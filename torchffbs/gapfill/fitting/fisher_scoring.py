@@ -67,12 +67,13 @@ def maximise(likelihood: CompositeLikelihood, start: Model, free: Sequence[FreeP
             step = scipy.optimize.lsq_linear(root, target, bounds=region, method="bvls").x
             trial = space.decode(point + step, model)
             trial_covariance = groups.covariance(trial)
-            gain = groups.log_density(trial_covariance) + beyond_the_groups(point + step, trial) - height
+            whitened = groups.whiten(trial_covariance)
+            gain = whitened.log_density + beyond_the_groups(point + step, trial) - height
             if gain > 0:
                 point = point + step
                 model = trial
                 covariance = trial_covariance
-                solved = groups.propagate(covariance, model.family, _SWEEPS)
+                solved = groups.propagate(covariance, model.family, _SWEEPS, whitened)
                 radius = min(2 * radius, _LARGEST_RADIUS)
                 is_done = gain < _SMALL_GAIN * likelihood.uses
                 break

@@ -44,8 +44,8 @@ class SolvedGroups(NamedTuple):
     log_density: float
 
 
-class _Whitened(NamedTuple):
-    """The Cholesky factors of the sites' covariances, the departures solved by them, and their log-density."""
+class WhitenedGroups(NamedTuple):
+    """The Cholesky factors of the sites' covariances, the departures solved by them, and the log-density."""
 
     root: Tensor
     departures: Tensor
@@ -94,10 +94,21 @@ class Groups:
         """True for the values whose sites are approximations."""
         return self.is_used & ~self.evidence.is_exact
 
-    def entries(self, chosen: np.ndarray | tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def entries(self, chosen: np.ndarray | slice | tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The steps and the columns, in the record, of some of these values."""
         steps, columns = self.where
         return steps[chosen], columns[chosen]
+
+    def first(self, count: int) -> "Groups":
+        """The first few groups."""
+        steps, columns = self.entries(np.s_[:count])
+        return Groups(
+            where=(steps, columns),
+            evidence=self.evidence.at(np.s_[:count]),
+            mean=self.mean[:count],
+            sites=Sites(self.sites.value[:count], self.sites.variance[:count]),
+            pairs=ValuePairs.between(self.pairs.domain, steps, columns),
+        )
 
     def covariance(self, model: Model) -> Tensor:
         """The `(G, m, m)` covariance of the fields plus the noise."""
@@ -106,7 +117,8 @@ class Groups:
         _diagonal(covariance).mul_(1 + _JITTER).add_(noise)
         return covariance
 
-    def _whiten(self, covariance: Tensor) -> _Whitened:
+    def whiten(self, covariance: Tensor) -> WhitenedGroups:
+        """Factor the covariance of the sites as they are."""
         is_used = torch.from_numpy(self.is_used)
         of_sites = covariance.clone()
         _diagonal(of_sites).add_(torch.from_numpy(self.sites.variance))
@@ -114,15 +126,11 @@ class Groups:
         departures = torch.from_numpy(self.sites.value - self.mean).mul_(is_used)
         white = torch.linalg.solve_triangular(root, departures[..., None], upper=False)
         log_density = -float(white.square().sum() / 2 + _diagonal(root)[is_used].log().sum())
-        return _Whitened(root, white, -np.inf if failed.any() else log_density)
+        return WhitenedGroups(root, white, -np.inf if failed.any() else log_density)
 
-    def log_density(self, covariance: Tensor) -> float:
-        """The log-density of the sites as they are, less a constant."""
-        return self._whiten(covariance).log_density
-
-    def solve(self, covariance: Tensor) -> SolvedGroups:
-        """Invert the covariance of the sites as they are."""
-        root, white, log_density = self._whiten(covariance)
+    def solve(self, covariance: Tensor, whitened: WhitenedGroups | None = None) -> SolvedGroups:
+        """Invert the covariance of the sites as they are. A caller that has `whitened` it already passes that."""
+        root, white, log_density = whitened or self.whiten(covariance)
         identity = torch.eye(root.shape[1], dtype=root.dtype).expand_as(root)
         inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
         return SolvedGroups(
@@ -146,9 +154,11 @@ class Groups:
         variance = (_diagonal(covariance) - explained).numpy()
         return Gaussians(np.where(self.is_used, cavity.mean, mean), np.where(self.is_used, cavity.variance, variance))
 
-    def propagate(self, covariance: Tensor, family: Family, sweeps: int) -> SolvedGroups:
-        """Improve the sites of the values that are not exact by so many sweeps, and solve."""
-        solved = self.solve(covariance)
+    def propagate(
+        self, covariance: Tensor, family: Family, sweeps: int, whitened: WhitenedGroups | None = None
+    ) -> SolvedGroups:
+        """Improve the sites of the values that are not exact by so many sweeps, and solve; see `solve`."""
+        solved = self.solve(covariance, whitened)
         inexact = self.is_inexact
         if not inexact.any():
             return solved

@@ -125,6 +125,8 @@ def select_model(
     if record.covariates or not search.data.evidence.is_exact.all():  # then the working data depend on the parameters
         search = _refitted(search, index)
 
+    search.likelihood.groups.pairs.forget()
+
     # 3. Add a trend. It comes last: it also absorbs large passing features, which a fit after it would understate.
     if specification.is_one_field or len(record.domain.locations) < _TREND_PLACES:
         return search
@@ -156,6 +158,7 @@ def _search(
 def _refitted(search: Search, index: np.ndarray) -> Search:
     """Find the sites, the mean and the outliers again under the best model, and maximise from it."""
     model = search.best.model
+    search.likelihood.groups.pairs.forget()
     data = prepare(search.data.record, model, start=search.data.warm_start(), rounds=2)
     return _search(data, model, index, search.known, search.free)
 

@@ -6,6 +6,7 @@ score is `r' W r / 2` less its mean, where `W = C^-1 dC C^-1`. So the scores of 
 cross-covariance `K`, have the covariance `trace(W_1 K W_2 K') / 2`.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from torchffbs.gapfill.model.free_parameters import FreeParameter
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.pairs import ValuePairs
 
-_SAMPLED_PAIRS = 300  # of groups, which stand for all pairs; they give a standard error to about a tenth
+# So many groups, and so many pairs of them, stand for all. They give a standard error to about a tenth.
+_SAMPLED_GROUPS = 150
+_SAMPLED_PAIRS = 300
 _PAIRS_AT_ONCE = 50  # whose products stay in the cache
 
 
@@ -57,7 +60,7 @@ def standard_errors(likelihood: CompositeLikelihood, model: Model, free: Sequenc
 
 def _sandwich(likelihood: CompositeLikelihood, space: SearchSpace, model: Model, neighbours: list[Model]) -> np.ndarray:
     """The covariance of the estimate's coordinates. `neighbours` are the models a small step along each axis."""
-    groups = likelihood.groups
+    groups = likelihood.groups.first(_SAMPLED_GROUPS)  # which are as random as any
     covariance = groups.covariance(model)
     is_used = torch.from_numpy(groups.is_used)
     inverse = groups.solve(covariance).inverse * (is_used[:, :, None] & is_used[:, None])
@@ -69,7 +72,11 @@ def _sandwich(likelihood: CompositeLikelihood, space: SearchSpace, model: Model,
         torch.matmul(inverse @ derivative, inverse, out=score_matrices[axis])
         row = (score_matrices[: axis + 1].flatten(1) @ derivative.flatten()).numpy() / 2
         information[axis, : axis + 1] = information[: axis + 1, axis] = row
-    score_variance = information + _between_groups(groups, model, score_matrices)
+    sampled = len(groups.mean)
+    count = len(likelihood.groups.mean)
+    information *= count / sampled
+    pairs_for_each_sampled = math.comb(count, 2) / max(1, math.comb(sampled, 2))
+    score_variance = information + pairs_for_each_sampled * _between_groups(groups, model, score_matrices)
 
     # The prior and the repeats count as often as a value does, and so does their error.
     further = likelihood.prior_precision * np.eye(len(neighbours))

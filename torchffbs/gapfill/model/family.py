@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
         """Where there is a value that says anything. A count of no exposure does not."""
         return ~np.isnan(self.value)
 
-    def at(self, where: np.ndarray | tuple[np.ndarray, ...]) -> "Evidence":
+    def at(self, where: np.ndarray | slice | tuple[np.ndarray, ...]) -> "Evidence":
         """The evidence of some entries."""
         return Evidence._make(array[where] for array in self)
 

@@ -99,7 +99,7 @@ class Model:
         """The `(G, m, m)` covariance of the sum of the fields, without noise, as a new tensor."""
         pairs = pairs.under(self.anisotropy, self.transport)
         first, *others = (pairs.cached(each, functools.partial(each.covariance, pairs)) for each in self.components)
-        total = first.clone()
+        total = first + others.pop(0) if others else first.clone()
         for covariance in others:
             total += covariance
         return total

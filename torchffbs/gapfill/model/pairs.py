@@ -64,6 +64,10 @@ class ValuePairs:
         """What `make` gives for these distances. It is made again only if it has not been used for a while."""
         return self._recall((name, self.anisotropy, self.transport), make)
 
+    def forget(self) -> None:
+        """Free the cache's memory."""
+        self._cache.clear()
+
     def _recall(self, key: Hashable, make: Callable[[], Tensor]) -> Tensor:
         tensor = self._cache.pop(key, None)
         if tensor is None:
@@ -111,7 +115,7 @@ class ValuePairs:
 
         def make() -> Tensor:
             by_lag = persistence ** np.arange(self.steps.max() + 1)
-            return torch.from_numpy(by_lag).take(self.lags)
+            return _look_up(by_lag, self.lags)
 
         return self._recall(("decay", persistence), make)
 
@@ -124,4 +128,10 @@ class ValuePairs:
         """Look up each pair's earlier step in a table for the `elapsed` steps. A constant table gives one number."""
         if np.ptp(by_step) <= 1e-12 * by_step[0]:
             return float(by_step[0])
-        return torch.from_numpy(by_step).take(self.earlier)
+        return self._recall(by_step.tobytes(), lambda: _look_up(by_step, self.earlier))
+
+
+def _look_up(table: np.ndarray, positions: Tensor) -> Tensor:
+    """The entries of a table at `(G, m, m)` positions. Gathering is several times as fast as indexing."""
+    rows = torch.from_numpy(table).expand(len(positions), -1)
+    return rows.gather(1, positions.flatten(1)).view(positions.shape)
