@@ -65,7 +65,8 @@ def undisturbed(sea, tmp_path_factory):
 
     def watched(*arguments, **keys):
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        addresses.extend(c.laddr.ip for p in family for c in p.net_connections() if c.status == psutil.CONN_LISTEN)
+        of = getattr(psutil.Process, "net_connections", None) or psutil.Process.connections  # its name before psutil 6
+        addresses.extend(c.laddr.ip for p in family for c in of(p) if c.status == psutil.CONN_LISTEN)
         return solve(*arguments, **keys)
 
     with pytest.MonkeyPatch.context() as patch:
