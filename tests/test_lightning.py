@@ -33,6 +33,7 @@ def test_two_processes_train_as_one_does(tmp_path):
             close(value, module.state_dict()[name])
 
 
+@pytest.mark.slow
 def test_a_learnt_velocity_forecasts_better():
     forecast_error = runpy.run_path(Path(__file__).parents[1] / "examples" / "learned_velocity.py")["forecast_error"]
     assert forecast_error(True, epochs=12) < 0.85 * forecast_error(False, epochs=12)

@@ -221,6 +221,7 @@ def test_a_compiled_module_trains_as_the_plain_one_does():
             parameter.data -= 1e-3 * first
 
 
+@pytest.mark.slow
 def test_plain_calls_need_no_private_part_of_torch_and_do_not_load_its_compiler():
     program = """
 import sys, torch

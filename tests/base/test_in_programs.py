@@ -41,6 +41,7 @@ def scattered_evolution(locations, rng):
 
 
 @pytest.mark.usefixtures("both_backends")
+@pytest.mark.slow
 def test_threads_that_share_a_hierarchy_get_their_own_results():
     """There are more structures and batch sizes than the caches hold, and the threads switch at every chance."""
     arrays, model = awkward(n=24, steps=6, evolution=scattered_evolution)

@@ -59,6 +59,7 @@ def test_the_command_writes_what_fill_returns_and_reuses_it(command):
     assert "input" in command(name, "reuse=out/posterior.nc", "output_dir=out").refusal()
 
 
+@pytest.mark.slow
 def test_a_table_of_counts_with_a_covariate(command):
     rng = np.random.default_rng(0)
     places = pd.DataFrame(rng.uniform(1, 2, (12, 3)) * [1, 1, 1000], columns=["lon", "lat", "people"])
@@ -74,6 +75,7 @@ def test_a_table_of_counts_with_a_covariate(command):
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the real files are not here")
+@pytest.mark.slow
 def test_a_station_table_becomes_a_map(command):
     keys = ("variable=o8hrmax", "holdout=0.1", "at=grid:8", "fixed.smoothness=0.5", "output_dir=out")
     metrics = command(str(DATA / "NYdata.txt.gz"), *keys).metrics()

@@ -44,6 +44,7 @@ def test_timing_times_every_method(command):
     assert figures() == {"timing.png"}
 
 
+@pytest.mark.slow
 def test_crps_ranks_the_methods_and_one_method_repeats_its_numbers(command):
     words = ("experiment=crps", *SMALL, "repetitions=2", "model.lengthscale=0.3", "data.observed=0.5")
     metrics = command(*words).metrics()
@@ -57,6 +58,7 @@ def test_crps_ranks_the_methods_and_one_method_repeats_its_numbers(command):
     assert alone == pytest.approx({"low_rank": ratio["low_rank"], "standard": 1}, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_gibbs_with_exact_draws_finds_the_reference(command):
     words = ("gibbs.sweeps=60", "gibbs.chains=2", "data.observed=0.9", "model.grid=8")
     metrics = command("experiment=gibbs", *SMALL, *words).metrics()
@@ -104,6 +106,7 @@ def test_the_exponent_of_a_power_law():
     assert exponent([10, 20, 80], [3 * size**1.5 for size in (10, 20, 80)]) == pytest.approx(1.5)
 
 
+@pytest.mark.slow
 def test_tpw_says_that_it_simulates_and_beats_low_rank(command):
     words = ("model.grid=24", "model.spacing=0.5", "data.steps=2", "data.observed=0.8", "holdout=0.1")
     outcome = command("experiment=tpw", *words, "width=20", "tpw.fit_width=20", "output_dir=out")
@@ -114,6 +117,7 @@ def test_tpw_says_that_it_simulates_and_beats_low_rank(command):
     assert figures() == {"maps.png", "crps.png"}
 
 
+@pytest.mark.slow
 def test_tpw_reads_a_file_with_land_and_an_empty_step(command):
     rng = np.random.default_rng(0)
     lat, lon = np.linspace(35, 38, 16), np.linspace(-5, 0, 20)
@@ -133,6 +137,7 @@ def test_tpw_reads_a_file_with_land_and_an_empty_step(command):
     assert figures() == {"maps.png", "crps.png"}
 
 
+@pytest.mark.slow
 def test_nongaussian_ranks_the_methods(command):
     ratios = command("experiment=nongaussian", *SMALL, "repetitions=2", "data.observed=0.5").metrics()["rmse_ratio"]
     assert len(ratios) == 6 and figures() == {"nongaussian.png"}

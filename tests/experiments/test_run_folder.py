@@ -31,6 +31,7 @@ def test_tensorboard_gets_the_metrics(command, probe):
     assert events.EventAccumulator("out/logs").Reload().Scalars("loss")[0].value == 0.5
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_numbers_and_each_run_gets_a_folder(command, probe):
     for seed in (0, 0, 1):
         assert command(*probe, f"seed={seed}").status == 0
@@ -59,6 +60,7 @@ def test_a_failed_run_harms_no_earlier_result(command, probe, failure, expected)
 
 
 @pytest.mark.parametrize("name", ["result.txt", "metrics.json", "logs/metrics.csv"])
+@pytest.mark.slow
 def test_an_input_is_never_overwritten(command, probe, name):
     Path("logs").mkdir()
     Path(name).write_text("precious")
@@ -72,6 +74,7 @@ def test_a_warning_is_one_line(command, probe):
     assert (outcome.status, outcome.err) == (0, "torchffbs: warning: needed jitter\n")
 
 
+@pytest.mark.slow
 def test_a_sweep_gathers_into_a_table_that_a_spreadsheet_reads_as_text(command, probe):
     assert command("-m", *probe, "variable==1+1,é", "seed=3,4", "output_dir=a ${b} 5%").status == 0
     assert command("--gather", "a ${b} 5%").status == 0
@@ -86,6 +89,7 @@ def test_a_sweep_gathers_into_a_table_that_a_spreadsheet_reads_as_text(command, 
     assert "width" not in rows[0]
 
 
+@pytest.mark.slow
 def test_a_failed_job_fails_the_sweep_but_not_the_other_jobs(command, probe):
     outcome = command("-m", *probe, "options.then=refuse,finish", "output_dir=out")
     assert outcome.status == 1

@@ -164,6 +164,7 @@ def sound_file(kind, folder):
 
 
 @pytest.mark.parametrize("kind", ["csv", "csv.gz", "csv.zip", "xlsx", "nc", "nc4", "tif"])
+@pytest.mark.slow
 def test_damaged_files(kind, tmp_path):
     generator, path = np.random.default_rng(0), sound_file(kind, tmp_path)
     raw, sound = path.read_bytes(), read(path).values

@@ -27,6 +27,7 @@ ONE = SUM | {"slow_variance": 0.0, "lengthscale": 5.0}
 
 
 @pytest.mark.parametrize("wild", [[850.0], [-1e6, 12.0, 15.0, -9.0]])
+@pytest.mark.slow
 def test_outliers_are_named_and_change_little(wild):
     clean = gappy_field((7, 7), 15, ONE, missing=0).data
     spoilt = clean.copy()
@@ -59,6 +60,7 @@ def test_repeats_at_one_place_set_the_noise(tmp_path):
     assert filled.report.noise_in_units == pytest.approx(1.3, rel=0.2)
 
 
+@pytest.mark.slow
 def test_intervals_are_honest_where_it_is_rough_and_where_it_is_calm():
     *_, y, rng = gappy_field((8, 24), 30, ONE, missing=0)
     columns = np.arange(192) % 24

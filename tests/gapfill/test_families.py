@@ -87,6 +87,7 @@ def test_the_cover_of_true_predictions_is_as_promised_though_half_are_zeros():
     assert scored.scores["coverage_90"] > 0.92
 
 
+@pytest.mark.slow
 def test_sites_give_the_posterior_of_censored_values():
     """Against rejection sampling, on few enough values to be one group."""
     y, rng = np.array([[0.0, 0.0, 0.2, 0.0, 0.3, 0.0]]), np.random.default_rng(0)
@@ -114,6 +115,7 @@ def test_sites_give_the_posterior_of_censored_values():
         ("none", lambda z: np.clip(0.5 + z, 0, 1), 1),
     ],
 )
+@pytest.mark.slow
 def test_the_true_transform_is_chosen_and_nothing_leaves_the_bounds(transform, inverse, upper):
     *_, x, z, rng = gappy_field(SHAPE, 12, ONE, missing=0)
     hidden, values = rng.uniform(size=x.shape) < 0.25, inverse(z)

@@ -132,6 +132,7 @@ def test_large_grids_on_the_sphere_are_exact_by_default(axes, monkeypatch):
     assert "neighbours" not in torchffbs.fill(data, width=8, neighbours="all", **options).attrs
 
 
+@pytest.mark.slow
 def test_nothing_jumps_across_the_top_cuts():
     """Each cut is set against the parallel lines near it, inside one large gap."""
     side, fixed = 64, FIXED | {"lengthscale": 40.0, "noise_variance": 0.005}

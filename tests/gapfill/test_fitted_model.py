@@ -57,6 +57,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_fitting_and_then_filling_is_fill_also_after_saving(case, tmp_path):
     make, of_fit, of_both = CASES[case]
     data = make().rename("v")
@@ -69,6 +70,7 @@ def test_fitting_and_then_filling_is_fill_also_after_saving(case, tmp_path):
     assert loaded == model == pickle.loads(pickle.dumps(model))
 
 
+@pytest.mark.slow
 def test_a_model_is_a_value(two_fields):
     _, model = two_fields
     assert len(pickle.dumps(model)) < 5000
@@ -78,6 +80,7 @@ def test_a_model_is_a_value(two_fields):
         model.parameters = {}
 
 
+@pytest.mark.slow
 def test_the_table_has_every_part_with_its_standard_error_and_units(two_fields):
     _, model = two_fields
     title, header, *lines = str(model).splitlines()

@@ -144,6 +144,7 @@ def test_a_fast_and_a_slow_field_are_told_apart_with_their_direction(tmp_path):
     xr.testing.assert_allclose(torchffbs.fill(data, samples=1, reuse=tmp_path / "earlier.nc"), result)
 
 
+@pytest.mark.slow
 def test_with_memory_for_one_field_no_other_is_added(monkeypatch):
     def plan(size, settings, fields):
         if fields > 1:

@@ -114,6 +114,7 @@ def test_tiles_and_windows_give_the_dense_posterior(client, tmp_path):
 
 
 @pytest.mark.parametrize("velocity", [0.0, 700.0])
+@pytest.mark.slow
 def test_tiles_join_round_the_globe_and_at_the_poles(client, velocity):
     axes = {"time": np.arange(3), "lat": np.linspace(-90, 90, 9), "lon": np.arange(0, 360, 10.0)}
     _, lat, lon = np.radians(np.meshgrid(*axes.values(), indexing="ij"))
@@ -205,6 +206,7 @@ def of_one_station():
         of_one_station,
     ],
 )
+@pytest.mark.slow
 def test_tiles_give_what_the_whole_solve_gives(client, make):
     data, keys = make()
     data = data.rename("v")
@@ -221,6 +223,7 @@ def test_tiles_give_what_the_whole_solve_gives(client, make):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("keys", [{"likelihood": "poisson"}, {"transform": "sqrt", "outlier_limit": 8}])
+@pytest.mark.slow
 def test_pieces_without_any_data_are_the_prior(client, monkeypatch, keys):
     monkeypatch.setattr(reading, "_BLOCK_SIDE", 15)
     data = np.round(np.exp(1 + sea(4))).where(lambda a: a.x < 4)
@@ -248,6 +251,7 @@ def test_a_record_of_many_blocks_is_fitted_on_samples(client, monkeypatch):
     assert 0.6 < float(never_seen.std()) < 1.4
 
 
+@pytest.mark.slow
 def test_held_out_values_are_hidden_from_every_tile_and_scored_once(client):
     data = sea()
     one, many = (torchffbs.fill(data, fixed=ONE, holdout=0.2, samples=0, tile=size, window=size) for size in (30, 6))
@@ -256,6 +260,7 @@ def test_held_out_values_are_hidden_from_every_tile_and_scored_once(client):
     assert (one.work, one.largest_disagreement) == (1, 0) and many.work > 2 and 0 < many.largest_disagreement < 0.5
 
 
+@pytest.mark.slow
 def test_a_dask_array_is_read_in_parts_by_the_active_client(client, monkeypatch):
     data, keys = sea(), {"fixed": ONE, "samples": 1}
     lazy = data.chunk(time=2).persist()
@@ -276,6 +281,7 @@ def test_without_a_client_tiles_are_solved_in_this_process():
     assert "tiles" not in whole.attrs and isinstance(tiled.v_samples.data, np.ndarray) and distance(tiled, whole) < 0.02
 
 
+@pytest.mark.slow
 def test_default_sizes_and_margins_follow_the_memory_the_model_and_the_gaps(client, monkeypatch):
     data, keys = sea().chunk(), {"samples": 0, "width": 20}
     brief = torchffbs.fill(data, fixed=ONE | {"persistence": 0.0, "lengthscale": 1.0}, **keys)

@@ -39,6 +39,7 @@ def gappy(model, series, steps=2):
 
 
 @pytest.mark.parametrize("smoothness", [0.5, 1.5])
+@pytest.mark.slow
 def test_anisotropy_costs_no_more_than_with_coordinates_stretched_by_hand(smoothness):
     locations = grid_locations((30, 30))
     kernel = Matern(1.0, 15.0, smoothness, metric=turned(30, 10))
@@ -75,6 +76,7 @@ def test_a_kernel_that_is_not_stationary_is_followed():
     assert found < 0.5 * divergence(matrix, Hierarchy.build(points, 30))
 
 
+@pytest.mark.slow
 def test_a_kernel_is_evaluated_at_few_pairs():
     kernel, n = AlongACurrent(), 6400
     Hierarchy.from_covariance(kernel, grid_locations((80, 80), 1 / 80))

@@ -47,6 +47,7 @@ def data():
     return y.masked_fill(torch.rand(y.shape, generator=seeded(1)) < 0.4, torch.nan)
 
 
+@pytest.mark.slow
 def test_a_linear_function_gives_the_linear_models_results():
     case, hierarchy = Case(), Hierarchy.build(POINTS, 4)
     matrix = case.model.evolution.to_dense()
@@ -112,6 +113,7 @@ def dense_mode(step, misfit):
 
 
 @pytest.mark.parametrize(("hierarchy", "tolerance"), [(FULL, None), (NARROW, 1e-8)])
+@pytest.mark.slow
 def test_the_smoother_finds_the_mode_and_draws_about_it(hierarchy, tolerance):
     y = data()
     mode, precision = dense_mode(swirl(), lambda x: (x - y)[~y.isnan()].square().sum() / 0.2)

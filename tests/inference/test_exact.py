@@ -174,6 +174,7 @@ RESULTS = {
 @pytest.mark.usefixtures("both_backends")
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))], ids=["copy", "pickle"])
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.slow
 def test_copies_and_pickles_draw_as_the_original_does(name, duplicate):
     arrays, model = awkward()
     result = RESULTS[name](model, arrays.y, Hierarchy.build(arrays.locations, 9))

@@ -79,6 +79,7 @@ def results(values, hierarchy, dense_evolution=False):
 
 
 @pytest.mark.parametrize("name", inputs())
+@pytest.mark.slow
 def test_gradcheck(name, monkeypatch):
     monkeypatch.setitem(layout._PIECE_SIZE, "cpu", 200)
     values, hierarchy = inputs(), Hierarchy.build(ARRAYS.locations, 7)
@@ -93,6 +94,7 @@ def test_gradcheck(name, monkeypatch):
 
 @pytest.mark.parametrize("name", ["evolution", "lengthscale"])
 @pytest.mark.parametrize("low_rank", [False, True])
+@pytest.mark.slow
 def test_gradcheck_with_a_dense_evolution(name, low_rank):
     values = inputs()
     hierarchy = (Hierarchy.low_rank if low_rank else Hierarchy.build)(ARRAYS.locations, 7)
@@ -109,6 +111,7 @@ def test_full_hierarchy_has_the_dense_gradients():
 
 
 @pytest.mark.parametrize("form", ["dense", "fft", "neighbours", "tiles", "low memory"])
+@pytest.mark.slow
 def test_the_exact_posterior_has_the_dense_gradients(form, monkeypatch):
     values = {name: value.requires_grad_() for name, value in inputs().items()}
     options = {"neighbours": {"neighbours": N - 1, "tiles": "all"}.get(form), "low_memory": form == "low memory"}

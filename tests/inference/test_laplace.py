@@ -65,6 +65,7 @@ FAMILIES = {
 
 @pytest.mark.skipif(not REFERENCE.exists(), reason="the reference results are not here")
 @pytest.mark.parametrize("family", [Poisson, Binomial, Gamma, NegativeBinomial])
+@pytest.mark.slow
 def test_the_results_of_kfas(family):
     stored, name = np.load(REFERENCE), family.__name__.replace("eB", "e_b").lower()
     covariances = {key: Matern(*stored[key]) for key in ("initial_covariance", "innovation_covariance")}

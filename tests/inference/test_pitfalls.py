@@ -80,6 +80,7 @@ def test_results_scale_with_the_values(scale, dtype, tolerance):
     )
 
 
+@pytest.mark.slow
 def test_a_thousand_steps_in_float32():
     model, _, _ = on_grid(8, 1)
     model, y = model.replace(evolution=0.999), torch.randn(1000, 64, generator=seeded(), dtype=torch.float64)
@@ -89,6 +90,7 @@ def test_a_thousand_steps_in_float32():
 
 
 @pytest.mark.parametrize("smoothness", [1.5, 2.5])
+@pytest.mark.slow
 def test_a_smooth_kernel_on_a_fine_grid_in_float32(smoothness):
     model, y, _ = on_grid(40, 3)
     kernel = Matern(1.0, 0.5, smoothness)

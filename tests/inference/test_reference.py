@@ -44,6 +44,7 @@ def test_oracle_reproduces_the_authors(name):
 
 
 @needs_reference
+@pytest.mark.slow
 def test_dense_reproduces_the_authors():
     stored, evolution = load("hierarchical")
     model = StateSpaceModel(

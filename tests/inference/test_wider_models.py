@@ -166,6 +166,7 @@ def test_the_posterior_is_the_big_gaussians(smoother, options):
 
 
 @pytest.mark.parametrize("smoother", SMOOTHERS)
+@pytest.mark.slow
 def test_draws_of_the_path_and_the_coefficients_have_their_joint_law(smoother):
     case = Case()
     posterior, (mean, covariance, _) = SMOOTHERS[smoother](case.model, case.y), case.posterior()
@@ -197,6 +198,7 @@ def test_gradients_are_the_big_gaussians(smoother, sparse):
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-12])
+@pytest.mark.slow
 def test_gradcheck_of_draws_on_a_narrow_hierarchy(tolerance):
     def total(lengthscale, gain, root):
         case = Case(values() | {"lengthscale": lengthscale, "gain": gain, "root": root})
@@ -267,6 +269,7 @@ def test_simulations_have_the_models_law():
 
 
 @pytest.mark.parametrize("layout", ["grid", "scattered"])
+@pytest.mark.slow
 def test_large_forms_and_crowded_leaves(layout, always_fft):
     """Fields by FFTs or by neighbours, with far more values in one corner than its leaves have slots."""
     points = grid_locations((12, 12), 0.1)

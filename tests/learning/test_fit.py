@@ -39,6 +39,7 @@ def transported(variance, lengthscale, noise, persistence, velocity):
     )
 
 
+@pytest.mark.slow
 def test_fit_recovers_the_parameters_with_advection():
     truth = {"variance": 0.3, "lengthscale": 4.0, "noise": 0.05, "persistence": 0.9, "velocity": (0.6, -0.35)}
     start = {

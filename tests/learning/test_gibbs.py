@@ -45,6 +45,7 @@ def test_the_stationary_law_is_the_posterior(method, monkeypatch):
     np.testing.assert_allclose(last.std(1), sd, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_data_far_from_a_vague_prior_give_the_posterior_too():
     model, y = vague_level()
     grid = torch.linspace(0.12, 0.32, 41, dtype=torch.float64)

@@ -30,6 +30,7 @@ def test_the_stable_scheme_averages_at_any_speed(speed, periodic):
     close(single.to_dense(), matrix[1])
 
 
+@pytest.mark.slow
 def test_a_blob_moves_and_spreads_at_the_stated_rates():
     spacing, points = (0.5, 2.0), grid_locations((61, 61), (0.5, 2.0))
     blob = (points == points.mean(0)).all(1).double()

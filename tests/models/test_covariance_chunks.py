@@ -34,6 +34,7 @@ def test_any_size_of_chunk_gives_the_papers_results(size, monkeypatch):
     assert_literal(arrays, model.replace(initial_covariance=arrays.initial), Hierarchy.build(arrays.locations, 9))
 
 
+@pytest.mark.slow
 def test_with_an_accelerators_sizes_a_covariance_takes_few_calls_and_no_upload(monkeypatch):
     monkeypatch.delitem(layout._CHUNK_SIZE, "cpu")
     locations = grid_locations((300, 300))

@@ -144,6 +144,7 @@ def test_scattered_places_get_the_neighbours_that_their_kernel_needs(kernel, lea
     )
 
 
+@pytest.mark.slow
 def test_a_long_smooth_kernel_on_a_grid_draws_by_neighbours(always_fft):
     locations = grid_locations((30, 30))
     model = with_kernel(locations, Matern(1.0, 300.0, 2.5), 1e-6)

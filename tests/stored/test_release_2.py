@@ -52,6 +52,7 @@ def test_a_result_has_two_fields_and_a_transform(name):
 
 @pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.slow
 def test_a_result_lends_its_whole_model(name):
     again = torchffbs.fill(ALGAE, reuse=FOLDER / name, samples=1, dtype="float32", **RESULTS[name])
     assert_same_arrays(again, name, rtol=1e-3)
@@ -59,6 +60,7 @@ def test_a_result_lends_its_whole_model(name):
 
 @pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
 @pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.slow
 def test_a_result_loads_as_a_model(name):
     model = torchffbs.gapfill.load(FOLDER / name)
     assert str(model).startswith("Model of algae with transform=log")

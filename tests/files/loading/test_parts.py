@@ -71,6 +71,7 @@ def table(folder):
 
 
 @pytest.mark.parametrize("write", [one_file, daily_files, zarr_store, table])
+@pytest.mark.slow
 def test_a_part_is_that_part_of_the_whole(write, tmp_path):
     source = open_data([tmp_path], ReadOptions(**write(tmp_path)))
     whole, outline, rng = Observations.from_source(source, forecast=2), Outline.of(source, 2), np.random.default_rng(0)

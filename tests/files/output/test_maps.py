@@ -52,6 +52,7 @@ def cf_errors(path):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("form", ["parameters", "wkt", "dimension", "with degrees"])
+@pytest.mark.slow
 def test_gdal_places_the_results(form, tmp_path):
     rasterio = pytest.importorskip("rasterio")
     path = result_file(read(saved(projected(form), tmp_path), at="grid:30"), tmp_path)
@@ -79,6 +80,7 @@ def test_time_bounds_and_tables_follow_cf(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_true_degrees_are_converted_or_refused(tmp_path):
     towns = written(tmp_path, "name,lon,lat\nA,9,0\nB,18,51.75\n")
     field = read(saved(projected("wkt"), tmp_path), at=towns)
