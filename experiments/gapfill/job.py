@@ -84,9 +84,9 @@ def _job(config: Config) -> Job:
         fixed=fixed,
         reuse=config.reuse,
     )
-    neighbours = config.neighbours
-    is_count = neighbours is not None and neighbours.isdecimal()
-    settings = config.subset(Settings, neighbours=int(neighbours) if neighbours and is_count else neighbours)
+    typed = config.neighbours
+    neighbours = int(typed) if typed and typed.isdecimal() else typed
+    settings = config.subset(Settings, neighbours=neighbours)
     return Job(specification, settings, with_standard_errors=True)
 
 

@@ -16,7 +16,8 @@ from torchffbs.experiments.methods import draw
 from torchffbs.experiments.paper.spatial_fits import average_spatial_fits
 from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.simulation import as_maps, build_model, simulate_data
-from torchffbs.files.loading.observations import Grid, Observations
+from torchffbs.files.coordinates.places import Grid
+from torchffbs.files.loading.observations import Observations
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.plots import choose_steps, plot_maps
 from torchffbs.files.reading import open_data

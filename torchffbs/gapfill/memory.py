@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchffbs.base.memory_guard import available_memory, require_memory
 from torchffbs.errors import InputError
-from torchffbs.gapfill.model.components import FURTHER_FIELDS
+from torchffbs.gapfill.model.components import MOST_FIELDS
 from torchffbs.gapfill.posterior import MOST_SD_DRAWS
 from torchffbs.gapfill.settings import Settings
 
@@ -38,7 +38,7 @@ def plan_memory(size: JobSize, settings: Settings, fields: int = 1) -> bool:
 
 def most_fields(size: JobSize, settings: Settings) -> int:
     """How many fields the memory holds, and at least one."""
-    for fields in range(1 + len(FURTHER_FIELDS), 1, -1):
+    for fields in range(MOST_FIELDS, 1, -1):
         with suppress(InputError):
             plan_memory(size, settings, fields)
             return fields

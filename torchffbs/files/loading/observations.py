@@ -23,8 +23,6 @@ from torchffbs.files.source import Source
 from torchffbs.files.times.timeline import calendar_position
 from torchffbs.files.values.validity import load_values, screen_values
 
-__all__ = ["Grid", "Observations", "problem_size"]
-
 
 @quiet()
 def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tuple[int, int]:

@@ -18,6 +18,7 @@ from torchffbs.files.output.result_coordinates import input_coordinates, station
 
 FORMAT_VERSION = 2
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
+TITLE_ENDING = ", with its gaps filled"  # after the variable's name, which a loaded model takes from the title
 QUANTILES = ("median", "lower", "upper")
 SUMMARIES = ("mean", "sd", *QUANTILES)  # every kind of result but the draws
 _DRAW_DIM = "/draw"  # No file can give a dimension this name.
@@ -81,7 +82,7 @@ class ResultLayout:
         history = f"torchffbs: smoothed {data.name}"
         if earlier_history := str(data.attrs.get("history", "")):
             history = f"{earlier_history}\n{history}"
-        header = {"Conventions": "CF-1.11", "history": history, "title": f"{data.name}, with its gaps filled"}
+        header = {"Conventions": "CF-1.11", "history": history, "title": f"{data.name}{TITLE_ENDING}"}
         if self._is_series():
             header["featureType"] = "timeSeries"
         global_attributes = storable({**header, **attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})

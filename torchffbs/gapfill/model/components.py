@@ -203,3 +203,4 @@ class LocalField(FurtherField, MaternComponent):
 
 # Each further field, as it is when absent. Add new ones at the end: the order sets which random numbers each gets.
 FURTHER_FIELDS: tuple[FurtherField, ...] = (SlowField(), LocalField())
+MOST_FIELDS = 1 + len(FURTHER_FIELDS)

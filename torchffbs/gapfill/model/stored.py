@@ -19,8 +19,9 @@ import xarray as xr
 from torchffbs.errors import InputError
 from torchffbs.files.options import first_line
 from torchffbs.files.output.result_coordinates import storable
-from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION
+from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, TITLE_ENDING
 from torchffbs.files.output.writing import output_path, read_attributes
+from torchffbs.gapfill.model.components import FURTHER_FIELDS, MainField
 from torchffbs.gapfill.model.counts import LIKELIHOODS, Counts
 from torchffbs.gapfill.model.estimate import Coefficient, DataDescription, Estimate
 from torchffbs.gapfill.model.family import Family
@@ -32,7 +33,6 @@ _MODEL_NOISE = "model_noise_variance"
 _SAVED_MODEL = "fitted_to"  # the attribute with the `DataDescription`, which only a saved model has
 _VALIDATION = "validation_"
 _STANDARD_ERROR = "_standard_error"
-_TITLE_OF_RESULTS = ", with its gaps filled"
 
 
 def model_attributes(model: Model) -> dict[str, object]:
@@ -97,8 +97,8 @@ def has_whole_model(attributes: Mapping[str, object]) -> bool:
 
 def estimate_from_attributes(attributes: Mapping[str, Any], path: str | os.PathLike[str]) -> Estimate:
     """The estimate that the attributes of the file at `path` hold, in any format."""
-    known = [part.label for part in Model(Transform()).parts]
-    for label in str(attributes.get("fields", known[0])).split(", "):
+    known = [MainField.label, *(field.label for field in FURTHER_FIELDS)]
+    for label in str(attributes.get("fields", MainField.label)).split(", "):
         if label not in known:
             raise InputError(f"{os.fspath(path)} has a field that this release lacks ({label}); upgrade torchffbs.")
     try:
@@ -159,7 +159,7 @@ def _description(attributes: Mapping[str, Any]) -> dict[str, Any]:
         return dict(json.loads(attributes[_SAVED_MODEL]))
     title = str(attributes.get("title", ""))
     return {
-        "variable": title.removesuffix(_TITLE_OF_RESULTS) if title.endswith(_TITLE_OF_RESULTS) else "",
+        "variable": title.removesuffix(TITLE_ENDING) if title.endswith(TITLE_ENDING) else "",
         "distance_units": str(attributes.get("distance_units", "")),
         "covariates": str(attributes["covariates"]).split("+") if "covariates" in attributes else [],
     }

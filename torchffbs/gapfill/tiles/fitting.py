@@ -12,7 +12,7 @@ from torchffbs.base.arrays import require_count
 from torchffbs.errors import InputError
 from torchffbs.files.loading.covariates import require_varying
 from torchffbs.files.loading.outline import Outline
-from torchffbs.files.loading.remarks import remarks, require_variation
+from torchffbs.files.loading.remarks import is_observed_mask, remarks, require_variation
 from torchffbs.files.notes import counted
 from torchffbs.files.source import Source
 from torchffbs.files.values.validity import screen_values
@@ -21,7 +21,7 @@ from torchffbs.gapfill.fitting.families import count_family
 from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_record
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.regression import check_covariates
-from torchffbs.gapfill.model.components import FURTHER_FIELDS
+from torchffbs.gapfill.model.components import MOST_FIELDS
 from torchffbs.gapfill.model.estimate import coefficients_of
 from torchffbs.gapfill.model.mean import EstimatedMean
 from torchffbs.gapfill.model.model import Model
@@ -94,8 +94,7 @@ def fit_in_tiles(
     require_varying(samples.sketch.covariates)
     check_covariates(samples.sketch)
     values = values_with_extremes(samples.sketch, survey)
-    all_fields = 1 + len(FURTHER_FIELDS)
-    fit = fit_record(samples.patches, source, record.outline.results, job, values=values, most_fields=all_fields)
+    fit = fit_record(samples.patches, source, record.outline.results, job, values=values, most_fields=MOST_FIELDS)
 
     # On another machine, rounding could lead the search elsewhere than for the pieces that are already solved.
     model = fit.estimate.model
@@ -128,7 +127,7 @@ def _open_and_survey(source: Source, job: Job, forecast: int, workers: Workers) 
     name = str(source.data.name)
     screen_values(survey.extremes, name, source.options, [])
     require_variation(survey.extremes, name, survey.tally)
-    if isinstance(source.mask, str) and source.mask == "observed":
+    if is_observed_mask(source.mask):
         seen = np.flatnonzero(survey.by_column)
         survey = replace(survey, by_column=survey.by_column[seen])
         outline = outline.keeping(seen)
