@@ -171,6 +171,7 @@ class Config:
 
     # The model, the solver and what to compute.
     transform: str = Key("auto, none, log, sqrt or logit", example="log", choices=TRANSFORMS).default("auto")
+    bounds: str = Key("least:greatest possible value, auto or none", example="0:100").default("auto")
     likelihood: str = Key(
         "gaussian, poisson, negative_binomial or binomial", example="poisson", choices=LIKELIHOODS
     ).default("gaussian")

@@ -83,6 +83,7 @@ def _job(config: Config) -> Job:
         outlier_limit=config.outlier_limit,
         fixed=fixed,
         reuse=config.reuse,
+        bounds=config.bounds,
     )
     typed = config.neighbours
     neighbours = int(typed) if typed and typed.isdecimal() else typed

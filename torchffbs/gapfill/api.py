@@ -16,6 +16,7 @@ from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.from_arrays import Extent, fill_array, fit_array, open_source
 from torchffbs.gapfill.keys import INPUT, MODEL, SOLVER, TILES, among, require_known
+from torchffbs.gapfill.model.bounds import BoundsKey
 from torchffbs.gapfill.model.stored import estimate_from_attributes
 from torchffbs.gapfill.settings import Settings
 from torchffbs.geometry.hierarchy import KnotRule
@@ -57,6 +58,7 @@ def fill(
     outlier_limit: float | None = None,
     tile: int | None = None,
     window: int | None = None,
+    bounds: BoundsKey = "auto",
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -103,6 +105,8 @@ def fill(
         tile: The cells along the core of a tile; by default what fits a worker. Without a client, the tiles are
             solved in turn in this process.
         window: The steps in the core of a window; by default what fits a worker.
+        bounds: The least and the greatest possible value, as `"0:100"`, `"-1.8:"` or `(None, 100)`, or `"none"`.
+            `"auto"` guesses them from the name, the units and the values. A value at a bound is censored there.
 
     Returns:
         `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper` and `_samples` on the coordinates of `data`, with the
@@ -116,6 +120,7 @@ def fill(
         outlier_limit=outlier_limit,
         fixed=fixed,
         reuse=reuse,
+        bounds=bounds,
     )
     settings = Settings(
         width=width,

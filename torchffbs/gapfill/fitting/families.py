@@ -46,6 +46,9 @@ def candidate_families(specification: Specification, source: Source, values: np.
     asked = specification.transform
     if asked == "auto" and specification.is_one_field:
         asked = "none"
+    if bounds := specification.bounds:
+        name = "none" if asked == "auto" else asked
+        return [_adapted(Transform(name, bounds.lower, bounds.upper, given_bounds=bounds), _snapped(values))]
     return candidate_transforms(asked, values, units=str(source.data.attrs.get("units", "")))
 
 

@@ -11,6 +11,7 @@ from torchffbs.errors import InputError
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.fitting.bound_notes import notes_on_bounds
 from torchffbs.gapfill.fitting.families import candidate_families
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.scoring import Scored
@@ -108,6 +109,7 @@ def fit_record(
         stated_error_factor=model.noise.noise_variance / model.family.noise_on_scale(stated) if stated else 1.0,
     )
     notes = _notes_on_reuse(estimate, earlier) if earlier else []
+    notes += notes_on_bounds(model.family, specification, record, results, values)
     return RecordFit(estimate, data, validation, families=families, notes=notes)
 
 
@@ -163,8 +165,6 @@ def _notes_on_reuse(now: Estimate, earlier: Estimate) -> list[str]:
             f"Some values lie at a bound, so the model's transform gets an offset of {after['transform_offset']:.3g}. "
             "Its variances were fitted without one; fit anew for the right intervals."
         )
-    if "lower_bound" in before and "lower_bound" not in after:
-        notes.append("Some values lie beyond the bounds that the model assumed, so those are dropped.")
     return notes
 
 

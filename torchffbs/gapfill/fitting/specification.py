@@ -9,6 +9,7 @@ from pathlib import Path
 from torchffbs.base.arrays import require_count
 from torchffbs.errors import InputError
 from torchffbs.files.output.writing import read_attributes
+from torchffbs.gapfill.model.bounds import Bounds, BoundsKey
 from torchffbs.gapfill.model.counts import LIKELIHOODS
 from torchffbs.gapfill.model.estimate import Estimate
 from torchffbs.gapfill.model.family import Family
@@ -28,6 +29,7 @@ class Specification:
         fixed: The parameters that are not to be fitted. `noise_variance` is in the data's units.
         earlier: An estimate whose whole model is taken, apart from what `fixed` and `outlier_limit` change.
         is_final: Whether `earlier` is applied as it is, with its own validation, to data that must be like its own.
+        bounds: Those that the user gave, or `None` if they are to be guessed or taken from `earlier`.
     """
 
     fit_width: int = 30
@@ -37,6 +39,7 @@ class Specification:
     fixed: Mapping[str, float] = field(default_factory=dict)
     earlier: Estimate | None = None
     is_final: bool = False
+    bounds: Bounds | None = None
 
     def __post_init__(self) -> None:
         require_count(self.fit_width, "fit_width", 1)
@@ -46,6 +49,8 @@ class Specification:
             raise InputError(f"likelihood is {self.likelihood!r}; it must be one of {', '.join(LIKELIHOODS)}.")
         if self.likelihood != "gaussian" and self.transform not in ("auto", "none"):
             raise InputError(f"likelihood={self.likelihood} has a link of its own; leave out transform=.")
+        if self.likelihood != "gaussian" and self.bounds not in (None, Bounds()):
+            raise InputError(f"likelihood={self.likelihood} has bounds of its own; leave out bounds=.")
         if self.outlier_limit and not _LEAST_OUTLIER_LIMIT <= self.outlier_limit < math.inf:
             raise InputError(
                 f"outlier_limit is {self.outlier_limit}; it must be {_LEAST_OUTLIER_LIMIT} or more, or 0 for none."
@@ -61,6 +66,7 @@ class Specification:
         outlier_limit: float | None = None,
         fixed: Mapping[str, float] | None = None,
         reuse: str | os.PathLike[str] | None = None,
+        bounds: BoundsKey = "auto",
     ) -> "Specification":
         """Check the user's keys, and read the file that `reuse` names. One of format 1 lends fixed parameters."""
         if fixed and not hasattr(fixed, "items"):
@@ -74,7 +80,15 @@ class Specification:
             else:
                 lent = checked_parameters({name: attributes[name] for name in FIXABLE if name in attributes})
                 parameters = lent | parameters
-        specification = cls(fit_width, transform, likelihood, outlier_limit, fixed=parameters, earlier=earlier)
+        specification = cls(
+            fit_width=fit_width,
+            transform=transform,
+            likelihood=likelihood,
+            outlier_limit=outlier_limit,
+            fixed=parameters,
+            earlier=earlier,
+            bounds=Bounds.from_key(bounds),
+        )
         if earlier:
             family = earlier.model.family
             if transform not in ("auto", family.transform):

@@ -21,6 +21,7 @@ from torchffbs.files.options import first_line
 from torchffbs.files.output.result_coordinates import storable
 from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, TITLE_ENDING
 from torchffbs.files.output.writing import output_path, read_attributes
+from torchffbs.gapfill.model.bounds import Bounds
 from torchffbs.gapfill.model.components import FURTHER_FIELDS, MainField
 from torchffbs.gapfill.model.counts import LIKELIHOODS, Counts
 from torchffbs.gapfill.model.estimate import Coefficient, DataDescription, Estimate
@@ -150,6 +151,7 @@ def _family(attributes: Mapping[str, Any]) -> Family:
         lower=float(attributes.get("lower_bound", -math.inf)),
         upper=float(attributes.get("upper_bound", math.inf)),
         offset=float(attributes.get("transform_offset", 0.0)),
+        given_bounds=Bounds.from_key(str(attributes.get("given_bounds", "auto"))),
     )
 
 

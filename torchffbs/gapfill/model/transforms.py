@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.model.bounds import Bounds
 from torchffbs.gapfill.model.family import LARGEST_LOG, Evidence, Family, Prediction, Tilted, midpoints
 from torchffbs.gapfill.model.parameters import Row, Units
 
@@ -21,10 +22,11 @@ class Transform(Family):
 
     Attributes:
         name: `none`, `log`, `sqrt` or `logit`.
-        lower: The least possible value: zero, or minus infinity.
-        upper: The greatest possible value: 1, 100 or infinity.
+        lower: The least possible value, or minus infinity. A root or a logarithm is of the distance from it.
+        upper: The greatest possible value, or infinity.
         offset: Added to the distance from a bound before its logarithm is taken.
         noise_ratio: The noise variance on the model's scale over that in the data's units, on average over a record.
+        given_bounds: Those that the user gave, if any. They hold for all data, whereas new values may refute a guess.
     """
 
     name: str = "none"
@@ -32,6 +34,7 @@ class Transform(Family):
     upper: float = math.inf
     offset: float = 0.0
     noise_ratio: float = field(default=1.0, compare=False)  # it is found anew for each record, and is not stored
+    given_bounds: Bounds | None = None
 
     @property
     def transform(self) -> str:
@@ -43,11 +46,19 @@ class Transform(Family):
 
     @property
     def is_identity(self) -> bool:
-        return self.name == "none" and self.lower == -math.inf
+        return self.name == "none" and self.bounds == Bounds()
+
+    @property
+    def bounds(self) -> Bounds:
+        """Both bounds, whether given or guessed."""
+        return Bounds(self.lower, self.upper)
 
     @property
     def attributes(self) -> dict[str, object]:
-        return super().attributes | {row.name: row.value for row in self.rows()}
+        attributes = super().attributes | {row.name: row.value for row in self.rows()}
+        if self.given_bounds is not None:
+            attributes["given_bounds"] = str(self.given_bounds)
+        return attributes
 
     def rows(self) -> list[Row]:
         bounds = {"lower_bound": self.lower, "upper_bound": self.upper}
@@ -63,31 +74,32 @@ class Transform(Family):
         """Values in the data's units, on the model's scale."""
         y = self._within_bounds(y)
         if self.name == "log":
-            return np.log(y + self.offset)
+            return np.log(y - self.lower + self.offset)
         if self.name == "logit":
-            return np.log((y + self.offset) / (self.upper - y + self.offset))
+            return np.log((y - self.lower + self.offset) / (self.upper - y + self.offset))
         if self.name == "sqrt":
-            return np.sqrt(y)
+            return np.sqrt(y - self.lower)
         return y
 
     def slope(self, y: np.ndarray) -> np.ndarray:
         """The derivative of the transform, which the offset keeps finite at a bound."""
         y = self._within_bounds(y)
         if self.name == "log":
-            return 1 / (y + self.offset)
+            return 1 / (y - self.lower + self.offset)
         if self.name == "logit":
-            return 1 / (y + self.offset) + 1 / (self.upper - y + self.offset)
+            return 1 / (y - self.lower + self.offset) + 1 / (self.upper - y + self.offset)
         if self.name == "sqrt":
-            return 0.5 / np.sqrt(y + self.offset)
+            return 0.5 / np.sqrt(y - self.lower + self.offset)
         return np.ones_like(y)
 
     def to_units(self, x: np.ndarray, exposure: np.ndarray | None = None) -> np.ndarray:
         if self.name == "log":
-            x = np.exp(np.minimum(x, LARGEST_LOG)) - self.offset
+            x = self.lower + np.exp(np.minimum(x, LARGEST_LOG)) - self.offset
         elif self.name == "logit":
-            x = (self.upper + 2 * self.offset) * special.expit(x) - self.offset
+            span = self.upper - self.lower + 2 * self.offset
+            x = self.lower + span * special.expit(x) - self.offset
         elif self.name == "sqrt":
-            x = np.maximum(x, 0) ** 2
+            x = self.lower + np.maximum(x, 0) ** 2
         return self._within_bounds(x)
 
     def evidence(self, record: Record) -> Evidence:

@@ -156,6 +156,7 @@ def _identity(job: Job, sizes: TileSizes, record: LargeRecord, survey: Survey) -
         **sizes._asdict(),
         "fit_width": specification.fit_width,
         "transform": specification.transform,
+        "bounds": str(specification.bounds or "auto"),
         "likelihood": specification.likelihood,
         "outlier_limit": specification.outlier_limit,
         "fixed": dict(specification.fixed),
