@@ -20,7 +20,6 @@ from scipy import special, stats
 import torchffbs
 from torchffbs.errors import InputError
 from torchffbs.files.reading import ReadOptions, open_data
-from torchffbs.gapfill.fitting.families import candidate_transforms
 from torchffbs.gapfill.fitting.groups import Groups
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.scoring import LEVELS, score
@@ -130,27 +129,6 @@ def test_the_true_transform_is_chosen_and_nothing_leaves_the_bounds(transform, i
     # Without a transform, the noise is reported as it is before the bounds cut it off. The field takes some of it.
     noise = 0.04 if transform == "none" else np.mean((values - inverse(x)) ** 2)
     assert 0.55 < result.attrs["noise_variance"] / noise < 1.1
-
-
-@pytest.mark.parametrize(
-    ("values", "units", "bounds"),
-    [
-        ([0, 3, 8], "mm", (0, np.inf)),
-        ([-1e-9, 3, 8], "mm", (0, np.inf)),
-        ([-1, 3, 8], "mm", (-np.inf, np.inf)),
-        ([1, 3, 8], "degrees_C", (-np.inf, np.inf)),
-        ([280, 290, 300], "K", (-np.inf, np.inf)),
-        ([0, 1e-4, 0.95], "m", (0, np.inf)),
-        ([0.2, 1 + 1e-7, 1 + 1e-7], "m", (0, 1)),
-        ([60, 70, 90], "%", (0, 100)),
-        ([5, 70, 100], "ppb", (0, np.inf)),
-    ],
-)
-def test_bounds_are_taken_only_where_the_values_show_them(values, units, bounds):
-    assert {(found.lower, found.upper) for found in candidate_transforms("auto", np.array(values, float), units)} == {
-        bounds
-    }
-    assert candidate_transforms("none", np.array(values, float), units) == [Transform()]
 
 
 def test_values_below_a_detection_limit_are_censored(tmp_path):

@@ -1,7 +1,5 @@
 """The families that the fit may choose from: counts if they are asked for, or else bounds and transforms."""
 
-import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,18 +7,15 @@ import numpy as np
 
 from torchffbs.errors import InputError
 from torchffbs.files.source import Source
+from torchffbs.gapfill.fitting.guessed_bounds import guess_bounds, guess_upper_bound, is_far, is_tenable, packing_error
+from torchffbs.gapfill.fitting.quantities import Quantity
 from torchffbs.gapfill.fitting.specification import Specification
+from torchffbs.gapfill.model.bounds import Bounds
 from torchffbs.gapfill.model.counts import Counts
 from torchffbs.gapfill.model.family import Family
 from torchffbs.gapfill.model.transforms import Transform
 
-_SIGNED_UNITS = re.compile(r"(°|deg(ree)?s?[ _]?)(c|f|celsius|fahrenheit)|celsius|fahrenheit", re.IGNORECASE)
-_PERCENT_UNITS = ("%", "percent", "pct")
-_SHARE_UNITS = ("", "1", "fraction")
-_NEARLY_ONE = 0.9  # values without units that reach above this, and not above 1, are taken for shares
-_FAR_FROM_ZERO = 0.5  # of the largest value; if all are above it, zero is no bound that matters, and a log is a line
 _OFFSET_LEVEL = 0.05  # the offset is this quantile of the other values' distances from the bounds
-_ROUNDING = 1e-4  # of the largest value: packed data may lie so far beyond a bound
 
 
 def count_family(specification: Specification, source: Source) -> Counts | None:
@@ -30,6 +25,8 @@ def count_family(specification: Specification, source: Source) -> Counts | None:
         if source.exposure is not None:
             raise InputError("exposure= is for counts; add likelihood=poisson, negative_binomial or binomial.")
         return None
+    if specification.bounds not in (None, Bounds()):
+        raise InputError(f"The model has likelihood={likelihood}, which has bounds of its own; leave out bounds=.")
     if source.error_variance is not None or source.error_sd is not None:
         raise InputError(f"likelihood={likelihood} sets the noise; leave out error_variance= and error_sd=.")
     return Counts(likelihood)
@@ -39,87 +36,120 @@ def candidate_families(specification: Specification, source: Source, values: np.
     """The families to choose from, the plainest first. The `values` include the source's least and greatest."""
     if counts := count_family(specification, source):
         return [counts]
+    values = values[~np.isnan(values)]
+    quantity = Quantity.of(source.data)
+    given = specification.bounds
+    if given is not None:
+        _require_mostly_within(given, values)
     if specification.earlier:
         transform = specification.earlier.model.family
         assert isinstance(transform, Transform)
-        return [_reused(transform, _snapped(values))]
+        if given is not None:
+            transform = _with_given_bounds(transform, given)
+        return [_reused(transform, quantity, values)]
     asked = specification.transform
     if asked == "auto" and specification.is_one_field:
         asked = "none"
-    if bounds := specification.bounds:
-        name = "none" if asked == "auto" else asked
-        return [_adapted(Transform(name, bounds.lower, bounds.upper, given_bounds=bounds), _snapped(values))]
-    return candidate_transforms(asked, values, units=str(source.data.attrs.get("units", "")))
+    return candidate_transforms(asked, values, quantity, given)
 
 
-def candidate_transforms(asked: str, values: np.ndarray, units: str) -> list[Transform]:
-    """The transforms that the key `transform` allows for these values, with the bounds that the values suggest."""
-    values = _snapped(values)
-    least = float(values.min())
-    most = float(values.max())
-    is_signed = least < 0 or _SIGNED_UNITS.fullmatch(units.strip())
-    if asked == "none" or (asked == "auto" and is_signed):
-        return [Transform()]
-
-    upper = _upper_bound(values, units.strip().lower())
-    if asked == "logit":
-        upper = min(upper, 1.0 if most <= 1 else 100.0)
-    if asked != "auto":
+def candidate_transforms(
+    asked: str, values: np.ndarray, quantity: Quantity, given: Bounds | None = None
+) -> list[Transform]:
+    """The transforms that the key `transform` allows for values without gaps, with `given` bounds or guessed ones."""
+    if asked == "auto":
+        bounds = given or guess_bounds(quantity, values)
+        names = _suitable_names(bounds, values)
+    elif asked == "none":
+        bounds = given or Bounds()
         names = [asked]
-    elif upper < math.inf:
-        names = ["none", "sqrt", "log", "logit"]
-    elif least > _FAR_FROM_ZERO * most:
-        return [Transform()]
     else:
-        names = ["none", "sqrt", "log"]
-    return [_adapted(Transform(name, lower=0.0, upper=upper), values) for name in names]
+        bounds = _bounds_for(asked, given, quantity, values)
+        names = [asked]
+    transforms = [Transform(name, bounds.lower, bounds.upper, given_bounds=given) for name in names]
+    if asked != "auto":
+        _require_tenable(transforms[0], quantity, values)
+    return [_adapted(transform, values) for transform in transforms]
 
 
-def _reused(transform: Transform, values: np.ndarray) -> Transform:
+def _suitable_names(bounds: Bounds, values: np.ndarray) -> list[str]:
+    """The transforms that are worth trying within these bounds."""
+    if bounds.has_lower and bounds.has_upper:
+        return ["none", "sqrt", "log", "logit"]
+    if bounds.has_lower and not is_far(values - bounds.lower):
+        return ["none", "sqrt", "log"]
+    return ["none"]
+
+
+def _bounds_for(name: str, given: Bounds | None, quantity: Quantity, values: np.ndarray) -> Bounds:
+    """The bounds of a transform that was asked for. Any that it needs and is not given are 0, and 1 or 100."""
+    if given == Bounds():
+        raise InputError(f"transform={name} needs a bound to measure from; leave out bounds=none, or transform=.")
+    lower = given.lower if given and given.has_lower else 0.0
+    upper = given.upper if given else guess_upper_bound(quantity, values)
+    if name == "logit" and not (given and given.has_upper):
+        is_fraction = values.max() <= 1 + packing_error(values)
+        upper = min(upper, 1.0 if is_fraction else 100.0)
+    if given and (lower >= upper or (lower != 0 and upper != given.upper)):
+        raise InputError(f"transform={name} needs the end that bounds={given} leaves out; give both, as LOW:HIGH.")
+    return Bounds(lower, upper)
+
+
+def _with_given_bounds(transform: Transform, given: Bounds) -> Transform:
+    """An earlier model's transform with other bounds. Raises if its parameters would then be on another scale."""
+    if given == transform.given_bounds:
+        return transform
+    moves_lower = transform.name != "none" and given.lower != transform.lower
+    moves_upper = transform.name == "logit" and given.upper != transform.upper
+    if moves_lower or moves_upper:
+        raise InputError(
+            f"The model was fitted with transform={transform.name} and bounds={transform.bounds}, and bounds={given} "
+            "would change its scale; leave out bounds=, or reuse=."
+        )
+    return replace(transform, lower=given.lower, upper=given.upper, given_bounds=given)
+
+
+def _reused(transform: Transform, quantity: Quantity, values: np.ndarray) -> Transform:
     """An earlier model's transform, for these values."""
-    is_outside = values.min() < transform.lower or values.max() > transform.upper
-    if transform.name == "none" and is_outside:
+    if transform.name == "none" and not is_tenable(transform.assumed_bounds, quantity, values):
         return Transform()  # the bounds were a guess, and these values refute it
+    _require_tenable(transform, quantity, values)
     return _adapted(transform, values)
 
 
-def _snapped(values: np.ndarray) -> np.ndarray:
-    """The values that are not missing, with any that rounding has put beyond 0, 1 or 100 set back."""
-    values = values[~np.isnan(values)]
+def _require_mostly_within(given: Bounds, values: np.ndarray) -> None:
+    """Raise if the bounds that a user gave cannot be meant for these values."""
+    num_beyond = np.count_nonzero(given.excess(values) > packing_error(values))
+    sides = given.side(values)
+    is_all_at_one_end = abs(sides.sum()) == len(values)
+    if 2 * num_beyond > len(values) or is_all_at_one_end:
+        raise InputError(
+            f"bounds={given} leaves out most of the values, which run from {values.min():g} to {values.max():g}; "
+            "give the least and the greatest that are possible, in the data's units."
+        )
+
+
+def _require_tenable(transform: Transform, quantity: Quantity, values: np.ndarray) -> None:
+    """Raise if the values refute a bound that a transform needs, and that the user did not give."""
+    if is_tenable(transform.assumed_bounds, quantity, values):
+        return
     least = values.min()
     most = values.max()
-    lower = 0 if -_ROUNDING * most <= least else least
-    upper = next((bound for bound in (1, 100) if bound < most <= bound * (1 + _ROUNDING)), most)
-    return np.clip(values, lower, upper)
-
-
-def _upper_bound(values: np.ndarray, units: str) -> float:
-    """1 or 100 if the values look like shares, and else infinity."""
-    most = float(values.max())
-    if units in _PERCENT_UNITS and most <= 100:
-        return 100.0
-    if most in (1, 100) and np.count_nonzero(values == most) > 1:
-        return most
-    if units in _SHARE_UNITS and _NEARLY_ONE < most <= 1:
-        return 1.0
-    return math.inf
+    names_both = most > transform.upper or transform.name == "logit"
+    allowed = f"from {transform.lower:g} to {transform.upper:g}" if names_both else "that are not negative"
+    raise InputError(
+        f"transform={transform.name} needs values {allowed}, and these run from {least:g} to {most:g}; "
+        "fit anew with transform=none or bounds=LOW:HIGH, or mark wrong values with missing= or keep=."
+    )
 
 
 def _adapted(transform: Transform, values: np.ndarray) -> Transform:
     """The transform with these values' `noise_ratio`, and with an offset if some lie at a bound that it cannot take."""
-    least = values.min()
-    most = values.max()
-    if least < transform.lower or most > transform.upper:
-        names_both = most > transform.upper or transform.name == "logit"
-        allowed = f"from 0 to {transform.upper:g}" if names_both else "that are not negative"
-        raise InputError(
-            f"transform={transform.name} needs values {allowed}, and these run from {least:g} to {most:g}; "
-            "fit anew with transform=none, or mark wrong values with missing= or keep=."
-        )
-    touches_a_bound = least == transform.lower or most == transform.upper
-    if touches_a_bound and transform.name != "none" and not transform.offset:
-        room = np.minimum(values - transform.lower, transform.upper - values)
-        room = room[room > 0]
-        offset = float(np.quantile(room, _OFFSET_LEVEL)) if len(room) else _OFFSET_LEVEL * transform.upper
-        transform = replace(transform, offset=offset)
+    bounds = transform.bounds
+    is_within = bounds.side(values) == 0
+    if transform.name != "none" and not transform.offset and not is_within.all():
+        room = -bounds.excess(values[is_within])
+        span = bounds.upper - bounds.lower if bounds.has_upper else np.ptp(values)
+        offset = np.quantile(room, _OFFSET_LEVEL) if len(room) else _OFFSET_LEVEL * span
+        transform = replace(transform, offset=float(offset))
     return replace(transform, noise_ratio=float(1 / np.mean(transform.slope(values) ** -2)))

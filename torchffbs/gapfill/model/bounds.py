@@ -12,6 +12,7 @@ from torchffbs.errors import InputError
 # The key `bounds`: `auto`, `none`, `LOW:HIGH`, or a pair in which `None` stands for an open end.
 BoundsKey: TypeAlias = str | Sequence[float | None]
 
+_FLOAT32_ROUNDING = 2e-7  # relative: a stored -1.8 is read as -1.79999995, and is still at that bound
 _FORMS = "give auto, none, or LOW:HIGH with either end left out, as bounds=0:100 or bounds=-1.8:"
 
 
@@ -59,6 +60,17 @@ class Bounds:
     def excess(self, values: np.ndarray) -> np.ndarray:
         """How far each value lies beyond the bounds. It is negative for one within them, and NaN for a gap."""
         return np.maximum(self.lower - values, values - self.upper)
+
+    def side(self, values: np.ndarray) -> np.ndarray:
+        """-1 for each value at or below the lower bound, 1 at or above the upper, and 0 between them or for a gap."""
+        is_at_lower = values <= self.lower + _rounding(self.lower)
+        is_at_upper = values >= self.upper - _rounding(self.upper)
+        return is_at_upper.astype(np.int8) - is_at_lower
+
+
+def _rounding(end: float) -> float:
+    """How far float32 may move a bound. It holds a whole number exactly."""
+    return _FLOAT32_ROUNDING * abs(end) if math.isfinite(end) and end % 1 else 0.0
 
 
 def _end(given: str | float | None, if_open: float) -> float:

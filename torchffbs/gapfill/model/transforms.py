@@ -54,6 +54,14 @@ class Transform(Family):
         return Bounds(self.lower, self.upper)
 
     @property
+    def assumed_bounds(self) -> Bounds:
+        """The bounds that the user did not give."""
+        given = self.given_bounds or Bounds()
+        lower = -math.inf if given.has_lower else self.lower
+        upper = math.inf if given.has_upper else self.upper
+        return Bounds(lower, upper)
+
+    @property
     def attributes(self) -> dict[str, object]:
         attributes = super().attributes | {row.name: row.value for row in self.rows()}
         if self.given_bounds is not None:
@@ -105,9 +113,8 @@ class Transform(Family):
     def evidence(self, record: Record) -> Evidence:
         """A value is censored if it lies at a bound, or below a detection limit."""
         is_undetected = ~np.isnan(record.below) & record.has_value
-        is_at_most = is_undetected | (record.values <= self.lower)
-        is_at_least = record.values >= self.upper
-        side = is_at_least.astype(np.int8) - is_at_most
+        side = self.bounds.side(record.values)
+        side[is_undetected] = -1
 
         value = limit = self.to_scale(record.values)
         if is_undetected.any():
