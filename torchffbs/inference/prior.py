@@ -119,9 +119,11 @@ class PriorDraws(ABC):
         return white * torch.where(precisions > 0, precisions, torch.inf).rsqrt()
 
     def add(self, draws: Tensor, to: Tensor | None) -> Tensor:
-        """Add `(..., c)` draws to the `(..., series)` values of their series. `None` stands for zeros."""
+        """Add `(..., c)` draws to as many values, or to the `(..., series)` of their series. `None` is zeros."""
         if to is None:
             return draws
+        if to.shape[-1] == self.columns:
+            return draws + to
         by_draw = draws.unflatten(-1, (self.count, -1))
         return (by_draw + to[..., None, :]).flatten(-2)
 
