@@ -69,6 +69,7 @@ nav:
       - learning.md
       - pytorch.md
   - Background:
+      - mean.md
       - gap-filler-method.md
       - performance.md
       - paper.md

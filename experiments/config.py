@@ -91,6 +91,15 @@ class FixedConfig:
     velocity_y: float | None = Key("distance a step, northward").default(None)
     velocity_x: float | None = Key("distance a step, eastward").default(None)
     cell_means: int | None = Key("whether each cell has a mean of its own", choices=(0, 1)).default(None)
+    place_variance: float | None = Key("of the places' own constants", at_least=0).default(None)
+    place_cycle_variance: float | None = Key("of the places' own cycles", at_least=0).default(None)
+    place_lengthscale: float | None = Key("the range of the places' own terms", above=0).default(None)
+    place_nugget: float | None = Key("the share of those that is a place's alone", at_least=0, at_most=1).default(None)
+    surface_variance: float | None = Key("of each term of the surface", at_least=0).default(None)
+    wander_variance: float | None = Key("of each step of a wandering level", at_least=0).default(None)
+    drift_variance: float | None = Key("of each station's slow drift", at_least=0).default(None)
+    own_scale_spread: float | None = Key("how far the stations' sds differ", at_least=0).default(None)
+    own_noise_spread: float | None = Key("how far the stations' noise differs", at_least=0).default(None)
 
 
 @dataclass
@@ -172,6 +181,8 @@ class Config:
     # The model, the solver and what to compute.
     transform: str = Key("auto, none, log, sqrt or logit", example="log", choices=TRANSFORMS).default("auto")
     bounds: str = Key("least:greatest possible value, auto or none", example="0:100").default("auto")
+    cycles: str = Key("periods of the mean's cycles, auto or none", example="1y+7d+12.42h").default("auto")
+    slope: str = Key("a steady change in time: auto, true or false", example="true").default("auto")
     likelihood: str = Key(
         "gaussian, poisson, negative_binomial or binomial", example="poisson", choices=LIKELIHOODS
     ).default("gaussian")

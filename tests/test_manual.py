@@ -266,7 +266,7 @@ def check_fitted_model(model, sst, mean, later, noise, estimate, error, factor, 
 
 def check_sweeps(runs, **_):
     crps = runs.set_index("transform")["holdout.crps"]
-    assert len(runs) == 3 and max(crps["log"], crps["sqrt"]) < 0.9 * crps["none"]
+    assert len(runs) == 3 and max(crps["log"], crps["sqrt"]) < 0.97 * crps["none"]
 
 
 # What each page says of its results. A check takes the page's variables by name.

@@ -84,6 +84,8 @@ def _job(config: Config) -> Job:
         fixed=fixed,
         reuse=config.reuse,
         bounds=config.bounds,
+        cycles=config.cycles,
+        slope=config.slope,
     )
     typed = config.neighbours
     neighbours = int(typed) if typed and typed.isdecimal() else typed
@@ -126,9 +128,11 @@ def _write(outputs: _OutputPaths, filled: FilledRecord) -> np.ndarray | None:
         num_samples=samples,
         attributes=filled.report.attributes,
         quantiles=filled.quantiles,
+        normal=filled.normal,
     )
     if outputs.table:
-        write_table(outputs.table, observations.to_dataset(filled.mean, filled.sd, quantiles=filled.quantiles))
+        summaries = observations.to_dataset(filled.mean, filled.sd, quantiles=filled.quantiles, normal=filled.normal)
+        write_table(outputs.table, summaries)
     for kind, path in outputs.rasters.items():
         write_geotiff(path, observations, observations.to_dataset(filled.mean, filled.sd), kind)
     return first_chunks[0][0] if first_chunks else None

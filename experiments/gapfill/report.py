@@ -54,13 +54,17 @@ def summarise(run: Run, read: str, report: Report, truth: Mapping[str, float] | 
     run.summary += [_describe_scores(test, of_test) for test, of_test in scores.items()]
 
     metrics: dict[str, Any] = {"parameters": report.fixable_parameters, "model": report.rest_of_model}
+    metrics["mean"] = {name: each._asdict() for name, each in estimate.mean_terms.items()}
     if estimate.coefficients:
         metrics["coefficients"] = {name: each._asdict() for name, each in estimate.coefficients.items()}
     return {**metrics, **scores, **report.solver}
 
 
 def _describe_scores(test: str, scores: Mapping[str, float]) -> str:
+    with_ties = (
+        f" ({scores['coverage_90_with_ties']:.1%} with ties in part)" if "coverage_90_with_ties" in scores else ""
+    )
     return (
         f"On {scores['values']:,} {_TESTED_ON[test]}: RMSE {scores['rmse']:.3g}, CRPS {scores['crps']:.3g}, "
-        f"and 90% intervals cover {scores['coverage_90']:.1%}"
+        f"and 90% intervals cover {scores['coverage_90']:.1%}{with_ties}"
     )

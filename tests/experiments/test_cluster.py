@@ -120,7 +120,7 @@ def test_the_store_is_what_posterior_nc_would_be(command, sea, undisturbed):
         name: (x.dims, x.dtype, x.attrs) for name, x in whole.variables.items()
     }
     assert {name for name in whole.attrs if not name.startswith("validation")} < set(tiled.attrs)
-    assert tiled.torchffbs_format_version == 2 and tiled.tiles * tiled.windows == PIECES
+    assert tiled.torchffbs_format_version == 3 and tiled.tiles * tiled.windows == PIECES
     assert float(abs((tiled.sst_mean - whole.sst_mean) / whole.sst_sd).max()) < 0.1
     assert {path.name for path in folder.iterdir() if path.name.startswith((".", "post"))} == {
         "posterior.zarr",

@@ -73,17 +73,17 @@ def test_intervals_are_honest_where_it_is_rough_and_where_it_is_calm():
         assert ratios[:, part].mean() == pytest.approx(1, abs=0.06)
 
 
-def test_coefficients_of_one_group_are_those_of_generalised_least_squares():
+def test_coefficients_are_those_of_generalised_least_squares():
     *_, y, rng = gappy_field((5, 6), 1, ONE, missing=0)
     columns = {name: rng.normal(size=y.shape) * scale for name, scale in (("a", 1e3), ("b", 1e-3))}
     y = y + 2e-3 * columns["a"]
     source = Source(on_grid(y, (5, 6)), covariates={name: on_grid(x, (5, 6)) for name, x in columns.items()})
-    fit = prepare(Record.from_observations(Observations.from_source(source)), model_of(ONE)).regression
-    x = np.stack([column[0] - column.mean() for column in columns.values()], 1)
+    fit = prepare(Record.from_observations(Observations.from_source(source)), model_of(ONE)).posterior
+    x = np.stack([np.ones(30), *(column[0] for column in columns.values())], 1)
     weighted = np.linalg.solve(path_covariance(grid_points((5, 6)), 1, ONE) + 0.04 * np.eye(30), x)
     covariance = np.linalg.inv(x.T @ weighted)
-    np.testing.assert_allclose(fit.coefficients, covariance @ weighted.T @ (y[0] - y.mean()), rtol=1e-6)
-    np.testing.assert_allclose(fit.standard_errors, np.sqrt(covariance.diagonal()), rtol=1e-6)
+    np.testing.assert_allclose(fit.table.estimate.coefficients[1:, 0], (covariance @ weighted.T @ y[0])[1:], rtol=1e-4)
+    np.testing.assert_allclose(fit.covariance[1:, 1:], covariance[1:, 1:], rtol=1e-4)
 
 
 def test_covariates_explain_what_neighbours_cannot():

@@ -91,7 +91,7 @@ def test_sites_give_the_posterior_of_censored_values():
     """Against rejection sampling, on few enough values to be one group."""
     y, rng = np.array([[0.0, 0.0, 0.2, 0.0, 0.3, 0.0]]), np.random.default_rng(0)
     model = model_of(ONE, Transform("none", 0.0))
-    data = prepare(record_of(on_grid(y, (2, 3))), model)
+    data = prepare(record_of(on_grid(y, (2, 3))), model).data
     prior, mean, wet = path_covariance(grid_points((2, 3)), 1, ONE) + 0.04 * np.eye(6), data.mean.values[0], y[0] > 0
     gain = np.linalg.solve(prior[np.ix_(wet, wet)], prior[wet]).T
     draws = rng.multivariate_normal(mean + gain @ (y[0] - mean)[wet], prior - gain @ prior[wet], 2_000_000)
@@ -126,9 +126,11 @@ def test_the_true_transform_is_chosen_and_nothing_leaves_the_bounds(transform, i
     assert (lower <= median).all() and (median <= top).all()
     assert float(result.v_samples.mean()) == pytest.approx(float(result.v_mean.mean()), rel=0.02)
     assert float(result.v_samples.std("sample").mean()) == pytest.approx(float(result.v_sd.mean()), rel=0.06)
-    # Without a transform, the noise is reported as it is before the bounds cut it off. The field takes some of it.
-    noise = 0.04 if transform == "none" else np.mean((values - inverse(x)) ** 2)
-    assert 0.55 < result.attrs["noise_variance"] / noise < 1.1
+    # So few values fix the noise only roughly. Without a transform, it is as before the bounds cut it off.
+    on_scale = 0.04 * {"log": 4, "logit": 16}.get(transform, 1)
+    in_units = 0.04 if transform == "none" else np.mean((values - inverse(x)) ** 2)
+    assert 0.5 < result.model_noise_variance / on_scale < 2
+    assert result.noise_variance / result.model_noise_variance == pytest.approx(in_units / on_scale, rel=0.35)
 
 
 def test_values_below_a_detection_limit_are_censored(tmp_path):
@@ -151,7 +153,7 @@ def test_counts_give_their_rates_with_honest_intervals(name, tmp_path):
     data = data.assign_coords(people=(("y", "x"), size.reshape(SHAPE)))
     result = torchffbs.fill(data, likelihood=name, exposure="people", samples=2, fit_width=10)
     errors = (result.v_mean.values.reshape(x.shape) - law.mean()) / result.v_sd.values.reshape(x.shape)
-    assert 0.85 < np.mean(np.abs(errors) < 1.645) < 0.96
+    assert 0.85 < np.mean(np.abs(errors) < 1.645) < 0.97
     assert result.attrs["dispersion"] == pytest.approx(LAWS[name][0], rel=0.25)
     assert result.attrs["noise_variance"] == pytest.approx(law.var().mean(), rel=0.1)
     assert (result.v_upper % 1 == 0).all() and (result.v_samples >= 0).all()

@@ -1,13 +1,11 @@
 """The gap filler from Python, on simulated fields whose truth is known."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import xarray as xr
-from gappy_fields import PLAIN, gappy_field, level_of, model_of, record_of
+from gappy_fields import PLAIN, conditioned, gappy_field, model_of, record_of
 from scipy.spatial.distance import cdist
 
 import torchffbs
@@ -16,8 +14,6 @@ from torchffbs.base import memory_guard
 from torchffbs.gapfill import memory, settings
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.fitting.subsets import choose_part, hold_out, validation_gaps
-from torchffbs.gapfill.model.cycles import cycle_basis
-from torchffbs.gapfill.model.drift import estimate_drift
 
 FIXED = {
     "lengthscale": 3.0,
@@ -39,11 +35,10 @@ def weather(shape=(6, 7), steps=8, **keys):
     return gappy_field(shape, steps, PLAIN | FIXED | {"level_variance": 0.0}, **keys)[:2]
 
 
-def test_the_posterior_is_the_joint_gaussians_about_the_mean():
+def test_the_posterior_is_the_joint_gaussians():
     data, _ = weather()
     result = torchffbs.fill(data, fixed=FIXED, samples=400, width=42)
     y, points = data.values.reshape(8, 42), np.indices((6, 7)).reshape(2, -1).T.astype(float)
-    mean = level_of(data)
     space, lags = np.exp(-cdist(points, points) / 3), np.subtract.outer(np.arange(9), np.arange(9))
     response = np.kron(np.tril(0.6 ** np.abs(lags)), np.eye(42))[42:]
     prior = (
@@ -51,10 +46,9 @@ def test_the_posterior_is_the_joint_gaussians_about_the_mean():
         @ (np.kron(np.diag([1.0] + [0.64] * 8), space) + np.kron(np.eye(9), np.full((42, 42), 0.1)))
         @ response.T
     )
-    seen = ~np.isnan(y.ravel())
-    gain = np.linalg.solve(prior[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum()), prior[seen]).T
-    np.testing.assert_allclose(result.v_mean.values.ravel(), mean + gain @ (y.ravel() - mean)[seen], atol=1e-9)
-    sd = np.sqrt(np.diag(prior - gain @ prior[seen]))
+    mean, covariance = conditioned(prior, y)
+    np.testing.assert_allclose(result.v_mean.values.ravel(), mean, atol=1e-6)
+    sd = np.sqrt(covariance.diagonal())
     np.testing.assert_allclose(result.v_sd.values.ravel(), sd, rtol=0.1)  # 4.5 standard errors of 1,000 draws
     np.testing.assert_allclose(result.v_samples.std("sample").values.ravel(), sd, rtol=0.17)
     iterated = torchffbs.fill(data, fixed=FIXED, samples=0, width=5, tolerance=1e-9)
@@ -155,7 +149,7 @@ def test_nothing_jumps_across_the_top_cuts():
     exact, approximate = (
         torchffbs.fill(data, fixed=fixed, samples=8, width=50, **more) for more in ({}, {"tolerance": None})
     )
-    for name in exact:  # chance alone gives up to about 1.1
+    for name in exact.drop_vars("v_normal"):  # chance alone gives up to about 1.1
         assert excess(exact[name]) < 1.15 < excess(approximate[name])
 
 
@@ -226,26 +220,6 @@ def test_a_job_too_large_is_refused_before_its_values_load(monkeypatch):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         torchffbs.fill(weather()[0], **options)
-
-
-def test_cycles_need_a_long_record_that_can_tell_them_apart():
-    def terms(days, values):
-        return cycle_basis(SimpleNamespace(year_fraction=days / 365 % 1, days=days), values[:, None]).shape[1]
-
-    days = np.arange(1100.0)
-    assert terms(days, days) == 5
-    assert terms(days[:400], days[:400]) == 1
-    assert terms(days, np.where(days % 365 < 60, 1, np.nan)) == 1
-    assert terms(days[:96] / 24, days[:96]) == 5
-
-
-def test_the_drift_follows_a_trend_and_is_uncertain_where_there_are_no_data():
-    rng, trend = np.random.default_rng(0), np.linspace(0, 5, 60)
-    weights = np.where((np.arange(60) > 20) & (np.arange(60) < 30), 0.0, 1.0)
-    drift = estimate_drift(trend + rng.normal(0, 0.3, 60), weights)
-    assert np.abs(drift.level - trend).max() < 0.5
-    spread = drift.errors(rng.normal(size=(2000, 60))).std(0)
-    assert not spread[weights > 0].any() and spread[25] > spread[21] > 0.1
 
 
 def test_parts_keep_to_their_budget_and_trial_gaps_are_the_datas_own():

@@ -25,7 +25,7 @@ def ordinary(layout):
 
 def left_out(values, layout):
     record = record_of(at_stations(values, LAYOUTS[layout]))
-    outliers = prepare(record, model_of(PARAMETERS)).outliers
+    outliers = prepare(record, model_of(PARAMETERS)).data.outliers
     places = cdist(record.domain.locations, LAYOUTS[layout]).argmin(axis=1)  # a record has an order of its own
     return {(step, places[column]) for step, column in np.argwhere(outliers).tolist()}
 

@@ -42,9 +42,9 @@ def dense_standard_errors(index):
 def test_overlapping_groups_give_the_dense_sandwich(groups, tolerance):
     """Up to 25 groups, all pairs are summed. Of 70, an eighth are sampled, and of 400 the groups too."""
     model = model_of(SUM)
-    data = prepare(record_of(gappy_field(SHAPE, STEPS).data), model)
+    data = prepare(record_of(gappy_field(SHAPE, STEPS).data), model).data
     index = scattered_groups(data.record.domain, data.record.has_value, 30, groups, np.random.default_rng(0))
-    likelihood = CompositeLikelihood.of(data, model, index, is_steady=False)
+    likelihood = CompositeLikelihood.of(data, model, index, data.mean.table.estimate, is_steady=False)
     assert sandwich.standard_errors(likelihood, model, FREE) == pytest.approx(
         dense_standard_errors(index), rel=tolerance
     )

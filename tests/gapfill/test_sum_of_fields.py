@@ -7,6 +7,7 @@ import xarray as xr
 from gappy_fields import (
     SUM,
     at_stations,
+    conditioned,
     gappy_field,
     grid_points,
     model_of,
@@ -26,6 +27,7 @@ from torchffbs.gapfill.fitting.composite import CompositeLikelihood
 from torchffbs.gapfill.fitting.fisher_scoring import maximise
 from torchffbs.gapfill.fitting.grouping import near_groups, scattered_groups
 from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.means.mean_posterior import ErrorRequest
 from torchffbs.gapfill.model.free_parameters import Lengthscale, Variance
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.posterior import condition
@@ -76,21 +78,16 @@ def test_the_posterior_of_a_sum_is_the_joint_gaussians(parameters):
     shape, steps = (20, 20), 4
     data = gappy_field(shape, steps, parameters, missing=0.1).data
     data[1:3, 4:16, 5:17] = np.nan
-    working = prepare(record_of(data), model_of(parameters))
+    working = prepare(record_of(data), model_of(parameters)).with_errors(ErrorRequest(50, 30, seed=0))
     posterior, generator = condition(working, model_of(parameters), Settings()), torch.Generator().manual_seed(0)
-    prior, y = (
-        path_covariance(grid_points(shape), steps, parameters),
-        (data.values.reshape(steps, -1) - working.mean.values),
-    )
-    seen = ~np.isnan(y.ravel())
-    gain = np.linalg.solve(prior[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum()), prior[seen]).T
-    sd = np.sqrt(prior.diagonal() - np.sum(gain * prior[:, seen], 1))
+    mean, covariance = conditioned(path_covariance(grid_points(shape), steps, parameters), data.values)
+    sd = np.sqrt(covariance.diagonal())
 
     def rms(x):
         return np.sqrt(np.mean(np.square(x)))
 
     assert posterior.states.iterations > 1
-    assert rms(((posterior.mean - working.mean.values).ravel() - gain @ y.ravel()[seen]) / sd) < 0.03
+    assert rms((posterior.mean.ravel() - mean) / sd) < 0.03
     assert rms(np.sqrt(posterior.variance(100, generator)).ravel() / sd - 1) < 0.1
     assert rms(next(posterior.sample_errors(30, generator)).reshape(30, -1) / sd) == pytest.approx(1, abs=0.04)
 
@@ -111,11 +108,14 @@ def test_groups_hold_only_values_and_near_ones_hold_each_once():
 
 
 def test_one_group_of_all_values_gives_the_maximum_of_the_likelihood():
-    working = prepare(record_of(gappy_field((5, 5), 8).data), model_of(SUM))
+    working = prepare(record_of(gappy_field((5, 5), 8).data), model_of(SUM)).data
     y = (working.record.values - working.mean.values).ravel()
     seen, free = ~np.isnan(y), [Lengthscale("lengthscale"), Variance("innovation_variance"), Variance("slow_variance")]
     start = model_of(SUM | {"lengthscale": 4.0})
-    fit = maximise(CompositeLikelihood.of(working, start, np.flatnonzero(seen)[None], is_steady=False), start, free)
+    index = np.flatnonzero(seen)[None]
+    fit = maximise(
+        CompositeLikelihood.of(working, start, index, working.mean.table.estimate, is_steady=False), start, free
+    )
     best = fit.model.parameters
 
     def dense(parameters):
@@ -174,8 +174,8 @@ def test_stations_get_lasting_offsets_that_a_new_place_lacks():
     y = truth + 0.2 * rng.normal(size=truth.shape)
     y[:, :5] = y[40:50, 5:10] = np.nan
     result = torchffbs.fill(at_stations(y, points), samples=0, fit_width=15)
-    assert result.attrs["local_persistence"] > 0.95 and result.attrs["persistence"] < 0.4
-    assert result.attrs["local_nugget"] > 0.5
+    assert result.attrs["cell_means"] == 1 and result.attrs["persistence"] < 0.4
+    assert result.attrs["place_nugget"] > 0.3
     errors, sd = result.v_mean.values - truth, result.v_sd.values
     assert sd[:, :5].mean() > 1.5 * sd[40:50, 5:10].mean()
     assert 0.6 < np.sqrt(np.mean((errors / sd)[np.isnan(y)] ** 2)) < 1.4

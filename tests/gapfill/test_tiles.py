@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 from gappy_fields import (
     SUM,
+    conditioned,
     gappy_field,
     grid_points,
-    level_of,
     model_of,
     on_grid,
     path_covariance,
@@ -26,7 +26,7 @@ from torchffbs.gapfill.data.seeds import uniform_at
 from torchffbs.gapfill.model.components import LocalField
 from torchffbs.gapfill.model.fixable import FIXABLE
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
-from torchffbs.gapfill.tiles import reading, shared_terms, workers
+from torchffbs.gapfill.tiles import large_mean, reading, workers
 from torchffbs.gapfill.tiles.tiling import tiles_of
 from torchffbs.gapfill.tiles.workers import local_cluster
 
@@ -99,10 +99,7 @@ def test_tiles_and_windows_give_the_dense_posterior(client, tmp_path):
     y = gappy_field((4, 12), steps, parameters).data.values
     y[2:4, 1:, 4:8] = np.nan
     result = torchffbs.fill(on_grid(y, (4, 12)), reuse=as_result(tmp_path, parameters), tile=6, window=3, samples=count)
-    prior, y = path_covariance(points, steps, parameters), y.reshape(steps, -1)
-    level, seen = level_of(on_grid(y, (4, 12))), ~np.isnan(y.ravel())
-    gain = np.linalg.solve(prior[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum()), prior[seen]).T
-    mean, covariance = level + gain @ (y.ravel() - level)[seen], prior - gain @ prior[seen]
+    mean, covariance = conditioned(path_covariance(points, steps, parameters), y)
     sd = np.sqrt(covariance.diagonal())
     assert (result.tiles, result.windows) == (2, 2)
     assert np.abs((result.v_mean.values.ravel() - mean) / sd).max() < 0.05
@@ -216,7 +213,7 @@ def test_tiles_give_what_the_whole_solve_gives(client, make):
     assert float((tiled.v_sd / whole.v_sd).mean()) == pytest.approx(1, abs=0.03)
     xr.testing.assert_identical(*(result.isnull().drop_attrs() for result in (tiled, whole)))
     assert all((tiled[name].attrs, tiled[name].dtype) == (x.attrs, x.dtype) for name, x in whole.variables.items())
-    for name in set(whole.attrs) - {"iterations", "residual", "sd_draws", "width"}:
+    for name in set(whole.attrs) - {"iterations", "residual", "sd_draws", "width", "learned_mean"}:
         expected = whole.attrs[name]
         assert tiled.attrs[name] == (expected if isinstance(expected, str) else pytest.approx(expected, rel=0.02)), name
 
@@ -242,7 +239,7 @@ def test_a_record_of_many_blocks_is_fitted_on_samples(client, monkeypatch):
     whole = torchffbs.fill(data, **keys)
     monkeypatch.setattr(reading, "BLOCK_SIZE", 4000)
     monkeypatch.setattr(reading, "_BLOCK_SIDE", 15)
-    monkeypatch.setattr(shared_terms, "_LEAST_SIDE", 15)
+    monkeypatch.setattr(large_mean, "_LEAST_SIDE", 15)
     with pytest.warns(DataWarning, match="1 value is left out as an outlier.*: 40 on 2001-01-08 at x 14, y 3"):
         tiled = torchffbs.fill(data, window=20, **keys)
     assert tiled.cell_means == 1 and tiled.lengthscale == pytest.approx(whole.lengthscale, rel=0.1)

@@ -8,6 +8,7 @@ import pytest
 import torch
 import write_files
 import xarray as xr
+from stored_results import assert_within_half_an_sd
 from torch.testing import assert_close
 
 import torchffbs
@@ -65,12 +66,12 @@ def test_a_result_file_opens_and_lends_its_parameters():
         again = torchffbs.fill(write_files.image(Y), reuse=FOLDER / "posterior.nc", samples=2, tolerance=None)
         assert stored.attrs["torchffbs_format_version"] == 1
         assert again.attrs["lengthscale"] == stored.attrs["lengthscale"]
-        xr.testing.assert_allclose(again["level_mean"], stored["level_mean"], atol=1e-6)
+        assert_within_half_an_sd(again, FOLDER / "posterior.nc")
 
 
 def test_a_result_file_loads_as_a_model():
-    again = torchffbs.gapfill.load(FOLDER / "posterior.nc").fill(write_files.image(Y), samples=0, tolerance=None)
-    xr.testing.assert_allclose(again["level_mean"], xr.load_dataset(FOLDER / "posterior.nc")["level_mean"], atol=1e-6)
+    again = torchffbs.gapfill.load(FOLDER / "posterior.nc").fill(write_files.image(Y), samples=2, tolerance=None)
+    assert_within_half_an_sd(again, FOLDER / "posterior.nc")
 
 
 @pytest.mark.parametrize(

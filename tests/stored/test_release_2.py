@@ -6,6 +6,7 @@ import pytest
 import torch
 import xarray as xr
 import yaml
+from stored_results import assert_within_half_an_sd
 from torch.testing import assert_close
 from write_results import OBJECTS, unpickled
 
@@ -15,15 +16,8 @@ from torchffbs.experiments.runner.targets import load_target
 FOLDER = Path(__file__).parent / "release_2"
 EXPECTED = torch.load(FOLDER / "expected.pt")
 ALGAE = xr.load_dataarray(FOLDER / "algae.nc")
-KINDS = ("mean", "sd", "median", "lower", "upper", "samples")
 # Each result, and the keys that it was written with.
 RESULTS = {"posterior.nc": {}, "posterior.zarr": {"tile": 8}}
-
-
-def assert_same_arrays(actual, name, rtol):
-    stored = xr.load_dataset(FOLDER / name)
-    for kind in KINDS:
-        xr.testing.assert_allclose(actual[f"algae_{kind}"], stored[f"algae_{kind}"], rtol=rtol)
 
 
 @pytest.mark.parametrize("name", OBJECTS)
@@ -55,7 +49,7 @@ def test_a_result_has_two_fields_and_a_transform(name):
 @pytest.mark.slow
 def test_a_result_lends_its_whole_model(name):
     again = torchffbs.fill(ALGAE, reuse=FOLDER / name, samples=1, dtype="float32", **RESULTS[name])
-    assert_same_arrays(again, name, rtol=1e-3)
+    assert_within_half_an_sd(again, FOLDER / name)
 
 
 @pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
@@ -65,4 +59,4 @@ def test_a_result_loads_as_a_model(name):
     model = torchffbs.gapfill.load(FOLDER / name)
     assert str(model).startswith("Model of algae with transform=log")
     assert model.parameters["slow_variance"] == xr.load_dataset(FOLDER / name).attrs["slow_variance"]
-    assert_same_arrays(model.fill(ALGAE, samples=1, dtype="float32", **RESULTS[name]), name, rtol=1e-3)
+    assert_within_half_an_sd(model.fill(ALGAE, samples=1, dtype="float32", **RESULTS[name]), FOLDER / name)

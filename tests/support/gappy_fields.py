@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 from torchffbs.files.loading.observations import Observations
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.fit import Job
-from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.transforms import Transform
@@ -142,6 +141,10 @@ def filled_record(source, observations=None, **keys):
     return fill_whole(fit_whole(source, observations or Observations.from_source(source), job), job)
 
 
-def level_of(data):
-    """The flat drifting level, which is all of the mean of a small, short record."""
-    return prepare(record_of(data), model_of(SUM)).mean.values.ravel()
+def conditioned(prior, y, noise_variance=0.04):
+    """The mean and the covariance of a path with this prior about an unknown constant, given `y` with gaps."""
+    y = np.ravel(y)
+    seen = ~np.isnan(y)
+    prior = prior + 900 * (np.nanvar(y) + 1)
+    gain = np.linalg.solve(prior[np.ix_(seen, seen)] + noise_variance * np.eye(seen.sum()), prior[seen]).T
+    return np.nanmean(y) + gain @ (y - np.nanmean(y))[seen], prior - gain @ prior[seen]

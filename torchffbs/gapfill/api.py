@@ -1,7 +1,7 @@
 """The gap filler's public functions."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +59,8 @@ def fill(
     tile: int | None = None,
     window: int | None = None,
     bounds: BoundsKey = "auto",
+    cycles: str | float | Sequence[str | float] = "auto",
+    slope: bool | str = "auto",
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -82,8 +84,11 @@ def fill(
         fixed: Parameters that are not to be fitted: `lengthscale`, `smoothness`, `persistence`, `innovation_variance`,
             `initial_variance`, `level_variance`, `noise_variance`, `diffusion`, `velocity_y`, `velocity_x` or
             `cell_means`. The noise variance is in the data's units, whatever the transform. Without `reuse`, fixing
-            any selects a model of one field, with no transform unless one is named.
-        reuse: A saved model, or an earlier `posterior.nc` or `posterior.zarr`, to take the parameters from.
+            any of these selects a model of one field, with no transform unless one is named. `place_variance`,
+            `place_cycle_variance`, `place_lengthscale`, `place_nugget`, `surface_variance`, `wander_variance`,
+            `drift_variance`, `own_scale_spread` and `own_noise_spread` leave the choice of fields to the fit.
+        reuse: A saved model, or an earlier `posterior.nc` or `posterior.zarr`, to take the parameters from. On
+            data from other times, the mean starts from what that model learned.
         error_variance: The variance of each value.
         seed: The same seed gives the same numbers.
         device: Where to compute.
@@ -107,11 +112,14 @@ def fill(
         window: The steps in the core of a window; by default what fits a worker.
         bounds: The least and the greatest possible value, as `"0:100"`, `"-1.8:"` or `(None, 100)`, or `"none"`.
             `"auto"` guesses them from the name, the units and the values. A value at a bound is censored there.
+        cycles: The periods of the mean's cycles, as `"1y+7d+12.42h"`, or `"none"`. `"auto"` finds strong ones of any
+            period. If the times are plain numbers, so are the periods.
+        slope: Whether the mean changes steadily in time; `"auto"` lets the data decide.
 
     Returns:
-        `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper` and `_samples` on the coordinates of `data`, with the
-        parameters as attributes. Notes on what was left out or assumed are issued as warnings, and kept in the
-        attribute `comment`.
+        `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper`, `_normal` and `_samples` on the coordinates of `data`,
+        with the parameters as attributes. Notes on what was left out or assumed are issued as warnings, and kept in
+        the attribute `comment`.
     """
     specification = Specification.from_keys(
         fit_width=fit_width,
@@ -121,6 +129,8 @@ def fill(
         fixed=fixed,
         reuse=reuse,
         bounds=bounds,
+        cycles=cycles,
+        slope=slope,
     )
     settings = Settings(
         width=width,

@@ -23,10 +23,10 @@ from torchffbs.gapfill.state_space_problem import StateSpaceProblem, state_space
 
 @dataclass(frozen=True, repr=False)
 class FittedModel:
-    """A model that `fit` or `load` returns. It cannot be changed, holds no data, and prints as a table.
+    """A model that `fit` or `load` returns. It cannot be changed, and prints as a table.
 
-    It keeps the transform or the likelihood, the fields, the noise and the calibration. The mean, with the covariates'
-    coefficients, and the outliers are found anew in whatever data it is given.
+    It keeps the transform or the likelihood, the fields, the noise, the calibration and what it learned of the mean.
+    On data from other times the mean starts from that. On data that overlap its own, the mean is found anew.
     """
 
     _estimate: Estimate
@@ -48,12 +48,14 @@ class FittedModel:
         Variances are on the model's scale. So is that of the noise, which `fixed` takes in the data's units.
         """
         model = self._estimate.model
-        return {row.name: row.value for part in model.parts for row in part.rows()}
+        of_parts = {row.name: row.value for part in model.parts for row in part.rows()}
+        return of_parts | {name: term.estimate for name, term in self._estimate.mean_terms.items()}
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """The standard error of each parameter that was estimated, by name. A result file stores none."""
-        return dict(self._estimate.standard_errors)
+        """The standard error of each parameter that was estimated, by name. A result stores only the mean's."""
+        of_mean = {name: term.standard_error for name, term in self._estimate.mean_terms.items()}
+        return {**self._estimate.standard_errors, **of_mean}
 
     def fill(self, data: xr.DataArray, mask: xr.DataArray | np.ndarray | str | None = None, **keys: Any) -> xr.Dataset:
         """Fill the gaps of the data that the model was fitted to, or of other data of the same kind.

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from torchffbs.gapfill.model.family import Prediction
+from torchffbs.gapfill.model.mean import MeanErrors, MeanTerms
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.roughness import RoughnessProfile, local_roughness
 from torchffbs.gapfill.model.spectral_sampler import SharedDraws
@@ -19,6 +20,7 @@ from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.settings import Settings
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.crossed_variance import crossed_variance
+from torchffbs.inference.further_data import draw_given, draws_at_once, smooth_roughly
 from torchffbs.inference.smoother import Posterior, hvs, smoothed
 from torchffbs.models.state_space import StateSpaceModel
 
@@ -59,8 +61,7 @@ def gaussian_problem(
     y = np.full((len(is_used), n + further_states), np.nan, dtype)
     np.copyto(y[:, :n], data.sites.value[steps] - data.mean.values[steps], where=is_used, casting="same_kind")
 
-    variance = data.sites.variance[steps] + model.noise.noise_variance / data.evidence.precision[steps]
-    variance = np.where(is_used, variance, 1)  # it is not read in a gap
+    variance = np.where(is_used, data.variance_about_fields(model)[steps], 1)  # it is not read in a gap
     of_all_states = np.pad(variance, [(0, 0), (0, further_states)], constant_values=1)
     return GaussianProblem(
         model=model.state_space(domain, noise_variance=of_all_states, elapsed=elapsed),
@@ -102,8 +103,28 @@ class BlockPosterior:
             of_states = crossed_variance(self.states, count // 2, generator)  # on each of two hierarchies
         else:
             of_states = self.states.estimate_variance(count, generator)
-        of_mean = self.data.mean.error_variance(count, generator)[self.steps]
-        return self._sum_of_fields(of_states).cpu().numpy() + of_mean
+        return self._sum_of_fields(of_states).cpu().numpy() + self._variance_from_the_mean()
+
+    @property
+    def _mean_errors(self) -> MeanErrors:
+        errors = self.data.mean.table.errors
+        assert errors is not None
+        return errors
+
+    def _values_of(self, terms: MeanTerms) -> torch.Tensor:
+        """The `(T, n, s)` values of a stack of the mean's terms."""
+        values = self.data.mean.table.basis.values(terms, self.data.record)[self.steps]
+        return torch.from_numpy(values).to(self.states.mean.device)
+
+    def _variance_from_the_mean(self) -> np.ndarray:
+        """What the mean's error adds. Near data the fields make up for it, so only what the smoother misses counts."""
+        errors = self._mean_errors
+        of_places = self.data.mean.table.basis.of_places[self.steps]
+        variance = np.outer(np.square(of_places).sum(axis=1), errors.kriging_variance)
+        for roots in errors.roots.in_chunks():
+            values = self._values_of(roots)
+            variance += values.sub_(smooth_roughly(self.states, values).means()).square_().sum(dim=2).cpu().numpy()
+        return variance
 
     def local_roughness(self, profile: RoughnessProfile | None = None) -> np.ndarray:
         """The `(T, n)` map of `roughness.py`, with the data's own profile or that of a record that they are part of."""
@@ -114,24 +135,29 @@ class BlockPosterior:
         return local_roughness(data.record.domain, data.kept_errors, data.predicted, level, profile)[self.steps]
 
     def sample_errors(self, count: int, generator: torch.Generator) -> Iterator[np.ndarray]:
-        """Joint draws of the fields less their posterior mean, in chunks `(s, T, n)`."""
-        for draws in self.states.sample_chunks(count, generator=generator):
-            errors = self._sum_of_fields(draws) - self._sum_of_fields(self.states.mean)
-            del draws  # before the next are made
-            yield errors.cpu().numpy()
+        """Joint draws less the posterior mean, in chunks `(s, T, n)`.
 
-    def errors_from(self, prior: SharedDraws) -> np.ndarray:
-        """The `(s, T, n)` posterior errors that these draws of the prior lead to. It overwrites `prior.fields`.
+        Each is an error of the mean, plus a draw of the fields given that this error has been taken off the data.
+        """
+        for some in draws_at_once(self.states, count):
+            errors = self._values_of(self._mean_errors.draws.some(some))
+            errors += draw_given(self.states, -errors, generator).means()
+            yield errors.permute(2, 0, 1).contiguous().cpu().numpy()
+            del errors  # before the next are made
+
+    def errors_from(self, prior: SharedDraws, draws: slice) -> np.ndarray:
+        """The `(s, T, n)` posterior errors of some `draws`, from theirs of the prior. It overwrites `prior.fields`.
 
         Each is the smoother's mean for a problem whose start, forcing and data are the draws. `scalable_ffbs` says why;
         it makes its own draws, whereas tiles must share theirs.
         """
         prior.fields[:, :, 0] = prior.fields.sum(axis=2)
         drive = torch.from_numpy(prior.fields).flatten(2)
-        noise = torch.from_numpy(prior.noise * self.noise_sd)
+        of_mean = self._values_of(self._mean_errors.draws.some(draws)).permute(2, 0, 1).cpu()
+        noise = torch.from_numpy(prior.noise * self.noise_sd) - of_mean
         noise = torch.nn.functional.pad(noise, (0, drive.shape[2] - noise.shape[2]))
         errors = smoothed(self.states, start=drive[:, 0], forcing=drive[:, 1:], y=noise)
-        return self._sum_of_fields(errors).cpu().numpy()
+        return (self._sum_of_fields(errors).cpu() + of_mean).numpy()
 
     def solver_effort(self) -> dict[str, float]:
         """The most iterations, the largest residual and the prior's neighbours of the exact solves so far."""
@@ -203,9 +229,9 @@ def predict(
     uncalibrated = Prediction(
         mean=posterior.mean,
         variance=posterior.variance(sd_draws, generator),
-        noise=np.array(posterior.model.noise.noise_variance),
+        noise=posterior.model.noise.noise_variance * (record.domain.own.noise if record.domain.own else np.ones(())),
         exposure=record.exposure,
     )
     roughness = posterior.local_roughness(profile) if calibration.roughness else np.ones(())
     prediction = calibration.apply(uncalibrated, roughness, with_noise=not record.states_errors)
-    return CalibratedPrediction(prediction, calibration.error_factor(roughness), sd_draws)
+    return CalibratedPrediction(prediction, calibration.error_factor(uncalibrated.variance, roughness), sd_draws)

@@ -17,9 +17,9 @@ from torchffbs.files.loading.observations import Observations, problem_size
 from torchffbs.files.output.other_places import At
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
 from torchffbs.gapfill.fitting.fit import FITTING_STAGES, Job, RecordFit, fit_record
-from torchffbs.gapfill.fitting.regression import check_covariates
 from torchffbs.gapfill.fitting.scoring import Scored, score_where_known
 from torchffbs.gapfill.fitting.subsets import hold_out
 from torchffbs.gapfill.memory import JobSize, most_fields, plan_memory
@@ -103,6 +103,7 @@ class FilledRecord:
         mean: The posterior mean of the field.
         sd: Its standard deviation, without noise.
         quantiles: The `median`, `lower` and `upper` quantiles of a new measurement.
+        normal: The model's mean, without the fields.
         holdout: The values that were held out, with their predictions, if there are any.
         report: All that was found besides the arrays.
         whole: The fit that the results rest on.
@@ -114,6 +115,7 @@ class FilledRecord:
     mean: np.ndarray
     sd: np.ndarray
     quantiles: dict[str, np.ndarray]
+    normal: np.ndarray
     holdout: Scored | None
     report: Report
     whole: WholeFit
@@ -126,7 +128,6 @@ class FilledRecord:
         data = self.whole.fit.data
         family = self.posterior.model.family
         for draws in self.posterior.sample_errors(count, self.generator):
-            data.mean.add_errors_(draws, self.generator)
             draws *= self.calibrated.error_factor
             draws += self.posterior.mean
             yield family.to_units(draws, data.record.exposure).astype(self.mean.dtype, copy=False)
@@ -136,7 +137,10 @@ class FilledRecord:
         """All results, with their draws, on the input's coordinates."""
         count = self.report.settings.samples
         draws = np.concatenate(list(self.draws(count))) if count else None
-        return self.whole.observations.to_dataset(self.mean, self.sd, draws, self.report.attributes, self.quantiles)
+        attributes = self.report.attributes
+        return self.whole.observations.to_dataset(
+            self.mean, self.sd, draws, attributes, quantiles=self.quantiles, normal=self.normal
+        )
 
 
 @torch.no_grad()
@@ -181,6 +185,7 @@ def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
         mean=mean,
         sd=sd,
         quantiles=quantiles,
+        normal=model.family.to_units(data.mean.values, data.record.exposure).astype(settings.numpy_dtype),
         holdout=holdout,
         report=report,
         whole=whole,

@@ -94,10 +94,10 @@ def test_other_places_reuse_columns_and_reach_the_table(stations, tmp_path):
 
 
 def test_earlier_formats_are_read_and_later_ones_refused(tmp_path):
-    paths = [saved(xr.Dataset(attrs={"torchffbs_format_version": n}), tmp_path, f"{n}.nc") for n in (1, 2, 3)]
-    assert [read_attributes(path)["torchffbs_format_version"] for path in paths[:2]] == [1, 2]
-    with refused("format version 3.*upgrade"):
-        read_attributes(paths[2])
+    paths = [saved(xr.Dataset(attrs={"torchffbs_format_version": n}), tmp_path, f"{n}.nc") for n in (1, 2, 3, 4)]
+    assert [read_attributes(path)["torchffbs_format_version"] for path in paths[:3]] == [1, 2, 3]
+    with refused("format version 4.*upgrade"):
+        read_attributes(paths[3])
 
 
 def test_grids_of_other_places(stations):

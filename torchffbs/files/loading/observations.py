@@ -196,13 +196,14 @@ class Observations:
         samples: np.ndarray | None = None,
         attributes: Mapping[str, object] | None = None,
         quantiles: Mapping[str, np.ndarray] | None = None,
+        normal: np.ndarray | None = None,
     ) -> xr.Dataset:
         """Puts `(T, n)` results and `(S, T, n)` draws on the input's own coordinates.
 
         `quantiles` holds the `median` of a new measurement, and the `lower` and `upper` ends of its central
-        90% interval.
+        90% interval. `normal` is what would be expected without any passing departure.
         """
-        return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles)
+        return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles, normal)
 
 
 def _explanatory_names(source: Source) -> list[str]:

@@ -16,11 +16,11 @@ from torchffbs.files.options import listing
 from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.result_coordinates import input_coordinates, station_coordinate, storable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
 TITLE_ENDING = ", with its gaps filled"  # after the variable's name, which a loaded model takes from the title
 QUANTILES = ("median", "lower", "upper")
-SUMMARIES = ("mean", "sd", *QUANTILES)  # every kind of result but the draws
+SUMMARIES = ("mean", "sd", *QUANTILES, "normal")  # every kind of result but the draws
 _DRAW_DIM = "/draw"  # No file can give a dimension this name.
 _LONG_NAMES = {
     "mean": "posterior mean",
@@ -29,6 +29,7 @@ _LONG_NAMES = {
     "median": "median of a new measurement",
     "lower": "5% quantile of a new measurement",
     "upper": "95% quantile of a new measurement",
+    "normal": "normal, without the passing fields,",
 }
 
 
@@ -36,7 +37,7 @@ _LONG_NAMES = {
 class ResultLayout:
     """How the model's `(T, n)` arrays go back onto the input's coordinates, and onto the places of `at`.
 
-    A result's *kind* is `mean`, `sd`, `samples`, or one of `QUANTILES`.
+    A result's *kind* is `mean`, `sd`, `samples`, `normal`, or one of `QUANTILES`.
 
     Attributes:
         arrangement: The input's axes, steps and places.
@@ -63,6 +64,7 @@ class ResultLayout:
         samples: np.ndarray | None,
         attributes: Mapping[str, object],
         quantiles: Mapping[str, np.ndarray] | None = None,
+        normal: np.ndarray | None = None,
     ) -> xr.Dataset:
         """Returns `(T, n)` results and `(S, T, n)` draws with their coordinates and attributes."""
         variables = self.variables("mean", mean)
@@ -72,6 +74,8 @@ class ResultLayout:
                 raise InputError(f"quantiles has {listing(quantiles)}; give {listing(QUANTILES)}.")
             for kind in QUANTILES:
                 variables |= self.variables(kind, quantiles[kind])
+        if normal is not None:
+            variables |= self.variables("normal", normal)
         if samples is not None and len(samples):
             variables |= self.variables("samples", samples)
         return self.dataset(variables, attributes)

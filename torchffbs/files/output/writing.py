@@ -103,9 +103,10 @@ def write_posterior(
     num_samples: int,
     attributes: Mapping[str, object],
     quantiles: Mapping[str, np.ndarray] | None = None,
+    normal: np.ndarray | None = None,
 ) -> None:
     """Writes what `observations.to_dataset` returns as NetCDF, holding one chunk of `(s, T, n)` draws at a time."""
-    dataset = observations.to_dataset(mean, sd, samples=None, attributes=attributes, quantiles=quantiles)
+    dataset = observations.to_dataset(mean, sd, samples=None, attributes=attributes, quantiles=quantiles, normal=normal)
     dataset, encoding = for_storage(dataset)
     for name in dataset.data_vars:
         encoding.setdefault(name, _COMPRESSED)

@@ -128,6 +128,16 @@ def calendar_position(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray] | tup
     return year_fraction, _elapsed(stamps, stamps[0]) / _DAY
 
 
+def absolute_time(stamps: np.ndarray) -> np.ndarray:
+    """Returns numbers that any two records can be compared by: days since 1970, days of a duration, or the stamps."""
+    if _is_numeric(stamps):
+        return stamps.astype(float)
+    if stamps.dtype.kind == "O":
+        origin = stamps[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+        return _elapsed(stamps, origin) / _DAY
+    return stamps.astype(f"{stamps.dtype.kind}8[ms]").astype(np.int64) / (1e3 * _DAY)
+
+
 def stamp_labels(stamps: np.ndarray) -> list[str]:
     """Writes stamps for people, with the time of day only if it varies."""
     if stamps.dtype.kind == "m":

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -24,6 +25,22 @@ def headings(points: np.ndarray) -> np.ndarray:
     return np.stack([east, north, up], axis=-2)
 
 
+class OwnVariances(NamedTuple):
+    """How each of `n` stations differs from the usual one.
+
+    Attributes:
+        scale: The factor on the standard deviation of all fields there.
+        noise: The factor on the variance of its noise.
+    """
+
+    scale: np.ndarray
+    noise: np.ndarray
+
+    def at(self, places: np.ndarray) -> "OwnVariances":
+        """The factors of some stations."""
+        return OwnVariances(self.scale[places], self.noise[places])
+
+
 @dataclass(frozen=True)
 class Domain:
     """The places of a record, with the distances that are typical of them.
@@ -32,11 +49,13 @@ class Domain:
         locations: `(n, 2)` on a plane, or `(n, 3)` on the sphere.
         grid: The lattice that transport acts on, or `None` for stations.
         frame: The `headings` that anisotropy is measured in, or `None` if the places span too much of the globe.
+        own: The stations' own variances, once they have been found.
     """
 
     locations: np.ndarray
     grid: Grid | None
     frame: np.ndarray | None
+    own: OwnVariances | None = None
 
     @classmethod
     def from_locations(cls, locations: np.ndarray, grid: Grid | None = None) -> "Domain":
@@ -52,7 +71,7 @@ class Domain:
     def part(self, cells: np.ndarray) -> "Domain":
         """The domain of some locations, which are given in increasing order. It keeps the frame."""
         grid = None if self.grid is None else replace(self.grid, cells=self.grid.cells[cells])
-        return Domain(self.locations[cells], grid, self.frame)
+        return Domain(self.locations[cells], grid, self.frame, own=self.own and self.own.at(cells))
 
     def cropped(self, cells: np.ndarray) -> tuple[np.ndarray, Grid]:
         """Some locations in the order of the smallest lattice that holds them, and that lattice."""

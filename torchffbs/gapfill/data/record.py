@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchffbs.files.loading.observations import Observations
+from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.data.domain import Domain
 
 # The arrays that have an entry for each value, and the entry that changes nothing, for input that lacks the array.
@@ -24,8 +25,7 @@ class Record:
         repeats: How many measurements each value is the mean of.
         scatter: The sum of squares of those measurements about their mean.
         covariates: What may explain the values, by name.
-        year_fraction: `(T,)`: each step's phase in the year, or `None` without a calendar.
-        days: `(T,)`: the days since the first step, or `None` without a calendar.
+        clock: The time of each step.
         stated_variance: The variance of a value of precision one, if the input states its errors.
     """
 
@@ -37,8 +37,7 @@ class Record:
     repeats: np.ndarray
     scatter: np.ndarray
     covariates: dict[str, np.ndarray]
-    year_fraction: np.ndarray | None
-    days: np.ndarray | None
+    clock: Clock
     stated_variance: float | None
 
     @classmethod
@@ -52,8 +51,7 @@ class Record:
         return cls(
             domain=Domain.from_locations(observations.locations, observations.grid),
             covariates={name: np.broadcast_to(array, shape) for name, array in observations.covariates.items()},
-            year_fraction=observations.year_fraction,
-            days=observations.days,
+            clock=Clock.from_stamps(observations.results.stamps),
             stated_variance=observations.error_variance,
             **arrays,
         )

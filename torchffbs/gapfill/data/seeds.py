@@ -18,15 +18,18 @@ class Use(IntEnum):
 class Task(IntEnum):
     """The kinds of task that draw from a generator of their own."""
 
-    LEVEL = 0
-    CELL_MEANS = 1
+    PLACE_TERMS = 1
     PIECE = 2
 
 
-def task_generator(seed: int, task: Task, *number: int, device: str | torch.device = "cpu") -> torch.Generator:
-    """The generator of one task, which has a `number` if there are several of its kind."""
-    sequence = np.random.SeedSequence([seed, Use.TASKS, task, *number])
-    return torch.Generator(device).manual_seed(int(sequence.generate_state(1)[0]))
+def task_seed(seed: int, task: Task, number: int) -> int:
+    """The seed of the task of a kind that has this `number`."""
+    return int(np.random.SeedSequence([seed, Use.TASKS, task, number]).generate_state(1)[0])
+
+
+def task_generator(seed: int, task: Task, number: int, device: str | torch.device = "cpu") -> torch.Generator:
+    """The generator of that task."""
+    return torch.Generator(device).manual_seed(task_seed(seed, task, number))
 
 
 def uniform_at(key: tuple[int, ...], steps: np.ndarray, columns: np.ndarray) -> np.ndarray:

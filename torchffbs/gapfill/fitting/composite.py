@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchffbs.gapfill.fitting.groups import Groups, SolvedGroups
 from torchffbs.gapfill.model.free_parameters import DataSizes, FreeParameter
+from torchffbs.gapfill.model.mean import MeanTerms
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.transforms import Transform
 from torchffbs.gapfill.model.working_data import WorkingData
@@ -105,12 +106,29 @@ class CompositeLikelihood:
     steady_over: int | None
 
     @classmethod
-    def of(cls, data: WorkingData, model: Model, index: np.ndarray, *, is_steady: bool) -> "CompositeLikelihood":
-        """The likelihood of the groups `index`. `is_steady` makes the initial variance follow from the innovations."""
+    def of(
+        cls, data: WorkingData, model: Model, index: np.ndarray, shared: MeanTerms, *, is_steady: bool
+    ) -> "CompositeLikelihood":
+        """The likelihood of the groups `index`. The places' own terms count as random, as the fields do.
+
+        Args:
+            data: The values.
+            model: Gives the family and the cycles.
+            index: The groups.
+            shared: Draws of the mean's other terms, of which each group has one taken off. The estimate of the mean
+                takes a part of the fields with it, and its error puts just as much back.
+            is_steady: Whether the initial variance follows from the innovations.
+        """
         record = data.record
         groups = Groups.gather(data, index)
         used = groups.is_used
         variance = float(np.mean((groups.evidence.value - groups.mean)[used] ** 2)) or 1.0
+        of_groups = shared.part(slice(None), slice(0)).some(np.arange(len(index)) % shared.size)
+        groups = replace(
+            groups,
+            mean=data.mean.table.basis.shared_values(of_groups, record, groups.where),
+            pairs=replace(groups.pairs, own_waves=model.mean.own_waves(record.clock)),
+        )
         repeats = Repeats()
         if isinstance(model.family, Transform):
             exact = groups.entries(used & groups.evidence.is_exact)
@@ -133,6 +151,14 @@ class CompositeLikelihood:
     def prior_precision(self) -> float:
         """The precision of the prior on each axis. It counts as often as a value does."""
         return self.uses / self.count / _PRIOR_SD**2
+
+    def worth(self, model: Model) -> float:
+        """How many exact values the different values are worth. A zero count, or a dry hour, says far less than one."""
+        groups = self.groups
+        if not groups.is_inexact.any():
+            return self.count
+        variance = groups.cavity(groups.solve(groups.covariance(model))).variance
+        return max(1.0, self.count * float(np.mean((variance / (variance + groups.sites.variance))[groups.is_used])))
 
     def value(self, model: Model, solved: SolvedGroups) -> float:
         """The log-likelihood, scaled so that each value counts once."""

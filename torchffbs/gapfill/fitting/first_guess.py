@@ -7,56 +7,77 @@ import numpy as np
 
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.record import Record
-from torchffbs.gapfill.fitting.outliers import OUTLIER_LIMIT, winsorized
-from torchffbs.gapfill.fitting.regression import least_squares
-from torchffbs.gapfill.model.cell_means import regress_cells
-from torchffbs.gapfill.model.cycles import STEPS_PER_TERM, cycle_basis
+from torchffbs.gapfill.fitting.fisher_scoring import USUAL_DISPERSION
+from torchffbs.gapfill.fitting.outliers import OUTLIER_LIMIT
+from torchffbs.gapfill.means.prior import MeanPrior
+from torchffbs.gapfill.means.rough import regress_places, rough_mean
 from torchffbs.gapfill.model.family import Family
 from torchffbs.gapfill.model.free_parameters import FASTEST
-from torchffbs.gapfill.model.mean import estimate_mean, step_means
 from torchffbs.gapfill.model.model import Model
 from torchffbs.learning.moments import moments
 
-_PATTERN_SKILL = 0.7  # from which each cell gets a mean of its own; the lasting fields take a weaker pattern
+_FIRST_SHARE_LEFT = 0.1  # of the data's variance, by the mean; it only sets how little the first mean is shrunk
+_LEAST_FIRST_PLACE_SHARE = 0.05  # of the variance; a search that starts nearer to zero finds no slope to leave it by
+_RIDGE = 0.25  # a quarter of a value's weight, which settles what a place never saw
 _MOST_FIRST_PERSISTENCE = 0.7  # nearer to one, the likelihood is flat and the search is slow to leave
-_FIRST_DISPERSION = 3.0  # midway, on a log scale, between very clustered counts and Poisson's
 _CLEAR_SHIFT = 1.15  # by how much a shift must beat standing still
 _OFF_THE_KINK = 0.05  # cells; at a whole shift the likelihood of a rough field has no slope to follow
 
 
-def first_model(record: Record, family: Family, known: Mapping[str, float], has_time: bool) -> Model:
-    """One rough field without transport, with the `known` parameters as they are."""
-    values = winsorized(family.evidence(record).value)
-    has_pattern = family.has_noise and pattern_skill(cycle_basis(record, values), values) > _PATTERN_SKILL
-    choices = {
-        "cell_means": has_pattern,
+def blank_model(family: Family, known: Mapping[str, float]) -> Model:
+    """A model with the `known` parameters, and with the defaults that need no data."""
+    defaults = {
         "outlier_limit": OUTLIER_LIMIT if family.has_noise else 0.0,
-        "dispersion": _FIRST_DISPERSION if family.has_dispersion else 0.0,
+        "dispersion": USUAL_DISPERSION if family.has_dispersion else 0.0,
     }
-    model = Model(family).with_parameters({**choices, **known})
+    return Model(family).with_parameters({**defaults, **known})
 
-    coefficients = least_squares(record, values)
-    mean = estimate_mean(record, values, coefficients, form=model.mean, smoothness=model.main.smoothness)
-    guesses = _main_field(record.domain, values - mean.values, has_time, are_counts=not family.has_noise)
+
+def first_model(record: Record, values: np.ndarray, blank: Model, known: Mapping[str, float], has_time: bool) -> Model:
+    """One rough field without transport, for `(T, n)` values on the scale of a model that has its terms in time.
+
+    The places have terms of their own wherever the data could show them.
+    """
+
+    def departures(model: Model) -> np.ndarray:
+        prior = MeanPrior.of(record, values, model, learned=None)
+        return values - rough_mean(record, values, model, prior).on(record).values
+
+    variance = float(np.nanvar(values)) or 1.0
+    model = blank.with_parameters({"initial_variance": variance * _FIRST_SHARE_LEFT, "cell_means": 0})
+    left = departures(model)
+    counts = (~np.isnan(values)).sum(axis=0)
+    if known.get("cell_means", has_time and np.count_nonzero(counts > 1) > 1):
+        model = model.with_parameters({**_place_terms(record, left, model), **known})
+        left = departures(model)
+    guesses = _main_field(record.domain, left, has_time, are_counts=not model.family.has_noise)
     return model.with_parameters({**guesses, **known})
 
 
-def pattern_skill(basis: np.ndarray, values: np.ndarray) -> float:
-    """The share of the spatial variance in each half of the record that the other half's cell means explain."""
-    means, _ = step_means(values)
-    departures = values - means[:, None]
-    values_so_far = (~np.isnan(values)).sum(axis=1).cumsum()
-    is_early = values_so_far <= values_so_far[-1] / 2
-    if is_early.all() or not is_early.any():
-        return 0.0
-    unexplained = total = 0.0
-    for half in (is_early, ~is_early):
-        is_ample = half.sum() >= STEPS_PER_TERM * basis.shape[1]
-        terms = basis if is_ample else basis[:, :1]
-        predicted = terms[~half] @ regress_cells(terms[half], departures[half])
-        unexplained += np.nansum((departures[~half] - predicted) ** 2)
-        total += np.nansum(departures[~half] ** 2)
-    return float(1 - unexplained / total) if total else 0.0
+def _place_terms(record: Record, departures: np.ndarray, model: Model) -> dict[str, float]:
+    """The places' own terms, from what the two halves of each place's `(T, n)` departures agree on."""
+    seen = ~np.isnan(departures)
+    values_so_far = seen.cumsum(axis=0)
+    is_late = 2 * values_so_far > values_so_far[-1]
+    early, late = (
+        regress_places(np.ones((len(seen), 1)), np.where(half, departures, np.nan), _RIDGE)[0]
+        for half in (~is_late, is_late)
+    )
+    has_values = seen.any(axis=0)
+    basis = np.column_stack([np.ones(len(seen)), model.mean.own_waves(record.clock)])
+    coefficients = regress_places(basis, departures, _RIDGE)
+    least = _LEAST_FIRST_PLACE_SHARE * (float(np.nanvar(departures)) or 1.0)
+    guesses = {
+        "cell_means": 1.0,
+        "place_variance": max(float(np.mean((early * late)[has_values])), least),
+        "place_lengthscale": record.domain.extent / 5,
+        "place_nugget": 0.3,
+        "initial_variance": float(np.nanvar(departures - basis @ coefficients)) + least,
+    }
+    if basis.shape[1] > 1:
+        of_cycles = np.mean((basis[:, 1:] @ coefficients[1:])[seen] ** 2)
+        guesses["place_cycle_variance"] = max(float(of_cycles), least / 10)
+    return guesses
 
 
 def _main_field(domain: Domain, departures: np.ndarray, has_time: bool, are_counts: bool) -> dict[str, float]:

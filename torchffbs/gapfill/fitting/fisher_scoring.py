@@ -22,6 +22,8 @@ _SWEEPS = 2  # of expectation propagation after a step, and twice as many before
 # The floor of the noise, over the variance of predicting a value from near ones. Less noise would change no result,
 # and slow the solver.
 _LEAST_NOISE = 0.02
+USUAL_DISPERSION = 3.0  # midway, on a log scale, between very clustered counts and Poisson's
+_RIDGE_STEP = 1.4  # the factor on the dispersion
 _DISPERSIONS = (0.02, 1e3)  # from nearly all zeros to nearly Poisson
 
 
@@ -32,11 +34,13 @@ class Maximum(NamedTuple):
     log_likelihood: float
 
 
-def maximise(likelihood: CompositeLikelihood, start: Model, free: Sequence[FreeParameter]) -> Maximum:
-    """Search over the `free` parameters, and the dispersion if there is one, under a weak prior about the start."""
+def maximise(
+    likelihood: CompositeLikelihood, start: Model, free: Sequence[FreeParameter], holds_dispersion: bool = False
+) -> Maximum:
+    """Search over the `free` parameters, and any dispersion that is not held, under a weak prior about the start."""
     groups = likelihood.groups
     space = likelihood.space(free)
-    origin, low, high = _limits(likelihood, space, start)
+    origin, low, high = limits_of_search(likelihood, space, start)
     prior_precision = likelihood.prior_precision
 
     def beyond_the_groups(point: np.ndarray, model: Model) -> float:
@@ -50,7 +54,7 @@ def maximise(likelihood: CompositeLikelihood, start: Model, free: Sequence[FreeP
     radius = _FIRST_RADIUS
     is_done = not free
     for _ in range(_MOST_STEPS):
-        if model.family.has_dispersion:
+        if model.family.has_dispersion and not holds_dispersion:
             model = _with_best_dispersion(groups, solved, model)
         if is_done:
             break
@@ -81,7 +85,26 @@ def maximise(likelihood: CompositeLikelihood, start: Model, free: Sequence[FreeP
     return Maximum(model, likelihood.value(model, solved))
 
 
-def _limits(
+def along_the_dispersion(likelihood: CompositeLikelihood, best: Maximum, free: Sequence[FreeParameter]) -> Maximum:
+    """The maximum once the dispersion has moved together with the other parameters.
+
+    Clustered counts look much like a field of short range. `maximise` moves the two in turn, and so stalls on the
+    ridge between them. A weak prior settles where the data cannot tell.
+    """
+
+    def height(maximum: Maximum) -> float:
+        return maximum.log_likelihood - math.log(maximum.model.family.dispersion / USUAL_DISPERSION) ** 2 / 2
+
+    factor = _RIDGE_STEP if best.model.family.dispersion < USUAL_DISPERSION else 1 / _RIDGE_STEP
+    while True:
+        start = best.model.with_parameters({"dispersion": factor * best.model.family.dispersion})
+        trial = maximise(likelihood, start, free, holds_dispersion=True)
+        if not height(trial) > height(best):
+            return best
+        best = trial
+
+
+def limits_of_search(
     likelihood: CompositeLikelihood, space: SearchSpace, start: Model
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The starting point and the limits of the search. Unless repeats show the noise, it gets a floor."""

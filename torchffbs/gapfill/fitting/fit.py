@@ -13,17 +13,19 @@ from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.bound_notes import notes_on_bounds
 from torchffbs.gapfill.fitting.families import candidate_families
-from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.fitting.learning import earlier_mean, learn_mean
 from torchffbs.gapfill.fitting.scoring import Scored
 from torchffbs.gapfill.fitting.selection import select_model
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.fitting.standard_errors import standard_errors
 from torchffbs.gapfill.fitting.validation import calibrate, run_trial
-from torchffbs.gapfill.model.estimate import DataDescription, Estimate, coefficients_of
+from torchffbs.gapfill.means.mean_posterior import ErrorRequest
+from torchffbs.gapfill.model.estimate import DataDescription, Estimate
 from torchffbs.gapfill.model.family import Family
-from torchffbs.gapfill.model.mean import EstimatedMean
+from torchffbs.gapfill.model.learned_mean import LearnedMean
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.working_data import WorkingData
+from torchffbs.gapfill.posterior import draws_for_sd
 from torchffbs.gapfill.settings import Settings
 
 # Gets each stage as it starts, and the name of a piece of work within it, or an empty string.
@@ -65,7 +67,7 @@ class RecordFit:
     """
 
     estimate: Estimate
-    data: WorkingData[EstimatedMean]
+    data: WorkingData
     validation: Scored | None
     families: Sequence[Family]
     notes: list[str]
@@ -89,12 +91,14 @@ def fit_record(
     description = DataDescription.from_source(source, results)
     if earlier and (specification.is_final or earlier.data.step):  # a stored result records no step to compare
         _require_alike(description, earlier.data)
+    specification.check_times(record.clock)
     families = candidate_families(specification, source, values)
 
     model, errors = _choose_model(record, families, job, most_fields)
     job.progress("validating", "")
-    data = prepare(record, model, with_errors=not specification.is_one_field)
-    model, validation = _validate(data, model, job)
+    start = earlier_mean(earlier, model, record)
+    data, learned = learn_mean(record, model, start, mean_errors_for(record, job.settings))
+    model, validation = _validate(data, model, start, job)
 
     scores = validation.scores if validation else {}
     if earlier and specification.is_final:
@@ -103,14 +107,20 @@ def fit_record(
     estimate = Estimate(
         model=model,
         data=description,
-        coefficients=coefficients_of(data),
+        coefficients=learned.covariates,
         validation=scores,
         standard_errors=errors,
         stated_error_factor=model.noise.noise_variance / model.family.noise_on_scale(stated) if stated else 1.0,
+        learned=learned,
     )
     notes = _notes_on_reuse(estimate, earlier) if earlier else []
     notes += notes_on_bounds(model.family, specification, record, results, values)
     return RecordFit(estimate, data, validation, families=families, notes=notes)
+
+
+def mean_errors_for(record: Record, settings: Settings) -> ErrorRequest:
+    """The draws of the mean's error that a record's results need. It is a part of theirs, so a third as many do."""
+    return ErrorRequest(draws_for_sd(record.values.size) // 3, settings.samples, settings.seed)
 
 
 def _choose_model(
@@ -118,13 +128,14 @@ def _choose_model(
 ) -> tuple[Model, dict[str, float]]:
     """The model before its calibration, and the standard errors of its parameters if they are wanted."""
     specification = job.specification
-    family = families[0]
-    if specification.earlier or (specification.fixes_all and not family.has_dispersion):
-        model = Model(family).with_parameters(specification.known_parameters(family, record.stated_variance))
-        earlier_errors = specification.earlier.standard_errors if specification.earlier else {}
-        return model, {name: error for name, error in earlier_errors.items() if name not in specification.fixed}
+    earlier = specification.earlier
+    earlier_errors = earlier.standard_errors if earlier else {}
+    errors = {name: error for name, error in earlier_errors.items() if name not in specification.fixed}
+    if earlier and specification.knows_the_mean:
+        known = specification.known_parameters(families[0], record.stated_variance)
+        return Model(families[0], mean=earlier.model.mean).with_parameters(known), errors
 
-    search = select_model(
+    model, search = select_model(
         record,
         families,
         specification,
@@ -132,19 +143,20 @@ def _choose_model(
         most_fields=most_fields,
         progress=partial(job.progress, "fitting"),
     )
-    model = search.best.model
-    return model, standard_errors(search.likelihood, model, search.free) if job.with_standard_errors else {}
+    if search and job.with_standard_errors:
+        errors |= standard_errors(search.likelihood, model, search.free)
+    return model, errors
 
 
-def _validate(data: WorkingData, model: Model, job: Job) -> tuple[Model, Scored | None]:
+def _validate(data: WorkingData, model: Model, learned: LearnedMean | None, job: Job) -> tuple[Model, Scored | None]:
     """The model with its intervals calibrated, where the specification allows that, and its scores."""
     specification = job.specification
     if specification.fixes_all or specification.is_final:
         return model, None
-    trial = run_trial(data, model, job.settings)
+    trial = run_trial(data, model, learned, job.settings)
     if trial is None:
         return model, None
-    if model.family.has_noise and not specification.fixes_a_variance:
+    if not specification.fixes_a_variance:
         calibration = calibrate(trial, model.family, with_roughness=not specification.is_one_field)
         model = replace(model, calibration=calibration)
     return model, trial.scored(model)

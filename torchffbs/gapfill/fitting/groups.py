@@ -17,6 +17,7 @@ from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.working_data import ABSENT, Sites, WorkingData
 
+NEAR_GROUP_SIZE = 36  # near values, which predict one of them nearly as well as all would
 _DAMPING = 0.6  # the share of its change that a site takes, since all change at once
 _WEAKEST_SITE = 1e4  # its variance over that of its cavity; a weaker one would say nothing, and lose digits
 _JITTER = 1e-10  # of each variance; it keeps smooth kernels definite for counts, which have no noise
@@ -107,7 +108,7 @@ class Groups:
             evidence=self.evidence.at(np.s_[:count]),
             mean=self.mean[:count],
             sites=Sites(self.sites.value[:count], self.sites.variance[:count]),
-            pairs=ValuePairs.between(self.pairs.domain, steps, columns),
+            pairs=ValuePairs.between(self.pairs.domain, steps, columns, self.pairs.own_waves),
         )
 
     def covariance(self, model: Model) -> Tensor:

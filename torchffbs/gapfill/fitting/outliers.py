@@ -12,6 +12,7 @@ OUTLIER_LIMIT = 8.0  # times the usual error, by default; real fields have far h
 _MOST_IN_A_GROUP = 6  # more than these are a feature of the field, and no faults
 _LEAST_USUAL_ERROR = 0.5  # data that are smoother than the model allows must not make small kinks look wild
 _FARTHEST = 10.0  # times the values' spread: what `winsorized` lets through
+_FEWEST_OF_A_PLACE = 3  # far values, which show that their place may be far off itself
 _PLACES_ABOUT = 24  # a suspect, which show the level that it departs from: two rings of a grid
 _CLOSEST = 6  # of those places, which may share its departure
 _FEWEST_SHARING = 2  # neighbours; a single one may have the same fault
@@ -24,12 +25,18 @@ _NORMAL_MEDIAN = 0.6745
 
 
 def winsorized(values: np.ndarray) -> np.ndarray:
-    """The values with wild ones pulled in, so that they cannot spoil a first mean before they are found."""
+    """`(T, n)` values with wild ones pulled in, so that they cannot spoil a first mean before they are found.
+
+    What is usual at its own place is not wild, however far that place lies from the others.
+    """
     centre = np.nanmedian(values)
     distances = np.abs(values - centre)
     distances = distances[distances > 0]
     reach = _FARTHEST * np.quantile(distances, 0.9) if len(distances) else 0.0
-    return np.clip(values, centre - reach, centre + reach)
+    is_far = (np.abs(values - centre) > reach).sum(axis=0) >= _FEWEST_OF_A_PLACE
+    of_places = np.full(values.shape[1], centre)
+    of_places[is_far] = np.nanmedian(values[:, is_far], axis=0)
+    return np.clip(values, np.minimum(of_places, centre) - reach, np.maximum(of_places, centre) + reach)
 
 
 def leave_out_outliers(data: WorkingData, model: Model, index: np.ndarray, usual_error: float | None) -> float | None:

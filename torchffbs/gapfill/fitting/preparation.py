@@ -1,96 +1,139 @@
-"""From a record to its working data: a site for each value, the mean, and the outliers.
+"""From a record to its working data: a site for each value, the outliers, the stations' own variances, and the mean.
 
 Each depends on the others, so they are found in turn. The values are taken in groups of near neighbours, in time that
 is linear in their number.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.grouping import groups_holding, near_groups
-from torchffbs.gapfill.fitting.groups import in_batches
+from torchffbs.gapfill.fitting.groups import NEAR_GROUP_SIZE, in_batches
 from torchffbs.gapfill.fitting.outliers import leave_out_outliers, winsorized
-from torchffbs.gapfill.fitting.regression import NormalEquations, least_squares
-from torchffbs.gapfill.model.cell_means import estimate_cell_means
-from torchffbs.gapfill.model.mean import EstimatedMean, estimate_mean
+from torchffbs.gapfill.fitting.station_variances import own_variances, with_own_variances
+from torchffbs.gapfill.means.mean_posterior import ErrorRequest, MeanPosterior
+from torchffbs.gapfill.means.prior import MeanPrior
+from torchffbs.gapfill.means.rough import rough_mean
+from torchffbs.gapfill.model.family import Evidence
+from torchffbs.gapfill.model.learned_mean import LearnedMean, LearnedPlaces
+from torchffbs.gapfill.model.mean import MeanErrors, MeanTable
 from torchffbs.gapfill.model.model import Model
-from torchffbs.gapfill.model.tabulated_mean import KnownMean, TabulatedMean
-from torchffbs.gapfill.model.working_data import ABSENT, CovariateFit, Sites, SomeMean, WarmStart, WorkingData
-from torchffbs.learning.moments import Moments
+from torchffbs.gapfill.model.working_data import ABSENT, Sites, WarmStart, WorkingData
 
-_GROUP_SIZE = 36  # near values, which predict one of them nearly as well as all would
 _SWEEPS = 4  # of expectation propagation in a round; with damping, they take a site 97% of the way
 _MOST_ROUNDS = 4  # of the sites and the mean in turn
 _SETTLED = 0.03  # the change of the mean in a round, in sds of a value; the solver's own error is as large
+
+
+class Prepared(NamedTuple):
+    """Working `data`, whose mean has no errors yet, and the `posterior` of that mean."""
+
+    data: WorkingData
+    posterior: MeanPosterior
+
+    def with_errors(self, request: ErrorRequest) -> WorkingData:
+        """The working data, with the errors of their mean."""
+        return with_mean_errors(self.data, self.posterior.errors(request, self.posterior.own_errors(request)))
+
+
+def with_mean_errors(data: WorkingData, errors: MeanErrors) -> WorkingData:
+    """The working data, whose mean now has these errors."""
+    return replace(data, mean=data.mean._replace(table=replace(data.mean.table, errors=errors)))
 
 
 def prepare(
     record: Record,
     model: Model,
     *,
+    learned: LearnedMean | None = None,
+    shared: MeanTable | None = None,
     start: WarmStart | None = None,
     rounds: int = _MOST_ROUNDS,
-    with_errors: bool = False,
-) -> WorkingData[EstimatedMean]:
+    usual_error: float | None = None,
+) -> Prepared:
     """The working data of a record, with a mean that is estimated from it.
 
     Args:
         record: The data.
-        model: The model to find the sites, the coefficients and the outliers under.
+        model: The model to find the sites, the outliers and the mean under.
+        learned: What data from other times said of the mean.
+        shared: For a part of a large record, the terms that all places share. Only the places' own are then found.
         start: The sites of much the same values, to go on from.
         rounds: The most times that the sites and the mean are found in turn.
-        with_errors: Whether each value's error of prediction must be found, even if nothing here needs it.
+        usual_error: For a part of a large record, the whole record's, to judge outliers against.
     """
-    find_mean = partial(estimate_mean, record, form=model.mean, smoothness=model.main.smoothness)
-    data = _first_data(record, model, find_mean, start)
-    return _refined(data, model, find_mean, rounds=rounds, with_errors=with_errors, usual_error=None)
+    places = learned.places if learned else None
+    first = _first_values(record, model, start)
+    if shared:
+        prior = MeanPrior.of_maps_alone(shared.basis, shared.estimate, record, model, places)
+    else:
+        prior = MeanPrior.of(record, first.expected, model, learned)
+    data = first.about(rough_mean(record, first.expected, model, prior))
+    data, index = _screened(data, model, usual_error, places)
+
+    inexact = groups_holding(index, ~data.evidence.is_exact)
+    for done in range(rounds):
+        if done:
+            _update_sites(data, model, inexact)
+        last_mean = data.mean.values
+        posterior = MeanPosterior(data.record, data.sites.value, data.variance_about_fields(model), model, prior)
+        data = replace(data, mean=posterior.table.on(record))
+        changes = (data.mean.values - last_mean)[data.sites.is_used]
+        if not len(inexact) or np.mean(changes**2) < _SETTLED**2 * _variance_of_a_value(model):
+            break
+    return Prepared(data, posterior)
 
 
-def prepare_part(
-    record: Record,
-    model: Model,
-    mean: TabulatedMean,
-    *,
-    usual_error: float | None,
-    map_moments: list[Moments] | None = None,
-    with_errors: bool = False,
-) -> WorkingData[KnownMean]:
-    """The working data of a part of a large record, whose mean is known.
+def prepare_roughly(record: Record, model: Model) -> WorkingData:
+    """Working data about a least-squares mean, for a model that is still a guess."""
+    first = _first_values(record, model, start=None)
+    prior = MeanPrior.of(record, first.expected, model, learned=None)
+    data = first.about(rough_mean(record, first.expected, model, prior))
+    return _screened(data, model, usual_error=None, learned=None)[0]
 
-    Args:
-        record: The part.
-        model: The model to find the sites and the outliers under.
-        mean: The whole record's, at this part's steps and columns.
-        usual_error: The whole record's, to judge outliers against.
-        map_moments: If the cells' own means are still to be found, the moments of the whole record's maps of them.
-        with_errors: Whether each value's error of prediction must be found, even if nothing here needs it.
-    """
-    known = mean.on(record)
 
-    def find_mean(values: np.ndarray, coefficients: np.ndarray) -> KnownMean:
-        if not map_moments:
-            return known
-        departures = values - known.values
-        cells = estimate_cell_means(mean.basis, record.domain.locations, departures, model.main.smoothness, map_moments)
-        return replace(known, values=known.values + mean.basis @ cells.coefficients, cells=cells)
-
-    data = _first_data(replace(record, covariates={}), model, find_mean, start=None)
-    return _refined(data, model, find_mean, rounds=_MOST_ROUNDS, with_errors=with_errors, usual_error=usual_error)
+def prepare_part(record: Record, model: Model, mean: MeanTable, *, usual_error: float | None) -> WorkingData:
+    """The working data of a part of a large record, whose `mean` and `usual_error` are those of the whole."""
+    data = _first_values(record, model, start=None).about(mean)
+    needs_errors = model.noise.outlier_limit or model.calibration.roughness or model.own.is_present
+    if data.evidence.is_exact.all() and not needs_errors:
+        return data
+    data, index = _screened(data, model, usual_error, learned=None)
+    _update_sites(data, model, groups_holding(index, ~data.evidence.is_exact))
+    return data
 
 
 def _variance_of_a_value(model: Model) -> float:
     return model.main.initial_variance + model.noise.noise_variance
 
 
-def _first_data(
-    record: Record, model: Model, find_mean: Callable[[np.ndarray, np.ndarray], SomeMean], start: WarmStart | None
-) -> WorkingData[SomeMean]:
-    """Working data that need no covariance: rough sites, least-squares coefficients and no outliers."""
+class _FirstValues(NamedTuple):
+    """The parts of `WorkingData` that need neither a covariance nor a mean. The sites are rough."""
+
+    record: Record
+    evidence: Evidence
+    sites: Sites
+    expected: np.ndarray
+
+    def about(self, mean: MeanTable) -> WorkingData:
+        """Working data with this mean, and with no outliers yet."""
+        shape = self.expected.shape
+        return WorkingData(
+            **self._asdict(),
+            mean=mean.on(self.record),
+            predicted=np.full(shape, np.nan),
+            errors=np.full(shape, np.nan),
+            outliers=np.zeros(shape, bool),
+        )
+
+
+def _first_values(record: Record, model: Model, start: WarmStart | None) -> _FirstValues:
     evidence = model.family.evidence(record)
+    if record.domain.own:
+        evidence = evidence._replace(precision=evidence.precision / record.domain.own.noise)
     seen = evidence.is_seen
     variance = np.where(evidence.is_exact, 0.0, _variance_of_a_value(model))
     sites = Sites(value=np.nan_to_num(evidence.value), variance=np.where(seen, variance, ABSENT))
@@ -101,61 +144,35 @@ def _first_data(
         np.copyto(sites.value, start.sites.value, where=is_inexact)
         np.copyto(sites.variance, start.sites.variance, where=is_inexact)
         np.copyto(expected, start.expected, where=is_inexact)
-
-    coefficients = least_squares(record, expected)
-    return WorkingData(
-        record=record,
-        evidence=evidence,
-        sites=sites,
-        expected=expected,
-        mean=find_mean(expected, coefficients),
-        regression=CovariateFit(coefficients, standard_errors=np.full(len(coefficients), np.nan)),
-        predicted=np.full(seen.shape, np.nan),
-        errors=np.full(seen.shape, np.nan),
-        outliers=np.zeros(seen.shape, bool),
-    )
+    return _FirstValues(record, evidence, sites, expected)
 
 
-def _refined(
-    data: WorkingData[SomeMean],
-    model: Model,
-    find_mean: Callable[[np.ndarray, np.ndarray], SomeMean],
-    *,
-    rounds: int,
-    with_errors: bool,
-    usual_error: float | None,
-) -> WorkingData[SomeMean]:
-    """Find the sites and the coefficients, the outliers, and the mean, in turn. The data's arrays change in place."""
-    seen = data.evidence.is_seen
-    has_covariates = bool(data.record.covariates)
-    is_iterative = has_covariates or not data.evidence.is_exact.all()
-    seeks_outliers = model.noise.outlier_limit > 0
-    if not seen.any() or not (is_iterative or seeks_outliers or with_errors):
+def _screened(
+    data: WorkingData, model: Model, usual_error: float | None, learned: LearnedPlaces | None
+) -> tuple[WorkingData, np.ndarray]:
+    """The data with better sites, without outliers and with any own variances; and their groups of near values."""
+    if not data.evidence.is_seen.any():
+        return data, np.zeros((0, NEAR_GROUP_SIZE), int)
+    index = near_groups(data.record.domain, data.evidence.is_seen, NEAR_GROUP_SIZE)
+    data = _without_outliers(data, model, index, usual_error)
+    if model.own.is_present and not data.record.domain.own:
+        earlier = learned.own_variances_at(data.record.domain.locations) if learned else None
+        data = with_own_variances(data, own_variances(data, model, earlier))
+        data.sites.variance[data.outliers] = 0  # a noisy station's values may have been taken for outliers
+        data.outliers[:] = False
+        data = _without_outliers(data, model, index, usual_error)
+    return data, index
+
+
+def _without_outliers(data: WorkingData, model: Model, index: np.ndarray, usual_error: float | None) -> WorkingData:
+    """Improve the sites, and leave out the outliers. The data's arrays change in place."""
+    _update_sites(data, model, index)
+    if not model.noise.outlier_limit:
         return data
-
-    index = near_groups(data.record.domain, seen, _GROUP_SIZE)
-    for done in range(rounds if is_iterative else 1):
-        last_expected = data.expected.copy()
-        last_mean = data.mean.values
-        data = replace(data, regression=_update_sites(data, model, index))
-        if seeks_outliers:
-            judged_against = leave_out_outliers(data, model, index, usual_error)
-            data = replace(data, usual_error=judged_against or data.usual_error)
-        if is_iterative or not np.array_equal(last_expected, data.expected, equal_nan=True):
-            data = replace(data, mean=find_mean(data.expected, data.regression.coefficients))
-
-        if done and np.mean((data.mean.values - last_mean)[seen] ** 2) < _SETTLED**2 * _variance_of_a_value(model):
-            break
-        if not has_covariates:  # then only the groups with a value that is not exact have more to find
-            index = groups_holding(index, ~data.evidence.is_exact)
-    return data
+    return replace(data, usual_error=leave_out_outliers(data, model, index, usual_error))
 
 
-def _update_sites(data: WorkingData, model: Model, index: np.ndarray) -> CovariateFit:
-    """Improve the sites and predict each value, in place, and return the coefficients that follow."""
-    equations = NormalEquations(data)
+def _update_sites(data: WorkingData, model: Model, index: np.ndarray) -> None:
+    """Improve the sites and predict each value, in place."""
     for groups in in_batches(data, index):
-        solved = groups.propagate(groups.covariance(model), model.family, _SWEEPS)
-        groups.store(solved, data)
-        equations.add(groups, solved)
-    return equations.solve()
+        groups.store(groups.propagate(groups.covariance(model), model.family, _SWEEPS), data)

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchffbs import scores
 from torchffbs.gapfill.model.family import Family, Prediction
+from torchffbs.gapfill.model.transforms import Transform
 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])  # of the intervals that a figure shows
 _MEMBERS = 200  # of an ensemble, which resolve the ends of the widest interval
@@ -18,6 +19,7 @@ class Scored(NamedTuple):
 
     Attributes:
         scores: The number of `values`, their `rmse` and `crps`, and the `coverage_90` of the 90% intervals.
+            Counts also have `coverage_90_with_ties`, which is as in `cover`.
         truth: `(m,)`: the values.
         predicted: `(m,)`: the means of their predictions.
         cover: Of the central intervals of each of `LEVELS`. A tie, as of a zero with an end at zero, counts in part.
@@ -39,6 +41,9 @@ class _Spread(NamedTuple):
 
 def score(family: Family, prediction: Prediction, truth: np.ndarray) -> Scored:
     """Score `(m,)` predictions of new measurements. Intervals include their ends."""
+    if isinstance(family, Transform):  # a value beyond a bound counts as one at it, as it does in the fit
+        side = family.bounds.side(truth)
+        truth = np.select([side < 0, side > 0], [family.lower, family.upper], default=truth)
     predicted, _ = family.moments(prediction)
     spread = _of_gaussians(prediction, truth) if family.is_identity else _of_ensembles(family, prediction, truth)
     summary = {
@@ -47,6 +52,8 @@ def score(family: Family, prediction: Prediction, truth: np.ndarray) -> Scored:
         "crps": spread.crps,
         "coverage_90": spread.coverage_90,
     }
+    if not family.has_noise:
+        summary["coverage_90_with_ties"] = float(spread.cover[LEVELS == 0.9].item())
     return Scored(summary, truth, predicted, spread.cover)
 
 
@@ -67,12 +74,8 @@ def pooled_scores(parts: Sequence[Mapping[str, float]]) -> dict[str, float]:
     def average(values: list[float]) -> float:
         return float(np.average(values, weights=counts))
 
-    return {
-        "values": sum(counts),
-        "rmse": average([part["rmse"] ** 2 for part in parts]) ** 0.5,
-        "crps": average([part["crps"] for part in parts]),
-        "coverage_90": average([part["coverage_90"] for part in parts]),
-    }
+    pooled = {name: average([part[name] for part in parts]) for name in parts[0]}
+    return pooled | {"values": sum(counts), "rmse": average([part["rmse"] ** 2 for part in parts]) ** 0.5}
 
 
 def _of_gaussians(prediction: Prediction, truth: np.ndarray) -> _Spread:

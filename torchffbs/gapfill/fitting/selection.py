@@ -1,9 +1,8 @@
-"""Choosing the model: a family by cross-validation, and then further parts by forward selection."""
+"""Choosing the model: the mean's terms in time, a family by cross-validation, and then further parts."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +10,19 @@ import numpy as np
 from torchffbs import scores
 from torchffbs.errors import InputError
 from torchffbs.gapfill.data.record import Record
-from torchffbs.gapfill.fitting.composite import CompositeLikelihood
-from torchffbs.gapfill.fitting.first_guess import first_model, first_velocity
-from torchffbs.gapfill.fitting.fisher_scoring import Maximum, maximise
+from torchffbs.gapfill.fitting.finishing import finished
+from torchffbs.gapfill.fitting.first_guess import blank_model, first_model
+from torchffbs.gapfill.fitting.forward_selection import select_forward, without_idle_place_terms
 from torchffbs.gapfill.fitting.grouping import scattered_groups
-from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.fitting.outliers import winsorized
+from torchffbs.gapfill.fitting.preparation import prepare_roughly
+from torchffbs.gapfill.fitting.search import Search, Selection, not_among
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.fitting.subsets import choose_patches
-from torchffbs.gapfill.model.components import FitSoFar, FurtherField
+from torchffbs.gapfill.fitting.time_terms import choose_time_terms
 from torchffbs.gapfill.model.family import Family, Prediction
-from torchffbs.gapfill.model.free_parameters import Direction, FreeParameter
+from torchffbs.gapfill.model.free_parameters import FreeParameter
 from torchffbs.gapfill.model.model import Model
-from torchffbs.gapfill.model.transport import Transport
-from torchffbs.gapfill.model.working_data import WorkingData
 
 # These cap the cost of the search, whatever the size of the record.
 _FITTED_STATES = 1_000_000  # cell-steps of the patches that a larger record is cut down to
@@ -35,50 +34,47 @@ _MEMBERS = 50  # of the ensembles that they are scored by
 _FEWEST_VALUES = 10  # twice the main field's parameters
 _SMALLEST_GROUP = 12  # a few places at a few steps
 _PLAINER = 0.99  # the share of the plainest family's CRPS that another must get under
-_WORTHWHILE = 0.003  # the gain of log-likelihood for each value below which a larger model is not worth its time
-_TREND_DEGREE = 2  # the lowest that can bend
-_TREND_PLACES = 200  # with fewer, its six terms would take too much of what the fields should
 
 
-class Proposal(NamedTuple):
-    """A change to the model that forward selection may take.
+class _Start(NamedTuple):
+    """A first `model` of one family, its `known` and its `free` parameters, and the `sd` of the data on its scale."""
 
-    Attributes:
-        label: What the progress bar calls it.
-        start: Gives, for the model so far, the parameters that the change starts from.
-        free: The parameters that it adds to the search.
-        adds_a_field: Whether it needs the memory of a further field.
-    """
-
-    label: str
-    start: Callable[[Model], Mapping[str, float]]
-    free: Sequence[FreeParameter] = ()
-    adds_a_field: bool = False
-
-
-@dataclass(frozen=True)
-class Search:
-    """The state of the search for a model of one family.
-
-    Attributes:
-        data: The working data, under a recent model.
-        likelihood: Their composite likelihood.
-        known: The parameters that must stay as they are.
-        free: The parameters that are searched for.
-        best: The best model so far.
-    """
-
-    data: WorkingData
-    likelihood: CompositeLikelihood
+    model: Model
     known: Mapping[str, float]
-    free: Sequence[FreeParameter]
-    best: Maximum
+    free: list[FreeParameter]
+    sd: float
 
-    def with_proposal(self, proposal: Proposal) -> "Search":
-        """The search once it has maximised with this change."""
-        start = self.best.model.with_parameters({**proposal.start(self.best.model), **self.known})
-        free = [*self.free, *_without(proposal.free, self.known)]
-        return replace(self, free=free, best=maximise(self.likelihood, start, free))
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        family: Family,
+        specification: Specification,
+        has_time: bool,
+        *,
+        like: "_Start | None" = None,
+        values: np.ndarray | None = None,
+        is_quick: bool = False,
+    ) -> "_Start":
+        """Guess a model, with the terms in time of any start `like` it. Any `values` replace the family's own."""
+        known = specification.known_parameters(family, record.stated_variance)
+        values = winsorized(family.evidence(record).value) if values is None else values
+        sd = float(np.nanstd(values)) or 1.0
+        blank = blank_model(family, known)
+        if like:
+            form = like.model.mean.rescaled(sd / like.sd).with_parameters(known)
+        else:
+            form = choose_time_terms(record, values, specification, blank, known, is_quick=is_quick)
+        model = first_model(record, values, replace(blank, mean=form), known, has_time)
+        free = model.main.free_parameters(has_time)
+        if model.mean.cell_means:
+            free += model.places.free_parameters(model.mean)
+        return cls(model, known, not_among(free, known), sd)
+
+    def search(self, record: Record, index: np.ndarray) -> Search:
+        """Maximise on the groups `index`, about a rough mean."""
+        data = prepare_roughly(record, self.model)
+        return Search.of(data, self.model, index, data.mean.table.estimate, known=self.known, free=self.free)
 
 
 def select_model(
@@ -89,7 +85,7 @@ def select_model(
     seed: int,
     most_fields: int,
     progress: Callable[[str], object],
-) -> Search:
+) -> Selection:
     """Find the best family and the best model of it, with all parameters but those that validation sets.
 
     Args:
@@ -100,67 +96,66 @@ def select_model(
         most_fields: How many fields the model may have.
         progress: Gets the name of each piece of work as it starts.
     """
-    record = _patches(record)
-    seen = families[0].evidence(record).is_seen
+    knows_the_fields = specification.fixes_all or specification.earlier is not None
+    record = _patches(record, fewest_values=1 if knows_the_fields else _FEWEST_VALUES)
+    evidence = families[0].evidence(record)
+    seen = evidence.is_seen
     has_time = bool(np.count_nonzero(seen.any(axis=1)) > 1)
     size = max(2 * specification.fit_width, _SMALLEST_GROUP)
     count = math.ceil(min(_FITTED_VALUES, _MOST_USES * seen.sum()) / size)
     index = scattered_groups(record.domain, seen, size, count, np.random.default_rng([seed, 1]))
 
-    # 1. Fit the main field alone on each family, and keep the family that predicts best.
+    # 1. Choose the mean's terms in time, fit the main field on each family, and keep the family that predicts best.
+    progress("the slope and the cycles")
+    is_provisional = len(families) > 1 or not evidence.is_exact.all()
+    plainest = _Start.of(record, families[0], specification, has_time, is_quick=is_provisional)
+    if not plainest.free and not is_provisional and (specification.earlier or not families[0].has_dispersion):
+        return Selection(plainest.model, search=None)
     searches = []
     for family in families:
         progress(f"transform {family.transform}" if len(families) > 1 else "one field")
-        known = specification.known_parameters(family, record.stated_variance)
-        start = first_model(record, family, known, has_time)
-        free = _without(start.main.free_parameters(has_time), known)
-        searches.append(_search(prepare(record, start, rounds=1), start, index[:_FIRST_GROUPS], known, free))
+        start = plainest if family is families[0] else _Start.of(record, family, specification, has_time, like=plainest)
+        searches.append(start.search(record, index[:_FIRST_GROUPS]))
     search = _best_predictor(searches, index[:_FIRST_GROUPS])
     del searches  # and their groups' covariances
-    search = _refitted(search, index)
+    if is_provisional:  # the terms were chosen on another scale, or from rough sites
+        progress("the slope and the cycles")
+        search = _with_its_own_terms(search, specification, has_time)
+    rng = np.random.default_rng([seed, 3])
+    search = search.refitted(search.prepared(search.best.model), index, rng)
 
-    # 2. Add the parts that gain enough.
-    for proposals in _proposals(search, has_time, specification.is_one_field):
-        search = _select_forward(search, proposals, most_fields, progress)
-    if record.covariates or not search.data.evidence.is_exact.all():  # then the working data depend on the parameters
-        search = _refitted(search, index)
+    # 2. Add the parts that gain enough, and drop the places' own terms if they do not.
+    search = without_idle_place_terms(search, progress)
+    if not knows_the_fields:
+        fields_before = len(search.best.model.components)
+        search = select_forward(
+            search, progress, has_time=has_time, is_one_field=specification.is_one_field, most_fields=most_fields
+        )
+        if len(search.best.model.components) > fields_before and search.least_gain_at_places:
+            search = without_idle_place_terms(search, progress)
 
-    search.likelihood.groups.pairs.forget()
-
-    # 3. Add a trend. It comes last: it also absorbs large passing features, which a fit after it would understate.
-    if specification.is_one_field or len(record.domain.locations) < _TREND_PLACES:
-        return search
-    return replace(search, best=search.best._replace(model=_with_trend(search.best.model)))
+    # 3. Fit all again about the mean that the whole model gives.
+    progress("the mean")
+    may_drift = has_time and len(search.best.model.components) < most_fields
+    return finished(search, specification, index, rng, may_drift=may_drift)
 
 
-def _patches(record: Record) -> Record:
+def _patches(record: Record, fewest_values: int) -> Record:
     """The places of a record that have values, or patches of them if they are many."""
     counts = record.has_value.sum(axis=0)
-    if counts.sum() < _FEWEST_VALUES:
+    if counts.sum() < fewest_values:
         raise InputError(
             f"There are {counts.sum()} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse."
         )
     return record.part(choose_patches(record.domain, counts, steps=len(record.values), budget=_FITTED_STATES))
 
 
-def _without(parameters: Sequence[FreeParameter], known: Mapping[str, float]) -> list[FreeParameter]:
-    return [parameter for parameter in parameters if known.keys().isdisjoint(parameter.names)]
-
-
-def _search(
-    data: WorkingData, start: Model, index: np.ndarray, known: Mapping[str, float], free: Sequence[FreeParameter]
-) -> Search:
-    """Maximise on the groups `index` of these data."""
-    likelihood = CompositeLikelihood.of(data, start, index, is_steady="initial_variance" not in known)
-    return Search(data, likelihood, known, free, best=maximise(likelihood, start, free))
-
-
-def _refitted(search: Search, index: np.ndarray) -> Search:
-    """Find the sites, the mean and the outliers again under the best model, and maximise from it."""
-    model = search.best.model
-    search.likelihood.groups.pairs.forget()
-    data = prepare(search.data.record, model, start=search.data.warm_start(), rounds=2)
-    return _search(data, model, index, search.known, search.free)
+def _with_its_own_terms(search: Search, specification: Specification, has_time: bool) -> Search:
+    """The search with the mean's terms chosen again, from the values as its own family and fields have them."""
+    best = search.best.model
+    start = _Start.of(search.data.record, best.family, specification, has_time, values=search.data.expected)
+    model = replace(best, mean=start.model.mean, places=start.model.places)
+    return replace(search, free=start.free).going_on_from(model)
 
 
 def _best_predictor(searches: list[Search], index: np.ndarray) -> Search:
@@ -182,81 +177,3 @@ def _leave_one_out_crps(search: Search, index: np.ndarray, is_wild: np.ndarray) 
     prediction = Prediction(predicted.mean, predicted.variance, noise=np.zeros(1), exposure=np.ones(1)).at(is_scored)
     truth = search.data.record.values[groups.entries(is_scored)]
     return float(scores.crps_ensemble(model.family.ensemble(prediction, _MEMBERS), truth))
-
-
-def _proposals(search: Search, has_time: bool, is_one_field: bool) -> tuple[list[Proposal], list[Proposal]]:
-    """The changes that these data allow: those that are decided on first, and the others."""
-    data = search.data
-    domain = data.record.domain
-    first: list[Proposal] = []
-    others: list[Proposal] = []
-    if "smoothness" not in search.known:
-        others.append(Proposal("smoothness", _smoother_start))
-    free_velocities = _without(Transport.free_parameters(), search.known)
-    if domain.grid and has_time and free_velocities:
-        velocity = first_velocity(domain, np.where(data.outliers, np.nan, data.evidence.value - data.mean.values))
-        others.append(Proposal("transport", lambda model: velocity, free_velocities))
-    if is_one_field:
-        return first, others
-
-    def field_start(field: FurtherField, model: Model) -> dict[str, float]:
-        return field.starting_values(FitSoFar(model.main, model.noise.noise_variance, domain, has_time))
-
-    for field in search.best.model.further:
-        if field.suits(domain, has_time):
-            start = partial(field_start, field)
-            proposal = Proposal(f"the {field.label}", start, field.free_parameters(has_time), adds_a_field=True)
-            (first if field.is_tried_first else others).append(proposal)
-    if domain.frame is not None:
-        others.append(Proposal("anisotropy", lambda model: {}, [Direction()]))
-    return first, others
-
-
-def _smoother_start(model: Model) -> dict[str, float]:
-    """A smoother main field, whose shorter range gives near values about the same correlation."""
-    return {"smoothness": 1.5, "lengthscale": model.main.lengthscale / 2}
-
-
-def _select_forward(
-    search: Search, proposals: list[Proposal], most_fields: int, progress: Callable[[str], object]
-) -> Search:
-    """Take the proposal that gains most by the Schwarz criterion, and try again those others that gained too."""
-    count = search.likelihood.count
-    while proposals:
-        has_room = len(search.best.model.components) < most_fields
-        gainers = []
-        for proposal in proposals:
-            if proposal.adds_a_field and not has_room:
-                continue
-            progress(proposal.label)
-            trial = search.with_proposal(proposal)
-            parameters = sum(len(parameter.names) for parameter in proposal.free)
-            price = max(parameters * math.log(count) / 2, _WORTHWHILE * count)
-            gain = trial.best.log_likelihood - search.best.log_likelihood - price
-            if gain > 0:
-                gainers.append(_Gainer(gain, proposal, trial))
-        if not gainers:
-            break
-        winner = max(gainers, key=lambda gainer: gainer.gain)
-        search = winner.search
-        proposals = [gainer.proposal for gainer in gainers if gainer is not winner]
-    return search
-
-
-class _Gainer(NamedTuple):
-    """A proposal that gained more than its price, and the search with it."""
-
-    gain: float
-    proposal: Proposal
-    search: Search
-
-
-def _with_trend(model: Model) -> Model:
-    """The model with a surface in its mean, unless the cells have means of their own or there is transport.
-
-    Features that drift slowly past would be taken for a trend, and then be held still.
-    """
-    if model.mean.cell_means or model.transport.moves:
-        return model
-    further = tuple(field.beside_a_trend() for field in model.further)
-    return replace(model, further=further).with_parameters({"trend": _TREND_DEGREE})

@@ -9,8 +9,10 @@ from pathlib import Path
 from torchffbs.base.arrays import require_count
 from torchffbs.errors import InputError
 from torchffbs.files.output.writing import read_attributes
+from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.model.bounds import Bounds, BoundsKey
 from torchffbs.gapfill.model.counts import LIKELIHOODS
+from torchffbs.gapfill.model.cycles import Cycle, parse_cycles
 from torchffbs.gapfill.model.estimate import Estimate
 from torchffbs.gapfill.model.family import Family
 from torchffbs.gapfill.model.fixable import FIXABLE, VARIANCES, checked_parameters
@@ -19,6 +21,8 @@ from torchffbs.gapfill.model.transforms import TRANSFORMS
 from torchffbs.gapfill.model.transport import Transport
 
 _LEAST_OUTLIER_LIMIT = 3  # below it, ordinary values would be left out as outliers
+_PLACE_VARIANCES = ("place_variance", "place_cycle_variance")
+_SLOPES = {"auto": None, "true": True, "false": False}
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Specification:
         earlier: An estimate whose whole model is taken, apart from what `fixed` and `outlier_limit` change.
         is_final: Whether `earlier` is applied as it is, with its own validation, to data that must be like its own.
         bounds: Those that the user gave, or `None` if they are to be guessed or taken from `earlier`.
+        cycles: Those that the mean must have, or `None` if the data are to say.
+        slope: Whether it has a slope, or `None` likewise.
     """
 
     fit_width: int = 30
@@ -40,6 +46,8 @@ class Specification:
     earlier: Estimate | None = None
     is_final: bool = False
     bounds: Bounds | None = None
+    cycles: tuple[Cycle, ...] | None = None
+    slope: bool | None = None
 
     def __post_init__(self) -> None:
         require_count(self.fit_width, "fit_width", 1)
@@ -51,6 +59,11 @@ class Specification:
             raise InputError(f"likelihood={self.likelihood} has a link of its own; leave out transform=.")
         if self.likelihood != "gaussian" and self.bounds not in (None, Bounds()):
             raise InputError(f"likelihood={self.likelihood} has bounds of its own; leave out bounds=.")
+        own_variances = [self.fixed.get(name) for name in _PLACE_VARIANCES]
+        if self.fixed.get("cell_means") == 0 and any(own_variances):
+            raise InputError("cell_means is fixed at 0, so the places have no variances of their own; leave one out.")
+        if self.fixed.get("cell_means") == 1 and own_variances == [0, 0]:
+            raise InputError("cell_means is fixed at 1, and both of its variances at 0; leave one of them out.")
         if self.outlier_limit and not _LEAST_OUTLIER_LIMIT <= self.outlier_limit < math.inf:
             raise InputError(
                 f"outlier_limit is {self.outlier_limit}; it must be {_LEAST_OUTLIER_LIMIT} or more, or 0 for none."
@@ -67,6 +80,8 @@ class Specification:
         fixed: Mapping[str, float] | None = None,
         reuse: str | os.PathLike[str] | None = None,
         bounds: BoundsKey = "auto",
+        cycles: object = "auto",
+        slope: object = "auto",
     ) -> "Specification":
         """Check the user's keys, and read the file that `reuse` names. One of format 1 lends fixed parameters."""
         if fixed and not hasattr(fixed, "items"):
@@ -88,6 +103,8 @@ class Specification:
             fixed=parameters,
             earlier=earlier,
             bounds=Bounds.from_key(bounds),
+            cycles=parse_cycles(cycles),
+            slope=_parse_slope(slope),
         )
         if earlier:
             family = earlier.model.family
@@ -103,18 +120,44 @@ class Specification:
 
     @property
     def is_free(self) -> bool:
-        """Whether the fit chooses every part of the model."""
-        return not self.fixed and self.earlier is None
+        """Whether the fit chooses the fields."""
+        return not self.is_one_field and self.earlier is None
 
     @property
     def is_one_field(self) -> bool:
-        """Whether the model is the main field alone, which is what fixing a parameter selects."""
-        return bool(self.fixed) and self.earlier is None
+        """Whether the model is the main field alone, which is what fixing one of its parameters selects."""
+        return any(name in FIXABLE for name in self.fixed) and self.earlier is None
 
     @property
     def fixes_all(self) -> bool:
         """Whether every parameter of the one-field model is fixed."""
         return self.is_one_field and set(FIXABLE) <= set(self.fixed)
+
+    @property
+    def knows_the_mean(self) -> bool:
+        """Whether an earlier model gives all the mean's terms and their variances. Formats 1 and 2 lack them."""
+        if self.earlier is None or self.cycles is not None or self.slope is not None:
+            return False
+        form = self.earlier.model.mean
+        return bool(form.clock_kind) and self._implied().get("cell_means", 0) <= form.cell_means
+
+    def check_times(self, clock: Clock) -> None:
+        """Raise unless a record with these times can have the terms that are asked for."""
+        for cycle in self.cycles or ():
+            cycle.check(clock)
+        if self.slope and not clock.step:
+            raise InputError("slope=true needs more than one time step; leave out slope=.")
+
+    def _implied(self) -> dict[str, float]:
+        """The fixed parameters, with the choices of terms that follow from them."""
+        implied = {}
+        if any(self.fixed.get(name) for name in _PLACE_VARIANCES):
+            implied["cell_means"] = 1.0
+        elif self.fixed.get("place_variance") == 0 and self.fixed.get("cell_means") != 1:
+            implied["cell_means"] = 0.0
+        if "surface_variance" in self.fixed:
+            implied["trend"] = 2.0 if self.fixed["surface_variance"] else 0.0
+        return implied | dict(self.fixed)
 
     @property
     def fixes_a_variance(self) -> bool:
@@ -135,7 +178,9 @@ class Specification:
             stated_variance: The variance of a value of precision one, if the input states its errors.
         """
         known = self.earlier.model.parameters if self.earlier else {}
-        known |= self.fixed
+        if not self.knows_the_mean:
+            known = {name: value for name, value in known.items() if not name.startswith(("place_", "wander_"))}
+        known |= self._implied()
         if "noise_variance" in self.fixed:
             known["noise_variance"] = family.noise_on_scale(self.fixed["noise_variance"])
         elif self.earlier:
@@ -147,3 +192,9 @@ class Specification:
         if self.outlier_limit is not None:
             known["outlier_limit"] = self.outlier_limit
         return known
+
+
+def _parse_slope(key: object) -> bool | None:
+    if str(key).lower() not in _SLOPES:
+        raise InputError(f"slope is {key!r}; it must be auto, true or false.")
+    return _SLOPES[str(key).lower()]

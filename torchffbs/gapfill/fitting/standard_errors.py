@@ -38,7 +38,7 @@ class _GroupPairs(NamedTuple):
 def standard_errors(likelihood: CompositeLikelihood, model: Model, free: Sequence[FreeParameter]) -> dict[str, float]:
     """The standard error of each `free` parameter, and of those that follow from them, by name.
 
-    They take the mean as known, and the sites of values that are not exact as Gaussian data.
+    They take the choice of terms as known, and the sites of values that are not exact as Gaussian data.
     """
     if not free:
         return {}
@@ -124,7 +124,8 @@ def _cross_covariance(groups: Groups, model: Model, first: np.ndarray, second: n
     """`(pairs, m, m)`: the covariance between the sites of the `first` groups and those of the `second`."""
     steps, columns = (np.concatenate([array[first], array[second]], axis=1) for array in groups.where)
     m = groups.mean.shape[1]
-    of_fields = model.covariance(ValuePairs.between(groups.pairs.domain, steps, columns))[:, :m, m:]
+    pairs = ValuePairs.between(groups.pairs.domain, steps, columns, groups.pairs.own_waves)
+    of_fields = model.covariance(pairs)[:, :m, m:]
 
     is_same_value = (steps[:, :m, None] == steps[:, None, m:]) & (columns[:, :m, None] == columns[:, None, m:])
     own_variance = model.noise.noise_variance / groups.evidence.precision + groups.sites.variance

@@ -15,7 +15,9 @@ _NEARLY_ALL = 0.9  # of the places; from here on, cutting saves too little
 
 _DONOR_SHARES = (0.2, 0.8)  # of the fullest step's values: a step between them has gaps worth lending
 _MOST_HIDDEN_IN_A_STEP = 0.9  # of its values; with more hidden, it would test a forecast and not a gap
-_LEAST_HIDDEN = 0.1  # the share of all values that a fold hides at least
+# A fold hides at least this share of all values. A large record takes the lesser, which changes its gaps little.
+_LEAST_HIDDEN = (0.02, 0.1)
+_ENOUGH_HIDDEN = 1500  # values in all folds, which give the spread to 2%
 _FOLDED_STATES = 100_000  # a record gets as many folds as cost about so many cell-steps
 _MOST_FOLDS = 4
 
@@ -36,9 +38,13 @@ def choose_patches(domain: Domain, counts: np.ndarray, *, steps: int, budget: in
     return cells[np.isin(patch_of_cell, chosen)]
 
 
-def choose_part(domain: Domain, seen: np.ndarray, budget: int) -> tuple[slice, np.ndarray]:
-    """The run of steps with the most data, and patches of places: about `budget` cell-steps in all."""
+def choose_part(domain: Domain, seen: np.ndarray, budget: int, least_share: float = 0.0) -> tuple[slice, np.ndarray]:
+    """The run of steps with the most data, and patches of places: about `budget` cell-steps in all.
+
+    Unless the places are few already, the run has at least the `least_share` of all steps.
+    """
     affordable = budget // (int(seen.any(axis=0).sum()) + _STEP_COST)
+    affordable = max(affordable, min(int(least_share * len(seen)), budget // _SMALLEST_PATCH))
     span = int(np.ptp(np.flatnonzero(seen.any(axis=1)))) + 1
     length = min(span, max(_FEWEST_STEPS, affordable))
     steps = fullest_run(seen.sum(axis=1), length)
@@ -63,6 +69,7 @@ def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     steps_with_data = np.flatnonzero(shares > 0)
     fold_count = np.clip(_FOLDED_STATES // (seen.size + _STEP_COST * len(seen)), 1, _MOST_FOLDS)
     folds = np.zeros((fold_count, *seen.shape), bool)
+    least_hidden = np.clip(_ENOUGH_HIDDEN / (fold_count * seen.sum()), *_LEAST_HIDDEN)
     for number, hidden in enumerate(folds):
         for step in steps_with_data[number % 2 :: 2]:
             other_donors = donors[donors != step]
@@ -73,7 +80,7 @@ def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             gaps = seen[step] & ~seen[donor]
             if gaps.sum() <= _MOST_HIDDEN_IN_A_STEP * seen[step].sum():
                 hidden[step] = gaps
-        shortfall = _LEAST_HIDDEN - hidden.sum() / seen.sum()
+        shortfall = least_hidden - hidden.sum() / seen.sum()
         hidden |= seen & (rng.uniform(size=seen.shape) < shortfall)
         if hidden.sum() >= seen.sum() - 1:  # nothing would be left to predict from
             hidden[:] = False

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -34,6 +34,10 @@ class StateSpaceTerms(NamedTuple):
     persistence: float
     initial_covariance: Kernel
     innovation_covariance: Kernel
+
+    def times(self, kernel: Kernel) -> "StateSpaceTerms":
+        """The terms with both covariances multiplied by a kernel."""
+        return StateSpaceTerms(self.persistence, self.initial_covariance * kernel, self.innovation_covariance * kernel)
 
 
 def accumulated_variance(persistence: float, steps: np.ndarray | float) -> np.ndarray:
@@ -83,10 +87,6 @@ class Component(ModelPart, ABC):
 
     def rows(self) -> list[Row]:
         return self._all_rows() if self.is_present else []
-
-    def beside_a_trend(self) -> Self:
-        """The field as it should be if a surface joins the mean after the fit. Most fields stay as they are."""
-        return self
 
     def variances_after(self, steps: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """The variance of the field, and that of its level, after so many steps."""

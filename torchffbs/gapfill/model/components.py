@@ -11,8 +11,8 @@ Results with the new field need a new `FORMAT_VERSION`, since earlier releases w
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -21,16 +21,13 @@ from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.model.component import Component, MaternComponent, Variances, accumulated_variance
 from torchffbs.gapfill.model.free_parameters import FreeParameter, Lengthscale, Share, Variance
 from torchffbs.gapfill.model.pairs import ValuePairs
-from torchffbs.gapfill.model.parameters import Units, parameter
+from torchffbs.gapfill.model.parameters import Row, Units, parameter
 from torchffbs.gapfill.model.spectrum import Resolution, Spectrum
 from torchffbs.models.kernels import Kernel, Matern
 
 _LONG_RUN = 100  # steps, after which the main field's variance counts as settled, even with a persistence of one
-# The power to which the slow field's persistence is raised once a trend holds part of what lasts. It comes from trials
-# on sea temperature.
-_FASTER_DECAY = 1.4
-# The local field's least range, in distances to the next station. What is shorter belongs to its nugget.
-_SHORTEST_LOCAL_RANGE = 1.5
+# The least range of a field with a nugget, in distances to the next place. What is shorter belongs to the nugget.
+SHORTEST_REGIONAL_RANGE = 1.5
 _POINT = 1e-9  # a range, over the local field's own, within which there are no two places
 
 
@@ -80,13 +77,7 @@ class FitSoFar(NamedTuple):
 
 @dataclass(frozen=True)
 class FurtherField(Component):
-    """A field in its steady state, which the fit adds if the data call for it. With a `variance` of 0 it is absent.
-
-    Attributes:
-        is_tried_first: Whether the fit decides on this field before it tries any other change.
-    """
-
-    is_tried_first: ClassVar[bool] = False
+    """A field in its steady state, which the fit adds if the data call for it. With a `variance` of 0 it is absent."""
 
     variance: float = parameter(0.0, Units.VARIANCE)
 
@@ -142,20 +133,16 @@ class SlowField(FurtherField, MaternComponent):
             "slow_persistence": max(main.persistence, 0.8) if fit.has_time else 0.0,
         }
 
-    def beside_a_trend(self) -> Self:
-        return replace(self, persistence=self.persistence**_FASTER_DECAY)
-
 
 @dataclass(frozen=True)
 class LocalField(FurtherField, MaternComponent):
     """A field for stations, of whose variance the share `nugget` is each station's own, and the rest regional.
 
-    It starts out as a lasting offset of each station, but the fit may give it any persistence.
+    It holds what lasts at a station for a while, such as a dry spell in its valley.
     """
 
     label = "local field"
     prefix = "local_"
-    is_tried_first = True  # or a slow field would take its place
 
     nugget: float = parameter(0.0)
 
@@ -165,30 +152,30 @@ class LocalField(FurtherField, MaternComponent):
     def free_parameters(self, has_time: bool) -> list[FreeParameter]:
         return [
             Variance("local_variance"),
-            Lengthscale("local_lengthscale", shortest=_SHORTEST_LOCAL_RANGE),
+            Lengthscale("local_lengthscale", shortest=SHORTEST_REGIONAL_RANGE),
             Share("local_persistence"),
             Share("local_nugget"),
         ]
 
     def starting_values(self, fit: FitSoFar) -> dict[str, float]:
-        """Give half of the main field's variance to offsets that last."""
-        half_variance = fit.main.long_run_variance / 2
+        """Give a quarter of the main field's variance to departures that last longer."""
+        quarter = fit.main.long_run_variance / 4
         persistence = min(fit.main.persistence, 0.5)
         region = fit.domain.extent / 5
         return {
             "lengthscale": max(fit.main.lengthscale, region),
             "persistence": persistence,
-            "innovation_variance": half_variance * (1 - persistence**2),
-            "local_variance": half_variance,
+            "innovation_variance": 3 * quarter * (1 - persistence**2),
+            "local_variance": quarter,
             "local_lengthscale": region,
             "local_smoothness": 1.5,
-            "local_persistence": 0.98,
+            "local_persistence": 0.9,
             "local_nugget": 0.6,
         }
 
     def correlation(self, pairs: ValuePairs) -> Tensor:
         regional = super().correlation(pairs) * (1 - self.nugget)
-        return regional.add_(pairs.distances() == 0, alpha=self.nugget)
+        return regional.add_(pairs.same_place(), alpha=self.nugget)
 
     def kernel(self, variance: float, metric: np.ndarray | None) -> Kernel:
         regional = super().kernel(variance * (1 - self.nugget), metric)
@@ -201,6 +188,38 @@ class LocalField(FurtherField, MaternComponent):
         return regional.with_white_noise(self.nugget, resolution) if self.nugget else regional
 
 
+@dataclass(frozen=True)
+class DriftField(LocalField):
+    """A slow change that is each station's alone, as when its instrument ages or trees grow round it.
+
+    Groups of values cannot see it, so `fitting/station_drift.py` fits it.
+    """
+
+    label = "station drift"
+    prefix = "drift_"
+
+    persistence: float = parameter(0.99, Units.SHARE_A_STEP)
+    nugget: float = 1.0
+
+    def suits(self, domain: Domain, has_time: bool) -> bool:
+        return False
+
+    def free_parameters(self, has_time: bool) -> list[FreeParameter]:
+        return [Variance("drift_variance"), Share("drift_persistence")]
+
+    def starting_values(self, fit: FitSoFar) -> dict[str, float]:
+        """A few hundredths of the main field's variance. Its range means nothing, as no two stations share any."""
+        variance = 0.03 * fit.main.long_run_variance
+        return {
+            "drift_variance": variance,
+            "drift_persistence": self.persistence,
+            "drift_lengthscale": fit.domain.nearest,
+        }
+
+    def rows(self) -> list[Row]:
+        return [row for row in super().rows() if row.name in ("drift_variance", "drift_persistence")]
+
+
 # Each further field, as it is when absent. Add new ones at the end: the order sets which random numbers each gets.
-FURTHER_FIELDS: tuple[FurtherField, ...] = (SlowField(), LocalField())
+FURTHER_FIELDS: tuple[FurtherField, ...] = (SlowField(), LocalField(), DriftField())
 MOST_FIELDS = 1 + len(FURTHER_FIELDS)

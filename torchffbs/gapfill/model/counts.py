@@ -138,6 +138,13 @@ class Counts(Family):
             variance=np.maximum(new_variance, laplace_variance / 4),  # in case one node took all the mass
         )
 
+    def log_predictive(self, prediction: Prediction, counts: np.ndarray) -> np.ndarray:
+        """The log-probability of each of `(m,)` counts, less what it would be at the field that suits it best."""
+        exposure = prediction.exposure
+        likeliest = self._rough_mode(counts, exposure, prediction.mean, variance=np.full(len(counts), 1e6))
+        of_prediction = self.tilted(counts, exposure, prediction.mean, prediction.variance).log_probability
+        return of_prediction - np.where(counts > 0, self._log_probability(counts, exposure, likeliest), 0)
+
     def noise_on_scale(self, variance: float) -> float:
         return 0.0
 

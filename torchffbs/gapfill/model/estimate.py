@@ -1,14 +1,13 @@
 """What a fit found: the model, how well it is known, and what kind of data it is for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 from torchffbs.files.output.labels import distance_units
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
+from torchffbs.gapfill.model.learned_mean import Coefficient, LearnedMean
 from torchffbs.gapfill.model.model import Model
-from torchffbs.gapfill.model.working_data import WorkingData
 
 # The keys of reading that say what the data mean, and not which of them to take. A model applies them to other data.
 READING_KEYS = ("time", "x", "y", "time_step", "missing", "keep")
@@ -53,22 +52,9 @@ def _plain(value: object) -> str | float:
     return value if isinstance(value, str | int | float) else str(value)
 
 
-class Coefficient(NamedTuple):
-    """A covariate's coefficient on the model's scale, and its standard error."""
-
-    estimate: float
-    standard_error: float
-
-
-def coefficients_of(data: WorkingData) -> dict[str, Coefficient]:
-    """The coefficient of each covariate of some working data, by name."""
-    each = zip(data.record.covariates, data.regression.coefficients, data.regression.standard_errors, strict=True)
-    return {name: Coefficient(float(estimate), float(error)) for name, estimate, error in each}
-
-
 @dataclass(frozen=True)
 class Estimate:
-    """All that is kept of a fit. It holds no data.
+    """All that is kept of a fit.
 
     Attributes:
         model: The model, with the values of its parameters.
@@ -78,6 +64,7 @@ class Estimate:
         standard_errors: Those of the parameters that were searched for, by name, if they were computed.
         stated_error_factor: The noise variance over the one that data state. It is 1, unless the noise was fixed
             beside stated errors. A stored result does not record it.
+        learned: The mean of those data. Files of formats 1 and 2 have none.
     """
 
     model: Model
@@ -86,3 +73,13 @@ class Estimate:
     validation: Mapping[str, float] = field(default_factory=dict)
     standard_errors: Mapping[str, float] = field(default_factory=dict)
     stated_error_factor: float | None = None
+    learned: LearnedMean | None = field(default=None, compare=False)
+
+    @property
+    def mean_terms(self) -> dict[str, Coefficient]:
+        """The constant, any slope and each cycle's amplitude, by name."""
+        return self.learned.terms if self.learned else {}
+
+    def having_learned(self, learned: LearnedMean) -> "Estimate":
+        """The estimate with this mean, and with its covariates' coefficients."""
+        return replace(self, learned=learned, coefficients=learned.covariates)

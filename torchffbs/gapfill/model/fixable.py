@@ -18,10 +18,23 @@ FIXABLE = (
     "velocity_x",
     "cell_means",
 )
+# These may be fixed too. Unlike the eleven above, they leave the choice of the fields to the fit.
+FIXABLE_IN_MEAN = (
+    "place_variance",
+    "place_cycle_variance",
+    "place_lengthscale",
+    "place_nugget",
+    "surface_variance",
+    "wander_variance",
+    "drift_variance",
+    "own_scale_spread",
+    "own_noise_spread",
+)
 
-_POSITIVE = ("lengthscale", "innovation_variance", "initial_variance", "noise_variance")
+_POSITIVE = ("lengthscale", "innovation_variance", "initial_variance", "noise_variance", "place_lengthscale")
 _CHOICES = {"smoothness": (0.5, 1.5, 2.5), "cell_means": (0, 1)}
-_RANGES = {"level_variance": (0.0, math.inf), "diffusion": (0.0, math.inf), "persistence": (-1.0, 1.0)}
+_RANGES = dict.fromkeys(("level_variance", "diffusion", *FIXABLE_IN_MEAN), (0.0, math.inf))
+_RANGES |= {"persistence": (-1.0, 1.0), "place_nugget": (0.0, 1.0)}
 
 
 def checked_parameters(given: Mapping[str, object]) -> dict[str, float]:
@@ -30,8 +43,10 @@ def checked_parameters(given: Mapping[str, object]) -> dict[str, float]:
 
 
 def _checked(name: str, value: object) -> float:
-    if name not in FIXABLE:
-        raise InputError(f"{name} is no parameter that can be fixed; use one of {', '.join(FIXABLE)}.")
+    if name not in FIXABLE + FIXABLE_IN_MEAN:
+        raise InputError(
+            f"{name} is no parameter that can be fixed; use one of {', '.join(FIXABLE + FIXABLE_IN_MEAN)}."
+        )
     if not isinstance(value, int | float | np.number) or not math.isfinite(value):
         raise InputError(f"{name} is fixed at {value!r}; it must be a finite number.")
     number = float(value)

@@ -14,8 +14,7 @@ from torchffbs.gapfill.data.domain import Domain
 
 FASTEST = 4  # cells a step; a faster flow would need too many sub-steps of transport
 _LEAST_VARIANCE = 1e-6  # times the data's variance; less is as good as none
-_MOST_VARIANCE = 1e4  # times the data's variance; it leaves room for a range far beyond the domain
-_LONGEST_RANGE = 2  # times the domain's extent; the data cannot tell longer ranges apart
+_MOST_VARIANCE = 1e8  # times the data's variance; it leaves room for places whose means lie far apart
 _LEAST_FIRST_SHARE = 0.01  # a search that starts nearer to zero finds no slope to leave it by
 _LARGEST_SHARE = 0.999  # keeps a field's steady variance finite
 _MOST_ASPECT = 10.0  # stronger anisotropy would defeat the solver's hierarchies, which follow plain distance
@@ -95,12 +94,15 @@ class Lengthscale(Logarithmic):
 
     Attributes:
         shortest: The least range, over the distance to the next place. At the default, the field is white noise.
+        longest: The greatest, over the domain's extent. The data cannot tell ranges beyond the default apart.
     """
 
     shortest: float = 0.05
+    longest: float = 2.0
 
     def limits(self, sizes: DataSizes) -> tuple[float, float]:
-        return sizes.domain.nearest * self.shortest, _LONGEST_RANGE * sizes.domain.extent
+        least = sizes.domain.nearest * self.shortest
+        return least, max(self.longest * sizes.domain.extent, 2 * least)
 
 
 @dataclass(frozen=True)

@@ -1,149 +1,175 @@
-"""The model's mean: cycles and a drifting level, a surface or a part for each cell, and the covariates' share.
+"""The mean of one record: the values of its terms, and their errors. `mean_form.py` says which terms there are.
 
-It is estimated from each record that is filled. The fields then treat it as known wherever there are data.
+The last axis of most arrays runs over a stack of `s` sets of terms, such as draws.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torchffbs.base.random_numbers import normal
 from torchffbs.gapfill.data.record import Record
-from torchffbs.gapfill.model.cell_means import CellMeans, estimate_cell_means, has_enough_values, regress_cells
-from torchffbs.gapfill.model.cycles import cycle_basis
-from torchffbs.gapfill.model.drift import Drift, estimate_drift
-from torchffbs.gapfill.model.parameters import ModelPart, parameter
-from torchffbs.gapfill.model.surface import Surface, estimate_surface
+from torchffbs.gapfill.model.design import Design
 
-_BACKFITS = 3  # of the part in time and the part in space, in turn; they are nearly orthogonal
+_NUMBERS_AT_ONCE = 2**25  # of the `(T, n, s)` values of a stack
 
 
-@dataclass(frozen=True)
-class MeanForm(ModelPart):
-    """Which terms in space the mean has.
+class MeanTerms(NamedTuple):
+    """A stack of values for all terms of the mean.
 
     Attributes:
-        cell_means: 1 if each cell has a constant and cycles of its own, and else 0.
-        trend: The degree of a polynomial in space, or 0 for none. It is used only without cell means.
+        coefficients: `(p, s)`: those of the design.
+        maps: `(K, n, s)`: each place's own coefficients.
+        level: `(T, s)`: the wandering level.
     """
 
-    label = "mean"
+    coefficients: np.ndarray
+    maps: np.ndarray
+    level: np.ndarray
 
-    cell_means: float = parameter(0.0)
-    trend: float = parameter(0.0)
-
-
-class Mean(Protocol):
-    """What the posterior needs of a mean, however that was found."""
+    @classmethod
+    def joined(cls, stacks: Sequence["MeanTerms"]) -> "MeanTerms":
+        """One stack after another."""
+        return cls._make(np.concatenate(arrays, axis=-1) for arrays in zip(*stacks, strict=True))
 
     @property
-    def values(self) -> np.ndarray:
-        """The `(T, n)` mean on the model's scale, perhaps as a broadcast view."""
+    def size(self) -> int:
+        """`s`."""
+        return self.coefficients.shape[1]
 
-    def error_variance(self, count: int, generator: torch.Generator) -> np.ndarray:
-        """The `(T, n)` variance of its error at steps and cells without data, from so many draws if it needs any."""
+    def some(self, which: slice | np.ndarray) -> "MeanTerms":
+        """Some sets of the stack."""
+        return MeanTerms._make(array[..., which] for array in self)
+
+    def mixed(self, weights: np.ndarray) -> "MeanTerms":
+        """The stack of the combinations that `(s, r)` weights give."""
+        return MeanTerms._make(array @ weights for array in self)
+
+    def scaled(self, factor: float) -> "MeanTerms":
+        """All terms times a number."""
+        return MeanTerms._make(array * factor for array in self)
+
+    def plus(self, other: "MeanTerms") -> "MeanTerms":
+        """The sum of two stacks."""
+        return MeanTerms._make(mine + theirs for mine, theirs in zip(self, other, strict=True))
+
+    def part(self, steps: np.ndarray | slice, columns: np.ndarray | slice) -> "MeanTerms":
+        """The terms at some steps and places."""
+        return MeanTerms(self.coefficients, self.maps[:, columns], self.level[steps])
+
+    def in_chunks(self) -> Iterator["MeanTerms"]:
+        """The stack, in parts whose values take modest memory."""
+        for chunk in chunks_of_a_stack(self.size, entries=len(self.level) * self.maps.shape[1]):
+            yield self.some(chunk)
+
+
+def chunks_of_a_stack(size: int, entries: int) -> list[slice]:
+    """Equal parts of a stack of arrays with so many `entries` each."""
+    count = -(-size // max(1, _NUMBERS_AT_ONCE // entries))
+    return [slice(size * part // count, size * (part + 1) // count) for part in range(count)]
 
 
 @dataclass(frozen=True)
-class EstimatedMean:
-    """The mean of a record that is held whole.
+class MeanBasis:
+    """What the terms are multiplied by at the steps of a record.
 
     Attributes:
-        values: `(T, n)`: the sum of all terms.
-        basis: `(T, K)`: the constant and the cycles.
-        shared: `(T,)`: the cycles and the drifting level, which all places share.
-        drift: The posterior of that level.
-        surface: The trend in space, if there is one.
-        cells: Each cell's own coefficients of the basis, if the cells have any.
+        design: The shared columns.
+        in_time: Those that depend on the step alone, with a row for each step.
+        of_places: `(T, K)`: what the maps are multiplied by.
     """
+
+    design: Design
+    in_time: np.ndarray
+    of_places: np.ndarray
+
+    def zeros(self, places: int, size: int) -> MeanTerms:
+        """A stack of terms that are all zero."""
+        steps, maps = self.of_places.shape
+        return MeanTerms(np.zeros((self.design.size, size)), np.zeros((maps, places, size)), np.zeros((steps, size)))
+
+    def values(self, terms: MeanTerms, record: Record) -> np.ndarray:
+        """`(T, n, s)`: the sum of the terms, at the places and with the covariates of a record."""
+        design = self.design
+        in_time = self.in_time @ terms.coefficients[: design.of_cycles.stop] + terms.level
+        in_space = design.surface.terms(record.domain.locations) @ terms.coefficients[design.of_surface]
+        total = in_time[:, None] + in_space
+        if len(terms.maps):
+            total += np.tensordot(self.of_places, terms.maps, axes=1)
+        for covariate, coefficients in zip(
+            self._covariates(record), terms.coefficients[design.of_covariates], strict=True
+        ):
+            total += covariate[..., None] * coefficients
+        return total
+
+    def shared_values(self, terms: MeanTerms, record: Record, where: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """`(s, m)`: each set of terms, without its maps, at its own `m` steps and places."""
+        steps, places = where
+        in_space = self.design.surface.terms(record.domain.locations)
+        covariates = [covariate[where][..., None] for covariate in self._covariates(record)]
+        columns = np.concatenate([self.in_time[steps], in_space[places], *covariates], axis=2)
+        return np.einsum("smp,ps->sm", columns, terms.coefficients) + np.take_along_axis(terms.level.T, steps, axis=1)
+
+    def project(self, values: np.ndarray, record: Record) -> np.ndarray:
+        """`(p, s)`: the inner products of the design's columns with `(T, n, s)` values."""
+        in_space = self.design.surface.terms(record.domain.locations)
+        of_covariates = [np.tensordot(covariate, values, axes=2)[None] for covariate in self._covariates(record)]
+        return np.concatenate([self.in_time.T @ values.sum(axis=1), in_space.T @ values.sum(axis=0), *of_covariates])
+
+    def project_on_places(self, values: np.ndarray) -> np.ndarray:
+        """`(K, n, s)`: the inner products of each place's own columns with `(T, n, s)` values."""
+        return np.tensordot(self.of_places.T, values, axes=1)
+
+    def _covariates(self, record: Record) -> Iterator[np.ndarray]:
+        return (record.covariates[name] - centre for name, centre in self.design.covariate_centres.items())
+
+
+class MeanErrors(NamedTuple):
+    """What is not known of the mean.
+
+    Attributes:
+        roots: A stack whose values, squared and summed, give the variance of the error, but for `kriging_variance`.
+        kriging_variance: `(n,)`: what each map's variance has beyond that, at places without data of their own.
+        draws: Draws of the whole error, one for each draw of the results.
+    """
+
+    roots: MeanTerms
+    kriging_variance: np.ndarray
+    draws: MeanTerms
+
+
+@dataclass(frozen=True)
+class MeanTable:
+    """A mean as small arrays, which can be cut for each tile of a large record.
+
+    Attributes:
+        basis: What the terms are multiplied by.
+        estimate: Their posterior mean, as a stack of one.
+        errors: Their errors, if they were asked for.
+    """
+
+    basis: MeanBasis
+    estimate: MeanTerms
+    errors: MeanErrors | None = None
+
+    def part(self, steps: np.ndarray | slice, columns: np.ndarray | slice) -> "MeanTable":
+        """The mean at some steps and places."""
+        basis = MeanBasis(self.basis.design, self.basis.in_time[steps], self.basis.of_places[steps])
+        errors = self.errors and MeanErrors(
+            roots=self.errors.roots.part(steps, columns),
+            kriging_variance=self.errors.kriging_variance[columns],
+            draws=self.errors.draws.part(steps, columns),
+        )
+        return MeanTable(basis, self.estimate.part(steps, columns), errors)
+
+    def on(self, record: Record) -> "Mean":
+        """The mean of a record that has these steps and places."""
+        return Mean(self.basis.values(self.estimate, record)[..., 0], table=self)
+
+
+class Mean(NamedTuple):
+    """The `(T, n)` `values` of a record's mean on the model's scale, and the `table` that they come from."""
 
     values: np.ndarray
-    basis: np.ndarray
-    shared: np.ndarray
-    drift: Drift
-    surface: Surface | None
-    cells: CellMeans | None
-
-    def level_errors(self, count: int, generator: torch.Generator) -> np.ndarray:
-        """`(count, T)` draws of the level's error, which is zero at steps with data."""
-        white = normal(torch.empty(0, dtype=torch.float64), count, len(self.values), generator=generator)
-        return self.drift.errors(white.numpy())
-
-    def add_errors_(self, draws: np.ndarray, generator: torch.Generator) -> None:
-        """Add draws of the mean's own error, at steps and cells without data, to `(count, T, n)` draws."""
-        draws += self.level_errors(len(draws), generator)[..., None]
-        if self.cells and self.cells.kriging:
-            draws[..., self.cells.kriged_cells] += self.basis @ self.cells.errors(len(draws), generator)
-
-    def error_variance(self, count: int, generator: torch.Generator) -> np.ndarray:
-        """The `(T, n)` variance of the mean's own error, from so many draws."""
-        of_level = np.square(self.level_errors(count, generator)).mean(axis=0)
-        variance = of_level[:, None].repeat(self.values.shape[1], axis=1)
-        if self.cells and self.cells.kriging:
-            variance[:, self.cells.kriged_cells] += np.square(self.basis) @ self.cells.variance(count, generator)
-        return variance
-
-
-def estimate_mean(
-    record: Record, values: np.ndarray, coefficients: np.ndarray, *, form: MeanForm, smoothness: float
-) -> EstimatedMean:
-    """Estimate all terms of the mean but the covariates' coefficients.
-
-    Args:
-        record: Gives the places, the calendar and the covariates.
-        values: `(T, n)`, on the model's scale, with NaN for gaps.
-        coefficients: `(p,)`: those of the covariates.
-        form: Which terms in space to estimate.
-        smoothness: Of the kernel that fills gaps while cell means are estimated.
-    """
-    locations = record.domain.locations
-    basis = cycle_basis(record, values)
-    explained = covariates_share(record, coefficients)
-    values = values - explained
-    counts = (~np.isnan(values)).sum(axis=0)
-    is_ample = has_enough_values(basis, counts)
-    with_cell_means = bool(form.cell_means) and is_ample.sum() > 1
-    used = values[:, is_ample] if with_cell_means else values
-
-    in_space = np.zeros((len(values), 1))
-    surface = None
-    for _ in range(_BACKFITS if with_cell_means or form.trend else 1):
-        shared, drift = _terms_in_time(basis, used - in_space)
-        if with_cell_means:
-            in_space = basis @ regress_cells(basis, used - shared[:, None])
-        elif form.trend:
-            sums = np.nansum(values - shared[:, None], axis=0)
-            surface = estimate_surface(locations, sums, counts, degree=int(form.trend))
-            in_space = surface.at(locations)[None]
-
-    cells = None
-    if with_cell_means:
-        cells = estimate_cell_means(basis, locations, values - shared[:, None], smoothness)
-        in_space = basis @ cells.coefficients
-    total = np.broadcast_to(shared[:, None] + in_space, values.shape)
-    if record.covariates:
-        total = total + explained
-    return EstimatedMean(values=total, basis=basis, shared=shared, drift=drift, surface=surface, cells=cells)
-
-
-def covariates_share(record: Record, coefficients: np.ndarray) -> np.ndarray | int:
-    """`(T, n)`: the sum of the covariates, each times its coefficient. It is 0 if there are none."""
-    return sum(weight * column for weight, column in zip(coefficients, record.covariates.values(), strict=True))
-
-
-def step_means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `(T,)` mean of each step, and a weight that discounts steps with few values."""
-    counts = (~np.isnan(values)).sum(axis=1)
-    means = np.nansum(values, axis=1) / np.maximum(counts, 1)
-    return means, np.sqrt(counts / counts.max())
-
-
-def _terms_in_time(basis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Drift]:
-    """The `(T,)` sum of the cycles and the level that fits the steps' means, and the posterior of that level."""
-    means, weights = step_means(values)
-    coefficients = np.linalg.lstsq(basis * weights[:, None], means * weights, rcond=None)[0]
-    cycles = basis @ coefficients
-    drift = estimate_drift(means - cycles, weights)
-    return cycles + drift.level, drift
+    table: MeanTable

@@ -15,7 +15,8 @@ from torchffbs.gapfill.model.calibration import Calibration
 from torchffbs.gapfill.model.component import Component
 from torchffbs.gapfill.model.components import FURTHER_FIELDS, FurtherField, MainField
 from torchffbs.gapfill.model.family import Family
-from torchffbs.gapfill.model.mean import MeanForm
+from torchffbs.gapfill.model.mean_form import MeanForm, PlaceTerms
+from torchffbs.gapfill.model.own_variances import OwnScales, OwnVarianceSpreads
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.parameters import ModelPart, Units, parameter
 from torchffbs.gapfill.model.transport import Transport
@@ -51,6 +52,8 @@ class Model:
         transport: What moves all fields.
         noise: The error of a measurement.
         mean: Which terms the mean has. Their values are found from each record that is filled.
+        places: How the places' own terms vary, if the mean has any.
+        own: How far the stations' own variances differ.
         calibration: How the validation widens or narrows the intervals.
     """
 
@@ -60,8 +63,10 @@ class Model:
     anisotropy: Anisotropy = field(default_factory=Anisotropy)
     transport: Transport = field(default_factory=Transport)
     noise: Noise = field(default_factory=Noise)
-    mean: MeanForm = field(default_factory=MeanForm)
+    own: OwnVarianceSpreads = field(default_factory=OwnVarianceSpreads)
     calibration: Calibration = field(default_factory=Calibration)
+    places: PlaceTerms = field(default_factory=PlaceTerms)
+    mean: MeanForm = field(default_factory=MeanForm)
 
     @property
     def components(self) -> list[Component]:
@@ -96,22 +101,33 @@ class Model:
         return replace(self, **changed)
 
     def covariance(self, pairs: ValuePairs) -> Tensor:
-        """The `(G, m, m)` covariance of the sum of the fields, without noise, as a new tensor."""
+        """The `(G, m, m)` covariance without noise, as a new tensor. It has the places' terms if the pairs ask."""
+        unmoved = pairs
         pairs = pairs.under(self.anisotropy, self.transport)
         first, *others = (pairs.cached(each, functools.partial(each.covariance, pairs)) for each in self.components)
         total = first + others.pop(0) if others else first.clone()
         for covariance in others:
             total += covariance
+        if pairs.scales is not None:
+            total *= pairs.scale_products()
+        if self.mean.cell_means and pairs.own_waves is not None:
+            total += unmoved.cached(self.places, functools.partial(self.places.covariance, unmoved))
         return total
 
-    def state_space(self, domain: Domain, noise_variance: np.ndarray | float, elapsed: int = 0) -> StateSpaceModel:
+    def state_space(
+        self, domain: Domain, noise_variance: np.ndarray | float, elapsed: int = 0, *, with_level: bool = False
+    ) -> StateSpaceModel:
         """The library's model of the departures from the mean, from when so many steps have `elapsed`.
 
         Its first field is the sum of all components, and the further components follow it. So each value observes a
-        single state, which the solver is quickest at.
+        single state, which the solver is quickest at. `with_level` adds the mean's wandering level as a last field.
         """
         metric = self.anisotropy.metric(domain)
         terms = [component.state_space_terms(metric, elapsed) for component in self.components]
+        if domain.own:
+            terms = [term.times(OwnScales(domain.locations, domain.own.scale)) for term in terms]
+        if with_level:
+            terms.append(self.mean.level_terms(domain))
         loadings = np.eye(len(terms))  # the states are these rows times the components
         loadings[0] = 1
         of_components = np.array([term.persistence for term in terms])

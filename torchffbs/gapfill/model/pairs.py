@@ -12,7 +12,7 @@ from torchffbs.gapfill.data.domain import Domain, headings
 from torchffbs.gapfill.model.anisotropy import Anisotropy
 from torchffbs.gapfill.model.transport import Transport
 
-_CACHED = 12  # tensors, so that a change of one parameter leaves most of the work done; it changes no result
+_CACHED = 20  # tensors, so that a change of one parameter leaves most of the work done; it changes no result
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,9 @@ class ValuePairs:
         compass: `(G, 2, d)`: east and north at each group's first value.
         lags: The steps between the two values.
         earlier: The step of the earlier one.
+        scales: `(G, m)`: the factor on the fields at each value's station, or `None` if there are none.
+        own_waves: `(T, 2 J)`: the waves that each place has its own share of, if the places' own terms count as
+            random. It is `None` if they have been taken off the values.
         anisotropy: How distances are stretched.
         transport: The current, which distances follow.
     """
@@ -38,12 +41,16 @@ class ValuePairs:
     compass: np.ndarray
     lags: Tensor
     earlier: Tensor
+    scales: Tensor | None
+    own_waves: np.ndarray | None
     anisotropy: Anisotropy = field(default_factory=Anisotropy)
     transport: Transport = field(default_factory=Transport)
     _cache: dict[Hashable, Tensor] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def between(cls, domain: Domain, steps: np.ndarray, places: np.ndarray) -> "ValuePairs":
+    def between(
+        cls, domain: Domain, steps: np.ndarray, places: np.ndarray, own_waves: np.ndarray | None = None
+    ) -> "ValuePairs":
         """The pairs of the values at these `(G, m)` steps and places."""
         points = domain.locations[places]
         times = torch.from_numpy(steps)
@@ -54,6 +61,8 @@ class ValuePairs:
             compass=headings(points[:, 0])[:, :2],
             lags=(times[:, :, None] - times[:, None]).abs_(),
             earlier=torch.minimum(times[:, :, None], times[:, None]),
+            scales=torch.from_numpy(domain.own.scale[places]) if domain.own else None,
+            own_waves=own_waves,
         )
 
     def under(self, anisotropy: Anisotropy, transport: Transport) -> "ValuePairs":
@@ -118,6 +127,26 @@ class ValuePairs:
             return _look_up(by_lag, self.lags)
 
         return self._recall(("decay", persistence), make)
+
+    def same_place(self) -> Tensor:
+        """One where the two values lie at no distance, and else zero."""
+        return self.cached("same place", lambda: (self.distances() == 0).double())
+
+    def scale_products(self) -> Tensor:
+        """The product of the two values' `scales`."""
+        scales = self.scales
+        assert scales is not None
+        return self._recall("scales", lambda: scales[:, :, None] * scales[:, None])
+
+    def wave_products(self) -> Tensor:
+        """The inner product of the `own_waves` at the two values' steps."""
+
+        def make() -> Tensor:
+            assert self.own_waves is not None
+            waves = torch.from_numpy(self.own_waves[self.steps])
+            return waves @ waves.mT
+
+        return self._recall("waves", make)
 
     @property
     def elapsed(self) -> np.ndarray:

@@ -24,6 +24,8 @@ class Units(Enum):
     FACTOR_ON_SD = auto()
     POWER_OF_LOCAL_ERROR = auto()
     USUAL_ERRORS = auto()
+    VARIANCE_A_STEP = auto()
+    SD_OF_LOGARITHM = auto()
 
 
 def parameter(default: float, units: Units = Units.NONE) -> Any:

@@ -53,6 +53,8 @@ class SpectralSampler(NamedTuple):
         for out, draw in zip(fields, draws, strict=True):
             for number, component in enumerate(model.components):
                 out[:, number] = self.field(component, points, run, draw=draw, number=number)
+        if domain.own:
+            fields *= domain.own.scale
         noise = [special.ndtri(uniform_at((self.seed, Use.NOISE, draw), steps, columns)) for draw in draws]
         return SharedDraws(fields, np.stack(noise))
 

@@ -2,7 +2,8 @@
 
 Format 1 has the eleven parameters of `FIXABLE`, for one field without a transform. Format 2 has all parameters and the
 family. In both, `noise_variance` is in the data's units, and format 2 adds `model_noise_variance` on the model's scale.
-A saved model is of format 2, without `noise_variance`, and with its standard errors and its `DataDescription`.
+Format 3 adds the form of the mean and what was learned of it; see `stored_mean.py`.
+A saved model is without `noise_variance`, and with its standard errors and its `DataDescription`.
 """
 
 import dataclasses
@@ -24,10 +25,19 @@ from torchffbs.files.output.writing import output_path, read_attributes
 from torchffbs.gapfill.model.bounds import Bounds
 from torchffbs.gapfill.model.components import FURTHER_FIELDS, MainField
 from torchffbs.gapfill.model.counts import LIKELIHOODS, Counts
-from torchffbs.gapfill.model.estimate import Coefficient, DataDescription, Estimate
+from torchffbs.gapfill.model.estimate import DataDescription, Estimate
 from torchffbs.gapfill.model.family import Family
 from torchffbs.gapfill.model.fixable import FIXABLE, checked_parameters
+from torchffbs.gapfill.model.learned_mean import Coefficient
 from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.stored_mean import (
+    FORM_ATTRIBUTE,
+    LEARNED_ATTRIBUTE,
+    form_as_text,
+    form_from_text,
+    learned_as_text,
+    learned_from_text,
+)
 from torchffbs.gapfill.model.transforms import TRANSFORMS, Transform
 
 _MODEL_NOISE = "model_noise_variance"
@@ -40,18 +50,30 @@ def model_attributes(model: Model) -> dict[str, object]:
     """The family and every parameter of a model, by the names that files give them."""
     parameters = model.parameters
     parameters[_MODEL_NOISE] = parameters.pop("noise_variance")
-    return model.family.attributes | parameters
+    cycles = "+".join(cycle.label for cycle in model.mean.cycles) or "none"
+    return model.family.attributes | parameters | {"cycles": cycles}
+
+
+def whole_model_attributes(model: Model) -> dict[str, object]:
+    """All that `model_from_attributes` needs to make the model again."""
+    return model_attributes(model) | {FORM_ATTRIBUTE: form_as_text(model.mean)}
 
 
 def estimate_attributes(estimate: Estimate) -> dict[str, object]:
     """What every result records of its estimate."""
-    attributes = model_attributes(estimate.model)
+    attributes = whole_model_attributes(estimate.model)
     attributes["distance_units"] = estimate.data.distance_units
     attributes |= {_VALIDATION + name: score for name, score in estimate.validation.items()}
     if coefficients := estimate.coefficients.values():
         attributes["covariates"] = "+".join(estimate.coefficients)
         attributes["coefficients"] = np.array([each.estimate for each in coefficients])
         attributes["coefficient_errors"] = np.array([each.standard_error for each in coefficients])
+    if slope := estimate.mean_terms.get("slope"):
+        attributes["slope"], attributes["slope_error"] = slope
+    if amplitudes := [term for name, term in estimate.mean_terms.items() if name.startswith("amplitude")]:
+        attributes["cycle_amplitudes"], attributes["cycle_amplitude_errors"] = np.array(amplitudes).T.copy()
+    if estimate.learned:
+        attributes[LEARNED_ATTRIBUTE] = learned_as_text(estimate.learned)
     return attributes
 
 
@@ -92,7 +114,7 @@ def _holds_other_data(path: Path) -> bool:
 
 
 def has_whole_model(attributes: Mapping[str, object]) -> bool:
-    """Whether a file's attributes are of format 2, and so hold more than the main field."""
+    """Whether a file's attributes are of format 2 or later, and so hold more than the main field."""
     return _MODEL_NOISE in attributes
 
 
@@ -105,8 +127,11 @@ def estimate_from_attributes(attributes: Mapping[str, Any], path: str | os.PathL
     try:
         description = _description(attributes)
         covariates = description.pop("covariates")
+        model = model_from_attributes(attributes)
+        learned = attributes.get(LEARNED_ATTRIBUTE)
         return Estimate(
-            model=_model(attributes),
+            model=model,
+            learned=learned_from_text(learned, model.mean) if learned else None,
             data=DataDescription(**description),
             coefficients=_coefficients(attributes, covariates),
             validation={
@@ -129,7 +154,7 @@ def estimate_from_attributes(attributes: Mapping[str, Any], path: str | os.PathL
         raise InputError(f"{os.fspath(path)} is damaged ({first_line(error)}); fit the model again.") from error
 
 
-def _model(attributes: Mapping[str, Any]) -> Model:
+def model_from_attributes(attributes: Mapping[str, Any]) -> Model:
     """The model. A parameter that an earlier format lacks keeps its default, which leaves its part out."""
     if not has_whole_model(attributes):
         return Model(Transform()).with_parameters(checked_parameters({name: attributes[name] for name in FIXABLE}))
@@ -137,7 +162,10 @@ def _model(attributes: Mapping[str, Any]) -> Model:
     parameters = {name: float(attributes[name]) for name in model.parameters if name in attributes}
     parameters |= checked_parameters({name: attributes[name] for name in FIXABLE if name != "noise_variance"})
     parameters["noise_variance"] = float(attributes[_MODEL_NOISE])
-    return model.with_parameters(parameters)
+    model = model.with_parameters(parameters)
+    if FORM_ATTRIBUTE not in attributes:
+        return model
+    return dataclasses.replace(model, mean=form_from_text(attributes[FORM_ATTRIBUTE], model.mean))
 
 
 def _family(attributes: Mapping[str, Any]) -> Family:

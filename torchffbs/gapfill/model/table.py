@@ -17,6 +17,7 @@ class _Line(NamedTuple):
 
 
 _HEADER = _Line("Part", "Parameter", "Estimate", "Standard error", "Units")
+_PER_TIME = {"dates": " a year", "durations": " a day", "numbers": " for one of the time axis"}  # of a slope
 
 
 def table(estimate: Estimate) -> str:
@@ -28,6 +29,10 @@ def table(estimate: Estimate) -> str:
             error = estimate.standard_errors.get(row.name)
             error_text = "" if error is None else _number(error, digits=2)
             lines.append(_Line(part.label, row.name, _number(row.value), error_text, units[row.units]))
+    for name, term in estimate.mean_terms.items():
+        per_time = _PER_TIME[estimate.model.mean.clock_kind] if name == "slope" else ""
+        error_text = _number(term.standard_error, digits=2)
+        lines.append(_Line("mean", name, _number(term.estimate), error_text, _scale_units(estimate) + per_time))
     for name, coefficient in estimate.coefficients.items():
         error_text = _number(coefficient.standard_error, digits=2)
         per_unit = f"{_scale_units(estimate)} for one of {name}"
@@ -62,11 +67,13 @@ def _units_in_words(estimate: Estimate) -> dict[Units, str]:
         Units.NONE: "",
         Units.DATA: estimate.data.units,
         Units.VARIANCE: _squared(_scale_units(estimate)),
+        Units.VARIANCE_A_STEP: f"{_squared(_scale_units(estimate))} a step",
+        Units.SD_OF_LOGARITHM: "sd of the logarithm of a factor",
         Units.DISTANCE: distance,
         Units.SPEED: f"{distance} a step",
         Units.DIFFUSIVITY: f"{_squared(distance)} a step",
         Units.SHARE_A_STEP: "share left after a step",
-        Units.FACTOR_ON_SD: "factor on every sd",
+        Units.FACTOR_ON_SD: "factor on the sd",
         Units.POWER_OF_LOCAL_ERROR: "power of the local error, on variances",
         Units.USUAL_ERRORS: "times the usual error",
         Units.DEGREES: "degrees from east toward north",

@@ -6,17 +6,17 @@ model, the sites depend on the parameters.
 """
 
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.model.family import Evidence
 from torchffbs.gapfill.model.mean import Mean
+from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.roughness import RoughnessProfile
 
 ABSENT = 1e60  # the variance of a site that says nothing, as in a gap
-SomeMean = TypeVar("SomeMean", bound=Mean, covariant=True)
 
 
 class Sites(NamedTuple):
@@ -31,13 +31,6 @@ class Sites(NamedTuple):
         return self.variance < ABSENT
 
 
-class CovariateFit(NamedTuple):
-    """The `(p,)` coefficients of the covariates, and their standard errors."""
-
-    coefficients: np.ndarray
-    standard_errors: np.ndarray
-
-
 class WarmStart(NamedTuple):
     """What has been found of the values that are not exact, for working data of much the same values to start from."""
 
@@ -46,16 +39,15 @@ class WarmStart(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WorkingData(Generic[SomeMean]):
+class WorkingData:
     """A record on the model's scale, with its mean and without its outliers. The arrays are `(T, n)`.
 
     Attributes:
         record: The data in their own units.
         evidence: What each value says on the model's scale.
         sites: A site for each value. Gaps and outliers have the variance `ABSENT`.
-        expected: Each value on the model's scale, or its posterior mean if it is not exact. The mean is fitted to it.
-        mean: The model's mean, with the covariates' share.
-        regression: The covariates' coefficients.
+        expected: Each value on the model's scale, or its posterior mean if it is not exact.
+        mean: The model's mean.
         predicted: Each value as its near neighbours predict it. It is NaN if nothing needed it.
         errors: The size of each of those predictions' errors, in standard deviations.
         outliers: Where values are left out.
@@ -66,8 +58,7 @@ class WorkingData(Generic[SomeMean]):
     evidence: Evidence
     sites: Sites
     expected: np.ndarray
-    mean: SomeMean
-    regression: CovariateFit
+    mean: Mean
     predicted: np.ndarray
     errors: np.ndarray
     outliers: np.ndarray
@@ -77,6 +68,11 @@ class WorkingData(Generic[SomeMean]):
     def kept_errors(self) -> np.ndarray:
         """The `errors`, with NaN for outliers too."""
         return np.where(self.outliers, np.nan, self.errors)
+
+    def variance_about_fields(self, model: Model) -> np.ndarray:
+        """The variance of each site about the mean plus the fields. It is infinite for those that are not used."""
+        variance = self.sites.variance + model.noise.noise_variance / self.evidence.precision
+        return np.where(self.sites.is_used, variance, np.inf)
 
     def roughness_profile(self) -> RoughnessProfile:
         """How the size of the errors depends on the field's level."""

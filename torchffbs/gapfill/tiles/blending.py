@@ -66,6 +66,7 @@ class _WeightedMeans:
         self.prediction = Prediction._make(np.zeros(shape) for _ in Prediction._fields)
         self.errors = np.zeros((samples, *shape), np.float32)
         self.values = np.full(shape, np.nan)
+        self.normal = np.zeros(shape)
         self.held_out_precision = np.zeros(shape)  # 0 for a value that is not held out
         self._compared = np.zeros(shape, np.int8)
         self._least_mean = np.full(shape, np.inf)
@@ -91,12 +92,13 @@ class _WeightedMeans:
         for total, errors in zip(self.errors, piece.errors, strict=True):
             total[here] += weights * errors[there]
 
-        # All pieces agree on the data.
+        # All pieces agree on the data and the normal.
         precision = np.zeros(piece.held_out.shape)
         precision[piece.held_out] = piece.held_out_precision
         self.held_out_precision[here] = precision[there]
         self.prediction.exposure[here] = piece.exposure[there]
         self.values[here] = piece.values[there]
+        self.normal[here] = piece.normal[there]
 
         is_trusted = (in_time >= _TRUSTED_WEIGHT) & (in_space >= _TRUSTED_WEIGHT)
         self._compared[here] += is_trusted
@@ -125,6 +127,7 @@ def blend(
 
     prediction = blended.prediction
     arrays = family.summaries(prediction, settings.numpy_dtype)
+    arrays["normal"] = family.to_units(blended.normal, prediction.exposure).astype(settings.numpy_dtype)
     if settings.samples:
         arrays["samples"] = np.empty(blended.errors.shape, settings.numpy_dtype)
         for draw, errors in zip(arrays["samples"], blended.errors, strict=True):

@@ -1,6 +1,7 @@
-"""The stages of a tiled job before any tile is solved: survey the record, and fit its model once, on samples."""
+"""The stages of a tiled job before any tile is solved: survey the record, fit its model once, and settle its mean."""
 
 import dataclasses
+import hashlib
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import NamedTuple
@@ -17,23 +18,22 @@ from torchffbs.files.notes import counted
 from torchffbs.files.source import Source
 from torchffbs.files.values.validity import screen_values
 from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
-from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_record
-from torchffbs.gapfill.fitting.preparation import prepare
-from torchffbs.gapfill.fitting.regression import check_covariates
+from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_record, mean_errors_for
+from torchffbs.gapfill.fitting.learning import earlier_mean, learn_mean
 from torchffbs.gapfill.model.components import MOST_FIELDS
-from torchffbs.gapfill.model.estimate import coefficients_of
-from torchffbs.gapfill.model.mean import EstimatedMean
-from torchffbs.gapfill.model.model import Model
-from torchffbs.gapfill.model.stored import model_attributes
-from torchffbs.gapfill.model.working_data import WorkingData
-from torchffbs.gapfill.tiles.reading import LargeRecord, PartReader, blocks_of
-from torchffbs.gapfill.tiles.samples import read_samples, values_with_extremes
+from torchffbs.gapfill.model.learned_mean import LearnedMean, LearnedPlaces
+from torchffbs.gapfill.model.mean import MeanTable
+from torchffbs.gapfill.model.stored import estimate_attributes, model_from_attributes, whole_model_attributes
+from torchffbs.gapfill.tiles.large_mean import PlaceArrays, find_place_terms, shared_terms
+from torchffbs.gapfill.tiles.reading import LargeRecord, PartModel, PartReader, blocks_of
+from torchffbs.gapfill.tiles.samples import Samples, read_samples, values_with_extremes
 from torchffbs.gapfill.tiles.survey import Survey, survey_record
 from torchffbs.gapfill.tiles.work_folder import WorkFolder
 from torchffbs.gapfill.tiles.workers import Workers
 
-_WORK_FOLDER_LAYOUT = 2  # changes with the files of a `WorkFolder`, so that other code never resumes from them
+_WORK_FOLDER_LAYOUT = 3  # changes with the files of a `WorkFolder`, so that other code never resumes from them
 
 
 class TileSizes(NamedTuple):
@@ -67,14 +67,14 @@ class TiledFit:
         record: The record, where it is stored.
         survey: What one pass over it found.
         fit: The model, and the patches under it.
-        sketch: The sample that shows the mean, under that model.
+        mean: The whole record's, with its errors.
         reading_notes: What to tell the user of the input.
     """
 
     record: LargeRecord
     survey: Survey
     fit: RecordFit
-    sketch: WorkingData[EstimatedMean]
+    mean: MeanTable
     reading_notes: list[str]
 
 
@@ -97,20 +97,59 @@ def fit_in_tiles(
     fit = fit_record(samples.patches, source, record.outline.results, job, values=values, most_fields=MOST_FIELDS)
 
     # On another machine, rounding could lead the search elsewhere than for the pieces that are already solved.
-    model = fit.estimate.model
-    kept = folder.kept("model", lambda: {**model.parameters, "transform": model.family.transform})
-    transform = kept.pop("transform").item()
-    family = next(family for family in fit.families if family.transform == transform)
-    model = Model(family).with_parameters({name: float(value) for name, value in kept.items()})
+    kept = folder.kept("model", lambda: whole_model_attributes(fit.estimate.model))
+    model = model_from_attributes({name: value.item() for name, value in kept.items()})
+    family = next(family for family in fit.families if family.transform == model.family.transform)
+    model = replace(model, family=family.with_parameters(model.parameters))
+    fit = replace(fit, estimate=replace(fit.estimate, model=model))
 
-    sketch = fit.data if samples.sketch is samples.patches else prepare(samples.sketch, model)
-    estimate = replace(fit.estimate, model=model, coefficients=coefficients_of(sketch))
+    job.progress("settling the mean", "")
+    mean, learned = _settle_mean(record, survey, samples, fit, job=job, folder=folder)
     notes = [
         *source.notes,
         *counted(survey.tally),
         *remarks(samples.sketch.values, survey.by_column > 0, record.outline.results.arrangement, source),
     ]
-    return TiledFit(record, survey, fit=replace(fit, estimate=estimate), sketch=sketch, reading_notes=notes)
+    fit = replace(fit, estimate=fit.estimate.having_learned(learned))
+    return TiledFit(record, survey, fit=fit, mean=mean, reading_notes=notes)
+
+
+def _settle_mean(
+    record: LargeRecord, survey: Survey, samples: Samples, fit: RecordFit, *, job: Job, folder: WorkFolder
+) -> tuple[MeanTable, LearnedMean]:
+    """The mean of the whole record, and what a stored model keeps of it."""
+    if samples.sketch is samples.patches:  # which are then the whole record
+        assert fit.estimate.learned is not None
+        return fit.data.mean.table, fit.estimate.learned
+
+    model = fit.estimate.model
+    earlier = earlier_mean(job.specification.earlier, model, samples.sketch)
+    sketch, learned = learn_mean(samples.sketch, model, earlier, mean_errors_for(samples.sketch, job.settings))
+    shared = shared_terms(sketch.mean.table)
+    method = PartModel(record.reader, model, fit.data.usual_error)
+
+    def find() -> dict[str, np.ndarray]:
+        return find_place_terms(record, method, shared, learned=earlier, spacing=survey.spacing)._asdict()
+
+    arrays = PlaceArrays(**folder.kept("place_terms", find))
+    first, last = samples.sketch.clock.time[np.flatnonzero(survey.by_step)[[0, -1]]]
+    learned = replace(learned, period=np.array([min(first, learned.period[0]), max(last, learned.period[1])]))
+    if len(arrays.estimate):
+        places = _learned_places(record, arrays, learned, samples=job.settings.samples)
+        learned = replace(learned, places=places.with_others_of(learned.places))
+    return arrays.beside(shared), learned
+
+
+def _learned_places(record: LargeRecord, arrays: PlaceArrays, of_sketch: LearnedMean, samples: int) -> LearnedPlaces:
+    """What is known of the places whose maps were not just kriged."""
+    places = np.flatnonzero(arrays.kriging_variance[0] == 0)
+    locations = record.domain.locations[places]
+    return LearnedPlaces(
+        locations=locations,
+        maps=arrays.estimate[:, places, 0],
+        map_variance=np.square(arrays.own_roots(samples)[:, places]).sum(axis=2),
+        own_variances=of_sketch.places.own_variances_at(locations),
+    )
 
 
 def _open_and_survey(source: Source, job: Job, forecast: int, workers: Workers) -> tuple[LargeRecord, Survey]:
@@ -146,6 +185,10 @@ def _domain_of(outline: Outline) -> Domain:
     return Domain.from_locations(places.locations(cells), places.grid(cells))
 
 
+def _digest(attributes: object) -> str:
+    return hashlib.sha256(repr(attributes).encode()).hexdigest()
+
+
 def _identity(job: Job, sizes: TileSizes, record: LargeRecord, survey: Survey) -> dict[str, object]:
     """All that a run's pieces depend on, by the keys that a message names. The device is no part of it."""
     specification = job.specification
@@ -160,7 +203,9 @@ def _identity(job: Job, sizes: TileSizes, record: LargeRecord, survey: Survey) -
         "likelihood": specification.likelihood,
         "outlier_limit": specification.outlier_limit,
         "fixed": dict(specification.fixed),
-        "reuse": model_attributes(specification.earlier.model) if specification.earlier else None,
+        "cycles": specification.cycles,
+        "slope": specification.slope,
+        "reuse": _digest(estimate_attributes(specification.earlier)) if specification.earlier else None,
         "data": [survey.digest, record.outline.shape],
         "version": [version("torchffbs"), _WORK_FOLDER_LAYOUT],
     }

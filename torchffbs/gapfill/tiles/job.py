@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,22 +12,22 @@ import torch
 
 from torchffbs.base.memory_guard import require_disk
 from torchffbs.errors import NumericalWarning
-from torchffbs.gapfill.data.seeds import Task, task_generator
+from torchffbs.files.output.results import SUMMARIES
 from torchffbs.gapfill.fitting.fit import FITTING_STAGES, Job
 from torchffbs.gapfill.fitting.reach import reach_of
+from torchffbs.gapfill.model.mean import MeanTable
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
-from torchffbs.gapfill.model.tabulated_mean import TabulatedMean, tabulate_mean
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.fitting import TiledFit, TileSizes
 from torchffbs.gapfill.tiles.pieces import PieceMethod, PieceReport, PieceTask, report_of, solve_piece
 from torchffbs.gapfill.tiles.plan import Planner, TilePlan
-from torchffbs.gapfill.tiles.reading import LargeRecord
-from torchffbs.gapfill.tiles.shared_terms import Outliers, PartModel, find_cell_means, find_outliers
+from torchffbs.gapfill.tiles.reading import LargeRecord, PartModel
+from torchffbs.gapfill.tiles.screening import Outliers, find_outliers
 from torchffbs.gapfill.tiles.tiling import Span
 from torchffbs.gapfill.tiles.work_folder import WorkFolder
 
 STAGES = ("reading", *FITTING_STAGES, "settling the mean", "solving", "blending and writing")
-_PIECE_BYTES = 41  # for each entry of a piece, besides its draws: five float64 numbers and a flag
+_PIECE_BYTES = 49  # for each entry of a piece, besides its draws: six float64 numbers and a flag
 
 
 @dataclass(frozen=True)
@@ -78,14 +78,13 @@ class SolvedPieces:
 
 @torch.no_grad()
 def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkFolder) -> SolvedPieces:
-    """Settle what all tiles must agree on, cut the record, and solve each piece that the `folder` lacks."""
+    """Cut the record, find its outliers, and solve each piece that the `folder` lacks."""
     record = tiled.record
     settings = job.settings
     model = tiled.fit.estimate.model
     shared = PartModel(record.reader, model, usual_error=tiled.fit.data.usual_error)
 
-    job.progress("settling the mean", "")
-    mean = _settle_mean(tiled, shared, settings, folder)
+    mean = tiled.mean
     tiling = _cut(tiled, settings, sizes, folder)
     resumed = folder.solved_pieces
     _check_disk(record, tiling, settings, folder)
@@ -115,27 +114,6 @@ def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkF
     return SolvedPieces(tiled, tiling, outliers, pieces=pieces, reports=reports, resumed=resumed)
 
 
-def _settle_mean(tiled: TiledFit, shared: PartModel, settings: Settings, folder: WorkFolder) -> TabulatedMean:
-    """The mean of the whole record: that of the sketch, and then any means of the cells' own."""
-    sketch = tiled.sketch
-    mean = tabulate_mean(
-        sketch.mean,
-        sketch.regression.coefficients,
-        locations=tiled.record.domain.locations,
-        is_empty=tiled.survey.by_step == 0,
-        samples=settings.samples,
-        generator=task_generator(settings.seed, Task.LEVEL),
-    )
-    cells = sketch.mean.cells
-    if cells is None:
-        return mean
-
-    def find() -> dict[str, np.ndarray]:
-        return find_cell_means(tiled.record, shared, mean, map_moments=cells.map_moments, spacing=tiled.survey.spacing)
-
-    return replace(mean, **folder.kept("cell_means", find))
-
-
 def _cut(tiled: TiledFit, settings: Settings, sizes: TileSizes, folder: WorkFolder) -> Tiling:
     """Cut the record as an earlier attempt did, or else by a new plan."""
     model = tiled.fit.estimate.model
@@ -157,7 +135,7 @@ def _check_disk(record: LargeRecord, tiling: Tiling, settings: Settings, folder:
         return
     share_left = 1 - folder.solved_pieces / tiling.piece_count
     of_pieces = share_left * tiling.kept_entries * (_PIECE_BYTES + 4 * settings.samples)
-    of_results = math.prod(record.outline.shape) * settings.numpy_dtype.itemsize * (5 + settings.samples)
+    of_results = math.prod(record.outline.shape) * settings.numpy_dtype.itemsize * (len(SUMMARIES) + settings.samples)
     remedy = "lower samples=, use dtype=float32, or give an output_dir= on another disk"
     require_disk(folder.path, of_pieces + of_results, remedy)
 
@@ -175,7 +153,7 @@ def _submit_pieces(
     tiling: Tiling,
     method: PieceMethod,
     *,
-    mean: TabulatedMean,
+    mean: MeanTable,
     outliers: Outliers,
     folder: WorkFolder,
 ) -> Iterator[_SubmittedPiece]:

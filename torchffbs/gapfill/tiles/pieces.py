@@ -13,10 +13,10 @@ from torchffbs.files.loading.outline import Part
 from torchffbs.files.output.writing import output_path
 from torchffbs.gapfill.data.seeds import Task, task_generator
 from torchffbs.gapfill.fitting.preparation import prepare_part
+from torchffbs.gapfill.model.mean import MeanTable
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.roughness import RoughnessProfile
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
-from torchffbs.gapfill.model.tabulated_mean import TabulatedMean
 from torchffbs.gapfill.posterior import BlockPosterior, condition, predict
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.reading import PartReader
@@ -59,7 +59,7 @@ class PieceTask(NamedTuple):
     step_weights: np.ndarray
     column_weights: np.ndarray
     grid: Grid | None
-    mean: TabulatedMean
+    mean: MeanTable
     outliers: np.ndarray
     path: Path | None
 
@@ -91,6 +91,7 @@ class TilePiece(NamedTuple):
         step_weights: `(T,)`.
         column_weights: `(n,)`.
         mean: With the next three, the calibrated `Prediction` on the model's scale.
+        normal: The model's mean, on the same scale.
         errors: `(samples, T, n)`: the draws less the mean.
         values: The data, with those that are held out.
         held_out: Which those are.
@@ -106,6 +107,7 @@ class TilePiece(NamedTuple):
     variance: np.ndarray
     noise: np.ndarray
     exposure: np.ndarray
+    normal: np.ndarray
     errors: np.ndarray
     values: np.ndarray
     held_out: np.ndarray
@@ -150,8 +152,7 @@ def _solve(part: Part, method: PieceMethod, task: PieceTask) -> TilePiece:
     record = replace(complete.without(is_left_out), domain=replace(complete.domain, grid=task.grid))
 
     no_more_outliers = model.with_parameters({"outlier_limit": 0})
-    needs_errors = bool(model.calibration.roughness)
-    data = prepare_part(record, no_more_outliers, task.mean, usual_error=None, with_errors=needs_errors)
+    data = prepare_part(record, no_more_outliers, task.mean, usual_error=None)
     posterior = condition(data, model, settings, elapsed=int(part.steps[0]))
     generator = task_generator(settings.seed, Task.PIECE, task.number, device=settings.device)
     calibrated = predict(posterior, generator, method.profile)
@@ -163,7 +164,7 @@ def _solve(part: Part, method: PieceMethod, task: PieceTask) -> TilePiece:
     at_once = max(1, _DRAWN_AT_ONCE // posterior.states.mean.numel())
     for first in range(0, settings.samples, at_once):
         draws = slice(first, first + at_once)
-        errors[draws] = (_errors(posterior, part, method, task.mean, draws) * calibrated.error_factor)[:, *kept]
+        errors[draws] = (_errors(posterior, part, method, draws) * calibrated.error_factor)[:, *kept]
 
     core = record.without(~np.outer(task.step_weights == 1, task.column_weights == 1))
     count = int(np.count_nonzero(core.has_value & (core.exposure > 0)))
@@ -179,6 +180,7 @@ def _solve(part: Part, method: PieceMethod, task: PieceTask) -> TilePiece:
         columns=part.columns[columns],
         step_weights=task.step_weights[rows],
         column_weights=task.column_weights[columns],
+        normal=data.mean.values[kept],
         errors=errors,
         values=complete.values[kept],
         held_out=held_out[kept],
@@ -188,11 +190,9 @@ def _solve(part: Part, method: PieceMethod, task: PieceTask) -> TilePiece:
     )
 
 
-def _errors(
-    posterior: BlockPosterior, part: Part, method: PieceMethod, mean: TabulatedMean, draws: slice
-) -> np.ndarray:
+def _errors(posterior: BlockPosterior, part: Part, method: PieceMethod, draws: slice) -> np.ndarray:
     """`(s, T, n)`: some of the draws less the posterior mean, from draws of the prior that all pieces share."""
     numbers = range(method.settings.samples)[draws]
     domain = posterior.data.record.domain
     prior = method.sampler.draw(method.model, domain, numbers, steps=part.steps, columns=part.columns)
-    return posterior.errors_from(prior) + mean.errors(draws)
+    return posterior.errors_from(prior, draws)

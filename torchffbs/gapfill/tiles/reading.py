@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchffbs.files.loading.outline import Outline, Part
-from torchffbs.files.times.timeline import calendar_position
+from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.record import ARRAYS, Record
 from torchffbs.gapfill.data.seeds import Use, uniform_at
+from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.tiles.tiling import cores_of
 from torchffbs.gapfill.tiles.workers import Workers
 
@@ -67,6 +68,20 @@ class PartReader(NamedTuple):
         return record, seen & (uniform_at((self.seed, Use.HOLD_OUT), part.steps, part.columns) < self.holdout)
 
 
+class PartModel(NamedTuple):
+    """What every part of a record is analysed with.
+
+    Attributes:
+        reader: Loads a part.
+        model: The whole record's.
+        usual_error: What outliers are judged against.
+    """
+
+    reader: PartReader
+    model: Model
+    usual_error: float | None
+
+
 def read_part(part: Part, reader: PartReader) -> Record:
     """A part without the values that are held out."""
     record, held_out = reader.complete(part)
@@ -114,12 +129,10 @@ class LargeRecord(NamedTuple):
             for name, array in covariates.items():
                 array[where] = part.covariates[name]
 
-        year_fraction, days = calendar_position(outline.results.stamps[steps])
         return Record(
             domain=self.domain.part(columns),
             covariates=covariates,
-            year_fraction=year_fraction,
-            days=days,
+            clock=Clock.from_stamps(outline.results.stamps[steps]),
             stated_variance=self.reader.stated_variance,
             **arrays,
         )

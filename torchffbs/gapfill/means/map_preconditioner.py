@@ -1,0 +1,106 @@
+"""A quick stand-in for the posterior covariance of the places' own terms, which guides conjugate gradients.
+
+Regress a place's values on one column in time. The coefficient is that place's own, plus the same regression of the
+fields, plus an error from the gaps and the noise. The second is a map with the fields' own correlation, and the third
+is nearly independent between places. So each column gives a model of two maps at a single step, which one step of the
+filter solves.
+"""
+
+import functools
+import operator
+
+import numpy as np
+import scipy.optimize
+import scipy.signal
+import scipy.sparse
+
+from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.means.kriging import sparse_root
+from torchffbs.gapfill.means.prior import MeanPrior
+from torchffbs.gapfill.means.weights import DataWeights
+from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.own_variances import OwnScales
+from torchffbs.geometry.hierarchy import Hierarchy, locations_of
+from torchffbs.inference.filter import hvf
+from torchffbs.models.coregional import Coregional
+from torchffbs.models.kernels import Kernel
+from torchffbs.models.state_space import StateSpaceModel
+
+_LEAST_INFORMATION = 1e-6  # over the prior's; a place with less has as good as no data
+_LEAST_FIELDS = 1e-7  # of the places' own map; it keeps the two states apart where a column leaves no field
+_OF_THE_SUM = np.array([[1.0, 0.0], [0.0, 0.0]])  # the two states are the sum of both maps, and the places' own
+_OF_BOTH = np.ones((2, 2))
+
+
+class MapPreconditioner:
+    """Multiplies `(K, n, s)` maps by an approximation to the inverse of their posterior precision."""
+
+    def __init__(
+        self, weights: DataWeights, prior: MeanPrior, model: Model, domain: Domain, hierarchy: Hierarchy
+    ) -> None:
+        own_variance = _variance_given_the_others(weights)
+        precision = 1 / (weights.noise + own_variance)
+
+        # The columns are turned to be orthogonal over the data. The maps' prior stays as it is.
+        has_data = precision.any(axis=1)
+        basis = prior.basis.of_places * has_data[:, None]
+        _, self._rotation = np.linalg.eigh(basis.T * precision.sum(axis=1) @ basis)
+        earlier_precision = np.square(self._rotation.T) @ prior.map_precision
+
+        self._roots = []
+        for column, of_earlier_data in zip((basis @ self._rotation).T, earlier_precision, strict=True):
+            size = max(column @ column, _LEAST_INFORMATION * own_variance)
+            information = (np.square(column) @ precision).clip(min=_LEAST_INFORMATION)
+            from_gaps = np.maximum(1 / information - own_variance / size, _LEAST_INFORMATION / information)
+            noise = np.concatenate([from_gaps, 1 / of_earlier_data.clip(min=_LEAST_INFORMATION)])
+            of_fields = _regressed_fields(model, domain, column / size)
+            self._roots.append(_posterior_root(model, of_fields, noise, hierarchy))
+
+    def __call__(self, maps: np.ndarray) -> np.ndarray:
+        turned = np.tensordot(self._rotation.T, maps, axes=1)
+        products = [root @ (root.T @ one_map) for root, one_map in zip(self._roots, turned, strict=True)]
+        return np.tensordot(self._rotation, np.stack(products), axes=1)
+
+
+def _variance_given_the_others(weights: DataWeights) -> float:
+    """The usual variance of the fields at a value, given all other values. One pass with random signs shows it."""
+    is_seen = np.isfinite(weights.noise)
+    if not is_seen.any():
+        return 1.0
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=is_seen.shape) * is_seen
+    mean_weight = np.sum(signs * weights.times(signs[..., None]).values[..., 0]) / is_seen.sum()
+    noise = weights.noise[is_seen][:: 1 + is_seen.sum() // 10_000]
+
+    def excess(variance: float) -> float:
+        return float(np.mean(1 / (noise + variance)) - mean_weight)
+
+    least = _LEAST_INFORMATION / mean_weight
+    return least if excess(least) <= 0 else scipy.optimize.brentq(excess, least, 2 / mean_weight, rtol=0.01)
+
+
+def _regressed_fields(model: Model, domain: Domain, weights: np.ndarray) -> Kernel:
+    """The covariance of the sum of the fields over the steps, with these `(T,)` weights. It leaves out transport."""
+    metric = model.anisotropy.metric(domain)
+    kernels = []
+    for component in model.components:
+        carried = scipy.signal.lfilter([1.0], [1.0, -component.persistence], weights)
+        factor = max(2 * weights @ carried - weights @ weights, 0)  # the sum of w_s w_t persistence^|s - t|
+        kernels.append(factor * component.state_space_terms(metric, elapsed=len(weights) // 2).initial_covariance)
+    kernel = functools.reduce(operator.add, kernels)
+    return kernel * OwnScales(domain.locations, domain.own.scale) if domain.own else kernel
+
+
+def _posterior_root(model: Model, of_fields: Kernel, noise: np.ndarray, hierarchy: Hierarchy) -> scipy.sparse.csr_array:
+    """A root of the posterior covariance of the places' own map, if the two states are seen with `(2 n,)` noise."""
+    of_places = model.places.shape.kernel(1.0, metric=None)
+    covariance = Coregional(_OF_THE_SUM, of_fields + _LEAST_FIELDS * of_places) + Coregional(_OF_BOTH, of_places)
+    two_maps = StateSpaceModel(
+        locations_of(hierarchy),
+        evolution=0.0,
+        initial_covariance=covariance,
+        innovation_covariance=covariance,
+        noise_variance=noise[None],
+        fields=2,
+    )
+    factor = hvf(two_maps, np.zeros((1, len(noise))), hierarchy).state.factor
+    return sparse_root(factor)[len(hierarchy) :]
