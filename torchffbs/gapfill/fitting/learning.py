@@ -45,6 +45,7 @@ def learn_mean(record: Record, model: Model, earlier: LearnedMean | None, reques
         design=posterior.table.basis.design,
         period=record.clock.time[[first, last]],
         step=record.clock.step,
+        independent_steps=_independent_steps(data, model),
         coefficients=estimate.coefficients[:, 0],
         covariance=posterior.covariance_given_maps,
         further_covariance=posterior.covariance - posterior.covariance_given_maps,
@@ -52,6 +53,14 @@ def learn_mean(record: Record, model: Model, earlier: LearnedMean | None, reques
         places=_learned_places(data, posterior, own.map_variance),
     )
     return Learning(data, learned.after(earlier) if earlier else learned)
+
+
+def _independent_steps(data: WorkingData, model: Model) -> float:
+    """The steps with data, over the number in which the fields forget."""
+    steps = np.count_nonzero(data.sites.is_used.any(axis=1))
+    variances = [field.variances().initial for field in model.components]
+    memories = [(1 + field.persistence) / max(1 - field.persistence, 1 / steps) for field in model.components]
+    return float(steps / max(np.average(memories, weights=variances), 1))
 
 
 def _learned_places(data: WorkingData, posterior: MeanPosterior, map_variance: np.ndarray) -> LearnedPlaces:

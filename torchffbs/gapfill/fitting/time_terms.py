@@ -23,6 +23,7 @@ _DAY = Cycle(1.0, "d")
 _HARMONICS = 4  # of each cycle, which give it a shape as sharp as a season of influenza
 _PRIOR_SIZES = 5.0  # a chosen term's prior sd, over its size here; it shrinks the term by far less than its error
 _MOST_OWN_CYCLES = 4  # that differ from place to place; each adds two maps
+_CONTRAST_PRICE = 6.0  # of log evidence, for a cycle that only a contrast shows; such cycles are rare, and strong
 _BACKFITS = 20  # of the steps' means and the places' in turn
 _SAMPLED_PLACES = 200  # which show how much of a field its mean over all places keeps
 _OF_KNOWN_FIELDS = ("lengthscale", "persistence", "innovation_variance", "level_variance")
@@ -166,7 +167,8 @@ def _further_cycles(search: SeriesSearch, found: list[TimeTerm], specification: 
     kept = [TimeTerm(term.cycle, price=None) for term in found]
     cycles = [term.cycle for term in found]
     others = [term for term in _candidates(search, specification) if term.cycle and term.cycle not in cycles]
-    others = [term for term in others if term.cycle and search.periods_in_span(term.cycle) >= 1]
+    recurring = [term.cycle for term in others if term.cycle and search.periods_in_span(term.cycle) >= 1]
+    others = [TimeTerm(cycle, price=_CONTRAST_PRICE) for cycle in recurring]
     quick = replace(search, forms=search.forms[:1])
     if all(term in kept for term in quick.best_model(kept + others, seeks_lines=True).terms):
         return {}

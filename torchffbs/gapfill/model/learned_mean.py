@@ -12,6 +12,7 @@ from torchffbs.gapfill.model.design import Design
 
 _SAME_PLACE = 1e-3  # of the distance to the next place; coordinates that were rounded differently lie within it
 _NEAR_PLACES = 8  # enough to surround a place
+_LEAST_FREEDOM = 5.0  # of a slope's error; with fewer degrees, its variance would say little of its intervals
 _SAME_TIME = 1e-9  # relative; it allows for rounding
 
 
@@ -84,6 +85,7 @@ class LearnedMean:
         design: The shared columns.
         period: `(2,)`: the times of the first and the last values that it was learned from.
         step: The length of a step of those data, in the same units, or 0 if they had only one.
+        independent_steps: How many independent steps those data are worth.
         coefficients: `(p,)`: the estimates for the design.
         covariance: `(p, p)`: their covariance, if the places' own terms were known.
         further_covariance: `(p, p)`: what not knowing those terms adds. It counts only in standard errors.
@@ -94,6 +96,7 @@ class LearnedMean:
     design: Design
     period: np.ndarray
     step: float
+    independent_steps: float
     coefficients: np.ndarray
     covariance: np.ndarray
     further_covariance: np.ndarray
@@ -107,6 +110,7 @@ class LearnedMean:
             self,
             period=np.array([min(self.period[0], earlier.period[0]), max(self.period[1], earlier.period[1])]),
             step=self.step or earlier.step,
+            independent_steps=self.independent_steps + earlier.independent_steps,
             further_covariance=self.further_covariance + earlier.further_covariance,
             level=np.where([is_later, not is_later], earlier.level - earlier.level[int(is_later)], self.level),
             places=self.places.with_others_of(earlier.places),
@@ -118,7 +122,7 @@ class LearnedMean:
         form = self.design.form
         terms = {"constant": self._coefficient(0)}
         if form.slope_prior_sd:
-            terms["slope"] = self._coefficient(1)
+            terms["slope"] = self._slope()
         for number, cycle in enumerate(form.cycles):
             terms[f"amplitude_{cycle.label}"] = self._amplitude(self.design.of_cycles.start + 2 * number)
         return terms
@@ -132,6 +136,12 @@ class LearnedMean:
     def _coefficient(self, column: int) -> Coefficient:
         variance = (self.covariance + self.further_covariance)[column, column]
         return Coefficient(float(self.coefficients[column]), standard_error=float(np.sqrt(variance)))
+
+    def _slope(self) -> Coefficient:
+        """Its error rests on how long the weather lasts, which few steps leave unsure. So it is that of Student's t."""
+        estimate, standard_error = self._coefficient(1)
+        freedom = max(self.independent_steps - 2, _LEAST_FREEDOM)
+        return Coefficient(estimate, standard_error * (freedom / (freedom - 2)) ** 0.5)
 
     def _amplitude(self, of_cosine: int) -> Coefficient:
         """Half the distance from a wave's trough to its crest. Its error is that along the wave's own phase."""
