@@ -203,7 +203,7 @@ class Observations:
         `quantiles` holds the `median` of a new measurement, and the `lower` and `upper` ends of its central
         90% interval. `normal` is what would be expected without any passing departure.
         """
-        return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles, normal)
+        return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles=quantiles, normal=normal)
 
 
 def _explanatory_names(source: Source) -> list[str]:

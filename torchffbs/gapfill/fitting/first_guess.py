@@ -9,6 +9,7 @@ from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.fisher_scoring import USUAL_DISPERSION
 from torchffbs.gapfill.fitting.outliers import OUTLIER_LIMIT
+from torchffbs.gapfill.fitting.subsets import later_halves
 from torchffbs.gapfill.means.prior import MeanPrior
 from torchffbs.gapfill.means.rough import regress_places, rough_mean
 from torchffbs.gapfill.model.family import Family
@@ -57,8 +58,7 @@ def first_model(record: Record, values: np.ndarray, blank: Model, known: Mapping
 def _place_terms(record: Record, departures: np.ndarray, model: Model) -> dict[str, float]:
     """The places' own terms, from what the two halves of each place's `(T, n)` departures agree on."""
     seen = ~np.isnan(departures)
-    values_so_far = seen.cumsum(axis=0)
-    is_late = 2 * values_so_far > values_so_far[-1]
+    is_late = later_halves(seen)
     early, late = (
         regress_places(np.ones((len(seen), 1)), np.where(half, departures, np.nan), _RIDGE)[0]
         for half in (~is_late, is_late)

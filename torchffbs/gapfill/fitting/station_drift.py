@@ -10,6 +10,7 @@ import numpy as np
 import scipy.optimize
 import torch
 
+from torchffbs.gapfill.fitting.search import price_of
 from torchffbs.gapfill.model.components import DriftField, FitSoFar
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.working_data import WorkingData
@@ -22,9 +23,8 @@ _FEWEST_STEPS = 60  # with data; a shorter record has no time scale between its 
 _SHORTEST_MEMORY = 10.0  # steps; what is forgotten sooner is the local field's
 _FAINT = 5.0  # how far below the start, in the logarithm of its variance, lies a drift that gains if any does
 _SMALL_GAIN = 3e-4  # of log-likelihood, for each value; the search ends when it can hope for no more
-_FIRST_SIMPLEX = np.array(
-    [[0, 0], [-1.5, 0], [0, 0.8]]
-)  # about the start, in the logarithms of the variance and the memory
+# About the start, in the logarithms of the variance and the memory.
+_FIRST_SIMPLEX = np.array([[0, 0], [-1.5, 0], [0, 0.8]])
 _MOST_LIKELIHOODS = 20
 
 
@@ -78,7 +78,7 @@ def with_drift(data: WorkingData, model: Model, least_gain: float, variance: flo
         },
     )
     gain = -best.fun - without
-    return drifting(best.x) if variance or gain > max(math.log(values), least_gain * values) else model
+    return drifting(best.x) if variance or gain > price_of(len(start), values, least_gain) else model
 
 
 def _some_stations(data: WorkingData, fields: int) -> np.ndarray:

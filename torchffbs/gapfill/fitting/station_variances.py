@@ -13,6 +13,7 @@ import torch
 from torchffbs.gapfill.data.domain import OwnVariances
 from torchffbs.gapfill.fitting.grouping import near_groups
 from torchffbs.gapfill.fitting.groups import NEAR_GROUP_SIZE, Groups, in_batches
+from torchffbs.gapfill.fitting.subsets import later_halves
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.own_variances import OwnVarianceSpreads
 from torchffbs.gapfill.model.working_data import WorkingData
@@ -99,8 +100,7 @@ def _search(data: WorkingData, model: Model, centre: np.ndarray) -> tuple[np.nda
 
 def _slopes(data: WorkingData, model: Model, index: np.ndarray) -> _Slopes:
     n = data.sites.value.shape[1]
-    values_so_far = data.sites.is_used.cumsum(axis=0)
-    is_late = 2 * values_so_far > values_so_far[-1]  # each station's own record is halved
+    is_late = later_halves(data.sites.is_used)
     sums = np.zeros((5, 2 * n))
     for groups in in_batches(data, index):
         entries = groups.entries(groups.is_used)

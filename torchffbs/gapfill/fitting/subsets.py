@@ -57,6 +57,12 @@ def fullest_run(counts: np.ndarray, length: int) -> slice:
     return slice(first, first + length)
 
 
+def later_halves(seen: np.ndarray) -> np.ndarray:
+    """`(T, n)`: the steps from which each place has the second half of the values that it has `seen`."""
+    values_so_far = seen.cumsum(axis=0)
+    return 2 * values_so_far > values_so_far[-1]
+
+
 def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """`(folds, T, n)`: values to hide. Every other step borrows the gaps of a partly observed one.
 
