@@ -1,4 +1,4 @@
 """The runner: from a command line to a folder of results.
 
-Only `run` and `job` import torch and Lightning, so that help and mistakes in the command come at once.
+Only `run`, `job` and `lazy_fabric` import torch, so that help and mistakes in the command come at once.
 """

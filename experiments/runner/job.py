@@ -13,9 +13,6 @@ from typing import Any
 
 import torch
 import yaml
-from lightning.fabric import Fabric
-from lightning.fabric.loggers import Logger
-from lightning.fabric.plugins.environments import LightningEnvironment
 
 from torchffbs import backend
 from torchffbs.blocks.backends import describe_backend
@@ -23,6 +20,7 @@ from torchffbs.blocks.native import library
 from torchffbs.errors import InputError
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.keys import flatten, text_keys
+from torchffbs.experiments.runner.lazy_fabric import LazyFabric, seed_everything
 from torchffbs.experiments.runner.messages import one_line_warnings
 from torchffbs.experiments.runner.run import Run
 from torchffbs.experiments.runner.staging import staged
@@ -45,11 +43,14 @@ def run_job(config: Config, files: Sequence[Path] = ()) -> dict[str, Any]:
         resolved = yaml.safe_dump(asdict(config), allow_unicode=True, sort_keys=False)
         stage.path("config.yaml").write_text(resolved, encoding="utf-8")
 
-        fabric = _fabric(config, stage.folder)
-        run = Run(fabric, dtype=getattr(torch, config.dtype), seed=config.seed, files=files, stage=stage)
+        device = _device(config)
+        fabric = LazyFabric(config, device, stage.folder)
+        fabric.start_chosen_logger()
+        seed_everything(config.seed)
+        run = Run(fabric, device=device, dtype=getattr(torch, config.dtype), seed=config.seed, files=files, stage=stage)
         _note_slow_backend(run)
         start = time.perf_counter()
-        metrics = _run_experiment(experiment, config, run)
+        metrics = _run_experiment(experiment, config, run, fabric)
         _write_json(metrics_path, metrics)
         _write_json(record_path, _record(config, files, seconds=time.perf_counter() - start))
     run.say("\n".join([*run.summary, f"Results are in {output_dir}"]))
@@ -63,53 +64,34 @@ def _note_slow_backend(run: Run) -> None:
         run.say(f"Note: this runs on the PyTorch path, which is several times slower; {remedy} for the compiled one.")
 
 
-def _run_experiment(experiment: Callable[[Config, Run], Any], config: Config, run: Run) -> dict[str, Any]:
+def _run_experiment(
+    experiment: Callable[[Config, Run], Any], config: Config, run: Run, fabric: LazyFabric
+) -> dict[str, Any]:
     """Call an experiment, log its final numbers, close the loggers, and return its metrics in JSON's types."""
     try:
         metrics = _as_json_types(experiment(config, run))
         if not isinstance(metrics, dict):
             raise InputError(f"{config.experiment.target} must return its metrics as a dict")
-        numbers = {name: value for name, value in flatten(metrics).items() if isinstance(value, int | float)}
-        run.log({"final": numbers}, step=0)
+        final = flatten(metrics, prefix="final.")
+        fabric.log_final({name: value for name, value in final.items() if isinstance(value, int | float)})
     except RuntimeError as error:
         # On the CPU, torch has no class of its own for this.
         if isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error):
             raise MemoryError from error
         raise
     finally:
-        for logger in run.fabric.loggers:
-            logger.finalize("finished")
+        fabric.close()
     return metrics
 
 
-def _fabric(config: Config, folder: Path) -> Fabric:
-    """Return the seeded Fabric of one job, with its device, its precision, and a logger that writes in `folder`."""
+def _device(config: Config) -> torch.device:
+    """Return the device of one job. A GPU has its number."""
     device = torch.device(config.device)
-    if device.type == "cuda" and not torch.cuda.is_available():
+    if device.type == "cpu":
+        return device
+    if not torch.cuda.is_available():
         raise InputError(f"device={config.device}, but {platform.node()} has no GPU for this job")
-    fabric = Fabric(
-        accelerator=device.type,
-        devices=[device.index or 0] if device.type == "cuda" else 1,
-        precision="64-true" if config.dtype == "float64" else "32-true",
-        # A job is one process, also under Slurm, whose settings Fabric would take for a distributed run's.
-        plugins=LightningEnvironment(),
-        loggers=_loggers(config, folder),
-    )
-    fabric.seed_everything(config.seed, verbose=False)
-    return fabric
-
-
-def _loggers(config: Config, folder: Path) -> list[Logger]:
-    """Return the logger that the config names, if any, writing in `folder`."""
-    arguments = dict(config.logger)
-    if "target" not in arguments:
-        return []
-    logger_class = load_target(arguments.pop("target"))
-    try:
-        return [logger_class(root_dir=folder, **arguments)]
-    except ModuleNotFoundError as error:
-        package = error.name or "tensorboard"
-        raise InputError(f"this logger needs another package: pip install {package}") from error
+    return torch.device("cuda", device.index or 0)
 
 
 def _files_named_by_keys(config: Config) -> list[Path]:

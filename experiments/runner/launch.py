@@ -96,7 +96,7 @@ def _task(arguments: Arguments, sweep_folder: Path | None = None) -> Callable[[D
         if arguments.config_dir is not None and str(arguments.config_dir) not in sys.path:
             sys.path.append(str(arguments.config_dir))
 
-        # Importing Lightning takes seconds, which only the process that does the work should spend.
+        # Importing torch takes seconds, which only the process that does the work should spend.
         from torchffbs.experiments.runner.job import run_job
 
         run_job(config, arguments.files)

@@ -5,23 +5,25 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from lightning.fabric import Fabric
 from torch import Tensor
 from tqdm import tqdm
 
 from torchffbs.experiments.runner.keys import flatten
+from torchffbs.experiments.runner.lazy_fabric import LazyFabric
 from torchffbs.experiments.runner.staging import Stage
+
+if TYPE_CHECKING:
+    from lightning.fabric import Fabric
 
 
 class Run:
     """One run's device, inputs, randomness, outputs and reporting.
 
     Attributes:
-        fabric: Holds the device, the precision and the logger.
         device: Where to compute.
         dtype: The floating-point type to compute in.
         files: The FILE arguments as absolute paths, in the order given.
@@ -30,9 +32,16 @@ class Run:
         summary: Lines to print when the run has succeeded.
     """
 
-    def __init__(self, fabric: Fabric, dtype: torch.dtype, seed: int, files: Sequence[Path], stage: Stage) -> None:
-        self.fabric = fabric
-        self.device = fabric.device
+    def __init__(
+        self,
+        fabric: LazyFabric,
+        device: torch.device,
+        dtype: torch.dtype,
+        seed: int,
+        files: Sequence[Path],
+        stage: Stage,
+    ) -> None:
+        self.device = device
         self.dtype = dtype
         self.files = list(files)
         self.generator = torch.Generator().manual_seed(seed)
@@ -40,6 +49,12 @@ class Run:
         self.summary: list[str] = []
         self._seed = seed
         self._stage = stage
+        self._fabric = fabric
+
+    @property
+    def fabric(self) -> "Fabric":
+        """Lightning's Fabric, with the run's device, precision and logger. Its first use loads Lightning."""
+        return self._fabric.get()
 
     def path(self, name: str) -> Path:
         """Return where to write the output `name`. Ask early: this raises if it would replace an input."""

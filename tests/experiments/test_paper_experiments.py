@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from lightning.fabric import Fabric
 from scipy import stats
 
 from torchffbs import InputError, gibbs
@@ -188,7 +187,7 @@ def test_samplers_draw_their_noise_on_the_runs_device(command, monkeypatch, expe
         config = Config(model=ModelConfig(grid=5), method="scalable", repetitions=1, device=str(marked))
         scaling_case.measure(config, torch.zeros(2, 25))
     else:
-        monkeypatch.setattr(Fabric, "device", marked)
+        monkeypatch.setattr("torchffbs.experiments.runner.job._device", lambda _: marked)
         monkeypatch.setattr(timing, "warm_up", lambda *_: None)  # which `scaling` covers
         words = ["model.grid=10", "data.steps=2", "method=scalable", "repetitions=1", "gibbs.sweeps=12"]
         command(f"experiment={experiment}", *words, "output_dir=out").metrics()

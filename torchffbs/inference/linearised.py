@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,7 +41,7 @@ def start_of(terms: Terms) -> Tensor:
 
 def _joined(*parts: Tensor) -> Tensor:
     """`(*batch, k, n)` tensors one after another in time, with their batch shapes broadcast."""
-    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
     return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
 
 

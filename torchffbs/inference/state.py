@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,7 +60,7 @@ class FilterState:
             log_likelihood = stored["log_likelihood"]
             is_sound = _fit_together(mean, trees, log_likelihood, hierarchy)
             steps = require_count(stored["steps"], "steps")
-        except (KeyError, AttributeError, TypeError, RuntimeError, InputError):
+        except (KeyError, AttributeError, TypeError, ValueError, RuntimeError, InputError):
             is_sound = False
         if not is_sound:
             raise InputError(f"This {_KIND} is damaged: its parts do not fit together. Filter the data again.")
@@ -84,4 +85,4 @@ def _fit_together(mean: Tensor, trees: Tensor, log_likelihood: Tensor, hierarchy
     if mean.shape[-1:] != (layout.size,) or trees.shape[-2:] != (layout.rows, layout.width):
         return False
     batch = mean.shape[:-1]
-    return torch.broadcast_shapes(trees.shape[:-2], batch, log_likelihood.shape) == batch
+    return np.broadcast_shapes(trees.shape[:-2], batch, log_likelihood.shape) == batch

@@ -57,7 +57,7 @@ class Matrix:
     def times(self, x: Tensor, rows: int, transposed: bool = False) -> Tensor:
         """A sparse matrix, or its transpose, times `(*batch, _, c)`. The result has so many rows."""
         assert self.indices is not None
-        batch = torch.broadcast_shapes(self.batch_shape, x.shape[:-2])
+        batch = np.broadcast_shapes(self.batch_shape, x.shape[:-2])
         out = x.new_zeros(*batch, rows, x.shape[-1])
         targets, sources = constant(self.indices, x.device)
         if transposed:
@@ -76,7 +76,7 @@ class Matrix:
     def plus(self, other: "Matrix") -> "Matrix":
         """The sum of two sparse matrices."""
         assert self.indices is not None and other.indices is not None
-        batch = torch.broadcast_shapes(self.batch_shape, other.batch_shape)
+        batch = np.broadcast_shapes(self.batch_shape, other.batch_shape)
         values = torch.cat([self.values.expand(*batch, -1), other.values.expand(*batch, -1)], -1)
         return summed(np.hstack([self.indices, other.indices]), values, self.n)
 
