@@ -17,10 +17,15 @@ with warnings.catch_warnings():
     torch.zeros(1, 1, device="cpu").to_sparse_csr()
 
 
+def _narrowed(index: np.ndarray, bound: int) -> np.ndarray:
+    """Indices that lie below `bound`, in 32 bits where they fit."""
+    dtype = np.int32 if bound < 2**31 else np.int64
+    return index.astype(dtype, copy=False)
+
+
 def index_tensor(index: np.ndarray, bound: int, device: torch.device) -> Tensor:
     """A tensor of indices that lie below `bound`, in 32 bits where they fit."""
-    dtype = np.int32 if bound < 2**31 else np.int64
-    return constant(index.astype(dtype, copy=False), device)
+    return constant(_narrowed(index, bound), device)
 
 
 class Structure:
@@ -29,9 +34,11 @@ class Structure:
     def __init__(self, starts: np.ndarray, columns: np.ndarray, num_columns: int, device: torch.device) -> None:
         self.shape = (len(starts) - 1, num_columns)
         bound = max(len(columns), *self.shape)
-        self._starts = index_tensor(starts, bound, device)
-        self._columns = index_tensor(columns, bound, device)
-        self._host = (self._starts.cpu().numpy(), self._columns.cpu().numpy())
+        starts = _narrowed(starts, bound)
+        columns = _narrowed(columns, bound)
+        self._host = (starts, columns)
+        self._starts = constant(starts, device)
+        self._columns = constant(columns, device)
 
     def __len__(self) -> int:
         return len(self._columns)

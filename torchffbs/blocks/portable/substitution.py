@@ -1,85 +1,102 @@
-"""The solves on a graph of neighbours, in PyTorch."""
+"""The solves on a graph of neighbours, in PyTorch.
 
-import itertools
+With the locations in the graph's order, `I - B` is a sparse lower triangle, which PyTorch solves in one call: by
+cuSPARSE on a GPU, and by MKL on a CPU. Where it has neither, SciPy solves it on the host.
+"""
+
+import functools
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchffbs.base.arrays import constant
 from torchffbs.blocks.interface import Substitution
-from torchffbs.blocks.portable.sparse import Structure, product
+from torchffbs.blocks.portable.sparse import Structure, index_tensor
 from torchffbs.geometry.neighbours import Graph
 
-_RUNS = 200  # into which `_depths` cuts the order, each a fixed share longer than the last
 
+class _Triangle(NamedTuple):
+    """The structure of `I - B` or of its transpose, in the graph's order."""
 
-class _Wave(NamedTuple):
-    """Locations that do not depend on one another, so that a solve takes them all at once."""
-
-    rows: Tensor
-    structure: Structure  # their rows of B, or of its transpose
-    entries: Tensor  # where those lie in the flat weights
+    structure: Structure
+    positions: Tensor  # where each entry lies among the flat weights, which are followed by the diagonal's 1
 
 
 class PortableSubstitution(Substitution):
-    """The solves with `I - B` in PyTorch: one sparse product for each wave, of which there are a few hundred."""
+    """The solves with `I - B` in PyTorch: one sparse triangular solve for each tree.
+
+    The transpose and the unit diagonal are stored, since MKL has given wrong results when told of both by flags.
+    """
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
         super().__init__(graph)
-        positions = _weight_positions(graph)
-        depths = _depths(graph)
-        by_depth = np.split(depths.argsort(kind="stable"), np.bincount(depths).cumsum()[:-1])
-        plain_waves = _waves(positions, by_depth, device)
-        transposed_waves = _waves(positions.T.tocsr(), by_depth[::-1], device)
-        self._waves = (plain_waves, transposed_waves)
+        place_of_location = graph.order.argsort()
+        positions = _weight_positions(graph, place_of_location)
+        self._lower = _triangle(positions, device)
+        self._upper = _triangle(positions.T.tocsr(), device)
+        self._order = constant(graph.order, device)
+        self._place_of_location = constant(place_of_location, device)
 
     def solve(self, weights: Tensor, x: Tensor, transposed: bool) -> Tensor:
-        plain_waves, transposed_waves = self._waves
-        waves = transposed_waves if transposed else plain_waves
-        out = x.transpose(1, 2).clone(memory_format=torch.contiguous_format)
-        for tree_weights, solution in zip(weights.flatten(1), out.flatten(2), strict=True):
-            for wave in waves:
-                rows_of_b = wave.structure.matrix(tree_weights.index_select(0, wave.entries))
-                solution.index_add_(0, wave.rows, product(rows_of_b, solution))
-        return out.transpose(1, 2)
+        triangle = self._upper if transposed else self._lower
+        solve_triangle = _solve_in_torch if _torch_solves_triangles(x.device) else _solve_in_scipy
+        entries = pad(-weights.flatten(1), (0, 1), value=1.0)
+        right_sides = x.transpose(1, 2).index_select(1, self._order)  # (trees, n, k, c)
+        for tree_entries, right in zip(entries, right_sides.flatten(2), strict=True):
+            matrix = triangle.structure.matrix(tree_entries.index_select(0, triangle.positions))
+            right.copy_(solve_triangle(matrix, right, upper=transposed))
+        return right_sides.index_select(1, self._place_of_location).transpose(1, 2)
 
 
-def _weight_positions(graph: Graph) -> scipy.sparse.csr_array:
-    """A matrix with the structure of `B`, whose values say where each entry lies in the flat `(n, m)` weights."""
+def _weight_positions(graph: Graph, place_of_location: np.ndarray) -> scipy.sparse.csr_array:
+    """A matrix with the structure of `I - B` in the graph's order, whose values are a `_Triangle`'s positions."""
     n, m = graph.earlier.shape
     place, slot = np.nonzero(graph.earlier >= 0)
-    rows = graph.order[place]
-    columns = graph.earlier[place, slot]
-    return scipy.sparse.csr_array((place * m + slot, (rows, columns)), (n, n))
+    neighbour_place = place_of_location[graph.earlier[place, slot]]
+    diagonal = np.arange(n)
+    rows = np.concatenate([place, diagonal])
+    columns = np.concatenate([neighbour_place, diagonal])
+    positions = np.concatenate([place * m + slot, np.full(n, n * m)])
+    return scipy.sparse.csr_array((positions, (rows, columns)), (n, n))
 
 
-def _depths(graph: Graph) -> np.ndarray:
-    """The length of the longest chain of neighbours that ends at each location."""
-    n = len(graph.order)
-    depths = np.full(n + 1, -1)  # the last answers for a missing neighbour
-    # Within a short run of the order the chains are short, so that a few rounds settle them.
-    stops = np.unique(np.geomspace(1, n, _RUNS).round().astype(int))
-    for start, stop in itertools.pairwise([0, *stops]):
-        locations = graph.order[start:stop]
-        neighbours = graph.earlier[start:stop]
-        while True:
-            updated = depths[neighbours].max(1) + 1
-            if np.array_equal(updated, depths[locations]):
-                break
-            depths[locations] = updated
-    return depths[:-1]
-
-
-def _waves(positions: scipy.sparse.csr_array, groups: list[np.ndarray], device: torch.device) -> list[_Wave]:
-    """A wave for each group of rows that has any entries, from a matrix of the weights' positions."""
+def _triangle(positions: scipy.sparse.csr_array, device: torch.device) -> _Triangle:
+    """A matrix of positions, as tensors on a device."""
     positions.sort_indices()
-    waves = []
-    for rows in groups:
-        part = positions[rows]
-        if part.nnz:
-            structure = Structure(part.indptr, part.indices, num_columns=part.shape[1], device=device)
-            waves.append(_Wave(rows=constant(rows, device), structure=structure, entries=constant(part.data, device)))
-    return waves
+    structure = Structure(positions.indptr, positions.indices, num_columns=positions.shape[1], device=device)
+    return _Triangle(structure, positions=index_tensor(positions.data, int(positions.data.max()) + 1, device))
+
+
+def _solve_in_torch(matrix: Tensor, right: Tensor, *, upper: bool) -> Tensor:
+    """`matrix^-1 right`, for a triangular CSR matrix. `torch.linalg.solve_triangular` takes only dense ones."""
+    return torch.triangular_solve(right, matrix, upper=upper).solution
+
+
+def _solve_in_scipy(matrix: Tensor, right: Tensor, *, upper: bool) -> Tensor:
+    """`matrix^-1 right` on the host, for a triangular CSR matrix with ones on its diagonal."""
+    from scipy.sparse.linalg import spsolve_triangular  # slow to load
+
+    parts = (matrix.values(), matrix.col_indices(), matrix.crow_indices())
+    on_host = scipy.sparse.csr_array(tuple(part.cpu().numpy() for part in parts), matrix.shape)
+    return torch.from_numpy(spsolve_triangular(on_host, right.cpu().numpy(), lower=not upper, unit_diagonal=True))
+
+
+@functools.cache
+def _torch_solves_triangles(device: torch.device) -> bool:
+    """Whether this build of PyTorch has a sparse triangular solve on a device, which is found by trying it."""
+    one = torch.ones(1, 1, dtype=torch.float64, device=device)
+    structure = Structure(np.arange(2), np.arange(1), num_columns=1, device=device)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore"
+            )  # torch says once that the function is deprecated, and users did not call it
+            _solve_in_torch(structure.matrix(one[0]), one, upper=False)
+    except (RuntimeError, AttributeError):
+        return False
+    return True
