@@ -81,7 +81,7 @@ def _check_device(device: str) -> None:
     """Refuse a device that is neither the CPU nor a CUDA GPU, with the reason if torch knows the device."""
     if re.fullmatch(r"cpu|cuda(:\d+)?", device):
         return
-    from torchffbs.base.arrays import require_supported_device  # loads torch
+    from torchffbs.base.devices import require_supported_device  # loads torch
 
     require_supported_device(device)
     raise InputError(f"device is {device!r}, but must be cpu, cuda, or cuda:N for GPU number N")

@@ -1,125 +1,131 @@
-"""What can be shown about CUDA without a GPU, and the comparisons that run where there is one."""
+"""Every public function on a stand-in for a GPU, and the same comparisons with the CPU where there is a real one."""
 
-import collections
+import functools
+import inspect
+import re
 
 import numpy as np
 import pytest
 import torch
-from cases import assert_literal, awkward, close, on_grid, seeded
-from torch.utils._python_dispatch import TorchDispatchMode
+import tour
+from cases import assert_literal, awkward, close, on_grid
+from stand_in import DEVICE, stand_in
+from tour import JOBS, Placement
 
-from torchffbs import (
-    Hierarchy,
-    Matern,
-    StateSpaceModule,
-    advection_diffusion,
-    dense,
-    ffbs,
-    forecast,
-    gibbs,
-    grid_locations,
-    hcf,
-    hvf,
-    hvs,
-    log_likelihood,
-    scores,
-    simulate,
-)
-from torchffbs.solvers import operators as exact
+import torchffbs
+from torchffbs import Hierarchy, InputError, dense, distributions, ffbs, hvs, likelihoods, scores
 
-pytestmark = pytest.mark.usefixtures("both_backends")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+each_job = pytest.mark.parametrize("job", JOBS, ids=lambda job: job.__name__)
 
 
-def tour(device):
-    """Results from every part of the library, for inputs on this device."""
-    locations = grid_locations((7, 6), torch.tensor(0.2, device=device))
-    velocity = torch.tensor([0.3, -1.2], dtype=torch.float64, device=device, requires_grad=True)
-    hierarchy = Hierarchy.build(locations, 9)
-    with torch.device(device):
-        module = StateSpaceModule(locations, hierarchy)
-    model = module.model(advection_diffusion((7, 6), velocity=velocity, diffusion=0.2))
-    with torch.no_grad():
-        y = simulate(model, 3, generator=seeded()).y
-        y[:, ::3] = torch.nan
-        results = [
-            hcf(Matern(), hierarchy).to_dense(),
-            hvf(model, torch.stack([y, y.roll(1, 1)]), hierarchy).variance,
-            hvs(model, y, hierarchy, low_memory=True).mean,
-            ffbs(model, y, hierarchy, 2, seeded(), 1e-11),
-            forecast(model, hvf(model, y, hierarchy).state, 2).sample(2, generator=seeded()),
-            dense.ffbs(model, y, 2, seeded()),
-            gibbs(model, y, hierarchy, num_sweeps=2, tolerance=1e-11, generator=seeded()).noise_variance,
-        ]
-        results += [scores.crps_ensemble(results[3], y), scores.coverage(results[2], results[2].abs(), y)]
-    posterior = hvs(model, y, hierarchy)
-    total = posterior.log_likelihood + posterior.sample(generator=seeded()).sum()
-    return [*results, *torch.autograd.grad(total, [velocity, *module.parameters()])]
+def placements(device):
+    return {
+        "all": Placement(data=device, locations=device, parameters=device),
+        "data": Placement(data=device),
+        "parameters": Placement(parameters=device),
+    }
 
 
-@pytest.mark.parametrize("fft", [False, True])
-@pytest.mark.slow
-def test_every_tensor_is_made_on_its_inputs_device(fft, monkeypatch):
-    monkeypatch.setattr(exact, "_FFT_FROM", 0 if fft else 10**6)
-    expected = tour("cpu")
-    with torch.device("meta"):
-        results = tour("cpu")
+@functools.cache
+def on_the_cpu(job):
+    return [result.detach() for result in job(Placement())]
+
+
+def assert_as_on_the_cpu(results, expected, device):
     for result, value in zip(results, expected, strict=True):
-        close(result, value, 0)
+        assert result.device.type == torch.device(device).type
+        close(result.cpu(), value, 1e-5 if value.dtype == torch.float32 else 1e-7)
 
 
+@each_job
+@pytest.mark.parametrize("on_device", ["all", "data", "parameters"])
+@pytest.mark.slow
+def test_results_are_the_cpus_and_lie_beside_the_data(job, on_device):
+    expected = on_the_cpu(job)
+    place = placements(DEVICE)[on_device]
+    # A default device that differs from the data's shows any tensor that is made without naming one.
+    default_device = DEVICE if place.data == "cpu" else torch.device("cpu")
+    with stand_in(), default_device:
+        assert_as_on_the_cpu(job(place), expected, place.data)
+
+
+@pytest.mark.slow
+def test_products_by_fft_are_the_cpus(always_fft):
+    expected = [result.detach() for result in tour.exact(Placement())]
+    with stand_in() as counts:
+        assert_as_on_the_cpu(tour.exact(Placement(data=DEVICE)), expected, DEVICE)
+    assert counts.launches["_fft_r2c"]
+
+
+def test_the_tour_leaves_out_no_public_name():
+    names = {name for module in (torchffbs, dense, scores, likelihoods, distributions) for name in module.__all__}
+    never_called = {"Factor", "Filtered", "Posterior", "Likelihood", "InputError", "NumericalWarning", "backend"}
+    of_the_gap_filler = {"fill", "gapfill"}  # tests/gapfill/test_on_a_gpu.py runs these
+    assert names - never_called - of_the_gap_filler <= set(re.findall(r"\w+", inspect.getsource(tour)))
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda there, here: there + here,
+        lambda there, here: there[0] * here,
+        lambda there, here: here[0].add_(there[0]),
+        lambda there, here: here[there.long()],
+        lambda there, here: there.index_select(0, here.long()),
+        lambda there, here: np.asarray(there),
+        lambda there, here: there.normal_(generator=torch.Generator()),
+    ],
+)
+def test_the_stand_in_refuses_what_cuda_refuses(mistake):
+    here = torch.ones(3)
+    mistake(here.clone(), here.clone())
+    with stand_in(), pytest.raises((RuntimeError, TypeError), match="device"):
+        mistake(here.to(DEVICE), here)
+
+
+def test_the_stand_in_allows_what_cuda_allows_and_counts_it():
+    with stand_in() as counts:
+        there = torch.tensor([1.0, 2.0, 3.0], device=DEVICE)
+        doubled = there[torch.tensor([2, 0])].view(2, 1) * torch.tensor(2.0)
+        assert doubled.tolist() == [[6.0], [2.0]]
+        assert float(there[there > 2]) == 3
+    assert counts.launches == {"index": 1, "mul": 1, "gt": 1}
+    assert counts.reads == {"_to_copy": 1, "index": 1, "_local_scalar_dense": 1}
+    assert counts.uploads.total() == 1
+
+
+@pytest.mark.usefixtures("both_backends")
 def test_deterministic_mode_changes_nothing():
     """In this mode torch also fills new memory with NaN, which shows any read of what was never written."""
-    expected = tour("cpu")
+    jobs = [tour.patterns, tour.filtering, tour.smoothing, tour.gradient, tour.exact_with_neighbours, tour.sampling]
+    expected = [on_the_cpu(job) for job in jobs]
     torch.use_deterministic_algorithms(True)
     try:
-        results = tour("cpu")
+        for job, values in zip(jobs, expected, strict=True):
+            assert_as_on_the_cpu(job(Placement()), values, "cpu")
         arrays, model = awkward(evolution=lambda x, rng: np.zeros((len(x), len(x))))
         assert_literal(arrays, model, Hierarchy.build(arrays.locations, 9))
     finally:
         torch.use_deterministic_algorithms(False)
-    for result, value in zip(results, expected, strict=True):
-        close(result, value.detach())
 
 
-class HostReads(TorchDispatchMode):
-    """Counts the operators that return a value to the host or whose shape depends on the data."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts = collections.Counter()
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        name = operator.__name__.split(".")[0]
-        depends = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output} & set(operator.tags)
-        if name == "index":  # only a mask makes its shape depend on the data
-            depends = any(index is not None and index.dtype == torch.bool for index in args[1])
-        if depends or name in ("_linalg_check_errors", "_coalesce", "is_nonzero"):
-            self.counts[name] += 1
-        return operator(*args, **(kwargs or {}))
+def test_a_float32_network_on_the_device_serves_a_model_on_the_cpu():
+    network = torch.nn.Linear(tour.N, tour.N)
+    linear = Placement().model(evolution=network.weight.detach(), forcing=network.bias.detach())
+    y = Placement().y()
+    with stand_in():
+        model = Placement().model(evolution=torchffbs.Dynamics(network.to(DEVICE)), forcing=0.0)
+        mean = torchffbs.hvf(model, y).mean
+    close(mean, dense.kalman_filter(linear, y).mean, 1e-5)
 
 
-@pytest.mark.parametrize("job", ["filter", "draws", "gradient"])
-def test_no_step_reads_back_to_the_host(job, monkeypatch):
-    def reads(steps):
-        model, y, _ = on_grid(10, steps)
-        model = model.replace(noise_variance=torch.tensor(0.05, requires_grad=job == "gradient"))
-        hierarchy, mode = Hierarchy.build(model.locations, 12), HostReads()
-        with monkeypatch.context() as patch, mode:
-            for name in ("tolist", "numpy", "cpu"):  # these do not pass the dispatcher on a CPU
-                original = getattr(torch.Tensor, name)
-                patch.setattr(torch.Tensor, name, lambda x, f=original, n=name: mode.counts.update([n]) or f(x))
-            if job == "gradient":
-                log_likelihood(model, y, hierarchy).backward()
-            else:
-                (hvf if job == "filter" else ffbs)(model, y, hierarchy)
-        return mode.counts
-
-    few = reads(2)
-    assert few["_local_scalar_dense"] > 0 and few["tolist"] > 0  # the checks at the edge are seen
-    assert reads(7) == few
+def test_a_network_on_the_device_that_fails_is_told_by_its_own_fault():
+    with stand_in(), pytest.raises(InputError, match="shapes cannot be multiplied"):
+        Placement().model(evolution=torchffbs.Dynamics(torch.nn.Linear(3, 3, device=DEVICE)))
 
 
+@pytest.mark.usefixtures("both_backends")
 def test_reduced_precision_products_are_kept_out():
     arrays, model = awkward()
     y = torch.from_numpy(arrays.y).float()
@@ -133,12 +139,17 @@ def test_reduced_precision_products_are_kept_out():
 
 @pytest.mark.cuda
 @needs_gpu
-@pytest.mark.parametrize("fft", [False, True])
-def test_cuda_equals_the_cpu(fft, monkeypatch):
-    monkeypatch.setattr(exact, "_FFT_FROM", 0 if fft else 10**6)
-    for result, value in zip(tour("cuda"), tour("cpu"), strict=True):
-        assert result.is_cuda
-        close(result.cpu(), value, 1e-6)
+@each_job
+@pytest.mark.parametrize("on_device", ["all", "data", "parameters"])
+def test_cuda_equals_the_cpu(job, on_device):
+    place = placements("cuda")[on_device]
+    assert_as_on_the_cpu(job(place), on_the_cpu(job), place.data)
+
+
+@pytest.mark.cuda
+@needs_gpu
+def test_cudas_products_by_fft_are_the_cpus(always_fft):
+    assert_as_on_the_cpu(tour.exact(Placement(data="cuda")), tour.exact(Placement()), "cuda")
 
 
 @pytest.mark.cuda

@@ -8,18 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchffbs.base.devices import require_supported_device
 from torchffbs.base.torch_internals import layers
 from torchffbs.errors import InputError
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | float | Sequence[float] | Sequence[Sequence[float]]
 Shape: TypeAlias = tuple[int, ...]
-
-
-def require_supported_device(device: torch.device | str, name: str = "device") -> None:
-    """Raise for Apple's GPUs, which lack float64. Covariances are evaluated in float64 whatever the data's type."""
-    device_type = str(device).partition(":")[0]
-    if device_type == "mps":
-        raise InputError(f"{name} is {device}, but Apple's GPUs have no float64, which torchffbs needs; use cpu.")
 
 
 def as_real(value: object, name: str, *, any_device: bool = False) -> Tensor:

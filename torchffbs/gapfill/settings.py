@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchffbs.base.arrays import require_count, require_supported_device
+from torchffbs.base.arrays import require_count
+from torchffbs.base.devices import require_available_device
 from torchffbs.errors import InputError
 from torchffbs.geometry.hierarchy import KnotRule
 from torchffbs.geometry.lattice import find_lattice
@@ -45,9 +46,7 @@ class Settings:
             raise InputError(f"holdout is {self.holdout}; it must be a share from 0 to below 1.")
         if str(self.dtype).removeprefix("torch.") not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype}; it must be float32 or float64.")
-        require_supported_device(self.device)
-        if torch.device(self.device).type == "cuda" and not torch.cuda.is_available():
-            raise InputError(f"device is {self.device}, but torch finds no GPU; use device=cpu.")
+        require_available_device(self.device)
 
     @property
     def numpy_dtype(self) -> np.dtype:

@@ -105,8 +105,8 @@ class Forecast:
     def __init__(self, problem: Problem, filtered: Filtered, result_like: Tensor) -> None:
         self._problem = problem
         self._like = result_like
-        self.mean = filtered.mean
-        self.variance = filtered.variance
+        self.mean = filtered.mean.to(result_like)
+        self.variance = filtered.variance.to(result_like)
 
     @entry_point
     def sample(self, num_samples: int = 1, *, generator: torch.Generator | None = None) -> Tensor:
@@ -127,12 +127,16 @@ def forecast(model: StateSpaceModel, state: FilterState, num_steps: int) -> Fore
         num_steps: How many steps to look ahead.
 
     Returns:
-        The `mean` and `variance` of the field at those steps, with `sample` for joint draws.
+        The `mean` and `variance` of the field at those steps, with `sample` for joint draws. They have the dtype and
+        device of the state. A state on the CPU, as a loaded one is, is carried on where the model's locations are.
     """
     require_state(state)
     if isinstance(model, StateSpaceModel) and any(getattr(model, name) is not None for name in _DATA_TERMS):
         model = model.replace(**dict.fromkeys(_DATA_TERMS), noise_variance=1.0)
-    call = read_call(model, NoData(state.mean, num_steps), hierarchy=None, state=state)
+    like = state.mean.new_empty(0)
+    if like.is_cpu and isinstance(model, StateSpaceModel):
+        like = like.to(as_locations(model.locations).device)
+    call = read_call(model, NoData(like, num_steps), hierarchy=None, state=state)
     filtered = hvf(model, call.y, state=state)
     problem = Problem(call.terms, call.y, call.hierarchy, call.result_like, state)
-    return Forecast(problem, filtered, call.result_like)
+    return Forecast(problem, filtered, call.result_like.to(state.mean.device))

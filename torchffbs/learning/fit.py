@@ -228,8 +228,10 @@ def _fit_module(module: StateSpaceModule, y: Tensor, hierarchy: Hierarchy | None
     if hierarchy is None:
         hierarchy = module.hierarchy
 
+    present = {name: value.to(y.device) for name, value in module._values(detached=True).items()}
+
     def build(**values: Tensor) -> StateSpaceModel:
-        return module._model(module._values(detached=True) | values, transport=None)
+        return module._model(present | values, transport=None)
 
     result = _fit_function(build, y, start, hierarchy, stopping)
     module._assign(result.parameters)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchffbs.base.arrays import cacheable, constant
+from torchffbs.base.devices import devices_used_by
 from torchffbs.base.random_numbers import normal
 from torchffbs.errors import InputError
 from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
@@ -25,7 +26,8 @@ class Dynamics:
 
     Args:
         step: A torch function or module from `(..., n)` to `(..., n)`, which treats each state vector by itself. It
-            gets float64, or float32 if it fails on that. Gradients reach its parameters.
+            gets float64, or float32 if it fails on that. If its own tensors are on another device than the data, it
+            gets the states there. Gradients reach its parameters.
         sparsity: An `(n, n)` dense or sparse matrix that is non-zero where output `i` may depend on input `j`. By
             default that is found, and kept in this object. Every Jacobian is checked against it.
     """
@@ -74,33 +76,48 @@ class Linearisation:
         requires_grad: Whether the function's parameters require gradients.
     """
 
+    _device: torch.device | None = None  # where the function takes its states, if not where they are
+
     def __init__(self, dynamics: Dynamics, x: Tensor) -> None:
         self._dynamics = dynamics
         self._n = x.shape[-1]
         self.dtype = torch.float64
-        moved = self._try_step(x.detach())
+        try:
+            moved = self._step_on_any_device(x.detach())
+        except RuntimeError as error:
+            raise InputError(
+                f"step fails on a state of shape {tuple(x.shape)} ({error}). It must take any (..., n); reshape "
+                "inside it for layers that need other axes."
+            ) from error
         self.batch_shape = tuple(moved.shape[:-1])
         self.requires_grad = moved.requires_grad
         if dynamics._pattern is None or len(dynamics._pattern.colours) != self._n:
             dynamics._pattern = _initial_pattern(dynamics.sparsity, self._n)
 
-    def _try_step(self, x: Tensor) -> Tensor:
+    def _step_on_any_device(self, x: Tensor) -> Tensor:
+        """The function's first result. If it fails on the device of `x`, it gets its states where its tensors are."""
+        try:
+            return self._step_in_any_dtype(x)
+        except RuntimeError:
+            used = devices_used_by(lambda: self._step_in_any_dtype(x))
+            others = [device for device in used if device != x.device]
+            if not others:
+                raise
+        self._device = others[0]
+        return self._step_in_any_dtype(x)
+
+    def _step_in_any_dtype(self, x: Tensor) -> Tensor:
         """The function's first result. If it fails on float64, `dtype` becomes float32."""
+        self.dtype = torch.float64
         try:
             return self.step(x)
         except RuntimeError:
             self.dtype = torch.float32
-            try:
-                return self.step(x)
-            except RuntimeError as error:
-                raise InputError(
-                    f"step fails on a state of shape {tuple(x.shape)} ({error}). It must take any (..., n); reshape "
-                    "inside it for layers that need other axes."
-                ) from error
+            return self.step(x)
 
     def step(self, x: Tensor) -> Tensor:
-        """The user's function at `(..., n)` states, with the dtype of `x`."""
-        moved = self._dynamics.step(x.to(self.dtype, copy=True))
+        """The user's function at `(..., n)` states, with the dtype and device of `x`."""
+        moved = self._dynamics.step(x.to(self._device, self.dtype, copy=True))
         if not isinstance(moved, Tensor) or moved.shape[-1:] != (self._n,) or moved.ndim < x.ndim:
             shape = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
             raise InputError(f"step turned {tuple(x.shape)} into {shape}; it must keep the shape (..., n).")
