@@ -35,9 +35,9 @@ def fill_in_tiles(config: Config, run: Run, source: Source, job: Job) -> dict[st
     unfinished_store = run.output_dir / UNFINISHED / "store"
     sizes = TileSizes(config.tile, config.window)
     try:
-        with connected(config.cluster or "local") as client, run.stages(STAGES) as progress:
+        with connected(config.cluster or "local", config.device) as client, run.stages(STAGES) as progress:
             job = dataclasses.replace(job, progress=progress)
-            workers = Workers.of(client)
+            workers = Workers.of(client, config.device)
             tiled = fit_in_tiles(source, job, forecast=config.forecast, sizes=sizes, workers=workers, folder=folder)
             solved = solve_in_tiles(tiled, job, sizes=sizes, folder=folder)
             results = blend_pieces(solved, job, unfinished_store)

@@ -87,7 +87,7 @@ def _run_experiment(
 def _device(config: Config) -> torch.device:
     """Return the device of one job. A GPU has its number."""
     device = torch.device(config.device)
-    if device.type == "cpu":
+    if device.type != "cuda":
         return device
     if not torch.cuda.is_available():
         raise InputError(f"device={config.device}, but {platform.node()} has no GPU for this job")

@@ -92,7 +92,10 @@ def _task(arguments: Arguments, sweep_folder: Path | None = None) -> Callable[[D
     def task(composed: DictConfig) -> None:
         config = typed_config(composed, has_files=bool(arguments.files))
         if sweep_folder is not None:
-            config.output_dir = str(sweep_folder / str(HydraConfig.get().sweep.subdir))
+            hydra_config = HydraConfig.get()
+            config.output_dir = str(sweep_folder / str(hydra_config.sweep.subdir))
+            if config.device == "cuda" and hydra_config.runtime.choices["hydra/launcher"] == "joblib":
+                config.device = _gpu_of_job(hydra_config.job.num)
         if arguments.config_dir is not None and str(arguments.config_dir) not in sys.path:
             sys.path.append(str(arguments.config_dir))
 
@@ -123,10 +126,13 @@ def _call_hydra(task: Callable[[DictConfig], None], words: list[str]) -> None:
 
 def _check_gpu(device: str) -> None:
     """Raise `InputError` unless this machine has the GPU `device`."""
+    from torchffbs.base.devices import require_available_device  # loads torch
+
+    require_available_device(device)
+
+
+def _gpu_of_job(number: int) -> str:
+    """Return the GPU of a job that runs beside the others of its sweep. They take the GPUs in turn."""
     import torch
 
-    count = torch.cuda.device_count()
-    index = torch.device(device).index or 0
-    if index >= count:
-        how_many = f"only {count}" if count else "no"
-        raise InputError(f"device={device}, but torch {torch.__version__} finds {how_many} GPU; use device=cpu")
+    return f"cuda:{number % torch.cuda.device_count()}"

@@ -285,7 +285,7 @@ def test_default_sizes_and_margins_follow_the_memory_the_model_and_the_gaps(clie
     lasting, cloudy = (torchffbs.fill(x, fixed=ONE, **keys) for x in (data, data.where(data.x % 29 < 20)))
     assert brief.window_margin == 0 < lasting.window_margin
     assert brief.tile_margin < lasting.tile_margin < cloudy.tile_margin
-    monkeypatch.setattr(workers.Workers, "of", lambda client: workers.Workers(client, memory=1.001e9))
+    monkeypatch.setattr(workers.Workers, "of", lambda client, device: workers.Workers(client, memory=1.001e9))
     small = torchffbs.fill(data, fixed=ONE, **keys)
     assert small.tiles * small.windows > 1 and small.work <= 2.5
     with pytest.raises(InputError, match=r"fit in the 1.0 GB.*lower tile="):

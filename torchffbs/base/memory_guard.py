@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+import torch
 
 from torchffbs.errors import InputError
 
@@ -28,12 +29,26 @@ def available_memory() -> int:
     return max(0, min(headrooms))
 
 
+def available_gpu_memory(device: torch.device) -> int:
+    """The bytes that this process can still take on a CUDA device, with those that torch holds for reuse."""
+    free, _ = torch.cuda.mem_get_info(device)
+    return free + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
 def require_memory(needed_bytes: float, remedy_text: str) -> None:
     """Raise `InputError`, with the estimate and `remedy_text`, if the memory is not there."""
-    available = available_memory()
-    if needed_bytes > available:
+    _require_room(needed_bytes, available_memory(), "memory", remedy_text)
+
+
+def require_gpu_memory(device: torch.device, needed_bytes: float, remedy_text: str) -> None:
+    """Raise `InputError`, with the estimate and `remedy_text`, if a CUDA device lacks the memory."""
+    _require_room(needed_bytes, available_gpu_memory(device), f"memory on {device}", remedy_text)
+
+
+def _require_room(needed_bytes: float, free_bytes: int, memory_name: str, remedy_text: str) -> None:
+    if needed_bytes > free_bytes:
         raise InputError(
-            f"This needs about {needed_bytes / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB is free; "
+            f"This needs about {needed_bytes / 1e9:,.1f} GB of {memory_name} and {free_bytes / 1e9:,.1f} GB is free; "
             f"{remedy_text.rstrip('.')}."
         )
 

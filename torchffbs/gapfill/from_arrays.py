@@ -106,7 +106,7 @@ def fit_array(source: Source, job: Job, extent: Extent) -> Estimate:
     if not extent.takes_tiles(source):
         return fit_whole_array(source, job, extent).fit.estimate
     with _client() as client:
-        workers = Workers.of(client)
+        workers = Workers.of(client, job.settings.device)
         tiled = fit_in_tiles(source, job, forecast=0, sizes=extent.sizes, workers=workers, folder=WorkFolder(None))
     _warn(tiled.reading_notes + tiled.fit.notes)
     return tiled.fit.estimate
@@ -136,7 +136,7 @@ def fill_array(source: Source, job: Job, extent: Extent) -> xr.Dataset:
 
     nowhere = WorkFolder(None)
     with _client() as client:
-        workers = Workers.of(client)
+        workers = Workers.of(client, job.settings.device)
         tiled = fit_in_tiles(source, job, forecast=extent.forecast, sizes=extent.sizes, workers=workers, folder=nowhere)
         solved = solve_in_tiles(tiled, job, sizes=extent.sizes, folder=nowhere)
         results = blend_pieces(solved, job, store_path=None)

@@ -4,7 +4,9 @@ import math
 from contextlib import suppress
 from typing import NamedTuple
 
-from torchffbs.base.memory_guard import available_memory, require_memory
+import torch
+
+from torchffbs.base.memory_guard import available_gpu_memory, available_memory, require_gpu_memory, require_memory
 from torchffbs.errors import InputError
 from torchffbs.gapfill.model.components import MOST_FIELDS
 from torchffbs.gapfill.posterior import MOST_SD_DRAWS
@@ -26,13 +28,37 @@ class JobSize(NamedTuple):
     kept_draws: int = 0
 
 
+class _Bytes(NamedTuple):
+    """The memory that a job needs, by where it lies if the job computes on a GPU."""
+
+    solver: float  # the factors, paths and draws: on the GPU
+    results: float  # on the host
+    lists: float  # of indices: made on the host, and copied to the GPU
+
+    @property
+    def on_gpu(self) -> float:
+        return self.solver + self.lists
+
+    def on_host(self, has_gpu: bool) -> float:
+        return self.results + self.lists + (0 if has_gpu else self.solver)
+
+
 def plan_memory(size: JobSize, settings: Settings, fields: int = 1) -> bool:
-    """Refuse a job that cannot fit, and return whether it fits only by recomputing factors."""
-    if _bytes_needed(size, settings, fields, kept_factors=size.steps) <= available_memory():
+    """Refuse a job too large for the host or its GPU, and return whether it fits only by recomputing factors."""
+    device = torch.device(settings.device)
+    has_gpu = device.type == "cuda"
+    needed = _bytes_needed(size, settings, fields, kept_factors=size.steps)
+    fits_host = needed.on_host(has_gpu) <= available_memory()
+    fits_gpu = not has_gpu or needed.on_gpu <= available_gpu_memory(device)
+    if fits_host and fits_gpu:
         return False
+
     fewest_factors = min(size.steps, 2 * math.isqrt(size.steps) + 2)
     needed = _bytes_needed(size, settings, fields, kept_factors=fewest_factors)
-    require_memory(needed, f"for {size.steps:,} steps of {size.places:,} cells, {_REMEDY}")
+    remedy = f"for {size.steps:,} steps of {size.places:,} cells, {_REMEDY}"
+    require_memory(needed.on_host(has_gpu), remedy)
+    if has_gpu:
+        require_gpu_memory(device, needed.on_gpu, f"{remedy}; or use device=cpu")
     return True
 
 
@@ -45,7 +71,7 @@ def most_fields(size: JobSize, settings: Settings) -> int:
     return 1
 
 
-def _bytes_needed(size: JobSize, settings: Settings, fields: int, kept_factors: int) -> float:
+def _bytes_needed(size: JobSize, settings: Settings, fields: int, kept_factors: int) -> _Bytes:
     """A cautious estimate. It counts factors as float64, which the preconditioner may fall back on."""
     is_exact = settings.tolerance is not None
     states = fields * size.places
@@ -56,4 +82,4 @@ def _bytes_needed(size: JobSize, settings: Settings, fields: int, kept_factors: 
     in_paths = size.steps * states * (18 if is_exact else 10)
     in_a_chunk = min(_NUMBERS_IN_A_CHUNK, size.steps * states * MOST_SD_DRAWS)
     in_draws = in_a_chunk * (6 if is_exact else 4)
-    return 8 * (in_factors + in_results + in_paths + in_draws) + _INDEX_BYTES * states
+    return _Bytes(solver=8 * (in_factors + in_paths + in_draws), results=8 * in_results, lists=_INDEX_BYTES * states)

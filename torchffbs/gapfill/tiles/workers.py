@@ -18,6 +18,7 @@ from torchffbs.base.memory_guard import available_memory
 from torchffbs.errors import InputError
 from torchffbs.files.loading.outline import Part
 from torchffbs.files.options import first_line
+from torchffbs.gapfill.tiles import gpus
 from torchffbs.gapfill.tiles.heap import own_heap
 
 USUAL_MEMORY = 4e9  # of a local worker, and the most that default sizes count on, so that they seldom differ
@@ -80,8 +81,12 @@ def local_cluster(count: int, memory: float, processes: bool = True) -> Iterator
 
 
 @contextmanager
-def connected(cluster: str | None) -> Iterator[Any]:
-    """A client of workers started here for `"local"`, of one in this process for `None`, or else of that address."""
+def connected(cluster: str | None, device: str | torch.device = "cpu") -> Iterator[Any]:
+    """A client of workers started here for `"local"`, of one in this process for `None`, or else of that address.
+
+    Workers that are started here for the `device` `cuda` share out the GPUs.
+    """
+    device = torch.device(device)
     if cluster not in (None, "local") and ":" not in str(cluster):
         raise InputError(f"cluster={cluster} is no address; give cluster=local, or a scheduler's tcp://HOST:PORT.")
     with _silent_dask(), ExitStack() as stack:
@@ -91,6 +96,8 @@ def connected(cluster: str | None) -> Iterator[Any]:
         free = available_memory()
         spare = max(free - _CALLER_MEMORY, free / 2)
         count = max(1, min(cores, int(spare // USUAL_MEMORY)))
+        if cluster == "local" and device.type == "cuda":
+            count = min(count, gpus.most_local_workers(device, USUAL_MEMORY))
         address = cluster
         if cluster == "local":
             address = stack.enter_context(local_cluster(count, memory=spare / count))
@@ -105,6 +112,8 @@ def connected(cluster: str | None) -> Iterator[Any]:
             ) from error
         if cluster == "local":
             client.run(torch.set_num_threads, cores // count)
+            if device == torch.device("cuda"):
+                gpus.deal_out_gpus(client)
         yield client
 
 
@@ -120,7 +129,7 @@ class Workers:
     """Runs functions on the workers of a client. Dask decides where, and runs again what a lost worker had.
 
     Attributes:
-        memory: The bytes that one task may take.
+        memory: The bytes that one task may take, on the host and on any GPU.
     """
 
     def __init__(self, client: Any, memory: float) -> None:
@@ -128,8 +137,8 @@ class Workers:
         self.memory = memory
 
     @classmethod
-    def of(cls, client: Any) -> "Workers":
-        """Wait for a client's first worker, and raise unless all have this version of torchffbs."""
+    def of(cls, client: Any, device: str | torch.device) -> "Workers":
+        """Wait for a client's first worker, and raise unless all have this version of torchffbs, and the `device`."""
         # A task, unlike a call on each worker, waits for the first worker, and makes an adaptive cluster start one.
         _result(client.submit(os.getpid, pure=False))
         ours = version("torchffbs")
@@ -139,7 +148,13 @@ class Workers:
                 f"A worker lacks torchffbs {ours}; install that version for the scheduler and all workers."
             )
         memories = client.run(_memory_of_a_thread, on_error="ignore").values()
-        return cls(client, memory=min(memories, default=USUAL_MEMORY))
+        memory = min(memories, default=USUAL_MEMORY)
+        if torch.device(device).type == "cuda":
+            their_gpus = list(client.run(gpus.describe_gpu, torch.device(device)).values())
+            if None in their_gpus:
+                raise InputError(f"device is {device}, but a worker has no such GPU; give it one, or use device=cpu.")
+            memory = min(memory, gpus.memory_of_a_task(their_gpus))
+        return cls(client, memory)
 
     def all_see(self, path: Path) -> bool:
         """Whether a file or folder is there for every worker."""
