@@ -114,7 +114,9 @@ class Forecast:
         problem = self._problem
         prior = Prior(problem, problem.initial_factor())
         counts = chunk_sizes(problem, require_count(num_samples, "num_samples"))
-        return torch.cat([_draw_paths(problem, prior.draws(count, generator), self._like) for count in counts])
+        working_like = self._like.to(problem.like.device)
+        chunks = [_draw_paths(problem, prior.draws(count, generator), working_like) for count in counts]
+        return torch.cat(chunks).to(self._like)
 
 
 @entry_point
