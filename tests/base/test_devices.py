@@ -21,9 +21,9 @@ each_job = pytest.mark.parametrize("job", JOBS, ids=lambda job: job.__name__)
 
 def placements(device):
     return {
-        "all": Placement(data=device, locations=device, parameters=device),
         "data": Placement(data=device),
-        "parameters": Placement(parameters=device),
+        "model": Placement(locations=device, parameters=device),
+        "all": Placement(data=device, locations=device, parameters=device),
     }
 
 
@@ -39,7 +39,7 @@ def assert_as_on_the_cpu(results, expected, device):
 
 
 @each_job
-@pytest.mark.parametrize("on_device", ["all", "data", "parameters"])
+@pytest.mark.parametrize("on_device", ["data", "model"])
 @pytest.mark.slow
 def test_results_are_the_cpus_and_lie_beside_the_data(job, on_device):
     expected = on_the_cpu(job)
@@ -140,7 +140,7 @@ def test_reduced_precision_products_are_kept_out():
 @pytest.mark.cuda
 @needs_gpu
 @each_job
-@pytest.mark.parametrize("on_device", ["all", "data", "parameters"])
+@pytest.mark.parametrize("on_device", ["data", "model", "all"])
 def test_cuda_equals_the_cpu(job, on_device):
     place = placements("cuda")[on_device]
     assert_as_on_the_cpu(job(place), on_the_cpu(job), place.data)

@@ -1,15 +1,18 @@
 """What would be slow on a GPU, counted on its stand-in: launches of operators, and reads from the device."""
 
-from pathlib import Path
-
+import numpy as np
 import pytest
 import torch
 from cases import on_grid
+from count_launches import counts_of_the_exact_mean, launches_of_a_filter_step
 from stand_in import DEVICE, stand_in
 
-from torchffbs import Hierarchy, ffbs, hvf, log_likelihood
-
-ALBORAN = Path(__file__).parents[3] / "shared" / "data" / "alboranSST_small.nc"
+from torchffbs import (
+    Hierarchy,
+    ffbs,
+    hvf,
+    log_likelihood,
+)
 
 
 @pytest.mark.parametrize("job", ["filter", "draws", "gradient"])
@@ -29,3 +32,21 @@ def test_no_step_reads_from_the_device_or_copies_to_it(job):
     many = counted(steps=5)
     assert few.reads, "the checks at the edge are seen"
     assert (many.reads, many.uploads) == (few.reads, few.uploads)
+
+
+@pytest.mark.parametrize(("side", "most"), [(6, 50), (24, 335)])
+def test_launches_of_a_filter_step(side, most):
+    assert 0 < launches_of_a_filter_step(side) <= most
+
+
+@pytest.mark.slow
+def test_an_iteration_does_not_follow_the_chains_of_neighbours():
+    """With more neighbours the chains are longer, and a launch for each link would show."""
+    rng = np.random.default_rng(0)
+    locations = 100 * rng.uniform(size=(400, 2))
+    values = rng.normal(size=(2, 400))
+    few, many = (counts_of_the_exact_mean(locations, values, width=20, neighbours=count) for count in (2, 20))
+    assert many.launches_per_iteration == pytest.approx(few.launches_per_iteration, abs=5)
+    assert 0 < many.launches_per_iteration <= 350
+    assert many.reads_per_iteration == 1
+    assert many.other_reads <= 100

@@ -273,6 +273,12 @@ class Layout:
         return constant(paths.ravel(), self.device)
 
     @cached_property
+    def inner_paths(self) -> Tensor:
+        """The rows on the path of each node above the leaves, flat, level by level."""
+        by_level = [self.leaf_paths[:: self.leaves // level.nodes, : level.path].ravel() for level in self.levels[:-1]]
+        return constant(np.concatenate(by_level), self.device)
+
+    @cached_property
     def real(self) -> Tensor:
         """`(rows,)`: whether a row is a location, not a spare."""
         real = np.empty(self.rows, bool)

@@ -5,7 +5,8 @@ with `V' V = I + L' D L`. `v` stands for a node's knots, `A` for its ancestors' 
 name such as `l_va` for the block `L[v, A]` of each node.
 
 Triangular solves are several times slower than products at these sizes, so the inverse of each path's factor is
-carried down. Neither function reads a value back to the host: each returns a flag that says whether a block failed.
+carried down. Neither function reads a value back to the host: each returns the codes of `cholesky_ex`, which are zero
+unless a block failed.
 """
 
 from typing import NamedTuple
@@ -20,15 +21,26 @@ from torchffbs.geometry.layout import Layout, Piece
 class Factored(NamedTuple):
     """What `cholesky_` reports about the covariance `S` that it overwrote with `L`."""
 
-    failed: Tensor  # whether a block was not positive definite
+    codes: list[Tensor]  # of the blocks: not zero for one that was not positive definite
     variances: Tensor  # (rows,): the diagonal of S
     pivots: Tensor  # (rows,): the diagonal of L
+
+    @property
+    def failed(self) -> Tensor:
+        """Whether a block was not positive definite."""
+        return torch.cat(self.codes).any() | ~self.pivots.sum().isfinite()
 
 
 def _identities(layout: Layout, like: Tensor) -> dict[int, Tensor]:
     """An identity matrix for each number of knots that the nodes have."""
     sizes = {level.knots for level in layout.levels}
-    return {size: like.new_ones(size).diag() for size in sizes}
+    largest = torch.eye(max(sizes), dtype=like.dtype, device=like.device)
+    return {size: largest[:size, :size] for size in sizes}
+
+
+def _minus_product(square: Tensor, right: Tensor) -> Tensor:
+    """`-square @ right`, in one call."""
+    return torch.baddbmm(right, square, right, beta=0, alpha=-1)
 
 
 def _solve_lower(lower: Tensor, right: Tensor) -> Tensor:
@@ -46,9 +58,9 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
     """
     variances = diagonal(layout, s)
     is_certain = variances == 0  # such a state is factored with a variance of 1, and its pivot is then put back to 0
-    s.view(-1).index_copy_(0, layout.diagonal, variances * (1 + jitter) + is_certain)
+    s.view(-1).index_copy_(0, layout.diagonal, torch.add(is_certain, variances, alpha=1 + jitter))
     identities = _identities(layout, s)
-    failures = []
+    codes = []
 
     def visit(piece: Piece, path: Tensor) -> Tensor | None:
         """Factor a piece's rows, given `path = L[A, A]^-T`, and return `L[P, P]^-T` for its children."""
@@ -57,7 +69,7 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
         l_va = piece.by_node(stacked_l_va)
         # L[v, v] L[v, v]' = S[v, v] - L[v, A] L[v, A]'
         l_vv, info = torch.linalg.cholesky_ex(torch.baddbmm(piece.own(s), l_va, l_va.mT, alpha=-1))
-        failures.append(info)
+        codes.append(info)
         piece.left(s).copy_(l_va)
         piece.own(s).copy_(l_vv)
         if not piece.children and inverse is None:
@@ -65,7 +77,7 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
 
         inverse_vv = _solve_lower(l_vv, identities[piece.knots])
         # L^-1[v, A] = -L[v, v]^-1 L[v, A] L[A, A]^-1
-        inverse_va = torch.bmm(-inverse_vv, piece.by_node(torch.bmm(stacked_l_va, path.mT)))
+        inverse_va = _minus_product(inverse_vv, piece.by_node(torch.bmm(stacked_l_va, path.mT)))
         if inverse is not None:
             piece.left(inverse).copy_(inverse_va)
             piece.own(inverse).copy_(inverse_vv)
@@ -76,11 +88,10 @@ def cholesky_(layout: Layout, s: Tensor, jitter: float = 0.0, inverse: Tensor | 
     descend(layout, s, visit)
     pivots = diagonal(layout, s).masked_fill_(is_certain, 0)
     s.view(-1).index_copy_(0, layout.diagonal, pivots)
-    failed = torch.cat(failures).any() | ~pivots.sum().isfinite()
-    return Factored(failed, variances, pivots)
+    return Factored(codes, variances, pivots)
 
 
-def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tensor) -> Tensor:
+def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tensor) -> list[Tensor]:
     """Overwrite `L` with `L V^-1`, the factor of `((L L')^-1 + D)^-1`, where `V' V = I + L' D L`.
 
     Going up, each node eliminates its own block of `V` and hands the rest of `L' D L` to its parent. That
@@ -93,12 +104,12 @@ def condition_(layout: Layout, factor: Tensor, precision: Tensor, scratch: Tenso
         scratch: A matrix on the pattern, overwritten.
 
     Returns:
-        Whether a block was not positive definite.
+        The codes of the blocks, which are not zero for one that was not positive definite.
     """
-    update = _Update(factor, precision, scratch, identities=_identities(layout, factor), failures=[])
+    update = _Update(factor, precision, scratch, identities=_identities(layout, factor), codes=[])
     ascend(layout, factor, update.eliminate)
     descend(layout, factor, update.substitute)
-    return torch.cat(update.failures).any()
+    return update.codes
 
 
 class _Update(NamedTuple):
@@ -108,12 +119,12 @@ class _Update(NamedTuple):
     precision: Tensor
     scratch: Tensor  # keeps -V[v, v]^-1 V[v, A] and V[v, v]^-1 for the way down
     identities: dict[int, Tensor]
-    failures: list[Tensor]
+    codes: list[Tensor]
 
     def _flipped_root(self, flipped: Tensor) -> Tensor:
         """`V'` for `V' V = M`, both with their axes reversed, which makes this an ordinary Cholesky factorisation."""
         root, info = torch.linalg.cholesky_ex(flipped)
-        self.failures.append(info)
+        self.codes.append(info)
         return root
 
     def _eliminate_leaves(self, piece: Piece, handed_up: Tensor) -> None:
@@ -157,7 +168,7 @@ class _Update(NamedTuple):
         handed_up.baddbmm_(piece.stacked(factor).mT, piece.by_parent(weighted_rows[..., :above]))
         handed_up.baddbmm_(piece.by_parent(v_va).mT, piece.by_parent(v_va), alpha=-1)
 
-        multiplier = torch.bmm(-inverse_vv, v_va)
+        multiplier = _minus_product(inverse_vv, v_va)
         del v_va
         piece.left(factor).add_(torch.bmm(l_vv, multiplier))
         l_vv.copy_(torch.bmm(l_vv, inverse_vv))

@@ -42,7 +42,7 @@ class SparseEvolution(PortableEvolution[_MovedFactor]):
     A block `F[i, w]` is *own* if the node `w` is on the path of row `i`, and *foreign* otherwise; see `pair_lists.py`.
     """
 
-    def __init__(self, arithmetic: Arithmetic, values: Tensor, plan: Plan, foreign: list[ForeignBlocks]) -> None:
+    def __init__(self, arithmetic: Arithmetic, values: Tensor, plan: Plan, foreign: ForeignBlocks) -> None:
         super().__init__(arithmetic, values)
         self.plan = plan
         self._foreign = foreign
@@ -62,7 +62,7 @@ class SparseEvolution(PortableEvolution[_MovedFactor]):
     def _foreign_matrices(self) -> list[Tensor]:
         """For each level, the matrix that makes its foreign blocks from its columns of `L`."""
         values = self.values.detach()
-        return [level.structure.matrix(values.index_select(0, level.entries)) for level in self._foreign]
+        return [level.structure.matrix(values.index_select(0, level.entries)) for level in self._foreign.levels]
 
     def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         return product(self._transposed if transposed else self._matrix, vectors.contiguous())
@@ -91,26 +91,31 @@ class SparseEvolution(PortableEvolution[_MovedFactor]):
         product(self._within_leaves, factor[:, above:], out=own[:, above:])
         if above:
             product(self._matrix, factor[:, :above], out=own[:, :above])
-        if not self._foreign:
+        foreign = self._foreign
+        if not foreign.levels:
             return _MovedFactor(own, upper=None, foreign=[])
 
-        upper = self._upper_buffer(workspace, factor)
-        foreign = []
-        for level, matrix in zip(self._foreign, self._foreign_matrices, strict=True):
-            blocks = product(matrix, factor[:, level.columns], alpha=-1)  # their pairs' products keep their sign
+        numbers = factor.new_zeros(len(foreign.positions))
+        by_level = foreign.by_level(numbers)
+        taken_out = 0  # the numbers of the levels above the leaves, which come first
+        for level, matrix, blocks in zip(foreign.levels, self._foreign_matrices, by_level, strict=True):
+            # They are negated, which their pairs' products do not feel.
+            torch.addmm(blocks, matrix, factor[:, level.columns], alpha=-1, out=blocks)
             if level.columns.start < above:
-                own.view(-1).scatter_add_(0, level.positions, blocks.view(-1))
-            of_ancestors = blocks.view(-1).index_select(0, level.upper_sources).neg_()
-            upper.view(-1).scatter_(0, level.upper_targets, of_ancestors)
-            foreign.append(blocks)
-        return _MovedFactor(own, upper, foreign)
+                taken_out += blocks.numel()
+        own.view(-1).scatter_add_(0, foreign.positions[:taken_out], numbers[:taken_out])
+
+        upper = self._upper_buffer(workspace, factor)
+        of_ancestors = numbers.index_select(0, foreign.upper_sources).neg_()
+        upper.view(-1).scatter_(0, foreign.upper_targets, of_ancestors)
+        return _MovedFactor(own, upper, by_level)
 
     def forecast(self, factor: Tensor, innovation: Tensor, out: Tensor, workspace: Workspace) -> _MovedFactor:
         moved = self._move(factor, workspace)
         # The terms of F F' that come from a node on the row's path are one product on the pattern.
         multiply(self.layout, moved.own, lower=moved.upper, upper=moved.own, plus=innovation, out=out)
         # Each of the others is the product of a pair of foreign blocks.
-        for level, blocks in zip(self._foreign, moved.foreign, strict=True):
+        for level, blocks in zip(self._foreign.levels, moved.foreign, strict=True):
             for pairs in level.pairs:
                 out.view(-1).scatter_add_(0, pairs.targets, pairs.structure.sampled(blocks[pairs.blocks], blocks))
         return moved
@@ -130,10 +135,13 @@ class SparseEvolution(PortableEvolution[_MovedFactor]):
         # Go back through F = E L, first for the own blocks and then for each level's foreign ones.
         grad_factor = product(self._transposed, grad_own)
         grad_values = self.plan.structure.sampled(grad_own, factor) if needs_values else None
-        for level, matrix, blocks in zip(self._foreign, self._foreign_matrices, moved.foreign, strict=True):
-            grad_blocks = grad_own.view(-1).index_select(0, level.positions).neg_()
-            grad_blocks.index_add_(0, level.upper_sources, grad_upper.view(-1).index_select(0, level.upper_targets))
-            grad_blocks = grad_blocks.view(blocks.shape)
+        foreign = self._foreign
+        grad_numbers = grad_own.view(-1).index_select(0, foreign.positions).neg_()
+        grad_numbers.index_add_(0, foreign.upper_sources, grad_upper.view(-1).index_select(0, foreign.upper_targets))
+        by_level = zip(
+            foreign.levels, self._foreign_matrices, moved.foreign, foreign.by_level(grad_numbers), strict=True
+        )
+        for level, matrix, blocks, grad_blocks in by_level:
             for pairs in level.pairs:  # subtracted, since `blocks` is negated
                 grad_pairs = grad_forecast.view(-1).index_select(0, pairs.targets)
                 grad_blocks[pairs.blocks] -= product(pairs.structure.matrix(grad_pairs), blocks)

@@ -130,11 +130,7 @@ def gram(layout: Layout, x: Tensor, y: Tensor, upper: Tensor | None = None) -> T
 def sum_siblings(piece: Piece, paths: Tensor, out: Tensor) -> Tensor:
     """Write to `out` the sum of `M[A, A]` over each parent's children, from their `M[P, P]`."""
     by_parent = paths.view(piece.parents, -1, *paths.shape[1:])
-    return add_up(by_parent[:, :, : piece.above, : piece.above], out)
-
-
-def add_up(siblings: Tensor, out: Tensor) -> Tensor:
-    """Write to `out` the sum of `(parents, siblings, ...)` over the siblings."""
+    siblings = by_parent[:, :, : piece.above, : piece.above]
     if not 2 <= siblings.shape[1] <= _FEW_SIBLINGS:
         return torch.sum(siblings, 1, out=out)
     first, second, *others = siblings.unbind(1)

@@ -5,6 +5,7 @@ A term of `(F F')[i, j]` on the pattern either comes from a node on the path of 
 product, or pairs two foreign blocks. A local `E` has few foreign blocks, and few such pairs.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -32,16 +33,33 @@ class Pairs:
 
 
 @dataclass(frozen=True)
-class ForeignBlocks:
+class ForeignLevel:
     """The foreign blocks in the columns of one level."""
 
     columns: slice
     structure: Structure  # times `L[:, columns]`, it gives the blocks
     entries: Tensor  # the entry of `E` behind each value of `structure`
-    positions: Tensor  # flat `(blocks, knots)`: where each block would lie if it were its row's own
-    upper_sources: Tensor  # flat positions in the blocks of those whose row is an ancestor of their node
-    upper_targets: Tensor  # where these lie, transposed, in a matrix on the pattern
     pairs: list[Pairs]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of blocks, and the knots of each."""
+        return self.structure.shape[0], self.columns.stop - self.columns.start
+
+
+@dataclass(frozen=True)
+class ForeignBlocks:
+    """The foreign blocks of all levels. Their numbers lie in one flat tensor, level by level and block by block."""
+
+    levels: list[ForeignLevel]  # those that have any
+    positions: Tensor  # where each number would lie in a matrix on the pattern, if its block were its row's own
+    upper_sources: Tensor  # the numbers of the blocks whose row is an ancestor of their node
+    upper_targets: Tensor  # where these lie, transposed, in a matrix on the pattern
+
+    def by_level(self, numbers: Tensor) -> list[Tensor]:
+        """A `(blocks, knots)` view of the flat numbers for each of `levels`."""
+        parts = numbers.split([math.prod(level.shape) for level in self.levels])
+        return [part.view(level.shape) for part, level in zip(parts, self.levels, strict=True)]
 
 
 class _LevelBlocks(NamedTuple):
@@ -69,7 +87,7 @@ class Plan:
         order: Picks the values of `structure` from flat `(trees, nnz)` values.
         within_leaves: The structure of the entries whose row and column lie in one leaf.
         within_leaves_entries: The places of those entries among all.
-        foreign: The foreign blocks of each level that has any, or `None` where the dense products are the faster.
+        foreign: The foreign blocks, or `None` where the dense products are the faster.
     """
 
     def __init__(self, layout: Layout, indices: np.ndarray) -> None:
@@ -92,8 +110,8 @@ class Plan:
         self.foreign = _foreign_blocks(layout, rows, columns)
 
 
-def _foreign_blocks(layout: Layout, rows: np.ndarray, columns: np.ndarray) -> list[ForeignBlocks] | None:
-    """The foreign blocks of each level, for the entries of `E`; or `None` if they make too many pairs."""
+def _foreign_blocks(layout: Layout, rows: np.ndarray, columns: np.ndarray) -> ForeignBlocks | None:
+    """The foreign blocks for the entries of `E`; or `None` if they make too many pairs."""
     depth, leaf = layout.depth_of_row, layout.leaf_of_row
     ranks, ends = layout.depth_first
     subtree_sizes = ends - ranks
@@ -106,7 +124,7 @@ def _foreign_blocks(layout: Layout, rows: np.ndarray, columns: np.ndarray) -> li
     column_leaf = leaf[columns[off_path]]
 
     pairs_left = max(_DENSE_PAIRS * layout.trees * layout.size**2, _FEW_PAIRS)
-    by_level = []
+    by_level = {}
     for level_depth, level in enumerate(layout.levels):
         # An entry adds to a foreign block here if its column's path has a node in this level that its row's lacks.
         leaves_per_node = layout.leaves // level.nodes
@@ -119,8 +137,8 @@ def _foreign_blocks(layout: Layout, rows: np.ndarray, columns: np.ndarray) -> li
         pairs_left -= blocks.partners.sum()
         if pairs_left < 0:
             return None
-        by_level.append(_list_blocks(layout, level, blocks, columns))
-    return by_level
+        by_level[level] = blocks
+    return _list_blocks(layout, by_level, columns)
 
 
 def _group_into_blocks(
@@ -150,28 +168,39 @@ def _group_into_blocks(
     )
 
 
-def _list_blocks(layout: Layout, level: Level, blocks: _LevelBlocks, column_of_entry: np.ndarray) -> ForeignBlocks:
-    """The index tensors for one level's foreign blocks. `column_of_entry` has the column of every entry of `E`."""
+def _list_blocks(layout: Layout, by_level: dict[Level, _LevelBlocks], column_of_entry: np.ndarray) -> ForeignBlocks:
+    """The index tensors for the foreign blocks. `column_of_entry` has the column of every entry of `E`."""
     width, device = layout.width, layout.device
     matrix_size = layout.rows * width
-    knots = np.arange(level.knots)
-    first_positions = blocks.rows * width + level.above
+    levels = []
+    positions = [np.empty(0, np.int64)]
+    is_upper = [np.empty(0, bool)]
+    upper_targets = [np.empty(0, np.int64)]
+    for level, blocks in by_level.items():
+        levels.append(
+            ForeignLevel(
+                columns=slice(level.above, level.path),
+                structure=Structure(blocks.starts, column_of_entry[blocks.entries], layout.rows, device),
+                entries=index_tensor(blocks.entries, matrix_size, device),
+                pairs=_list_pairs(layout, blocks),
+            )
+        )
+        knots = np.arange(level.knots)
+        first_positions = blocks.rows * width + level.above
+        positions.append((first_positions[:, None] + knots).ravel())
 
-    # A block F[i, w] whose row is an ancestor of its node has a place on the pattern once it is transposed.
-    upper = np.flatnonzero(_row_is_ancestor(layout, level, blocks))
-    upper_sources = upper[:, None] * level.knots + knots
-    target_rows = level.start + blocks.nodes[upper, None] * level.knots + knots
-    target_columns = layout.column_of_row[blocks.rows[upper], None]
+        # A block F[i, w] whose row is an ancestor of its node has a place on the pattern once it is transposed.
+        upper = _row_is_ancestor(layout, level, blocks)
+        is_upper.append(upper.repeat(level.knots))
+        target_rows = level.start + blocks.nodes[upper, None] * level.knots + knots
+        target_columns = layout.column_of_row[blocks.rows[upper], None]
+        upper_targets.append((target_rows * width + target_columns).ravel())
 
-    pairs = _list_pairs(layout, blocks)
     return ForeignBlocks(
-        columns=slice(level.above, level.path),
-        structure=Structure(blocks.starts, column_of_entry[blocks.entries], layout.rows, device),
-        entries=index_tensor(blocks.entries, matrix_size, device),
-        positions=constant((first_positions[:, None] + knots).ravel(), device),
-        upper_sources=index_tensor(upper_sources.ravel(), matrix_size, device),
-        upper_targets=constant((target_rows * width + target_columns).ravel(), device),
-        pairs=pairs,
+        levels=levels,
+        positions=constant(np.concatenate(positions), device),
+        upper_sources=constant(np.flatnonzero(np.concatenate(is_upper)), device),
+        upper_targets=constant(np.concatenate(upper_targets), device),
     )
 
 

@@ -23,7 +23,6 @@ from torchffbs.blocks.interface import (
 )
 from torchffbs.blocks.portable.adjoints import cholesky_adjoint, condition_adjoint, whitened_gradient
 from torchffbs.blocks.portable.cholesky import cholesky_, condition_
-from torchffbs.blocks.portable.matrix_products import diagonal
 from torchffbs.blocks.portable.vector_products import matvec, rmatvec
 
 Moved = TypeVar("Moved")  # the form in which a kind of evolution holds E L
@@ -78,7 +77,7 @@ class PortableEvolution(Evolution, Generic[Moved]):
     def advance(self, recursion: Recursion, workspace: Workspace, *, overwrite: bool, keep_forecasts: bool) -> Advanced:
         layout = self.layout
         factors = self._room_for_factors(recursion.start, len(recursion.precisions), overwrite)
-        variances, gains, forecasts = [], [], []
+        variances, pivots, codes, forecasts = [], [], [], []
         previous = recursion.start
         for factor, precision in zip(factors, recursion.precisions, strict=True):
             # `factor` holds in turn the forecast covariance, its factor L, and L V^-1.
@@ -86,19 +85,26 @@ class PortableEvolution(Evolution, Generic[Moved]):
             factored = cholesky_(layout, factor, recursion.jitter)
             if keep_forecasts:
                 forecasts.append(copy_of(factor))
-            update_failed = condition_(layout, factor, precision, self.scratch(workspace, factor))
-
-            # V_ii = L_ii / (L V^-1)_ii
-            gain = torch.where(factored.pivots > 0, factored.pivots / diagonal(layout, factor), 1)
-            gains.append(gain.masked_fill_(factored.failed | update_failed, torch.nan))
+            codes += factored.codes
+            codes += condition_(layout, factor, precision, self.scratch(workspace, factor))
             variances.append(factored.variances)
+            pivots.append(factored.pivots)
             previous = factor
         return Advanced(
             factors=factors,
             variances=stacked(variances),
-            gains=stacked(gains),
+            gains=self._gains(stacked(pivots), factors, codes),
             forecasts=stacked(forecasts) if forecasts else None,
         )
+
+    def _gains(self, pivots: Tensor, factors: Tensor, codes: list[Tensor]) -> Tensor:
+        """`Advanced.gains`, from the `(k, rows)` diagonals of `L`, the factors `L V^-1`, and all blocks' codes."""
+        steps = len(factors)
+        updated_pivots = factors.flatten(1).gather(1, self.layout.diagonal.expand(steps, -1))
+        # V_ii = L_ii / (L V^-1)_ii
+        gains = (pivots / updated_pivots).masked_fill_(pivots == 0, 1)
+        has_failed = torch.cat(codes).view(steps, -1).any(1, keepdim=True)
+        return gains.masked_fill_(has_failed, torch.nan)
 
     def advance_adjoint(
         self,

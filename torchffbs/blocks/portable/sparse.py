@@ -69,9 +69,9 @@ class Structure:
         return torch.sparse.sampled_addmm(out, left, right.mT, beta=0, out=out).values()
 
 
-def product(matrix: Tensor, dense: Tensor, out: Tensor | None = None, alpha: int = 1) -> Tensor:
-    """`alpha` times a CSR matrix times a dense one."""
+def product(matrix: Tensor, dense: Tensor, out: Tensor | None = None) -> Tensor:
+    """A CSR matrix times a dense one."""
     if out is None:
         out = allocate(dense, matrix.shape[0], dense.shape[1])
     # `beta=0` would not do: some builds of torch multiply by it, which keeps the NaNs of uninitialised memory.
-    return torch.addmm(out.zero_(), matrix, dense, alpha=alpha, out=out)
+    return torch.addmm(out.zero_(), matrix, dense, out=out)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchffbs.base.allocation import allocate
 from torchffbs.blocks.buffers import new_matrix
-from torchffbs.blocks.portable.matrix_products import add_up
 from torchffbs.geometry.layout import Layout, Piece
 
 
@@ -79,22 +78,31 @@ def rmatvec(layout: Layout, matrix: Tensor, vectors: Tensor) -> Tensor:
     """`M' x`, for a matrix `M` on the pattern and `(rows, c)` vectors `x`."""
     vectors = vectors.contiguous()
     out = allocate(vectors, *vectors.shape)
-    c = vectors.shape[1]
     *inner_levels, leaves = layout.whole_levels
     with torch.inference_mode():
+        # At the leaves, out[v] = M[v, v]' x[v].
         _times(leaves.own(matrix).mT, _by_node(vectors, leaves), out=_by_node(out, leaves))
-        # Going up, `sums` holds what the rows under each node add to the entries on its path.
-        if inner_levels:
-            sums = allocate(vectors, leaves.parents, leaves.above, c)
-            _times(leaves.stacked(matrix).mT, _by_parent(vectors, leaves), out=sums)
-        for level in reversed(inner_levels):
-            if len(sums) > level.nodes:
-                path_length = level.above + level.knots
-                of_children = sums.view(level.nodes, -1, *sums.shape[1:])[:, :, :path_length]
-                sums = add_up(of_children, out=allocate(vectors, level.nodes, path_length, c))
-            _times(level.rows(matrix).mT, _by_node(vectors, level), out=sums, beta=1)
-            _by_node(out, level).copy_(sums[:, level.above :])
+        if not inner_levels:
+            return out
+        # Each inner node adds M[v, P]' x[v] to out[P]. A parent of leaves adds their M[v, A]' x[v] as well.
+        terms = allocate(vectors, len(layout.inner_paths), vectors.shape[1])
+        counts = [level.nodes * (level.above + level.knots) for level in inner_levels]
+        by_level = terms.split(counts)
+        for level, of_level in zip(inner_levels, by_level, strict=True):
+            _times(level.rows(matrix).mT, _by_node(vectors, level), out=of_level.unflatten(0, (level.nodes, -1)))
+        of_parents = by_level[-1].unflatten(0, (leaves.parents, -1))
+        _times(leaves.stacked(matrix).mT, _by_parent(vectors, leaves), out=of_parents, beta=1)
+        _collect(layout, terms, out=out[: leaves.start])
     return out
+
+
+def _collect(layout: Layout, terms: Tensor, out: Tensor) -> None:
+    """Write to each inner row the sum of its terms, of which there is one for each entry of `layout.inner_paths`."""
+    out.zero_()
+    if terms.shape[1] == 1:  # the one-dimensional sum is much the faster
+        out.view(-1).index_add_(0, layout.inner_paths, terms.view(-1))
+    else:
+        out.index_add_(0, layout.inner_paths, terms)
 
 
 def outer(layout: Layout, left: Tensor, right: Tensor) -> Tensor:
