@@ -16,6 +16,8 @@ from torchffbs.experiments.command import ENVIRONMENT
 
 Result = TypeVar("Result")
 
+_OUT_OF_GPU_MEMORY = 75  # an exit status that neither Python nor a signal gives
+
 
 def call_apart(function: Callable[..., Result], *arguments: object) -> Result:
     """Return `function(*arguments)`, computed in a new process. All three must pickle.
@@ -28,6 +30,8 @@ def call_apart(function: Callable[..., Result], *arguments: object) -> Result:
     command = [sys.executable, "-P", "-m", __name__]
     call = pickle.dumps((function, arguments))
     child = subprocess.run(command, input=call, env=environment, capture_output=True)
+    if child.returncode == _OUT_OF_GPU_MEMORY:
+        raise torch.OutOfMemoryError("a case ran out of GPU memory")
     if child.returncode:
         lines = child.stderr.decode(errors="replace").strip().splitlines()
         cause = lines[-1] if lines else "it was killed, most likely for lack of memory"
@@ -58,7 +62,11 @@ def _answer_call() -> None:
     result_stream = sys.stdout.buffer
     sys.stdout = sys.stderr  # What the function prints must not mix with its result.
     function, arguments = pickle.load(sys.stdin.buffer)
-    pickle.dump(function(*arguments), result_stream)
+    try:
+        result = function(*arguments)
+    except torch.OutOfMemoryError:
+        sys.exit(_OUT_OF_GPU_MEMORY)
+    pickle.dump(result, result_stream)
 
 
 if __name__ == "__main__":

@@ -27,13 +27,19 @@ class Measurement(NamedTuple):
     target: float | None = None
     at_least: bool = False  # whether the target is a floor
 
+    @property
+    def is_met(self) -> bool:
+        """Whether the value meets its target, if it has one."""
+        if self.target is None:
+            return True
+        return self.value >= self.target if self.at_least else self.value <= self.target
+
     def __str__(self) -> str:
         line = f"{self.name:80} {self.value:8.3g} {self.unit:10}"
         if self.target is None:
             return line.rstrip()
         relation = ">=" if self.at_least else "<="
-        is_met = self.value >= self.target if self.at_least else self.value <= self.target
-        verdict = "met" if is_met else "MISSED"
+        verdict = "met" if self.is_met else "MISSED"
         return f"{line} {relation} {self.target:<4g} {verdict}"
 
 

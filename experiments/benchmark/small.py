@@ -22,10 +22,8 @@ _STATES_ONLY = 1  # statsmodels' SIMULATION_STATE
 
 def _in_statsmodels(model: StateSpaceModel, y: Tensor) -> Any:
     """Return statsmodels' exact smoother, ready to run, for a model that does not vary in time."""
-    try:
-        from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
-    except ImportError:
-        raise InputError("the benchmark needs statsmodels; install torchffbs with its extra [benchmark]") from None
+    from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother  # an extra
+
     terms = Terms.of(model)
     evolution = terms.evolution[0].to_dense().numpy()
     innovation_covariance = terms.innovation[0].to_dense().numpy()

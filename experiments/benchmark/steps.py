@@ -47,15 +47,17 @@ def medium_step(config: Config) -> list[Measurement]:
     in_float32 = _problem(model, y.float(), width=50)
     step = _duration(_filter_stepper(in_float64), y, width=50, count=30)
     float32_speed_up = median_ratio(_filter_stepper(in_float64), _filter_stepper(in_float32), y.device, count=30)
-    with on_backend("torch"):
-        in_pytorch = _problem(model, y, width=50)
-        pytorch_step = _duration(_filter_stepper(in_pytorch), y, width=50, count=30)
-    return [
+    measurements = [
         Measurement(f"Filter step, n = {y.shape[1]:,}, width 50", step.yardsticks, "yardsticks", target=4),
         Measurement("  the same", step.seconds, "s"),
         Measurement("  float32 is faster by", float32_speed_up, "times", target=1.5, at_least=True),
-        Measurement("  on the PyTorch path", pytorch_step.yardsticks, "yardsticks"),
     ]
+    if y.is_cpu:  # A GPU has no other path.
+        with on_backend("torch"):
+            in_pytorch = _problem(model, y, width=50)
+            pytorch_step = _duration(_filter_stepper(in_pytorch), y, width=50, count=30)
+        measurements.append(Measurement("  on the PyTorch path", pytorch_step.yardsticks, "yardsticks"))
+    return measurements
 
 
 def large_step(config: Config) -> list[Measurement]:

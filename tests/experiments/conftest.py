@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+from stand_in import DEVICE, stand_in
 
 from torchffbs.experiments.command import main
 
@@ -77,6 +78,21 @@ def command(tmp_path, monkeypatch, capsys):
     def run(*words: str) -> Outcome:
         with mock.patch.dict(os.environ):
             return Outcome(main(words), *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def on_the_stand_in(command, monkeypatch):
+    """Run the command with `device=` the stand-in, and return its outcome."""
+    monkeypatch.setattr("torchffbs.experiments.runner.composition._check_device", lambda device: None)
+    monkeypatch.setattr("torchffbs.experiments.runner.run.Run.log", lambda *_: None)  # Lightning knows no such device
+
+    def run(*words):
+        with stand_in() as counts:
+            outcome = command(*words, f"device={DEVICE}", "output_dir=out")
+        assert counts.launches["linalg_cholesky_ex"], outcome.err
+        return outcome
 
     return run
 

@@ -2,23 +2,15 @@
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 from pretended_gpus import pretend_gpus
-from stand_in import DEVICE, stand_in
 
+from torchffbs.blocks.portable import substitution
+from torchffbs.experiments.apart import call_apart
+from torchffbs.experiments.benchmark import report
 
-@pytest.fixture
-def on_the_stand_in(command, monkeypatch):
-    """Run the command with `device=` the stand-in, and return its metrics."""
-    monkeypatch.setattr("torchffbs.experiments.runner.composition._check_device", lambda device: None)
-
-    def run(*words):
-        with stand_in() as counts:
-            outcome = command(*words, f"device={DEVICE}", "output_dir=out")
-        assert counts.launches["linalg_cholesky_ex"], outcome.err
-        return outcome
-
-    return run
+SMALL_BENCHMARK = ["experiment=benchmark", "benchmark.dense=8", "benchmark.widths=[20]", "data.steps=2"]
 
 
 @pytest.mark.slow
@@ -49,3 +41,37 @@ def test_jobs_side_by_side_take_the_gpus_in_turn(command, monkeypatch, keys, exp
     monkeypatch.setattr("torchffbs.experiments.runner.job.run_job", lambda config, _: devices.append(config.device))
     assert command("-m", "seed=1,2,3", *keys.split()).status == 0
     assert devices == expected
+
+
+def exhaust_the_gpu(config):
+    raise torch.OutOfMemoryError("CUDA out of memory")
+
+
+@pytest.mark.slow
+def test_the_benchmark_checks_the_device_and_tells_what_it_leaves_out(on_the_stand_in, monkeypatch):
+    monkeypatch.setitem(report._CASES, "large_step", exhaust_the_gpu)
+    monkeypatch.setitem(report._PEERS, "paper", "absent_peer")
+    outcome = on_the_stand_in(*SMALL_BENCHMARK, "benchmark.cases=[passes,large_step,paper,widths]")
+    assert "agree with the CPU's" in outcome.out
+    assert "Left out large_step: it does not fit" in outcome.out
+    assert list(outcome.metrics()["left_out"]) == ["passes", "large_step", "paper"]
+    assert outcome.metrics()["widths"]["dense"][0]["rmse_ratio"] == 1
+
+
+@pytest.mark.slow
+def test_the_benchmark_notices_a_wrong_solve_on_the_device(on_the_stand_in, monkeypatch):
+    solve = substitution.PortableSubstitution.solve
+
+    def wrong_on_the_device(self, weights, x, transposed):
+        return solve(self, weights if x.is_cpu else 0.99 * weights, x, transposed)
+
+    monkeypatch.setattr(substitution.PortableSubstitution, "solve", wrong_on_the_device)
+    lines = on_the_stand_in(*SMALL_BENCHMARK, "benchmark.cases=[]").out.splitlines()
+    assert ["neighbours" in line for line in lines if "MISSED" in line] == [True]
+    assert "DIFFER" in lines[-2]
+
+
+@pytest.mark.slow
+def test_a_case_in_its_own_process_tells_that_the_gpu_was_full():
+    with pytest.raises(torch.OutOfMemoryError):
+        call_apart(exec, "import torch; raise torch.OutOfMemoryError")

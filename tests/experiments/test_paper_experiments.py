@@ -9,6 +9,7 @@ import pytest
 import torch
 import xarray as xr
 from scipy import stats
+from stand_in import DEVICE, stand_in
 
 from torchffbs import InputError, gibbs
 from torchffbs.base import random_numbers
@@ -167,28 +168,22 @@ def test_the_example_model_runs_in_a_shipped_experiment(command):
 
 @pytest.mark.parametrize("experiment", ["crps", "timing", "gibbs", "tpw", "scaling"])
 @pytest.mark.slow
-def test_samplers_draw_their_noise_on_the_runs_device(command, monkeypatch, experiment):
-    """The device `cpu:0` stands in for a GPU: it is the CPU by a name that no default gives."""
-    marked, asked = torch.device("cpu:0"), []
-
-    class Generator(torch.Generator):
-        def __init__(self, device="cpu"):
-            self.asked_for = torch.device(device)
+def test_samplers_draw_their_noise_on_the_runs_device(on_the_stand_in, monkeypatch, experiment):
+    asked = []
 
     def uniform(like, shape, generator, draw=random_numbers._uniform):
         callers = {frame.f_code.co_name for frame, _ in traceback.walk_stack(None)}
         if "simulate_data" not in callers:  # the data are the same on any device
-            asked.append(generator.asked_for)
+            asked.append(generator.device)
         return draw(like, shape, generator)
 
-    monkeypatch.setattr(torch, "Generator", Generator)
     monkeypatch.setattr(random_numbers, "_uniform", uniform)
     if experiment == "scaling":  # its cases run in processes of their own
-        config = Config(model=ModelConfig(grid=5), method="scalable", repetitions=1, device=str(marked))
-        scaling_case.measure(config, torch.zeros(2, 25))
+        config = Config(model=ModelConfig(grid=5), method="scalable", repetitions=1, device=str(DEVICE))
+        with stand_in():
+            scaling_case.measure(config, torch.zeros(2, 25))
     else:
-        monkeypatch.setattr("torchffbs.experiments.runner.job._device", lambda _: marked)
         monkeypatch.setattr(timing, "warm_up", lambda *_: None)  # which `scaling` covers
         words = ["model.grid=10", "data.steps=2", "method=scalable", "repetitions=1", "gibbs.sweeps=12"]
-        command(f"experiment={experiment}", *words, "output_dir=out").metrics()
-    assert set(asked) == {marked}
+        on_the_stand_in(f"experiment={experiment}", *words, "tpw.fit_iterations=2").metrics()
+    assert set(asked) == {DEVICE}
