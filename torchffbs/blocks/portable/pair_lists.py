@@ -95,6 +95,7 @@ class Plan:
         columns = layout.row_of_state[:, indices[1]].ravel()
         count = len(rows)
         matrix = scipy.sparse.csr_array((np.arange(count), (rows, columns)), (layout.rows, layout.rows))
+        matrix.sort_indices()  # torch requires it, and SciPy 1.13.0 leaves them as they come
         self.structure = Structure(matrix.indptr, matrix.indices, layout.rows, layout.device)
         self.order = index_tensor(matrix.data, count, layout.device)
 
