@@ -25,9 +25,8 @@ from torchffbs.gapfill.fitting.scoring import Scored, score_where_known
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.fitting import TileSizes
-from torchffbs.gapfill.whole import STAGES, FilledRecord, fill_whole, fit_whole, load_whole
+from torchffbs.gapfill.whole import FilledRecord, fill_whole, fit_whole, load_whole, stage_costs
 
-_LAST_STAGE = "drawing and writing"
 _TABLE_BYTES = 160  # of one row of posterior.csv
 
 
@@ -60,10 +59,10 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     for note in observations.notes:
         run.say(f"Note: {note}")
 
-    with run.stages((*STAGES, _LAST_STAGE)) as progress:
+    with run.stages(stage_costs(observations, job)) as progress:
         job = dataclasses.replace(job, progress=progress)
         filled = fill_whole(fit_whole(source, observations, job), job)
-        progress(_LAST_STAGE, "")
+        progress("drawing and writing", "")
         first_draw = _write(outputs, filled)
         _plot(run, outputs.figure, filled, first_draw)
 

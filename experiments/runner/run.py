@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchffbs.base.progress import watched
 from torchffbs.experiments.runner.keys import flatten
 from torchffbs.experiments.runner.lazy_fabric import LazyFabric
+from torchffbs.experiments.runner.stage_bar import FORMAT, StageBar
 from torchffbs.experiments.runner.staging import Stage
 
 if TYPE_CHECKING:
@@ -81,22 +83,21 @@ class Run:
         """Return a progress bar, to use in a `with` block and `update()`. Unequal `stages` give it no rate."""
         # A redirected bar, as in a cluster's log, adds a line at each refresh.
         interval = 0.1 if sys.stderr.isatty() else 10.0
-        bar_format = "{n} of {total} stages done |{bar:10}| {elapsed}, {desc}" if stages else None
-        return tqdm(
-            desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True, bar_format=bar_format
-        )
+        # The time left then comes from the mean pace, and not from that of the last moments.
+        of_stages = {"bar_format": FORMAT, "smoothing": 0, "miniters": 0} if stages else {}
+        return tqdm(desc=description, total=total, leave=False, mininterval=interval, dynamic_ncols=True, **of_stages)
 
     @contextmanager
-    def stages(self, names: Sequence[str]) -> Iterator[Callable[[str, str], None]]:
-        """Show a progress bar, and yield a function that takes the stage that starts and a piece of work within it."""
-        with self.progress(names[0], len(names), stages=True) as bar:
+    def stages(self, names: Sequence[str] | Mapping[str, float]) -> Iterator[Callable[[str, str], None]]:
+        """Show a progress bar, and yield a function that takes the stage that starts and a piece of work within it.
 
-            def report(stage: str, piece: str) -> None:
-                bar.n = names.index(stage)
-                bar.set_description_str(f"{stage} {piece}".strip())
-
-            yield report
-            bar.update()
+        A mapping says about how long each stage takes. The bar moves within a stage as the library reports its work.
+        """
+        costs = names if isinstance(names, Mapping) else dict.fromkeys(names, 1.0)
+        with self.progress(next(iter(costs)), total=1, stages=True) as bar:
+            stage_bar = StageBar(bar, costs)
+            with watched(stage_bar.advance):
+                yield stage_bar.start
 
     def say(self, line: str) -> None:
         """Print a line now, above any progress bar."""

@@ -1,17 +1,33 @@
 """What every back end must do, on seeded random trees: with PyTorch, and with each instruction set of this machine."""
 
+import copy
 import math
 
 import numpy as np
 import pytest
 import torch
-from cases import assert_literal, awkward, close, local_evolution, on_grid, seeded
+from cases import assert_literal, awkward, close, form_of, local_evolution, on_grid, seeded, turned
+from oracles import literal_smoother
 
-from torchffbs import Hierarchy, Matern, SquaredExponential, StateSpaceModel, ffbs, hcf, hvf, hvs, log_likelihood
+from torchffbs import (
+    Coregional,
+    Hierarchy,
+    Matern,
+    SquaredExponential,
+    StateSpaceModel,
+    ffbs,
+    hcf,
+    hvf,
+    hvs,
+    log_likelihood,
+)
+from torchffbs.blocks import triangles
 from torchffbs.blocks.backends import arithmetic_on
 from torchffbs.blocks.native import library, strands
 from torchffbs.geometry.hierarchy import layout_of
-from torchffbs.inference import problem
+from torchffbs.inference import preconditioner, problem
+from torchffbs.inference.arguments import read_call
+from torchffbs.models.kernels import Constant
 
 EVOLUTIONS = [
     local_evolution,
@@ -179,3 +195,103 @@ def test_results_do_not_depend_on_the_threads(request):
     finally:
         torch.set_num_threads(before)
     assert all(torch.equal(a, b) for other in found[1:] for a, b in zip(found[0], other, strict=True))
+
+
+def problem_of(model, y, hierarchy):
+    call = read_call(model, y, hierarchy)
+    return problem.Problem(call.terms, call.y, call.hierarchy, call.result_like)
+
+
+@pytest.mark.parametrize(("seed", "columns"), list(enumerate([1, 2, 4, 5, 8, 20, 37])))
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-2)])
+def test_the_sweeps_on_values_alone_equal_the_literal_smoother(seed, columns, dtype, tolerance, monkeypatch):
+    rng = np.random.default_rng(seed)
+    arrays, model = awkward(int(rng.integers(20, 90)), 4, 2, seed, evolution=EVOLUTIONS[seed % 3])
+    hierarchy = random_tree(arrays.locations, rng, monkeypatch)
+    pattern = (hierarchy.order.numpy(), hierarchy.pattern().to_dense().numpy() > 0)
+    # The sweeps have a prior mean of zero, so they give the change that a change of the data makes.
+    change = rng.normal(size=arrays.y.shape)
+    before = literal_smoother(arrays, *pattern)["smoother_mean"]
+    changed = copy.copy(arrays)
+    changed.y = arrays.y + change
+    residuals = change - (literal_smoother(changed, *pattern)["smoother_mean"] - before)
+
+    exact = problem_of(model, arrays.y, hierarchy)
+    trees = preconditioner.CrossedTrees(exact)
+    trees._factor(exact.like.to(dtype))
+    places = trees.observed.places(exact)
+    scales = torch.linspace(1, -2, columns).double()
+
+    def on_values(field):
+        return exact.columns(torch.from_numpy(field)).flatten(0, 1)[places] * scales
+
+    found = preconditioner._weighted_residuals(on_values(change), trees.smoothers[0], trees._values_of_rows[0])
+    assert found.dtype == dtype
+    close(found.double(), on_values(residuals) * exact.all_precisions().flatten(0, 1)[places], tolerance)
+
+
+@pytest.mark.parametrize("shape", [(8, 9), (23, 13), (11, 41), (18, 8), (9, 130)])
+def test_convolutions_equal_dense_products(shape, always_fft):
+    """These tori have odd and even sides, and every radix."""
+    rng = np.random.default_rng(0)
+    cells = np.argwhere(np.ones(shape))[rng.permutation(math.prod(shape))[:-5]] * [0.5, 2.0]
+    kernel = Matern(2.0, 6.0, 1.5, metric=turned(ratio=2.0))
+    x = torch.from_numpy(rng.normal(size=(2, len(cells), 3)) * [1e-9, 1, 1e9])  # no column may spill into another
+    found = form_of(kernel, cells).apply(x)
+    close(found / x.std(1, keepdim=True), kernel.matrix(cells) @ (x / x.std(1, keepdim=True)))
+
+
+@pytest.mark.parametrize(("sets", "columns"), [(1, 1), (3, 3), (2, 8), (2, 20)])
+def test_a_prior_on_all_earlier_neighbours_multiplies_as_its_covariance_does(sets, columns):
+    points = torch.rand(30, 2, generator=seeded(), dtype=torch.float64)
+    x = torch.randn(sets, 30, columns, generator=seeded(), dtype=torch.float64)
+    kernel = Matern(2.0, 0.3)
+    close(form_of(kernel, points, neighbours=29).apply(x), kernel.matrix(points) @ x)
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, 1), (3, 2), (9, 13), (17, 36), (2, 101)])
+def test_many_small_systems_equal_numpy(count, size):
+    rng = np.random.default_rng(size)
+    roots = rng.normal(size=(count, size, size))
+    matrices, added, sides = (
+        roots @ roots.swapaxes(1, 2),
+        rng.uniform(0.5, 2, (count, size)),
+        rng.normal(size=(count, size)),
+    )
+    added[0] -= 1e6 * (count > 1)  # that one has no factor, and must not spoil the others
+    solved = triangles.solve_triangles(*map(torch.from_numpy, (matrices[:, *np.tril_indices(size)], added, sides)))
+    good = slice(count > 1, None)
+    whole = (matrices + added[:, None] * np.eye(size))[good]
+    close(triangles.to_matrices(solved.inverses)[good], np.linalg.inv(whole))
+    close(solved.solutions[good], np.linalg.solve(whole, sides[good, :, None])[..., 0])
+    close(solved.pivots[good], np.linalg.cholesky(whole).diagonal(0, 1, 2).copy())
+    assert bool(solved.pivots[0].isnan().any()) == (count > 1)
+
+
+@pytest.mark.parametrize("observed", ["each field", "their sum", "sums of two places"])
+def test_sums_of_fields_on_the_pattern_equal_the_whole_matrix(observed, monkeypatch):
+    rng = np.random.default_rng(1)
+    n = 40
+    locations = rng.uniform(size=(n, 2)) + 1e5
+    lengthscale = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
+    covariance = Coregional([[1, 0.5], [0.5, 2]], Matern(1.0, lengthscale, 1.5, metric=turned(ratio=2.0)))
+    covariance += Coregional([[0, 0], [0, 1]], Matern(0.3, 0.2) + 0.1 * Constant())
+    other_field = np.roll(np.eye(n), observed == "sums of two places", axis=0)
+    observation = None if observed == "each field" else np.hstack([np.eye(n), -2 * other_field])
+    covariances = {"initial_covariance": covariance, "innovation_covariance": covariance}
+    model = StateSpaceModel(
+        locations, fields=2, evolution=0.5, noise_variance=0.1, observation=observation, **covariances
+    )
+    y = torch.zeros(1, 2 * n if observation is None else n).double()
+    lifted = problem_of(model, y, random_tree(locations, rng, monkeypatch))
+    innovation = lifted.terms.innovation[0]
+    assert (innovation.radial_terms() is None) == (observed == "sums of two places")
+
+    layout = lifted.layout
+    rows = layout.members[:, None]
+    columns = layout.members[layout.leaf_paths[layout.leaf_of_row]]
+    is_entry = (rows >= 0) & (columns >= 0) & (np.arange(layout.width) <= layout.column_of_row[:, None])
+    right = innovation.to_dense()[rows, columns][is_entry]
+    found = lifted.innovation(0)[is_entry]
+    close(found.detach(), right.detach())
+    close(*(gradients([entries], [lengthscale])[0] for entries in (found, right)), 1e-7)

@@ -26,7 +26,7 @@ def test_the_scene_is_filled_and_its_current_found(command):
     assert metrics["parameters"]["velocity_y"] == pytest.approx(1.7, abs=0.7)
     assert [line.split()[0] for line in outcome.out.splitlines()[-3:]] == ["On", "On", "Results"]
     assert f"validation: RMSE {metrics['validation']['rmse']:.3g}" in outcome.out
-    assert "4 of 5 stages done" in outcome.err
+    assert " left, drawing and writing" in outcome.err
     with xr.open_dataset("out/posterior.nc") as result:
         assert result.sst_samples.dims == ("sample", "time", "lat", "lon") and result.sizes["sample"] == 3
         assert result.attrs["noise_variance"] == metrics["parameters"]["noise_variance"]

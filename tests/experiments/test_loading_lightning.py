@@ -62,7 +62,7 @@ def test_the_gap_filler_does_not_load_lightning(tmp_path):
     script = (
         "import sys; from torchffbs.experiments.command import main;"
         "assert main(['data.nc', 'samples=1', 'output_dir=out']) == 0;"
-        "loaded = {'lightning', 'torch._dynamo'} & set(sys.modules); assert not loaded, loaded"
+        "loaded = {'lightning', 'torch._dynamo', 'sympy', 'scipy.signal'} & set(sys.modules); assert not loaded, loaded"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     assert (tmp_path / "out/logs/metrics.csv").is_file()

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.model.components import FURTHER_FIELDS, FitSoFar, MainField
 from torchffbs.gapfill.model.model import Model
@@ -35,7 +36,7 @@ def test_a_further_field_is_absent_until_it_is_started(field):
 @pytest.mark.parametrize("field", FIELDS, ids=lambda field: field.label)
 def test_the_three_forms_of_a_correlation_agree(field):
     places = np.arange(len(POINTS))[None]
-    correlation = field.correlation(ValuePairs.between(DOMAIN, 0 * places, places))[0].numpy()
+    correlation = to_matrices(field.correlation(ValuePairs.between(DOMAIN, 0 * places, places)))[0].numpy()
     np.testing.assert_allclose(field.kernel(2.0, None).matrix(POINTS), 2 * correlation, atol=1e-12)
 
     sampler = SpectralSampler(seed=0, spacing=1.0, extent=DOMAIN.extent)

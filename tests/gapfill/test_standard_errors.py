@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from gappy_fields import SUM, gappy_field, grid_points, model_of, path_covariance, record_of
+from scipy.stats import multivariate_normal
 
 from torchffbs.gapfill.fitting import standard_errors as sandwich
 from torchffbs.gapfill.fitting.composite import CompositeLikelihood
@@ -48,3 +49,25 @@ def test_overlapping_groups_give_the_dense_sandwich(groups, tolerance):
     assert sandwich.standard_errors(likelihood, model, FREE) == pytest.approx(
         dense_standard_errors(index), rel=tolerance
     )
+
+
+def test_the_slope_is_that_of_the_groups_dense_likelihood(both_backends):
+    record = record_of(gappy_field(SHAPE, STEPS)[0])
+    model = model_of(SUM)
+    data = prepare(record, model).data
+    index = scattered_groups(record.domain, record.has_value, 14, 9, np.random.default_rng(0))
+    likelihood = CompositeLikelihood.of(data, model, index, data.mean.table.estimate, is_steady=False)
+    departures = (data.sites.value - data.mean.values).ravel()
+
+    def dense(parameters):
+        whole = path_covariance(grid_points(SHAPE), STEPS, parameters)
+        whole += parameters["noise_variance"] * np.eye(len(whole))
+        groups = [group[group >= 0] for group in index]
+        return sum(multivariate_normal(cov=whole[np.ix_(g, g)]).logpdf(departures[g]) for g in groups)
+
+    space = likelihood.space(FREE)
+    point, _, _ = space.encode(model)
+    solved = likelihood.groups.solve(likelihood.groups.covariance(model))
+    assert solved.log_density - likelihood.uses * np.log(2 * np.pi) / 2 == pytest.approx(dense(SUM))
+    right = [(dense(SUM | {free.name: SUM[free.name] * np.exp(1e-6)}) - dense(SUM)) / 1e-6 for free in FREE]
+    np.testing.assert_allclose(likelihood.slope(space, point, model, solved).gradient, right, atol=1e-3)

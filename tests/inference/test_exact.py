@@ -7,7 +7,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from cases import awkward, close, masked_grid, on_grid, on_sphere, seeded, vague_level
+from cases import awkward, close, masked_grid, on_grid, on_sphere, seeded, vague_level, with_kernel
 from oracles import assert_gaussian, joint_posterior
 
 from torchffbs import (
@@ -23,7 +23,10 @@ from torchffbs import (
     hvs,
     simulate,
 )
+from torchffbs.base import progress
 from torchffbs.inference import preconditioner
+from torchffbs.inference.crossed_variance import crossed_variance
+from torchffbs.solvers import neighbour_prior
 
 
 def error_in_sd(mean, exact):
@@ -182,3 +185,59 @@ def test_copies_and_pickles_draw_as_the_original_does(name, duplicate):
     for twin in (before, duplicate(result)):
         close(twin.mean, result.mean, 0)
         close(twin.sample(2, generator=seeded()), expected)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "noise", "dtype"),
+    [
+        (Matern(1.0, 8.0), 1e-4, torch.float32),
+        (Matern(1.0, 8.0), 1e-8, torch.float32),
+        (Matern(1.0, 12.0, 2.5), 1e-7, torch.float64),  # its values fix one another more closely than the floor
+    ],
+)
+def test_little_noise_keeps_float32_where_a_floor_does_no_harm(kernel, noise, dtype):
+    model = with_kernel(grid_locations((16, 16)), kernel, noise)
+    y = simulate(model, 4, generator=seeded()).y
+    y[torch.rand(y.shape, generator=seeded()) < 0.4] = torch.nan
+    posterior = hvs(model, y, Hierarchy.build(model.locations, 40), tolerance=1e-4)
+    assert [smoother.problem.like.dtype for smoother in posterior._trees.smoothers] == [dtype, dtype]
+    exact = dense.kalman_smoother(model, y)
+    assert error_in_sd(posterior.mean, exact) < 30e-4
+
+    # Neither the stopping rule nor the variances may show the floor.
+    leverages = dense.kalman_filter(model, y).variance[~y.isnan()] / noise
+    assert float(posterior._trees.freedom) == pytest.approx(float(leverages.sum()), rel=0.05)
+    sd_ratio = (crossed_variance(posterior, 400, seeded()) / exact.variance).sqrt()
+    assert float(sd_ratio.log().square().mean().sqrt()) < (0.05 if dtype == torch.float32 else 0.25)
+
+
+def test_posteriors_on_one_hierarchy_share_their_neighbour_priors(monkeypatch):
+    regressions, regress = [], neighbour_prior._regress_in_parts
+    monkeypatch.setattr(neighbour_prior, "_regress_in_parts", lambda *given: regressions.append(1) or regress(*given))
+    points = torch.rand(60, 2, generator=seeded(), dtype=torch.float64)
+    y = torch.randn(3, 60, generator=seeded(), dtype=torch.float64)
+    hierarchy = Hierarchy.build(points, 10)
+    for locations, kernel, so_far in [
+        (points, Matern(1.0, 0.3), 1),  # the innovations are a multiple of the start
+        (points, Matern(3.0, 0.3), 1),
+        (points, Matern(3.0, 0.31), 2),
+        (points, Matern(3.0, 0.31, metric=[[1, 0], [0.01, 1]]), 3),
+        (points, Matern(3.0, 0.3) + Matern(0.1, 0.05), 4),
+        (points * 1.1, Matern(1.0, 0.3), 5),
+    ]:
+        model = with_kernel(locations, kernel)
+        mean = hvs(model, y, hierarchy, tolerance=1e-9, neighbours=59).mean
+        close(mean, dense.kalman_smoother(model, y).mean, 1e-6)
+        assert len(regressions) == so_far
+
+
+def test_a_solve_tells_a_watcher_how_far_it_has_come():
+    model, y, _ = on_grid(16, 3)
+    shares = []
+    with progress.watched(shares.append), progress.part(0.5, 0.9):
+        posterior = hvs(model, y, Hierarchy.build(model.locations, 8), tolerance=1e-8)
+    assert min(shares) > 0.5 and shares[-1] == pytest.approx(0.9)
+    assert len(set(shares)) > posterior.iterations and np.diff(shares).max() < 0.08
+    count = len(shares)
+    hvs(model, y, tolerance=1e-2)
+    assert len(shares) == count

@@ -40,6 +40,7 @@ def test_fft_products_equal_dense_ones(shape, spacing, always_fft):
 
 @pytest.mark.parametrize(("accelerator", "calls"), [(False, 6), (True, 1)])
 def test_an_accelerator_takes_all_fields_in_one_fft(accelerator, calls, monkeypatch):
+    monkeypatch.setenv("TORCHFFBS_BACKEND", "torch")
     if accelerator:
         monkeypatch.setattr(circulant, "_CELLS_PER_CALL", {})
     form, seen, rfft = form_of(Matern(1.0, 5.0), grid_locations((300, 300))), [], torch.fft.rfft

@@ -28,3 +28,11 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
     aligned = raw[skip : skip + size]
     dtype = np.float64 if like.dtype == torch.float64 else np.float32
     return torch.from_numpy(aligned.view(dtype).reshape(shape))
+
+
+def allocate_aligned(like: Tensor, *shape: int) -> Tensor:
+    """As `allocate`, and sure to start at a cache line."""
+    size = math.prod(shape)
+    memory = allocate(like, size + CACHE_LINE)
+    skipped = -memory.data_ptr() % CACHE_LINE // like.element_size()
+    return memory[skipped : skipped + size].view(shape)

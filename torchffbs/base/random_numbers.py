@@ -34,6 +34,16 @@ def normal(like: Tensor, *shape: int, generator: torch.Generator | None, repeats
     return draws.view((*repeats, *shape))
 
 
+def signs(like: Tensor, *shape: int, generator: torch.Generator | None, repeats: tuple[int, ...] = ()) -> Tensor:
+    """Independent draws of -1 or 1, shaped as by `normal`. They have its variance, at a tenth of its cost."""
+    count = math.prod((*repeats, *shape))
+    device = like.device if generator is None else generator.device
+    octets = torch.randint(256, (math.ceil(count / 8),), generator=generator, device=device).to(like.device)
+    bits = torch.arange(256, device=like.device)[:, None] >> torch.arange(8, device=like.device) & 1
+    draws = torch.index_select((2 * bits - 1).to(like), 0, octets, out=allocate(like, len(octets), 8))
+    return draws.flatten()[:count].view((*repeats, *shape))
+
+
 def gamma(concentration: Tensor, generator: torch.Generator | None) -> Tensor:
     """Gamma draws of unit scale, by inverting the distribution function: torch's own take no generator."""
     from scipy.special import gammaincinv  # slow to load, and only the Gibbs sampler needs it

@@ -219,6 +219,41 @@ class Evolution(ABC):
         passes `pushes`. `None` is zero, or not wanted.
         """
 
+    def weigh(
+        self,
+        factors: Tensor,
+        precisions: Tensor,
+        *,
+        value_of_row: Tensor,
+        values: Tensor,
+        carried: Tensor | None,
+        backward: bool,
+    ) -> Tensor:
+        """One of the two sweeps without any forcing, which keeps no means and reads only the rows that have values.
+
+        Forward, it turns the values into the filter's weighted residuals, and backward those into the smoother's.
+
+        Args:
+            factors: Those of `k` steps.
+            precisions: `(k, rows)`.
+            value_of_row: `(k, rows)` 32-bit integers: the row of `values` that lies on each, or -1.
+            values: `(m + 1, c)`, with a last row of zeros. They are changed in place.
+            carried: What the sweep over the steps before gave, or `None` at its start. It may be overwritten.
+            backward: Which sweep.
+
+        Returns:
+            The last mean, or the `g` of the step before the first.
+        """
+        on_rows = values[value_of_row]
+        if backward:
+            carried, _ = self.sweep_backward(factors, precisions, later=carried, means=None, weighted_residuals=on_rows)
+        else:
+            start = on_rows.new_zeros(on_rows.shape[1:]) if carried is None else carried
+            means, on_rows, _ = self.sweep_forward(factors, precisions, start=start, forcing=None, data=on_rows)
+            carried = means[-1]
+        values[value_of_row] = on_rows
+        return carried
+
 
 class Substitution(ABC):
     """Solves with `I - B`, where row `order[i]` of `B` has `weights[i]` at the locations `earlier[i]` of a graph."""
@@ -229,3 +264,8 @@ class Substitution(ABC):
     @abstractmethod
     def solve(self, weights: Tensor, x: Tensor, transposed: bool) -> Tensor:
         """`(I - B)^-1 x` or `(I - B')^-1 x`, for float64 `(trees, n, m)` weights and `(trees, k, n, c)` vectors."""
+
+    def covariance_times(self, weights: Tensor, variances: Tensor, x: Tensor) -> Tensor:
+        """`(I - B)^-1 diag(variances) (I - B')^-1 x`, for `(trees, n)` variances."""
+        half_way = self.solve(weights, x, transposed=True)
+        return self.solve(weights, half_way.mul_(variances[:, None, :, None]), transposed=False)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchffbs.base import progress
 from torchffbs.gapfill.model.family import Prediction
 from torchffbs.gapfill.model.mean import MeanErrors, MeanTerms
 from torchffbs.gapfill.model.model import Model
@@ -18,7 +19,6 @@ from torchffbs.gapfill.model.roughness import RoughnessProfile, local_roughness
 from torchffbs.gapfill.model.spectral_sampler import SharedDraws
 from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.settings import Settings
-from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.crossed_variance import crossed_variance
 from torchffbs.inference.further_data import draw_given, draws_at_once, smooth_roughly
 from torchffbs.inference.smoother import Posterior, hvs, smoothed
@@ -141,7 +141,8 @@ class BlockPosterior:
         """
         for some in draws_at_once(self.states, count):
             errors = self._values_of(self._mean_errors.draws.some(some))
-            errors += draw_given(self.states, -errors, generator).means()
+            with progress.part(some.start / count, some.stop / count):
+                errors += draw_given(self.states, -errors, generator).means()
             yield errors.permute(2, 0, 1).contiguous().cpu().numpy()
             del errors  # before the next are made
 
@@ -183,7 +184,7 @@ def condition(
     dtype = np.dtype(float) if is_exact else settings.numpy_dtype
     problem = gaussian_problem(data, model, dtype, steps, elapsed)
 
-    hierarchy = Hierarchy.build(locations, settings.tree_width(n, len(model.components)), settings.knots)
+    hierarchy = data.record.domain.hierarchy(settings.tree_width(n, len(model.components)), settings.knots)
     iterates = is_exact and hierarchy.width < n  # a full pattern is exact as it is
     states = hvs(
         problem.model,

@@ -13,13 +13,14 @@ import numpy as np
 import torch
 import xarray as xr
 
+from torchffbs.base.threads import only_torch_threads
 from torchffbs.files.loading.observations import Observations, problem_size
 from torchffbs.files.output.other_places import At
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
-from torchffbs.gapfill.fitting.fit import FITTING_STAGES, Job, RecordFit, fit_record
+from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_record
 from torchffbs.gapfill.fitting.scoring import Scored, score_where_known
 from torchffbs.gapfill.fitting.subsets import hold_out
 from torchffbs.gapfill.memory import JobSize, most_fields, plan_memory
@@ -27,7 +28,20 @@ from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, co
 from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
 from torchffbs.gapfill.settings import Settings
 
-STAGES = (*FITTING_STAGES, "smoothing", "measuring the uncertainty")
+_SECONDS_FOR_A_STATE = 7e-6  # about what the mean of a cell at a step takes, where a large record's fit takes four
+
+
+def stage_costs(observations: Observations, job: Job) -> dict[str, float]:
+    """The stages of `fit_whole` and `fill_whole`, and then the draws, each with about how many seconds it takes."""
+    mean = _SECONDS_FOR_A_STATE * observations.values.size
+    is_given = job.specification.fixes_all or job.specification.is_final
+    return {
+        "fitting": 0.0 if is_given else 3 + min(mean, 1),
+        "validating": mean / 4 + (0 if is_given else 0.5 + min(1.5 * mean, 4)),
+        "smoothing": mean,
+        "measuring the uncertainty": 0.3 + mean,
+        "drawing and writing": 0.3 + mean * (0.5 + job.settings.samples / 6),
+    }
 
 
 def load_whole(
@@ -144,6 +158,7 @@ class FilledRecord:
 
 
 @torch.no_grad()
+@only_torch_threads()
 def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
     """Smooth a record under the model that was fitted to it, and measure the uncertainty."""
     settings = job.settings

@@ -26,6 +26,8 @@ _CROSSED_TURN = _Turn(angle=0.6, shift=1 / 3)
 _OFF_CENTRE_TURNS = (_Turn(angle=1.1, shift=1 / 5), _Turn(angle=0.3, shift=4 / 7))
 
 _crossed: WeakKeyDictionary[Hierarchy, Hierarchy] = WeakKeyDictionary()
+_off_centre: WeakKeyDictionary[Hierarchy, list[Hierarchy]] = WeakKeyDictionary()
+_narrowed: WeakKeyDictionary[Hierarchy, tuple[int, Hierarchy]] = WeakKeyDictionary()
 
 
 def crossed(hierarchy: Hierarchy) -> Hierarchy:
@@ -36,13 +38,26 @@ def crossed(hierarchy: Hierarchy) -> Hierarchy:
     return _crossed[hierarchy]
 
 
+def narrowed(hierarchy: Hierarchy, share: float) -> Hierarchy:
+    """A hierarchy with about this share of the width, and at least half. The latest is kept as `crossed` is."""
+    width = math.ceil(max(share, 0.5) * hierarchy.width)
+    kept_width, narrow = _narrowed.get(hierarchy, (0, hierarchy))
+    if kept_width != width:
+        narrow = _turned(hierarchy, _Turn(angle=0.0, shift=0.0), default_shape(len(hierarchy), width))
+        narrow._coordinates = hierarchy._coordinates
+        _narrowed[hierarchy] = (width, narrow)
+    return narrow
+
+
 def off_centre(hierarchy: Hierarchy) -> list[Hierarchy]:
     """Two hierarchies whose cuts cross those of `hierarchy` and of `crossed(hierarchy)`.
 
-    They cut into thirds first, and so miss the points where the halvings of those two meet.
+    They cut into thirds first, and so miss the points where the halvings of those two meet. They are kept too.
     """
-    shape = _shape_of_thirds(len(hierarchy), hierarchy.width)
-    return [_turned(hierarchy, turn, shape) for turn in _OFF_CENTRE_TURNS]
+    if hierarchy not in _off_centre:
+        shape = _shape_of_thirds(len(hierarchy), hierarchy.width)
+        _off_centre[hierarchy] = [_turned(hierarchy, turn, shape) for turn in _OFF_CENTRE_TURNS]
+    return _off_centre[hierarchy]
 
 
 def _shape_of_thirds(n: int, width: int) -> TreeShape:

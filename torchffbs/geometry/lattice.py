@@ -66,7 +66,7 @@ def find_lattice(points: np.ndarray) -> Lattice | None:
     shape = tuple(int(last) + 1 for last in cells.max(1))
     if math.prod(shape) > _EMPTIEST * len(points):
         return None
-    occupied = np.unique(np.ravel_multi_index(tuple(cells), shape))
+    occupied = np.flatnonzero(np.bincount(np.ravel_multi_index(tuple(cells), shape)))
     if len(occupied) < len(points):  # two points share a cell
         return None
     return Lattice(shape, tuple(axis.spacing for axis in axes), cells)

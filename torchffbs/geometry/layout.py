@@ -16,7 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.base.arrays import constant
+from torchffbs.base.allocation import allocate
+from torchffbs.base.arrays import constant, wants_gradient
 from torchffbs.geometry.pieces import Piece
 
 # Numbers in the path matrices of one piece. On a CPU they should stay in the cache, and be small enough for
@@ -353,11 +354,15 @@ def _levels(shape: Sequence[tuple[int, int]], trees: int) -> list[Level]:
 
 def _select(x: Tensor, index: Tensor) -> Tensor:
     """`x[:, index]` for three axes, in the forms that torch does fastest."""
-    if x.shape[2] == 1:
-        return x[..., 0].gather(1, index.expand(len(x), -1))[..., None]
-    if len(x) == 1:
-        return x[0].index_select(0, index)[None]
-    return x.index_select(1, index)
+    steps, _, columns = x.shape
+    has_own_memory = x.is_floating_point() and x.element_size() >= 4 and not wants_gradient(x)
+    if columns == 1:
+        out = allocate(x, steps, len(index)) if has_own_memory else None
+        return torch.gather(x[..., 0], 1, index.expand(steps, -1), out=out)[..., None]
+    if steps == 1:
+        out = allocate(x, len(index), columns) if has_own_memory else None
+        return torch.index_select(x[0], 0, index, out=out)[None]
+    return torch.index_select(x, 1, index, out=allocate(x, steps, len(index), columns) if has_own_memory else None)
 
 
 def checksum(indices: np.ndarray) -> int:

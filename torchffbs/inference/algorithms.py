@@ -42,7 +42,7 @@ class Smoothed(NamedTuple):
     """What a smoother gives. Each list covers steps 1 to `T`, in consecutive `(k, rows, c)` parts."""
 
     means: list[Tensor]  # mu_{t|T}
-    weighted_residuals: list[Tensor]  # D_t (y_t - mu_{t|T})
+    weighted_residuals: list[Tensor]  # D_t (y_t - mu_{t|T}); an exact posterior gives them only for a regression
     initial_adjoint: Tensor | None = None  # (rows, c): g_0 of Algorithm 6; mu_{0|T} = mu_{0|0} + Sigma_{0|0} g_0
 
 

@@ -9,13 +9,16 @@ Paths are `(1 + T, rows, c)`, with `x_0` first. Observed values are `(trees, m, 
 underscore overwrites its argument.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchffbs.base import progress
 from torchffbs.base.allocation import allocate
+from torchffbs.base.arrays import wants_gradient
 from torchffbs.blocks.precision import first_order
 from torchffbs.blocks.sweeps import move
 from torchffbs.inference.preconditioner import CrossedTrees
@@ -82,15 +85,13 @@ class ExactSmoother:
     def _gather(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """The *drive*, which is the initial mean and then each step's forcing, as a path; and the observed data."""
         spans = self._problem.spans(inputs.start.shape[1])
-        parts = [inputs.start[None]]
+        drive = [inputs.start[None]]
         for span in spans:
             forcing = inputs.forcing(span)
             if forcing is None:
                 forcing = inputs.start.new_zeros(())
-            parts.append(forcing.expand(len(span), *inputs.start.shape))
-        drive = torch.cat(parts).contiguous()
-        data = torch.cat([inputs.data(span) for span in spans])
-        return drive, self._observe(data)
+            drive.append(forcing.expand(len(span), *inputs.start.shape))
+        return _joined(drive), self._observe(_joined([inputs.data(span) for span in spans]))
 
     def _solve_with_gradient(self, drive: Tensor, data: Tensor) -> ExactMean:
         """Solve without a graph, and then tie the result to the equations that it satisfies.
@@ -111,7 +112,7 @@ class ExactSmoother:
         zero = torch.zeros_like(g[0])
         moved = [move(evolution, exact.states[t]) for t, evolution in enumerate(evolutions)]
         moved_back = [move(evolution, g[t + 1], transposed=True) for t, evolution in enumerate(evolutions)]
-        for_states = torch.stack([zero, *moved]) + drive + self._covariances_times(g)
+        for_states = torch.stack([zero, *moved]) + drive + self._covariances_times(g, out=torch.empty_like(g))
         for_multipliers = torch.stack([*moved_back, zero])
         for_data = data - self._noise * exact.weighted_residuals
         states, weighted_residuals = _Implicit.apply(for_states, for_multipliers, for_data, exact, self)
@@ -119,7 +120,8 @@ class ExactSmoother:
 
     def _prior_times_(self, path: Tensor) -> Tensor:
         """`P path`: a sweep back, the covariances, and a sweep forward."""
-        return self._propagate_(self._covariances_times(self._propagate_back_(path)))
+        g = self._propagate_back_(path)
+        return self._propagate_(self._covariances_times(g, out=g))
 
     def _propagate_back_(self, g: Tensor) -> Tensor:
         """`g_{t-1} += E' g_t`, from the last step back."""
@@ -127,17 +129,16 @@ class ExactSmoother:
             self._problem.evolution(span.start).accumulate(g[span.start : span.stop + 1], transposed=True)
         return g
 
-    def _covariances_times(self, g: Tensor) -> Tensor:
-        """The initial covariance times `g_0`, and `Q_t g_t` for each step."""
+    def _covariances_times(self, g: Tensor, out: Tensor) -> Tensor:
+        """The initial covariance times `g_0`, and `Q_t g_t` for each step. `out` may be `g`."""
         problem = self._problem
         runs = [(problem.terms.initial, slice(0, 1))]
         for span in problem.spans(g.shape[2]):
             runs.append((problem.terms.innovation[span.start], slice(span.start + 1, span.stop + 1)))
-        product = allocate(g, *g.shape)
         for covariance, steps in runs:
             operator = self._form(covariance)
-            product[steps] = problem.from_user_order(operator.apply(problem.to_user_order(g[steps])))
-        return product
+            out[steps] = problem.from_user_order(operator.apply(problem.to_user_order(g[steps])))
+        return out
 
     def _propagate_(self, x: Tensor) -> Tensor:
         """`x_t += E x_{t-1}`, from the first step on."""
@@ -149,10 +150,11 @@ class ExactSmoother:
         """`H path`, for `(T, rows, c)` states without `x_0`."""
         return self._preconditioner.observed.take(path, self._places)
 
-    def spread(self, values: Tensor) -> Tensor:
-        """`H' values` as a path, with zeros for `x_0`."""
-        path = allocate(values, 1 + self._problem.steps, self._problem.layout.rows, values.shape[2]).zero_()
-        path[1:].flatten(0, 1).index_copy_(0, self._places, values.flatten(0, 1))
+    def spread(self, values: Tensor, path: Tensor | None = None) -> Tensor:
+        """`H' values` as a path, with zeros for `x_0`. It overwrites any `path` that is given."""
+        if path is None:
+            path = allocate(values, 1 + self._problem.steps, self._problem.layout.rows, values.shape[2])
+        path.zero_()[1:].flatten(0, 1).index_copy_(0, self._places, values.flatten(0, 1))
         return path
 
     def _freedom(self) -> Tensor:
@@ -166,22 +168,24 @@ class ExactSmoother:
         limit = (ERROR_IN_SD * self._tolerance * unit) ** 2 * self._freedom()
         rule = StoppingRule(residual, self._tolerance, self._weights, limit)
         weighted_residuals = torch.zeros_like(residual)
-        state_directions = []  # P H' times the latest direction, until it has been added to the states
+        state_direction = allocate(states, *states.shape)  # P H' times the latest direction
 
         def data_covariance_times(direction: Tensor) -> Tensor:
-            state_directions.append(self._prior_times_(self.spread(direction)))
-            return self._observe(state_directions[0][1:]).mul_(is_real).addcmul_(self._noise, direction)
+            self._prior_times_(self.spread(direction, state_direction))
+            return self._observe(state_direction[1:]).mul_(is_real).addcmul_(self._noise, direction)
 
         step_lengths = conjugate_steps(data_covariance_times, self._preconditioner, weighted_residuals, residual)
         iterations = 0
-        excess = float(rule.excess(residual))
+        excess = first_excess = float(rule.excess(residual))
         while excess > 1 and iterations < self._max_iterations:
             length = next(step_lengths)
             iterations += 1
             # Adding each step to the states loses less to rounding than one product with the sum would.
-            states.addcmul_(state_directions.pop(), self._by_row(length))
+            states.addcmul_(state_direction, self._by_row(length))
             # Both are read back together, since each reading makes a GPU wait.
             excess, shortest = torch.stack([rule.excess(residual), length.where(length != 0, 1).min()]).tolist()
+            if 1 < excess < first_excess:  # it falls by about the same factor in each iteration
+                progress.advance(1 - math.log(excess) / math.log(first_excess))
             if shortest < _SHORTEST_STEP:
                 self._preconditioner.stop_rounding()
 
@@ -205,6 +209,14 @@ class ExactSmoother:
         exact = self._condition_(self._prior_times_(of_states.clone()), -of_residuals, squared_unit.sqrt())
         multipliers = self._propagate_back_(self.spread(exact.weighted_residuals).add_(of_states))
         return multipliers, exact.states, -exact.weighted_residuals
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    """Runs of steps as one contiguous path. The list is emptied, so that its memory is free for what follows."""
+    out = None if wants_gradient(*parts) else allocate(parts[0], sum(map(len, parts)), *parts[0].shape[1:])
+    path = torch.cat(parts, out=out).contiguous()
+    parts.clear()
+    return path
 
 
 class _Implicit(torch.autograd.Function):

@@ -61,6 +61,7 @@ class FactorRecursion:
         spans: By default the longest that the problem allows.
         initial: The factor of the initial covariance, if it is at hand.
         keep: Gets each span with its factors, as soon as they are computed.
+        largest_signal_to_noise: The most that a variance may be over the noise; by default what keeps four digits.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class FactorRecursion:
         spans: list[range] | None = None,
         initial: Tensor | None = None,
         keep: Callable[[range, Steps], None] | None = None,
+        largest_signal_to_noise: float | None = None,
     ) -> None:
         self.spans = spans or _factor_spans(problem)
         self._problem = problem
@@ -81,6 +83,7 @@ class FactorRecursion:
         self._keep_forecasts = keep_forecasts
         self._initial = initial
         self._keep = keep
+        self._largest_signal_to_noise = largest_signal_to_noise or LARGEST_SIGNAL_TO_NOISE[problem.like.dtype]
         self._workspace: Workspace = {}
         self._health: list[Tensor] = []
         self._needs_gradient = False
@@ -110,7 +113,7 @@ class FactorRecursion:
         """Raise for the first step that lost its precision, could not be factored, or has no gradient."""
         health = torch.cat(self._health)
         for step, (failed, signal_to_noise, has_zero_variance) in enumerate(health.tolist(), 1):
-            if signal_to_noise > LARGEST_SIGNAL_TO_NOISE[health.dtype]:
+            if signal_to_noise > self._largest_signal_to_noise:
                 raise PrecisionError(
                     f"At step {step} a forecast variance is {signal_to_noise:.1e} times noise_variance, more than "
                     "float64 resolves. Raise noise_variance, or check that evolution does not blow up."
@@ -169,14 +172,17 @@ class FactorHistory:
     """The filtering factors of all steps, for the smoother and for draws. It is empty until `record` has been run.
 
     With `low_memory`, the steps form about `sqrt(T)` groups. Only the factor before each group is kept, and one group
-    at a time is recomputed from it on demand.
+    at a time is recomputed from it on demand. `largest_signal_to_noise` is as for a `FactorRecursion`.
 
     Attributes:
         initial: The factor of the initial covariance.
         spans: The runs of steps in which the factors are held.
     """
 
-    def __init__(self, problem: Problem, jitter: float, low_memory: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, jitter: float, low_memory: bool = False, largest_signal_to_noise: float | None = None
+    ) -> None:
+        self._largest_signal_to_noise = largest_signal_to_noise
         self._problem = problem
         self._jitter = jitter
         self._low_memory = low_memory
@@ -191,10 +197,16 @@ class FactorHistory:
         self._held: dict[range, Tensor] = {}
         self._precisions: dict[range, Tensor] = {}
 
-    def record(self) -> FactorRecursion:
-        """The first pass, which fills this history as the caller runs it."""
+    def record(self, keep: bool = True) -> FactorRecursion:
+        """The first pass, which fills this history as the caller runs it. Without `keep`, it uses the history up."""
         return FactorRecursion(
-            self._problem, self._jitter, overwrite=False, spans=self.spans, initial=self.initial, keep=self._keep
+            self._problem,
+            self._jitter,
+            overwrite=not keep,
+            spans=self.spans,
+            initial=self.initial,
+            keep=self._keep if keep else None,
+            largest_signal_to_noise=self._largest_signal_to_noise,
         )
 
     def _keep(self, span: range, steps: Steps) -> None:

@@ -59,7 +59,7 @@ def draw_given(posterior: Posterior, y: Tensor, generator: torch.Generator) -> F
 
 def draws_at_once(posterior: Posterior, count: int) -> Iterator[slice]:
     """The numbers of `count` draws, in the chunks that the posterior makes its own in."""
-    ends = itertools.accumulate(chunk_sizes(posterior._problem, count, posterior._copies), initial=0)
+    ends = itertools.accumulate(chunk_sizes(posterior._problem, count), initial=0)
     return itertools.starmap(slice, itertools.pairwise(ends))
 
 

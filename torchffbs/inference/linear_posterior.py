@@ -39,7 +39,6 @@ class LinearPosterior(ABC):
     _problem: Problem
     _like: Tensor  # has the dtype and device of the results
     _regression: Regression | None = None
-    _copies = 1  # of a draw's temporaries that the smoother holds, which sets how many draws are made at a time
 
     @abstractmethod
     def _sampler(self, count: int, generator: torch.Generator | None) -> tuple[LinearSmoother, PriorDraws]:
@@ -73,7 +72,7 @@ class LinearPosterior(ABC):
         return JointDraws(x, self._regression.for_user(coefficients).to(self._like))
 
     def _chunks(self, num_samples: int, generator: torch.Generator | None) -> Iterator[JointDraws]:
-        counts = chunk_sizes(self._problem, num_samples, self._copies)
+        counts = chunk_sizes(self._problem, num_samples)
         return (self._draw(count, generator) for count in counts)
 
     def sample_chunks(self, num_samples: int, *, generator: torch.Generator | None = None) -> Iterator[Tensor]:

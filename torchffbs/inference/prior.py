@@ -16,6 +16,7 @@ from torchffbs.models.covariances import Covariance
 from torchffbs.solvers.forms import WholeCovariance
 
 Precisions = Callable[[range], Tensor]  # gives the (k, rows) diagonals of D for a span
+White = Callable[..., Tensor]  # gives independent numbers of variance one, as `normal` does
 
 _NUMBERS_PER_CHUNK = 2**25  # that the paths of the draws which are made together may hold
 _SPARE_STEPS = 4  # room for a pass's temporaries, counted in steps of a path
@@ -55,9 +56,12 @@ class Prior:
         self._innovation: tuple[Covariance, bool, Tensor] | None = None
 
     def draws(
-        self, count: int, generator: torch.Generator | None, precisions: Precisions | None = None
+        self, count: int, generator: torch.Generator | None, precisions: Precisions | None = None, white: White = normal
     ) -> "PriorDraws":
-        """The source of `count` draws for each series. Draws of the noise need its `precisions`."""
+        """The source of `count` draws for each series. Draws of the noise need its `precisions`.
+
+        Hierarchical draws are made from `white` numbers, which need not be normal if only their covariance matters.
+        """
         if self._initial is None:
             assert self._form is not None
             return _ExactDraws(self._problem, count, generator, precisions, form=self._form)
@@ -66,6 +70,7 @@ class Prior:
             count,
             generator,
             precisions,
+            white=white,
             initial_factor=self._initial,
             innovation_factor=self._innovation_factor,
         )
@@ -96,6 +101,7 @@ class PriorDraws(ABC):
     count: int  # draws for each series
     generator: torch.Generator | None
     precisions: Precisions | None  # None if no noise will be drawn
+    white: White = normal
     _waiting_noise: list[Tensor] = field(default_factory=list)  # standard normals, drawn with the latest innovations
 
     @property
@@ -128,9 +134,9 @@ class PriorDraws(ABC):
         return (by_draw + to[..., None, :]).flatten(-2)
 
     def _white(self, *repeats: int) -> Tensor:
-        """`(*repeats, rows, c)` standard normals."""
+        """`(*repeats, rows, c)` white numbers."""
         problem = self.problem
-        return normal(problem.like, problem.layout.rows, self.columns, generator=self.generator, repeats=repeats)
+        return self.white(problem.like, problem.layout.rows, self.columns, generator=self.generator, repeats=repeats)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -115,7 +115,10 @@ class Problem:
         tree_batch: `batch`, with size 1 on the axes of series.
         series: How many series share each tree.
         records_graph: Whether gradients are wanted.
+        largest_precisions: `(rows,)`: if set, they put a floor under the noise, which makes it a similar problem.
     """
+
+    largest_precisions: Tensor | None = None
 
     def __init__(
         self,
@@ -248,7 +251,12 @@ class Problem:
         return on_forest(from_trees(self._pattern, trees.expand(*self.tree_batch, -1, -1)))
 
     def precisions(self, span: range) -> Tensor:
-        """The `(k, rows)` diagonals of `D`: one over the noise variance where `y` is observed, else zero."""
+        """The `(k, rows)` diagonals of `D`, under any `largest_precisions`."""
+        stated = self.stated_precisions(span)
+        return stated if self.largest_precisions is None else stated.minimum(self.largest_precisions)
+
+    def stated_precisions(self, span: range) -> Tensor:
+        """`(k, rows)`: one over the noise variance where `y` is observed, else zero."""
         inverse = torch.where(self._gaps[span].isnan(), math.inf, self._noise[span].to(self.like)).reciprocal()
         inverse = inverse.expand(*self.tree_batch, len(span), -1).movedim(-2, 0)
         return self.layout.steps_to_rows(inverse.reshape(len(span), -1, 1))[..., 0] * self.layout.real

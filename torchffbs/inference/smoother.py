@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchffbs.base import progress
 from torchffbs.base.arrays import ArrayLike, cacheable, require_count
 from torchffbs.base.entry_points import entry_point
 from torchffbs.blocks.precision import with_fallbacks
@@ -34,6 +35,7 @@ from torchffbs.solvers.operators import CovarianceOperators, Neighbours, check_n
 
 _CLOSER_FOR_COVARIATES = 100  # their errors are multiplied by their coefficients, so their tolerance is divided by this
 _LEAST_COVARIATE_TOLERANCE = 1e-12  # that division stops here, near what float64 can reach
+_SHARE_OF_FACTORS = 0.35  # in the time of an exact mean
 
 
 class SmootherSettings(NamedTuple):
@@ -110,8 +112,6 @@ class Posterior(LinearPosterior):
 class ExactPosterior(Posterior):
     """The posterior under a tolerance, whose mean and draws come from conjugate gradients."""
 
-    _copies = 2
-
     def __init__(
         self, problem: Problem, preconditioner: CrossedTrees, settings: SmootherSettings, result_like: Tensor
     ) -> None:
@@ -119,7 +119,9 @@ class ExactPosterior(Posterior):
         self._problem = problem
         self._like = result_like
         self._limits = (settings.tolerance, settings.max_iterations)
-        self._forms = CovarianceOperators(problem.terms.locations, settings.neighbours, settings.tolerance)
+        self._forms = CovarianceOperators(
+            problem.terms.locations, settings.neighbours, settings.tolerance, problem.hierarchy
+        )
         self._trees = preconditioner
 
     def _condition(self, with_mean: bool) -> None:
@@ -146,6 +148,8 @@ class ExactPosterior(Posterior):
         self.iterations = max(self.iterations, exact.iterations)
         self.neighbours = self._forms.most_neighbours
         self.residual = max(exact.residual, self.residual or 0.0)
+        if not self._problem.terms.has_free_coefficients:  # only a regression needs the weighted residuals
+            return Smoothed(means=[exact.states[1:]], weighted_residuals=[])
         return Smoothed(means=[exact.states[1:]], weighted_residuals=[smoother.spread(exact.weighted_residuals)[1:]])
 
     def _mean_smoother(self) -> LinearSmoother:
@@ -256,8 +260,11 @@ def _linear_posterior(call: CheckedCall, settings: SmootherSettings, with_mean: 
     """The posterior of a linear model: the exact one if there is a tolerance, and else the paper's."""
     if settings.tolerance is not None:
         problem = Problem(call.terms, call.y, call.hierarchy, call.result_like.double())
-        exact = ExactPosterior(problem, CrossedTrees(problem, settings.low_memory), settings, call.result_like)
-        exact._condition(with_mean)
+        with progress.part(0, _SHARE_OF_FACTORS):
+            preconditioner = CrossedTrees(problem, settings.low_memory)
+        exact = ExactPosterior(problem, preconditioner, settings, call.result_like)
+        with progress.part(_SHARE_OF_FACTORS, 1):
+            exact._condition(with_mean)
         return exact
 
     def attempt(working_like: Tensor, jitter: float) -> Posterior:

@@ -1,6 +1,7 @@
 """Covariances as users give them (kernels, dense or sparse matrices), evaluated where they are needed."""
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +13,7 @@ from torchffbs.base.arrays import Shape, broadcast_batches, constant, require_fi
 from torchffbs.errors import InputError, NotPositiveDefiniteError
 from torchffbs.models.anisotropy import slopes
 from torchffbs.models.coregional import Coregional, checked_terms, correlations, independent, kronecker
-from torchffbs.models.kernels import Kernel, evaluate_broadcast, radial_terms
+from torchffbs.models.kernels import Kernel, RadialTerm, evaluate_broadcast, radial_terms
 from torchffbs.models.matrices import Matrix, MatrixLike, as_matrix
 
 CovarianceLike: TypeAlias = Kernel | Coregional | MatrixLike
@@ -23,11 +24,19 @@ _ROUNDING = 1e-4  # by which a correlation in a matrix may be asymmetric, or exc
 
 
 class RadialTerms(NamedTuple):
-    """A sum of built-in kernels on locations, as compiled code takes it. `RadialTerm` explains the numbers."""
+    """A sum of built-in kernels between states, as compiled code takes it. `RadialTerm` explains the numbers.
 
-    locations: Tensor
+    With `k` fields, a state is a sum of the fields at its point, and each term has a covariance between the fields.
+    """
+
+    points: Tensor  # (states, d), after any metrics
+    metrics: tuple[str, ...]  # those metrics, written out
     orders: list[int]
     parameters: Tensor  # (*batch, terms, 1 + d): each term's variance and weights
+    loadings: Tensor  # (states, k): the weights of each state's sum; k is 0 for a single field
+    mixings: Tensor  # (terms, k, k)
+    nugget: float = 0.0  # the share by which each variance is raised
+    own_variances: Tensor | None = None  # (states,): added to the diagonal
 
 
 class Covariance(ABC):
@@ -82,19 +91,37 @@ class KernelCovariance(Covariance):
         return matrix
 
     def radial_terms(self) -> RadialTerms | None:
-        points = self.locations
-        terms = radial_terms(self.kernel)
-        if terms is None or points.requires_grad:
-            return None
-        parameters = points.new_empty(*self.batch_shape, len(terms), 1 + points.shape[1])
-        for index, term in enumerate(terms):
-            parameters[..., index, 0] = term.variance
-            parameters[..., index, 1:] = term.weights
-        orders = [term.order for term in terms]
-        return RadialTerms(points, orders, parameters)
+        return _as_radial(radial_terms(self.kernel), self.locations, self.batch_shape)
 
     def slopes(self) -> np.ndarray | None:
         return slopes(self.kernel, self.locations)
+
+
+def _as_radial(terms: list[RadialTerm] | None, locations: Tensor, batch: Shape) -> RadialTerms | None:
+    """The terms for a single field. The coordinates under each distinct metric stand side by side in the points."""
+    if terms is None or locations.requires_grad:
+        return None
+    identity = torch.eye(locations.shape[1], dtype=locations.dtype, device=locations.device)
+    metrics = [identity if term.metric is None else term.metric.to(locations) for term in terms]
+    distinct = {str(metric.tolist()): metric for metric in metrics}
+    ends = dict(zip(distinct, itertools.accumulate(map(len, distinct.values())), strict=True))
+    # Far-off coordinates would lose their differences to rounding under a metric.
+    has_metric = any(term.metric is not None for term in terms)
+    points = (locations - locations[0]) @ torch.cat(list(distinct.values())).mT if has_metric else locations
+
+    parameters = points.new_zeros(*batch, len(terms), 1 + points.shape[1])
+    for index, (term, metric) in enumerate(zip(terms, metrics, strict=True)):
+        end = 1 + ends[str(metric.tolist())]
+        parameters[..., index, 0] = term.variance
+        parameters[..., index, end - len(metric) : end] = term.weights
+    return RadialTerms(
+        points=points,
+        metrics=tuple(distinct),
+        orders=[term.order for term in terms],
+        parameters=parameters,
+        loadings=points.new_empty(len(points), 0),
+        mixings=points.new_empty(len(terms), 0, 0),
+    )
 
 
 class MatrixCovariance(Covariance):
@@ -209,6 +236,27 @@ class FieldCovariance(Covariance):
         matrices = (kronecker(mixing, spatial.to_dense()) for mixing, spatial in self.terms)
         return functools.reduce(torch.add, matrices)
 
+    def radial_terms(self) -> RadialTerms | None:
+        all_terms, mixings = [], []
+        for mixing, spatial in self.terms:
+            terms = radial_terms(spatial.kernel)
+            if terms is None or mixing.ndim > 2 or mixing.requires_grad:
+                return None
+            all_terms += terms
+            mixings += [mixing] * len(terms)
+        _, spatial = self.terms[0]
+        of_one_field = _as_radial(all_terms, spatial.locations, self.batch_shape)
+        if of_one_field is None:
+            return None
+        fields = len(mixings[0])
+        identity = torch.eye(fields, dtype=torch.float64, device=spatial.locations.device)
+        return of_one_field._replace(
+            points=of_one_field.points.repeat(fields, 1),
+            loadings=identity.repeat_interleave(self._n, 0),
+            mixings=torch.stack(mixings),
+            nugget=self._nugget,
+        )
+
 
 def _nugget_for(mixings: list[Tensor]) -> float:
     """The share of each variance to add so that a factor exists: none, unless the sum of the `B` is singular."""
@@ -266,7 +314,7 @@ class ScaledCovariance(Covariance):
 
     def radial_terms(self) -> RadialTerms | None:
         terms = self.base.radial_terms()
-        if terms is None:
+        if terms is None or terms.own_variances is not None:
             return None
         variances = terms.parameters[..., :1] * self.scale[..., None, None]
         weights = terms.parameters[..., 1:].expand(*variances.shape[:-1], -1)

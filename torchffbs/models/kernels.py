@@ -291,15 +291,16 @@ class Constant(Kernel):
 
 
 class RadialTerm(NamedTuple):
-    """`variance` times a correlation of `q`, the sum over the axes of `weights * (a - b)^2`."""
+    """`variance` times a correlation of `q`, the sum over the axes of `weights * (metric @ (a - b))^2`."""
 
     order: int  # 1, 3 or 5 for the Matérn correlation of half that smoothness at sqrt(q); 0 for exp(-q)
     variance: Tensor  # (*batch,)
-    weights: Tensor  # (*batch, 1 or d)
+    weights: Tensor  # (*batch, 1 or d')
+    metric: Tensor | None = None  # (d', d), or None for the identity
 
 
 def radial_terms(kernel: Kernel) -> list[RadialTerm] | None:
-    """The terms of a sum of built-in kernels without a metric, or else `None`. A subclass may compute otherwise."""
+    """The terms of a sum of built-in kernels, or else `None`. A subclass may compute otherwise."""
     if type(kernel) is Sum:
         first = radial_terms(kernel.first)
         second = radial_terms(kernel.second)
@@ -314,9 +315,12 @@ def radial_terms(kernel: Kernel) -> list[RadialTerm] | None:
     if type(kernel) is Constant:
         one = torch.ones((), dtype=torch.float64, device="cpu")
         return [RadialTerm(order=0, variance=one, weights=one.new_zeros(1))]
-    if (type(kernel) is Matern or type(kernel) is SquaredExponential) and kernel._metric is None:
+    if type(kernel) is Matern or type(kernel) is SquaredExponential:
+        metric = kernel._metric
+        if metric is not None and (metric.ndim > 2 or metric.requires_grad):
+            return None
         order = round(2 * kernel.smoothness) if isinstance(kernel, Matern) else 0
         squared_rate = order if order > 0 else 0.5  # at which the kernel falls, in units of the lengthscale
         weights = squared_rate * torch.atleast_1d(kernel.lengthscale.double()) ** -2
-        return [RadialTerm(order, kernel.variance.double(), weights)]
+        return [RadialTerm(order, kernel.variance.double(), weights, metric)]
     return None

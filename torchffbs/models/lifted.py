@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.base.arrays import broadcast_batches, constant
-from torchffbs.models.covariances import Covariance, MatrixCovariance, distinct_by_node
+from torchffbs.models.covariances import Covariance, MatrixCovariance, RadialTerms, distinct_by_node
 from torchffbs.models.matrices import Matrix, summed
 
 _PAIRS_PER_CALL = 2**22  # of plain states whose covariance is held at a time, which bounds the memory
@@ -144,6 +144,27 @@ class LiftedCovariance(Covariance):
         weights = self._weights.new_zeros(*self._weights.shape[:-1], states.numel() * width)
         weights = weights.index_copy(-1, positions, self._weights[..., expansion.entry_of_term])
         return weights.unflatten(-1, (*states.shape, -1))
+
+    def radial_terms(self) -> RadialTerms | None:
+        """The covariance as a sum of built-in kernels, if each sum is of fields at one place, with its own noise."""
+        base = self.base.radial_terms()
+        noise = self.own.matrix
+        assert self.sums.indices is not None and noise.indices is not None
+        are_plain_numbers = all(part.ndim == 1 and not part.requires_grad for part in (self.sums.values, noise.values))
+        if base is None or not are_plain_numbers or base.nugget or not np.array_equal(*noise.indices):
+            return None
+        sum_of_term, state_of_term = constant(self.sums.indices, base.points.device)
+        points = base.points.new_zeros(noise.n, base.points.shape[1])
+        points[sum_of_term] = base.points[state_of_term]
+        if not (base.loadings.shape[1] and points[sum_of_term].equal(base.points[state_of_term])):
+            return None
+        noise_variances = points.new_zeros(noise.n)
+        noise_variances[constant(noise.indices[0], points.device)] = noise.values.double()
+        return base._replace(
+            points=torch.cat([base.points, points]),
+            loadings=torch.cat([base.loadings, self.sums.times(base.loadings, noise.n)]),
+            own_variances=torch.nn.functional.pad(noise_variances, (self.sums.n, 0)),
+        )
 
     def to_dense(self) -> Tensor:
         base = self.base.to_dense().double()

@@ -70,7 +70,11 @@ class Matrix:
             strict=True,
         )
         for target, source, values in chunks:
-            out.index_add_(-2, target, values[..., None] * x.index_select(-2, source))
+            if x.shape[-1] == 1:  # indexing along the last axis is then several times as fast
+                terms = values * x[..., 0].gather(-1, source.expand(*x.shape[:-2], -1))
+                out[..., 0].scatter_add_(-1, target.expand_as(terms), terms)
+            else:
+                out.index_add_(-2, target, values[..., None] * x.index_select(-2, source))
         return out
 
     def plus(self, other: "Matrix") -> "Matrix":

@@ -1,12 +1,14 @@
 """Exact products and draws for a stationary kernel on a lattice, by FFTs on a torus that holds it."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchffbs.base.arrays import Shape, wants_gradient
+from torchffbs.base.arrays import Shape, cacheable, wants_gradient
 from torchffbs.base.random_numbers import normal
+from torchffbs.blocks.backends import compiled_convolution
 from torchffbs.geometry.lattice import Lattice
 from torchffbs.models.covariances import KernelCovariance
 from torchffbs.solvers.forms import WholeCovariance, for_each_tree
@@ -40,23 +42,30 @@ class Circulant(WholeCovariance):
         self._torus = smallest_torus(lattice, reach=[0.0] * dimensions)
         self._cells = cells_on(lattice, lattice.shape, device)
         self._spectrum = self._spectrum_for_products()
+        self._compiled = compiled_convolution(lattice, self._torus, self._spectrum)
         self._root: tuple[Tensor, Tensor] | None = None  # of a non-negative spectrum, and the cells on its torus
 
     def _spectrum_for_products(self) -> Tensor:
-        """The kernel's `(trees, 1, ...)` spectrum on the smallest torus, with its axes as `_convolve` has them."""
-        first_axis = self._axes[0]
+        """The kernel's `(*batch, ...)` spectrum on the smallest torus, as `rfftn` orders it."""
         values = kernel_at(self.kernel, lags_on(self.lattice, self._torus, self._like))
-        spectrum = torch.fft.rfftn(values, dim=self._axes, norm="forward").real
-        del values  # as large as the torus
-        spectrum = spectrum.movedim(-1, first_axis)
-        spectrum = spectrum.reshape(-1, 1, *spectrum.shape[first_axis:])
-        return spectrum.to(torch.complex128).contiguous()
+        return torch.fft.rfftn(values, dim=self._axes, norm="forward").real.clone()
+
+    @cached_property
+    def _turned_spectrum(self) -> Tensor:
+        """The `(trees, 1, ...)` spectrum, with its axes as `_convolve` has them."""
+        first_axis = self._axes[0]
+        with cacheable(self._spectrum.requires_grad):
+            spectrum = self._spectrum.movedim(-1, first_axis)
+            spectrum = spectrum.reshape(-1, 1, *spectrum.shape[first_axis:])
+            return spectrum.to(torch.complex128).contiguous()
 
     def apply(self, x: Tensor) -> Tensor:
         return for_each_tree(self._apply_to_trees, self._batch, x)
 
     def _apply_to_trees(self, x: Tensor) -> Tensor:
         """The products with `(trees, k, n, c)` vectors, a few vectors at a time."""
+        if self._compiled is not None and not wants_gradient(x):
+            return self._compiled(x[0])[None]
         trees, k = x.shape[:2]
         vectors_per_call = max(1, self._cells_per_call // (trees * math.prod(self._torus)))
         products = [self._convolve(part) for part in x.mT.flatten(1, 2).split(vectors_per_call, 1)]
@@ -74,9 +83,9 @@ class Circulant(WholeCovariance):
             transform = torch.fft.fft(transform.movedim(first_axis, -1), size)
 
         if wants_gradient(transform, self._spectrum):
-            transform = transform * self._spectrum
+            transform = transform * self._turned_spectrum
         else:
-            transform.mul_(self._spectrum)
+            transform.mul_(self._turned_spectrum)
 
         for size in reversed(shape[:-1]):
             transform = torch.fft.ifft(transform, norm="forward")[..., :size].movedim(-1, first_axis).contiguous()

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torchffbs.base.allocation import allocate
+from torchffbs.base.arrays import wants_gradient
 from torchffbs.base.entry_points import warn_caller
 from torchffbs.errors import InputError, NumericalWarning
 
@@ -23,7 +25,12 @@ def check_tolerance(tolerance: float | None) -> None:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """The `(trees, 1, c)` inner products of two sets of `(trees, m, c)` vectors."""
-    return (a * b).sum(1, keepdim=True)
+    return _products(a, b).sum(1, keepdim=True)
+
+
+def _products(a: Tensor, b: Tensor) -> Tensor:
+    """`a * b`, in memory that is quick to get."""
+    return a * b if wants_gradient(a, b) else torch.mul(a, b, out=allocate(a, *a.shape))
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -75,7 +82,7 @@ class StoppingRule:
 
     def _sizes(self, residual: Tensor) -> Tensor:
         """The `(trees, conditions, c)` weighted sums of squares of a residual."""
-        return self._weights @ residual.square()
+        return self._weights @ _products(residual, residual)
 
     def excess(self, residual: Tensor) -> Tensor:
         """A number that is above 1 while any system has further to go."""

@@ -66,7 +66,7 @@ def for_each_tree(function: Callable[[Tensor], Tensor], batch: Shape, x: Tensor)
     """
     tree_axes = [axis - 2 for axis in range(-len(batch), 0) if batch[axis] > 1]
     front = list(range(len(tree_axes)))
-    x = x.expand(*torch.broadcast_shapes(batch, x.shape[:-2]), -1, -1)
+    x = x.expand(*np.broadcast_shapes(batch, x.shape[:-2]), -1, -1)
     x = x.movedim(tree_axes, front)
     result = function(x.reshape(math.prod(batch), -1, *x.shape[-2:]))
     return result.reshape(x.shape).movedim(front, tree_axes)

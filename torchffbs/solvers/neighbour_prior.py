@@ -4,8 +4,11 @@ That makes `x = B x + sd z` with a sparse, triangular `B` and white `z`. So a dr
 with the covariance is two, and all cost O(n m) for `m` neighbours.
 """
 
+import copy
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -18,6 +21,7 @@ from torchffbs.blocks.backends import substitution_on
 from torchffbs.blocks.factor import factorize
 from torchffbs.blocks.interface import Substitution
 from torchffbs.blocks.substitution import substitute
+from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.neighbours import Graph, coarse_to_fine, neighbour_graph
 from torchffbs.models.covariances import Covariance
@@ -34,6 +38,8 @@ _ACCELERATOR_ENTRIES = 2**26  # an accelerator wants few calls
 _STRETCH_STEP = 1.5  # so that a small change of the lengthscales leaves the neighbours as they are
 _SHEAR_STEP = 0.25  # so that a small turn leaves the neighbours as they are
 _TIE_BREAK = 1e-3  # of a step, so that rounding error does not decide a value that lies halfway between two steps
+_KEPT_PRIORS = 4  # of the latest shapes of covariance; a sum of fields has one for each
+_KEPT_STRETCHES = 4
 _FLATTEST = 1e-4  # the stretch along a direction in which the covariance does not fall at all
 
 
@@ -51,6 +57,29 @@ class Neighbourhoods:
     def __init__(self, locations: Tensor) -> None:
         self._locations = locations
         self._by_stretch: dict[bytes, _Ordered] = {}
+        self._by_shape: dict[Hashable, tuple[NeighbourPrior, float]] = {}  # each prior with its variance
+
+    @classmethod
+    def of(cls, locations: Tensor, hierarchy: Hierarchy | None) -> "Neighbourhoods":
+        """Those of some locations. They are kept for as long as any `hierarchy` lives, and goes with the same ones."""
+        if hierarchy is None:
+            return cls(locations)
+        kept = _of_hierarchies.get(hierarchy)
+        if kept is None or kept._locations.device != locations.device or not kept._locations.equal(locations):
+            kept = _of_hierarchies[hierarchy] = cls(locations)
+        return kept
+
+    def prior(self, covariance: Covariance, count: int | None) -> "NeighbourPrior":
+        """The prior on `count` neighbours, or on as many as it needs. Multiples of a kernel share their weights."""
+        shape, variance = _shape_and_variance(covariance)
+        if shape is None:
+            return NeighbourPrior(covariance, self.solver(covariance, count), self._locations.new_empty(0))
+        kept = self._by_shape.get((shape, count))
+        if kept is None:
+            kept = NeighbourPrior(covariance, self.solver(covariance, count), self._locations.new_empty(0)), variance
+            self._by_shape = _latest({**self._by_shape, (shape, count): kept}, _KEPT_PRIORS)
+        prior, its_variance = kept
+        return prior.scaled(variance / its_variance)
 
     @torch.no_grad()
     def solver(self, covariance: Covariance, count: int | None) -> Substitution:
@@ -67,10 +96,32 @@ class Neighbourhoods:
 
     def _ordered(self, stretch: np.ndarray) -> _Ordered:
         key = stretch.tobytes()
-        if key not in self._by_stretch:
+        ordered = self._by_stretch.get(key)
+        if ordered is None:
             points = self._locations.detach().cpu().double().numpy() @ stretch.T
-            self._by_stretch[key] = _Ordered(points, order=coarse_to_fine(points), solvers={})
-        return self._by_stretch[key]
+            ordered = _Ordered(points, order=coarse_to_fine(points), solvers={})
+            self._by_stretch = _latest({**self._by_stretch, key: ordered}, _KEPT_STRETCHES)
+        return ordered
+
+
+_of_hierarchies: WeakKeyDictionary[Hierarchy, Neighbourhoods] = WeakKeyDictionary()
+
+
+def _latest(cache: dict, count: int) -> dict:
+    return dict(list(cache.items())[-count:])
+
+
+def _shape_and_variance(covariance: Covariance) -> tuple[Hashable | None, float]:
+    """A key that is the same for all multiples of a sum of built-in kernels, or else `None`; and its variance."""
+    terms = None if covariance.requires_grad or covariance.batch_shape else covariance.radial_terms()
+    if terms is None:
+        return None, 1.0
+    parameters = terms.parameters.cpu().numpy()
+    variance = float(parameters[:, 0].sum())
+    if not variance:
+        return None, 1.0
+    shares = (parameters[:, 0] / variance).round(13)
+    return (tuple(terms.orders), shares.tobytes(), parameters[:, 1:].tobytes(), terms.metrics), variance
 
 
 def _stretch(covariance: Covariance, dimensions: int) -> np.ndarray:
@@ -171,15 +222,19 @@ class NeighbourPrior(WholeCovariance):
         user_order = constant(solver.graph.order.argsort(), like.device)
         self._sd = sd[:, user_order][:, None, :, None]  # (trees, 1, n, 1)
 
+    def scaled(self, factor: float) -> "NeighbourPrior":
+        """The prior of so many times the covariance. It shares the weights."""
+        multiple = copy.copy(self)
+        multiple._sd = self._sd * math.sqrt(factor)
+        return multiple
+
     def apply(self, x: Tensor) -> Tensor:
         def on_trees(x: Tensor) -> Tensor:
-            x = substitute(self._solver, self._weights, x, transposed=True)
             variances = self._sd.square()
-            if wants_gradient(x, variances):
-                x = x * variances
-            else:
-                x.mul_(variances)
-            return substitute(self._solver, self._weights, x)
+            if not wants_gradient(x, variances, self._weights):
+                return self._solver.covariance_times(self._weights, variances[:, 0, :, 0], x)
+            half_way = substitute(self._solver, self._weights, x, transposed=True)
+            return substitute(self._solver, self._weights, half_way * variances)
 
         return for_each_tree(on_trees, self._batch, x)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchffbs.base.arrays import Shape, cacheable, constant, require_count
 from torchffbs.base.random_numbers import normal
 from torchffbs.errors import InputError
+from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.geometry.lattice import find_lattice
 from torchffbs.models.covariances import (
     Covariance,
@@ -70,18 +71,25 @@ class CovarianceOperators:
         neighbours: A count asks for nearest-neighbour priors with so many neighbours, and `"all"` for exact forms.
             `None` takes exact forms where they are quick, and elsewhere as many neighbours as a covariance needs.
         tolerance: The relative residual of the solves that will use the forms.
+        hierarchy: If given, it keeps the nearest-neighbour priors for later posteriors.
 
     Attributes:
         most_neighbours: The most neighbours of any nearest-neighbour prior that was handed out, or `None` if none was.
     """
 
-    def __init__(self, locations: Tensor, neighbours: Neighbours = None, tolerance: float = _CLIPPED) -> None:
+    def __init__(
+        self,
+        locations: Tensor,
+        neighbours: Neighbours = None,
+        tolerance: float = _CLIPPED,
+        hierarchy: Hierarchy | None = None,
+    ) -> None:
         check_neighbours(neighbours)
         self._locations = locations.detach().to(torch.float64, copy=True)
         self._neighbours = neighbours
         self._clipped = max(min(tolerance, _CLIPPED), _LEAST_CLIPPED)
         self.most_neighbours: int | None = None
-        self._reset_caches()
+        self._reset_caches(hierarchy)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_made", "_neighbourhoods")}
@@ -90,10 +98,10 @@ class CovarianceOperators:
         vars(self).update(state)
         self._reset_caches()
 
-    def _reset_caches(self) -> None:
-        """Start with no forms and no graphs. A pickle leaves both out, and they are made again on demand."""
+    def _reset_caches(self, hierarchy: Hierarchy | None = None) -> None:
+        """Start with no forms, and only the hierarchy's graphs. A pickle leaves both out, to be made on demand."""
         self._made: dict[tuple[Covariance, bool], WholeCovariance] = {}
-        self._neighbourhoods = Neighbourhoods(self._locations)
+        self._neighbourhoods = Neighbourhoods.of(self._locations, hierarchy)
 
     def for_means(self, covariance: Covariance) -> WholeCovariance:
         """A form of the covariance that multiplies, which is all that means need."""
@@ -160,8 +168,7 @@ class CovarianceOperators:
                 "a Coregional, or use tolerance=None."
             )
         count = None if isinstance(self._neighbours, str) else self._neighbours
-        solver = self._neighbourhoods.solver(covariance, count)
-        form = NeighbourPrior(covariance, solver, like=self._locations.new_empty(0))
+        form = self._neighbourhoods.prior(covariance, count)
         self.most_neighbours = max(self.most_neighbours or 0, form.neighbours or 0)
         return form
 

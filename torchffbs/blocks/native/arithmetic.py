@@ -1,8 +1,5 @@
 """The compiled back end."""
 
-import ctypes
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,10 +10,10 @@ from torchffbs.blocks.interface import Evolution
 from torchffbs.blocks.native.call import Call
 from torchffbs.blocks.native.evolution import NativeEvolution
 from torchffbs.blocks.native.index_lists import TooLargeError
+from torchffbs.blocks.native.radial import radial_on_pattern
 from torchffbs.blocks.native.strands import instructions_for
 from torchffbs.blocks.portable.arithmetic import PortableArithmetic
 from torchffbs.blocks.portable.matrix_products import diagonal
-from torchffbs.blocks.precision import first_order
 from torchffbs.geometry.layout import Layout
 from torchffbs.models.covariances import Covariance
 
@@ -41,12 +38,7 @@ class NativeArithmetic(PortableArithmetic):
         radial = covariance.radial_terms()
         if radial is None:
             return super().on_pattern(covariance, batch, like)
-        members = torch.from_numpy(self.layout.members)
-        is_spare = members[:, None] < 0
-        points = radial.locations.index_select(0, members.clamp_min(0)).masked_fill_(is_spare, torch.nan)
-        parameters = radial.parameters.expand(*batch, -1, -1)
-        parameters = parameters.reshape(self.layout.trees, *parameters.shape[-2:])
-        return _Radial.apply(parameters, points, radial.orders, self).to(like)
+        return radial_on_pattern(self.call, self.layout, radial, batch).to(like)
 
     def cholesky(self, covariance: Tensor, jitter: float, overwrite: bool = False) -> tuple[Tensor, Tensor]:
         call = self.call(covariance.dtype)
@@ -122,69 +114,3 @@ class NativeArithmetic(PortableArithmetic):
             return NativeEvolution(self, self._instructions, indices, values)
         except TooLargeError:
             return super().evolution(indices, values)
-
-
-class _CompiledRadial(ctypes.Structure):
-    """`Radial` in `cpp/radial.hpp`: a sum of built-in kernels, with the points to evaluate it on."""
-
-    _fields_ = (
-        ("points", ctypes.c_void_p),
-        ("parameters", ctypes.c_void_p),
-        ("orders", ctypes.POINTER(ctypes.c_int64)),
-        ("trees", ctypes.c_ssize_t),
-        ("dimensions", ctypes.c_ssize_t),
-        ("terms", ctypes.c_ssize_t),
-    )
-
-
-def _compiled_radial(
-    call: Call, layout: Layout, parameters: Tensor, points: Tensor, orders: list[int]
-) -> _CompiledRadial:
-    """A sum of built-in kernels as an argument of `call`."""
-    terms = len(orders)
-    dimensions = points.shape[1]
-    return _CompiledRadial(
-        points=call.reading(points, (layout.rows // layout.trees, dimensions)),
-        parameters=call.reading(parameters, (layout.trees, terms, 1 + dimensions)),
-        orders=(ctypes.c_int64 * terms)(*orders),
-        trees=layout.trees,
-        dimensions=dimensions,
-        terms=terms,
-    )
-
-
-class _Radial(torch.autograd.Function):
-    """A sum of built-in kernels on the pattern, in float64, with the gradient of its parameters."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, parameters: Tensor, points: Tensor, orders: list[int], arithmetic: NativeArithmetic
-    ) -> Tensor:
-        ctx.save_for_backward(parameters, points)
-        ctx.orders = orders
-        ctx.arithmetic = arithmetic
-        layout = arithmetic.layout
-        call = arithmetic.call(torch.float64)
-        matrix = allocate(points, layout.rows, layout.width)
-        call.run(
-            "radial",
-            terms=_compiled_radial(call, layout, parameters, points, orders),
-            matrix=call.writing(matrix, matrix.shape),
-        )
-        return matrix
-
-    @staticmethod
-    @first_order
-    def backward(ctx: Any, grad_matrix: Tensor) -> tuple[Tensor | None, ...]:
-        parameters, points = ctx.saved_tensors
-        layout = ctx.arithmetic.layout
-        call = ctx.arithmetic.call(torch.float64)
-        roots_per_tree = layout.levels[0].siblings
-        grad_by_root = parameters.new_empty(layout.trees, roots_per_tree, *parameters.shape[1:])
-        call.run(
-            "radial_adjoint",
-            terms=_compiled_radial(call, layout, parameters, points, ctx.orders),
-            of_matrix=call.reading(grad_matrix, (layout.rows, layout.width)),
-            of_parameters=call.writing(grad_by_root, grad_by_root.shape),
-        )
-        return grad_by_root.sum(1), None, None, None

@@ -2,6 +2,7 @@
 
 import ctypes
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,12 @@ class Call:
         self._library = library.available()[instructions][dtype]
         self._kept: list[Tensor] = []
 
+    @classmethod
+    def without_a_forest(cls, work: int) -> "Call":
+        """A call in float64 that walks no trees. `work`, the numbers that it reads, says if threads are worth it."""
+        layout = Layout([(work, 1)], np.zeros(1), 1, torch.device("cpu"))
+        return cls(layout, library.instructions(), torch.float64)
+
     @property
     def lanes(self) -> int:
         """How many numbers one instruction works on."""
@@ -37,15 +44,24 @@ class Call:
             return ctypes.c_void_p()
         return self.writing(tensor.resolve_neg().contiguous(), shape)
 
+    def indexing(self, indices: Tensor, shape: Shape, count: int) -> ctypes.c_void_p:
+        """The address of 32-bit indices of this shape, which must be below `count`."""
+        if int(indices.max()) >= count:
+            raise InputError("An index lies outside the values that it picks from; a stored posterior may be damaged.")
+        return self._address(indices.contiguous(), shape, torch.int32)
+
     def writing(self, tensor: Tensor | None, shape: Shape) -> ctypes.c_void_p:
         """The address of a tensor that the call may change, which must be contiguous of this shape; null for `None`."""
         if tensor is None:
             return ctypes.c_void_p()
-        fits = tensor.shape == shape and tensor.dtype == self._dtype and tensor.is_cpu and tensor.is_contiguous()
+        return self._address(tensor, shape, self._dtype)
+
+    def _address(self, tensor: Tensor, shape: Shape, dtype: torch.dtype) -> ctypes.c_void_p:
+        fits = tensor.shape == shape and tensor.dtype == dtype and tensor.is_cpu and tensor.is_contiguous()
         if not fits or (tensor.numel() and not tensor.data_ptr()):
             raise InputError(
                 f"A tensor of {tuple(tensor.shape)} {tensor.dtype} on {tensor.device} stands where the pattern needs "
-                f"a contiguous one of {tuple(shape)} {self._dtype} on the CPU; a stored state or factor may be damaged."
+                f"a contiguous one of {tuple(shape)} {dtype} on the CPU; a stored state or factor may be damaged."
             )
         self._kept.append(tensor)
         return ctypes.c_void_p(tensor.data_ptr())

@@ -1,12 +1,13 @@
 """The compiled recursions for a sparse `E`. `blocks/interface.py` has their formulas."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchffbs.base.allocation import CACHE_LINE, allocate
+from torchffbs.base.allocation import allocate, allocate_aligned
 from torchffbs.blocks.interface import (
     Advanced,
     Arithmetic,
@@ -26,9 +27,7 @@ def _buffer(workspace: Workspace, name: str, like: Tensor, *shape: int) -> Tenso
     """Memory that the calls of a pass share. It starts at a cache line, as packs must."""
     size = math.prod(shape)
     if name not in workspace or len(workspace[name]) < size:
-        memory = allocate(like, size + CACHE_LINE)
-        skipped_bytes = -memory.data_ptr() % CACHE_LINE
-        workspace[name] = memory[skipped_bytes // like.element_size() :]
+        workspace[name] = allocate_aligned(like, size)
     return workspace[name][:size].view(shape)
 
 
@@ -36,7 +35,7 @@ class NativeEvolution(Evolution):
     """A sparse `E`, whose products and recursions are each one call into `cpp/interface.cpp`."""
 
     def __init__(self, arithmetic: Arithmetic, instructions: str, indices: np.ndarray, values: Tensor) -> None:
-        lanes = Call(arithmetic.layout, instructions, values.dtype).lanes
+        lanes = Call(arithmetic.layout, instructions, torch.float64).lanes  # lists for these serve float32 too
         self._instructions = instructions
         self._lists = arithmetic.layout.index_lists(IndexLists, indices, lanes)
         super().__init__(arithmetic, values.reshape(-1).index_select(0, self._lists.order))
@@ -44,9 +43,17 @@ class NativeEvolution(Evolution):
     def _call(self) -> Call:
         return Call(self.layout, self._instructions, self.values.dtype)
 
-    def _as_argument(self, call: Call) -> CompiledEvolution:
-        """`E` as the argument `e` of `call`."""
-        return self._lists.compiled(call.reading(self.values, self._lists.order.shape))
+    @cached_property
+    def _transposed_values(self) -> Tensor:
+        """The values in the order of the readers, whose records are each a row and an entry."""
+        _, readers = self._lists.readers
+        return self.values.detach().index_select(0, torch.from_numpy(readers[:-1, 1]))
+
+    def _as_argument(self, call: Call, transposed: bool = False) -> CompiledEvolution:
+        """`E` as the argument `e` of `call`, which multiplies vectors by `E'` only if `transposed`."""
+        shape = self._lists.order.shape
+        transposed_values = self._transposed_values if transposed else None
+        return self._lists.compiled(call.reading(self.values, shape), call.reading(transposed_values, shape))
 
     def times(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         call = self._call()
@@ -55,7 +62,7 @@ class NativeEvolution(Evolution):
         out = allocate(vectors, *vectors_shape)
         call.run(
             "evolution_times",
-            e=self._as_argument(call),
+            e=self._as_argument(call, transposed),
             columns=columns,
             transposed=transposed,
             x=call.reading(vectors, vectors_shape),
@@ -68,15 +75,13 @@ class NativeEvolution(Evolution):
         rows = self.layout.rows
         steps = len(x) - 1
         columns = x.shape[-1]
-        spare = allocate(x, rows, columns)
         call.run(
             "evolution_accumulate",
-            e=self._as_argument(call),
+            e=self._as_argument(call, transposed),
             steps=steps,
             columns=columns,
             transposed=transposed,
             x=call.writing(x, (1 + steps, rows, columns)),
-            spare=call.writing(spare, (rows, columns)),
         )
 
     def outer(self, left: Tensor, right: Tensor) -> Tensor:
@@ -127,7 +132,7 @@ class NativeEvolution(Evolution):
         gains = start.new_empty(diagonals_shape)
         rows_above_leaves = self.layout.levels[-1].start
         roots = _buffer(workspace, "roots", start, rows_above_leaves, width)
-        blocks = _buffer(workspace, "blocks", start, self._lists.block_size)
+        blocks = _buffer(workspace, "blocks", start, self._lists.block_packs * call.lanes)
         call.run(
             "advance",
             e=self._as_argument(call),
@@ -173,8 +178,8 @@ class NativeEvolution(Evolution):
         # Only the steps before the last use the spare matrix.
         spare = _buffer(workspace, "spare", start, *matrix_shape) if steps > 1 else grad_inputs.innovation
         grad_own = _buffer(workspace, "grad own", start, *matrix_shape)
-        blocks = _buffer(workspace, "blocks", start, self._lists.block_size)
-        grad_blocks = _buffer(workspace, "grad blocks", start, self._lists.block_size).zero_()
+        blocks = _buffer(workspace, "blocks", start, self._lists.block_packs * call.lanes)
+        grad_blocks = _buffer(workspace, "grad blocks", start, self._lists.block_packs * call.lanes).zero_()
         call.run(
             "advance_adjoint",
             e=self._as_argument(call),
@@ -259,7 +264,7 @@ class NativeEvolution(Evolution):
         earlier = allocate(weighted_residuals, rows, columns)
         call.run(
             "sweep_backward",
-            e=self._as_argument(call),
+            e=self._as_argument(call, transposed=True),
             steps=steps,
             columns=columns,
             carried_step=rows * columns if keep_carried else 0,
@@ -273,3 +278,35 @@ class NativeEvolution(Evolution):
             earlier=call.writing(earlier, earlier.shape),
         )
         return Backward(earlier, carried if keep_carried else None)
+
+    def weigh(
+        self,
+        factors: Tensor,
+        precisions: Tensor,
+        *,
+        value_of_row: Tensor,
+        values: Tensor,
+        carried: Tensor | None,
+        backward: bool,
+    ) -> Tensor:
+        call = self._call()
+        rows = self.layout.rows
+        steps = len(factors)
+        columns = values.shape[1]
+        first = allocate(values, rows, columns) if carried is None else carried
+        second = allocate(values, rows, columns)
+        call.run(
+            "weigh",
+            e=self._as_argument(call, transposed=backward),
+            steps=steps,
+            columns=columns,
+            backward=backward,
+            is_start=carried is None,
+            factors=call.reading(factors, (steps, rows, self.layout.width)),
+            precisions=call.reading(precisions, (steps, rows)),
+            value_of_row=call.indexing(value_of_row, (steps, rows), count=len(values)),
+            values=call.writing(values, (len(values), columns)),
+            carried=call.writing(first, (rows, columns)),
+            spare=call.writing(second, (rows, columns)),
+        )
+        return second if steps % 2 else first

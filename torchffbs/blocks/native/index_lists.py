@@ -29,6 +29,7 @@ class CompiledEvolution(ctypes.Structure):
 
     _fields_ = (
         ("values", ctypes.c_void_p),
+        ("transposed_values", ctypes.c_void_p),
         ("lists", ctypes.c_void_p * 10),  # the starts and the records of each of five lists
         ("size", ctypes.c_ssize_t),
         ("is_diagonal", ctypes.c_ssize_t),
@@ -63,12 +64,12 @@ class IndexLists:
     Args:
         layout: The forest.
         indices: `(2, nnz)` rows and columns of one tree's `E`, in the user's order.
-        lanes: Each block starts a pack of so many numbers.
+        lanes: Each block starts a pack of at least so many numbers.
 
     Attributes:
         order: Picks the entries' values, in the lists' order, from flat `(trees, nnz)` values.
         is_diagonal: Whether every entry lies on the diagonal.
-        block_size: How many numbers all blocks hold.
+        block_packs: How many packs all blocks take.
         entries: The list of each row's entries.
         readers: The list of the entries that have each row as their source.
         blocks: The list of each row's blocks.
@@ -95,8 +96,8 @@ class IndexLists:
         blocks = _find_blocks(layout, entries)
         lengths = np.diff(columns)[blocks.depths]
         packs = -(-lengths // lanes)  # rounded up
-        self.block_size = lanes * int(packs.sum(dtype=np.int64))
-        if self.block_size > lanes * _LARGEST_INDEX:
+        self.block_packs = int(packs.sum(dtype=np.int64))
+        if self.block_packs > _LARGEST_INDEX:
             raise TooLargeError
         by_node, previous = _link_blocks(layout, blocks, ranks, ends)
         block_records = _records(
@@ -115,12 +116,20 @@ class IndexLists:
         row_is_ancestor = entries.common[blocks.entries] > layout.depth_of_row[blocks.rows]
         overhead = by_node[row_is_ancestor[by_node]]
         self.overhead = (_starts(blocks.nodes[overhead], num_nodes), _records(block=overhead))
-
-    def compiled(self, values: ctypes.c_void_p) -> CompiledEvolution:
-        """`E` with the values at this address, as an argument for one call."""
         arrays = (*self.entries, *self.readers, *self.blocks, *self.by_node, *self.overhead)
-        addresses = tuple(array.ctypes.data for array in arrays)
-        return CompiledEvolution(values=values, lists=addresses, size=len(self.order), is_diagonal=self.is_diagonal)
+        self._addresses = (ctypes.c_void_p * len(arrays))(
+            *(array.ctypes.data for array in arrays)
+        )  # it cannot be copied
+
+    def compiled(self, values: ctypes.c_void_p, transposed_values: ctypes.c_void_p) -> CompiledEvolution:
+        """`E` with the values at these addresses, in the entries' order and in the readers', for one call."""
+        return CompiledEvolution(
+            values=values,
+            transposed_values=transposed_values,
+            lists=self._addresses,
+            size=len(self.order),
+            is_diagonal=self.is_diagonal,
+        )
 
 
 def _starts(owners: np.ndarray, count: int) -> np.ndarray:

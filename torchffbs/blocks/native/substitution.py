@@ -3,14 +3,11 @@
 import ctypes
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchffbs.base.allocation import allocate
 from torchffbs.blocks.interface import Substitution
-from torchffbs.blocks.native import library
 from torchffbs.blocks.native.call import Call
-from torchffbs.geometry.layout import Layout
 from torchffbs.geometry.neighbours import Graph
 
 
@@ -30,18 +27,21 @@ class NativeSubstitution(Substitution):
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph)
-        # Every call takes a forest. Here it only decides whether the work is worth several threads.
-        size, count = graph.earlier.shape
-        self._layout = Layout([(size, count)], graph.earlier.ravel(), 1, torch.device("cpu"))
         # The compiled code numbers the locations by their row in the graph's order. A missing neighbour stays -1.
         self._rows = graph.order.argsort().astype(np.int32)
         self._earlier = np.append(self._rows, np.int32(-1))[graph.earlier]
 
     def solve(self, weights: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        return self._substitute(weights, None, x, transposed)
+
+    def covariance_times(self, weights: Tensor, variances: Tensor, x: Tensor) -> Tensor:
+        return self._substitute(weights, variances, x, transposed=False)
+
+    def _substitute(self, weights: Tensor, variances: Tensor | None, x: Tensor, transposed: bool) -> Tensor:
         trees, fields, _, columns = x.shape
         size, count = self._earlier.shape
         vectors_shape = (trees, fields, len(self._rows), columns)
-        call = Call(self._layout, library.instructions(), x.dtype)
+        call = Call.without_a_forest(work=size * count)
         graph = _CompiledGraph(size=size, count=count, rows=self._rows.ctypes.data, earlier=self._earlier.ctypes.data)
         out = allocate(x, *vectors_shape)
         call.run(
@@ -52,6 +52,7 @@ class NativeSubstitution(Substitution):
             columns=columns,
             transposed=transposed,
             weights=call.reading(weights, (trees, size, count)),
+            variances=call.reading(variances, (trees, size)),
             x=call.reading(x, vectors_shape),
             out=call.writing(out, vectors_shape),
         )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from torchffbs.files.coordinates.places import Grid
+from torchffbs.geometry.hierarchy import Hierarchy, KnotRule
 
 _WIDEST_REGION = 50  # degrees from the centre, within which east is roughly one direction
 _SAMPLED_PLACES = 2000  # enough for the median distance to the next place
@@ -98,6 +99,16 @@ class Domain:
             periodic=(False, wraps and len(kept_columns) == width),
         )
         return cells[np.argsort(new_cells)], grid
+
+    def hierarchy(self, width: int, knots: KnotRule = "cuts") -> Hierarchy:
+        """The hierarchy of the locations. It is kept, and with it all that the solver has built on it."""
+        if (width, knots) not in self._hierarchies:
+            self._hierarchies[width, knots] = Hierarchy.build(self.locations, width, knots)
+        return self._hierarchies[width, knots]
+
+    @cached_property
+    def _hierarchies(self) -> dict[tuple[int, KnotRule], Hierarchy]:
+        return {}
 
     @cached_property
     def tree(self) -> KDTree:

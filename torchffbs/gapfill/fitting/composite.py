@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from torchffbs.blocks.triangles import diagonals, indices_of, pick, to_matrices
 from torchffbs.gapfill.fitting.groups import Groups, SolvedGroups
 from torchffbs.gapfill.model.free_parameters import DataSizes, FreeParameter
 from torchffbs.gapfill.model.mean import MeanTerms
@@ -17,6 +17,7 @@ from torchffbs.gapfill.model.transforms import Transform
 from torchffbs.gapfill.model.working_data import WorkingData
 
 DIFFERENCE = 1e-5  # the step of forward differences, on the scale that is searched
+_STEERING_GROUPS = 150  # which give the information to a tenth or two
 _PRIOR_SD = 3.0  # about the start, on the scale that is searched. It settles what a few values leave open.
 
 
@@ -165,26 +166,39 @@ class CompositeLikelihood:
         total = self.groups.log_likelihood(solved, model.family) + self.repeats.log_likelihood(model)
         return total * self.count / self.uses
 
-    def slope(
-        self, space: SearchSpace, point: np.ndarray, model: Model, covariance: Tensor, solved: SolvedGroups
-    ) -> Slope:
-        """The slope at the `model` of a `point`, from forward differences of the groups' `covariance`.
+    def slope(self, space: SearchSpace, point: np.ndarray, model: Model, solved: SolvedGroups) -> Slope:
+        """The slope at the `model` of a `point`, from forward differences of the groups' covariance.
 
-        With `C` that covariance, `a` the weighted residuals and `dC` a derivative, the gradient is
-        `(a' dC a - trace(C^-1 dC)) / 2`. The information is `(dC a)' C^-1 (dC a) / 2`: the average of the observed and
-        the expected one.
+        With `C` that covariance, `a` the weighted residuals and `dC` a derivative, the gradient is the sum of the
+        entries of `(a a' - C^-1) dC / 2`. The information is `(dC a)' C^-1 (dC a) / 2`: the average of the observed
+        and the expected one. It only steers the search, so some of the groups stand for all.
         """
+        groups = self.groups
         a = solved.weighted_residuals
-        traces = []
+        indices = indices_of(solved.inverse)
+        weights = pick(a, indices.rows).mul_(pick(a, indices.columns)).sub_(solved.inverse)
+        on_diagonal = diagonals(weights) / 2  # an entry below it also stands for one above
+        weights.scatter_(1, indices.diagonal.expand_as(a), on_diagonal)
+
+        some = slice(_STEERING_GROUPS)
+        terms = model.covariance_terms(groups.pairs)
+        gains = []
         products = []
         for shifted in point + DIFFERENCE * np.eye(len(point)):
-            change = self.groups.covariance(space.decode(shifted, model)).sub_(covariance)
-            traces.append(torch.dot(solved.inverse.flatten(), change.flatten()))
-            products.append(a[:, None] @ change)
+            neighbour = space.decode(shifted, model)
+            of_noise = groups.noise(neighbour) - groups.noise(model)
+            gain = (on_diagonal * of_noise).sum()
+            product = (a * of_noise)[some, None]
+            for after, before in zip(neighbour.covariance_terms(groups.pairs), terms, strict=True):
+                if after is not before:
+                    change = after - before
+                    gain += torch.dot(weights.flatten(), change.flatten())
+                    product += a[some, None] @ to_matrices(change[some])
+            gains.append(gain)
+            products.append(product)
+        gradient = torch.stack(gains).numpy() / DIFFERENCE
         a_dc = torch.cat(products, dim=1) / DIFFERENCE
-        quadratic_forms = (a_dc @ a[..., None]).sum(dim=(0, 2))
-        gradient = (quadratic_forms - torch.stack(traces) / DIFFERENCE).numpy() / 2
-        information = (a_dc @ solved.inverse @ a_dc.mT).sum(dim=0).numpy() / 2
+        information = (a_dc @ to_matrices(solved.inverse[some]) @ a_dc.mT).mean(dim=0).numpy() * len(a) / 2
 
         if "noise_variance" in space.names:
             axis = space.names.index("noise_variance")

@@ -15,6 +15,7 @@ from torchffbs.gapfill.model.model import Model
 
 _MOST_STEPS = 30  # a search that has not settled by then is on a ridge, where all points are as good
 _SMALL_GAIN = 1e-4  # of log-likelihood, for each value of a group: a step that gains less is the last
+_POOR_STEP = 0.25  # the share of its foreseen gain, below which a step has gone too far
 _RETRIES = 4  # of a step that does not gain, each in a region a third as wide
 _FIRST_RADIUS = 1.0  # of the trust region along each axis, which is a factor of e on a variance
 _LARGEST_RADIUS = 2.0
@@ -49,8 +50,7 @@ def maximise(
 
     point = np.clip(origin, low, high)
     model = space.decode(point, start)
-    covariance = groups.covariance(model)
-    solved = groups.propagate(covariance, model.family, 2 * _SWEEPS)
+    solved = groups.propagate(groups.covariance(model), model.family, 2 * _SWEEPS)
     radius = _FIRST_RADIUS
     is_done = not free
     for _ in range(_MOST_STEPS):
@@ -60,7 +60,7 @@ def maximise(
             break
 
         # The scoring step is the least-squares solution of `root @ step = target`.
-        slope = likelihood.slope(space, point, model, covariance, solved)
+        slope = likelihood.slope(space, point, model, solved)
         root = scipy.linalg.cholesky(slope.information + prior_precision * np.eye(len(point)))
         target = scipy.linalg.solve_triangular(root, slope.gradient - prior_precision * (point - origin), trans="T")
         height = solved.log_density + beyond_the_groups(point, model)
@@ -71,15 +71,17 @@ def maximise(
             step = scipy.optimize.lsq_linear(root, target, bounds=region, method="bvls").x
             trial = space.decode(point + step, model)
             trial_covariance = groups.covariance(trial)
-            whitened = groups.whiten(trial_covariance)
-            gain = whitened.log_density + beyond_the_groups(point + step, trial) - height
+            at_trial = groups.solve(trial_covariance)
+            gain = at_trial.log_density + beyond_the_groups(point + step, trial) - height
             if gain > 0:
                 point = point + step
                 model = trial
-                covariance = trial_covariance
-                solved = groups.propagate(covariance, model.family, _SWEEPS, whitened)
-                radius = min(2 * radius, _LARGEST_RADIUS)
-                is_done = gain < _SMALL_GAIN * likelihood.uses
+                solved = groups.propagate(trial_covariance, model.family, _SWEEPS, at_trial)
+                # A step that overshot may gain little by chance, far from the maximum.
+                foreseen = (target @ target - np.sum((root @ step - target) ** 2)) / 2
+                has_overshot = gain < _POOR_STEP * foreseen
+                radius = float(np.abs(step).max()) / 2 if has_overshot else min(2 * radius, _LARGEST_RADIUS)
+                is_done = max(gain, _POOR_STEP * foreseen) < _SMALL_GAIN * likelihood.uses
                 break
             radius = max(float(np.abs(step).max()) / 3, DIFFERENCE)
     return Maximum(model, likelihood.value(model, solved))

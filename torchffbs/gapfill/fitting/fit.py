@@ -7,6 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from torchffbs.base import progress
+from torchffbs.base.threads import only_torch_threads
 from torchffbs.errors import InputError
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
@@ -30,7 +32,6 @@ from torchffbs.gapfill.settings import Settings
 
 # Gets each stage as it starts, and the name of a piece of work within it, or an empty string.
 ProgressCallback: TypeAlias = Callable[[str, str], object]
-FITTING_STAGES = ("fitting", "validating")
 
 
 def _silent(stage: str, work: str) -> None:
@@ -73,6 +74,7 @@ class RecordFit:
     notes: list[str]
 
 
+@only_torch_threads()
 def fit_record(
     record: Record, source: Source, results: ResultLayout, job: Job, *, values: np.ndarray, most_fields: int
 ) -> RecordFit:
@@ -97,8 +99,10 @@ def fit_record(
     model, errors = _choose_model(record, families, job, most_fields)
     job.progress("validating", "")
     start = earlier_mean(earlier, model, record)
-    data, learned = learn_mean(record, model, start, mean_errors_for(record, job.settings))
-    model, validation = _validate(data, model, start, job)
+    with progress.part(0, 0.2):
+        data, learned = learn_mean(record, model, start, mean_errors_for(record, job.settings))
+    with progress.part(0.2, 1):
+        model, validation = _validate(data, model, start, job)
 
     scores = validation.scores if validation else {}
     if earlier and specification.is_final:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchffbs.base.progress import advance
 from torchffbs.gapfill.fitting.first_guess import first_velocity
 from torchffbs.gapfill.fitting.fisher_scoring import maximise
 from torchffbs.gapfill.fitting.search import WORTHWHILE, Search, not_among, price_of
@@ -17,6 +18,7 @@ from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.transport import Transport
 
 _WORTHWHILE_TRANSPORT = 0.01  # it is slower still, and the solver keeps less of its gain than the groups show
+_USUAL_TRIALS = 3  # after so many, the search is about half done
 
 
 class Proposal(NamedTuple):
@@ -55,6 +57,7 @@ def select_forward(
     count = search.likelihood.worth(search.best.model)
     # A long record of few places fixes their own terms whatever its fields are, so time is saved on those.
     held = {} if search.least_gain_at_places else search.best.model.places.parameters
+    tried = 0
     while proposals:
         has_room = len(search.best.model.components) < most_fields
         gainers = []
@@ -62,6 +65,8 @@ def select_forward(
             if proposal.adds_a_field and not has_room:
                 continue
             progress(proposal.label)
+            advance(tried / (tried + _USUAL_TRIALS))
+            tried += 1
             trial = _with_proposal(search, proposal, held)
             parameters = sum(len(parameter.names) for parameter in proposal.free)
             price = price_of(parameters, count, proposal.least_gain)

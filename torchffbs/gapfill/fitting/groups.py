@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.triangles import diagonals, indices_of, solve_triangles, to_matrices
 from torchffbs.gapfill.model.family import Evidence, Family, Tilted
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.pairs import ValuePairs
@@ -35,21 +36,13 @@ class SolvedGroups(NamedTuple):
     """The sites of `G` groups under one covariance.
 
     Attributes:
-        inverse: `(G, m, m)`: the inverse of the sites' covariance.
+        inverse: `(G, P)`: the lower triangles of the inverse of the sites' covariance.
         weighted_residuals: `(G, m)`: that inverse times the sites' departures from the mean.
         log_density: The sum of the groups' log-densities, less a constant.
     """
 
     inverse: Tensor
     weighted_residuals: Tensor
-    log_density: float
-
-
-class WhitenedGroups(NamedTuple):
-    """The Cholesky factors of the sites' covariances, the departures solved by them, and the log-density."""
-
-    root: Tensor
-    departures: Tensor
     log_density: float
 
 
@@ -111,38 +104,30 @@ class Groups:
             pairs=ValuePairs.between(self.pairs.domain, steps, columns, self.pairs.own_waves),
         )
 
+    def noise(self, model: Model) -> Tensor:
+        """The `(G, m)` variances of the noise."""
+        return torch.from_numpy(model.noise.noise_variance / self.evidence.precision)
+
     def covariance(self, model: Model) -> Tensor:
-        """The `(G, m, m)` covariance of the fields plus the noise."""
-        covariance = model.covariance(self.pairs)
-        noise = torch.from_numpy(model.noise.noise_variance / self.evidence.precision)
-        _diagonal(covariance).mul_(1 + _JITTER).add_(noise)
-        return covariance
+        """The `(G, P)` covariance of the fields plus the noise, as a new tensor."""
+        first, *others = model.covariance_terms(self.pairs)
+        covariance = first + others.pop(0) if others else first.clone()
+        for term in others:
+            covariance += term
+        added = _JITTER * diagonals(covariance) + self.noise(model)
+        return covariance.scatter_add_(1, indices_of(covariance).diagonal.expand_as(added), added)
 
-    def whiten(self, covariance: Tensor) -> WhitenedGroups:
-        """Factor the covariance of the sites as they are."""
+    def solve(self, covariance: Tensor) -> SolvedGroups:
+        """Invert the covariance of the sites as they are."""
         is_used = torch.from_numpy(self.is_used)
-        of_sites = covariance.clone()
-        _diagonal(of_sites).add_(torch.from_numpy(self.sites.variance))
-        root, failed = torch.linalg.cholesky_ex(of_sites)
         departures = torch.from_numpy(self.sites.value - self.mean).mul_(is_used)
-        white = torch.linalg.solve_triangular(root, departures[..., None], upper=False)
-        log_density = -float(white.square().sum() / 2 + _diagonal(root)[is_used].log().sum())
-        return WhitenedGroups(root, white, -np.inf if failed.any() else log_density)
-
-    def solve(self, covariance: Tensor, whitened: WhitenedGroups | None = None) -> SolvedGroups:
-        """Invert the covariance of the sites as they are. A caller that has `whitened` it already passes that."""
-        root, white, log_density = whitened or self.whiten(covariance)
-        identity = torch.eye(root.shape[1], dtype=root.dtype).expand_as(root)
-        inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
-        return SolvedGroups(
-            inverse=inverse_root.mT @ inverse_root,
-            weighted_residuals=(inverse_root.mT @ white)[..., 0],
-            log_density=log_density,
-        )
+        solved = solve_triangles(covariance, torch.from_numpy(self.sites.variance), departures)
+        log_density = -float((departures * solved.solutions).sum() / 2 + (solved.pivots.log() * is_used).sum())
+        return SolvedGroups(solved.inverses, solved.solutions, -np.inf if np.isnan(log_density) else log_density)
 
     def cavity(self, solved: SolvedGroups) -> Gaussians:
         """The field plus the noise at each value, given the others of its group."""
-        of_site = 1 / _diagonal(solved.inverse).numpy()
+        of_site = 1 / diagonals(solved.inverse).numpy()
         mean = self.sites.value - of_site * solved.weighted_residuals.numpy()
         return Gaussians(mean, variance=np.maximum(of_site - self.sites.variance, 1e-12 * of_site))
 
@@ -150,16 +135,17 @@ class Groups:
         """The `cavity`, and for the values that are left out their posterior, which rounding would lose in it."""
         solved = self.solve(covariance)
         cavity = self.cavity(solved)
-        mean = self.mean + (covariance @ solved.weighted_residuals[..., None])[..., 0].numpy()
-        explained = (covariance @ solved.inverse * covariance).sum(dim=2)
-        variance = (_diagonal(covariance) - explained).numpy()
+        matrices = to_matrices(covariance)
+        mean = self.mean + (matrices @ solved.weighted_residuals[..., None])[..., 0].numpy()
+        explained = (matrices @ to_matrices(solved.inverse) * matrices).sum(dim=2)
+        variance = (diagonals(covariance) - explained).numpy()
         return Gaussians(np.where(self.is_used, cavity.mean, mean), np.where(self.is_used, cavity.variance, variance))
 
     def propagate(
-        self, covariance: Tensor, family: Family, sweeps: int, whitened: WhitenedGroups | None = None
+        self, covariance: Tensor, family: Family, sweeps: int, solved: SolvedGroups | None = None
     ) -> SolvedGroups:
-        """Improve the sites of the values that are not exact by so many sweeps, and solve; see `solve`."""
-        solved = self.solve(covariance, whitened)
+        """Improve the sites of values that are not exact by so many sweeps, from any `solved` ones, and solve."""
+        solved = solved or self.solve(covariance)
         inexact = self.is_inexact
         if not inexact.any():
             return solved
@@ -222,8 +208,3 @@ def in_batches(data: WorkingData, index: np.ndarray) -> Iterator[Groups]:
     """The groups of `index`, a few hundred at a time."""
     for first in range(0, len(index), _GROUPS_AT_ONCE):
         yield Groups.gather(data, index[first : first + _GROUPS_AT_ONCE])
-
-
-def _diagonal(matrices: Tensor) -> Tensor:
-    """A `(G, m)` view of the diagonals of `(G, m, m)` matrices."""
-    return matrices.diagonal(dim1=1, dim2=2)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.fitting.grouping import groups_holding
 from torchffbs.gapfill.fitting.groups import Groups, in_batches
 from torchffbs.gapfill.model.model import Model
@@ -109,7 +110,7 @@ def _surroundings(data: WorkingData, is_suspect: np.ndarray) -> np.ndarray:
 
 def _peak_members(groups: Groups, model: Model) -> np.ndarray:
     """`(G, m)`: the first value of each group, if enough of its neighbours share its departure, and the lesser ones."""
-    covariance = groups.covariance(model).numpy()
+    covariance = to_matrices(groups.covariance(model)).numpy()
     departures, sds = _departures(groups, covariance)
     departures = departures * np.sign(departures[:, :1])
     own = departures[:, :1]

@@ -51,8 +51,8 @@ def restricted_fit(
     # The search moves in standard errors, so that its first step is nearly Newton's.
     space = likelihood.space(free)
     origin, low, high = limits_of_search(likelihood, space, start)
-    covariance = likelihood.groups.covariance(space.decode(origin, start))
-    slope = likelihood.slope(space, origin, start, covariance, likelihood.groups.solve(covariance))
+    first = space.decode(origin, start)
+    slope = likelihood.slope(space, origin, first, likelihood.groups.solve(likelihood.groups.covariance(first)))
     information = slope.information * data.sites.is_used.sum() / likelihood.uses + np.eye(len(origin)) / _PRIOR_SD**2
     to_search_scale = np.linalg.inv(scipy.linalg.cholesky(information))
     prior = replace(posterior.prior, alternatives=posterior.factors[None])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchffbs import scores
+from torchffbs.base.progress import advance, part
 from torchffbs.errors import InputError
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.finishing import finished
@@ -122,15 +123,18 @@ def select_model(
         progress("the slope and the cycles")
         search = _with_its_own_terms(search, specification, has_time)
     rng = np.random.default_rng([seed, 3])
+    advance(0.15)
     search = search.refitted(search.prepared(search.best.model), index, rng)
+    advance(0.35)
 
     # 2. Add the parts that gain enough, and drop the places' own terms if they do not.
     search = without_idle_place_terms(search, progress)
     if not knows_the_fields:
         fields_before = len(search.best.model.components)
-        search = select_forward(
-            search, progress, has_time=has_time, is_one_field=specification.is_one_field, most_fields=most_fields
-        )
+        with part(0.4, 0.75):
+            search = select_forward(
+                search, progress, has_time=has_time, is_one_field=specification.is_one_field, most_fields=most_fields
+            )
         if len(search.best.model.components) > fields_before and search.least_gain_at_places:
             search = without_idle_place_terms(search, progress)
 

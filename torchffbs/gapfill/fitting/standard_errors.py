@@ -15,6 +15,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.fitting.composite import DIFFERENCE, CompositeLikelihood, SearchSpace
 from torchffbs.gapfill.fitting.groups import Groups
 from torchffbs.gapfill.model.free_parameters import FreeParameter
@@ -63,12 +64,12 @@ def _sandwich(likelihood: CompositeLikelihood, space: SearchSpace, model: Model,
     groups = likelihood.groups.first(_SAMPLED_GROUPS)  # which are as random as any
     covariance = groups.covariance(model)
     is_used = torch.from_numpy(groups.is_used)
-    inverse = groups.solve(covariance).inverse * (is_used[:, :, None] & is_used[:, None])
+    inverse = to_matrices(groups.solve(covariance).inverse) * (is_used[:, :, None] & is_used[:, None])
 
-    score_matrices = covariance.new_empty(len(neighbours), *covariance.shape)
+    score_matrices = covariance.new_empty(len(neighbours), *inverse.shape)
     information = np.zeros((len(neighbours), len(neighbours)))
     for axis, neighbour in enumerate(neighbours):
-        derivative = groups.covariance(neighbour).sub_(covariance).div_(DIFFERENCE)
+        derivative = to_matrices(groups.covariance(neighbour).sub_(covariance).div_(DIFFERENCE))
         torch.matmul(inverse @ derivative, inverse, out=score_matrices[axis])
         row = (score_matrices[: axis + 1].flatten(1) @ derivative.flatten()).numpy() / 2
         information[axis, : axis + 1] = information[: axis + 1, axis] = row

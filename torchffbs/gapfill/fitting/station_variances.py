@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.data.domain import OwnVariances
 from torchffbs.gapfill.fitting.grouping import near_groups
 from torchffbs.gapfill.fitting.groups import NEAR_GROUP_SIZE, Groups, in_batches
@@ -119,7 +120,7 @@ def _terms_of_values(groups: Groups, model: Model) -> list[np.ndarray]:
     """
     fields = model.covariance(groups.pairs)
     solved = groups.solve(groups.covariance(model))
-    inverse, a = solved.inverse, solved.weighted_residuals
+    inverse, a = to_matrices(solved.inverse), solved.weighted_residuals
     noise = torch.from_numpy(model.noise.noise_variance / groups.evidence.precision)
     places = torch.from_numpy(groups.where[1])
     is_same_station = (places[:, :, None] == places[:, None]) & torch.from_numpy(groups.is_used)[:, None]

@@ -13,6 +13,7 @@ _SMALLEST_PATCH = 500  # places, so that most have neighbours on all sides
 _PATCHES = 8  # about so many are taken, to span the domain
 _NEARLY_ALL = 0.9  # of the places; from here on, cutting saves too little
 
+_MOST_PLACES = 0.75  # of a record: a part with more saves less time than its own set-up takes
 _DONOR_SHARES = (0.2, 0.8)  # of the fullest step's values: a step between them has gaps worth lending
 _MOST_HIDDEN_IN_A_STEP = 0.9  # of its values; with more hidden, it would test a forecast and not a gap
 # A fold hides at least this share of all values. A large record takes the lesser, which changes its gaps little.
@@ -48,7 +49,10 @@ def choose_part(domain: Domain, seen: np.ndarray, budget: int, least_share: floa
     span = int(np.ptp(np.flatnonzero(seen.any(axis=1)))) + 1
     length = min(span, max(_FEWEST_STEPS, affordable))
     steps = fullest_run(seen.sum(axis=1), length)
-    return steps, choose_patches(domain, seen[steps].sum(axis=0), steps=length, budget=budget)
+    cells = choose_patches(domain, seen[steps].sum(axis=0), steps=length, budget=budget)
+    if len(cells) >= _MOST_PLACES * seen.shape[1]:  # the whole record's hierarchies and prior then serve the part too
+        cells = np.arange(seen.shape[1])
+    return steps, cells
 
 
 def fullest_run(counts: np.ndarray, length: int) -> slice:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.series_search import NoiseForm, SeriesModel, SeriesSearch, TimeTerm
 from torchffbs.gapfill.fitting.specification import Specification
@@ -122,7 +123,7 @@ def _means_of_fields(record: Record, seen: np.ndarray, model: Model) -> tuple[Au
     processes = []
     for component in model.components:
         variances = component.variances()
-        variance = variances.innovation * float(component.correlation(pairs).mean()) + variances.level
+        variance = variances.innovation * float(to_matrices(component.correlation(pairs)).mean()) + variances.level
         processes.append(Autoregression(component.persistence, variance))
     return tuple(processes)
 

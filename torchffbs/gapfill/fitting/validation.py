@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchffbs.base import progress
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.scoring import Scored, score
 from torchffbs.gapfill.fitting.subsets import choose_part, validation_gaps
@@ -81,21 +82,26 @@ def run_trial(data: WorkingData, model: Model, learned: LearnedMean | None, sett
         settings = replace(settings, tolerance=max(settings.tolerance, _TOLERANCE))
     generator = torch.Generator(settings.device).manual_seed(settings.seed)
     precision = data.evidence.precision[:, cells]
-    truths, predictions, roughnesses = [], [], []
-    for fold in folds:
+
+    def try_fold(fold: np.ndarray) -> tuple[np.ndarray, Prediction, np.ndarray]:
         hidden = np.zeros(record.values.shape, bool)
         hidden[steps] = fold
-        rest = prepare(record.without(hidden), model, learned=learned, start=data.warm_start(cells), rounds=1)
-        posterior = condition(rest.with_errors(ErrorRequest(_DRAWS, 0, settings.seed)), model, settings, steps=steps)
+        with progress.part(0, 0.2):
+            rest = prepare(record.without(hidden), model, learned=learned, start=data.warm_start(cells), rounds=1)
+            with_errors = rest.with_errors(ErrorRequest(_DRAWS, 0, settings.seed))
+        with progress.part(0.2, 0.7):
+            posterior = condition(with_errors, model, settings, steps=steps)
+        with progress.part(0.7, 1):
+            variance = posterior.variance(_DRAWS, generator)
         prediction = Prediction(
             mean=posterior.mean[fold],
-            variance=posterior.variance(_DRAWS, generator)[fold],
+            variance=variance[fold],
             noise=model.noise.noise_variance / precision[hidden],
             exposure=record.exposure[hidden],
         )
-        truths.append(record.values[hidden])
-        predictions.append(prediction)
-        roughnesses.append(posterior.local_roughness()[fold])
+        return record.values[hidden], prediction, posterior.local_roughness()[fold]
+
+    truths, predictions, roughnesses = zip(*progress.each(list(folds), try_fold), strict=True)
     return Trial(
         truth=np.concatenate(truths),
         prediction=Prediction._make(np.concatenate(predictions, axis=1)),

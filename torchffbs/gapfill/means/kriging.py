@@ -8,6 +8,7 @@ import torch
 from scipy.spatial import KDTree
 
 from torchffbs.blocks.factor import Factor, hcf
+from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.model.mean_form import PlaceTerms
 from torchffbs.gapfill.model.pairs import ValuePairs
@@ -63,7 +64,8 @@ def _from_neighbours(terms: PlaceTerms, known: np.ndarray, wanted: np.ndarray) -
     variance = np.empty(len(wanted))
     for first in range(0, len(wanted), _PLACES_AT_ONCE):
         some = slice(first, first + _PLACES_AT_ONCE)
-        correlation = terms.shape.correlation(ValuePairs.between(domain, np.zeros_like(groups[some]), groups[some]))
+        pairs = ValuePairs.between(domain, np.zeros_like(groups[some]), groups[some])
+        correlation = to_matrices(terms.shape.correlation(pairs))
         cross = correlation[:, 1:, 0]
         weights[some] = torch.linalg.solve(correlation[:, 1:, 1:], cross).numpy()
         variance[some] = 1 - (weights[some] * cross.numpy()).sum(axis=1)

@@ -7,11 +7,11 @@ filter solves.
 """
 
 import functools
+import itertools
 import operator
 
 import numpy as np
 import scipy.optimize
-import scipy.signal
 import scipy.sparse
 
 from torchffbs.gapfill.data.domain import Domain
@@ -83,11 +83,16 @@ def _regressed_fields(model: Model, domain: Domain, weights: np.ndarray) -> Kern
     metric = model.anisotropy.metric(domain)
     kernels = []
     for component in model.components:
-        carried = scipy.signal.lfilter([1.0], [1.0, -component.persistence], weights)
+        carried = _carried_forward(weights, component.persistence)
         factor = max(2 * weights @ carried - weights @ weights, 0)  # the sum of w_s w_t persistence^|s - t|
         kernels.append(factor * component.state_space_terms(metric, elapsed=len(weights) // 2).initial_covariance)
     kernel = functools.reduce(operator.add, kernels)
     return kernel * OwnScales(domain.locations, domain.own.scale) if domain.own else kernel
+
+
+def _carried_forward(weights: np.ndarray, persistence: float) -> np.ndarray:
+    """At each step, the sum of the weights so far, each of which has decayed since its own step."""
+    return np.fromiter(itertools.accumulate(weights.tolist(), lambda total, new: persistence * total + new), float)
 
 
 def _posterior_root(model: Model, of_fields: Kernel, noise: np.ndarray, hierarchy: Hierarchy) -> scipy.sparse.csr_array:

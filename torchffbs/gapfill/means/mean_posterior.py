@@ -21,6 +21,10 @@ from torchffbs.gapfill.means.weights import DataWeights, generator_from
 from torchffbs.gapfill.model.mean import MeanErrors, MeanTable, MeanTerms, chunks_of_a_stack
 from torchffbs.gapfill.model.model import Model
 
+# A large record shares a few draws of its level among many of the coefficients: the level's error is soon forgotten.
+_NUMBERS_FOR_THE_LEVEL = 1e6
+_FEWEST_LEVELS = 16
+
 
 class ErrorRequest(NamedTuple):
     """The draws of the mean's error that are wanted: so many `for_variance`, and so many `samples` to keep."""
@@ -181,8 +185,9 @@ class MeanPosterior:
         terms = MeanTerms.joined([self.table.estimate, self._roots]).part(slice(None), slice(0))
         draws = terms.mixed(np.vstack([np.ones(count), rng.standard_normal((self._roots.size, count))]))
         if self._wanders:
-            own = self._with_level_that_follows(self._basis.zeros(len(self.informed), count), rng)
-            draws.level[:] += own.level
+            distinct = int(np.clip(_NUMBERS_FOR_THE_LEVEL / self._weights.noise.size, _FEWEST_LEVELS, count))
+            own = self._with_level_that_follows(self._basis.zeros(len(self.informed), distinct), rng)
+            draws.level[:] += own.level[:, np.arange(count) % distinct]
         return draws
 
     def maps_that_follow(self, errors: MeanTerms) -> np.ndarray:

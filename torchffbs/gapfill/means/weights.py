@@ -12,7 +12,6 @@ import torch
 
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.model.model import Model
-from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.further_data import smooth_roughly
 from torchffbs.inference.smoother import hvs
 
@@ -54,7 +53,7 @@ class DataWeights:
         state_space = model.state_space(record.domain, np.where(is_gap, 1, of_states), with_level=wanders)
         self._is_exact = n <= _MOST_EXACT_PLACES or len(noise) * (fields * n) ** 3 <= _MOST_EXACT_WORK
         width = n if self._is_exact else math.ceil(_WIDTH / fields**0.5)
-        hierarchy = Hierarchy.build(record.domain.locations, width)
+        hierarchy = record.domain.hierarchy(width)
         self._posterior = hvs(state_space, torch.from_numpy(np.where(is_gap, np.nan, 0.0)), hierarchy)
 
     @property

@@ -96,11 +96,13 @@ class Component(ModelPart, ABC):
         return variances.initial * left + variances.innovation * built, variances.level * (left + built)
 
     def covariance(self, pairs: ValuePairs) -> Tensor:
-        """The `(G, m, m)` covariance in space and time of each pair of values."""
+        """The covariance in space and time of each pair of values, as a new tensor."""
         variance, level_variance = self.variances_after(pairs.elapsed)
         covariance = self.correlation(pairs) * pairs.at_earlier_step(variance)
         if self.variances().level:
             covariance += pairs.at_earlier_step(level_variance)
+        if pairs.scales is not None:
+            covariance *= pairs.scale_products()
         return covariance.mul_(pairs.decay(self.persistence))
 
     def state_space_terms(self, metric: np.ndarray | None, elapsed: int) -> StateSpaceTerms:

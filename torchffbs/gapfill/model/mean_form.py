@@ -123,7 +123,7 @@ class PlaceTerms(ModelPart):
         return basis[:, np.multiply(sizes, form.cell_means) > 0]
 
     def covariance(self, pairs: ValuePairs) -> Tensor:
-        """The `(G, m, m)` covariance that the terms give to pairs of values."""
+        """The covariance that the terms give to pairs of values."""
         correlation = pairs.cached(("correlation", self.shape), functools.partial(self.shape.correlation, pairs))
         covariance = correlation * self.variance
         if self.cycle_variance:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.model.anisotropy import Anisotropy
 from torchffbs.gapfill.model.calibration import Calibration
@@ -100,19 +101,17 @@ class Model:
                 changed[entry.name] = held.with_parameters(values)
         return replace(self, **changed)
 
-    def covariance(self, pairs: ValuePairs) -> Tensor:
-        """The `(G, m, m)` covariance without noise, as a new tensor. It has the places' terms if the pairs ask."""
-        unmoved = pairs
-        pairs = pairs.under(self.anisotropy, self.transport)
-        first, *others = (pairs.cached(each, functools.partial(each.covariance, pairs)) for each in self.components)
-        total = first + others.pop(0) if others else first.clone()
-        for covariance in others:
-            total += covariance
-        if pairs.scales is not None:
-            total *= pairs.scale_products()
+    def covariance_terms(self, pairs: ValuePairs) -> list[Tensor]:
+        """The `(G, P)` covariances of the fields, and of the places' terms if the pairs ask. They are cached."""
+        moved = pairs.under(self.anisotropy, self.transport)
+        terms = [moved.cached(each, functools.partial(each.covariance, moved)) for each in self.components]
         if self.mean.cell_means and pairs.own_waves is not None:
-            total += unmoved.cached(self.places, functools.partial(self.places.covariance, unmoved))
-        return total
+            terms.append(pairs.cached(self.places, functools.partial(self.places.covariance, pairs)))
+        return terms
+
+    def covariance(self, pairs: ValuePairs) -> Tensor:
+        """The `(G, m, m)` covariance without noise."""
+        return to_matrices(functools.reduce(torch.add, self.covariance_terms(pairs)))
 
     def state_space(
         self, domain: Domain, noise_variance: np.ndarray | float, elapsed: int = 0, *, with_level: bool = False

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchffbs.blocks.triangles import pick, to_triangles, triangle_indices
 from torchffbs.gapfill.data.domain import Domain, headings
 from torchffbs.gapfill.model.anisotropy import Anisotropy
 from torchffbs.gapfill.model.transport import Transport
@@ -17,9 +18,10 @@ _CACHED = 20  # tensors, so that a change of one parameter leaves most of the wo
 
 @dataclass(frozen=True)
 class ValuePairs:
-    """All pairs of values within each of `G` groups of `m` values. Its tensors are `(G, m, m)`.
+    """All pairs of values within each of `G` groups of `m` values.
 
-    What its methods return is cached, and must not be changed in place.
+    Its tensors are `(G, P)`: each group's lower triangle, as in `blocks/triangles.py`. What its methods return is
+    cached, and must not be changed in place.
 
     Attributes:
         domain: The places.
@@ -53,14 +55,14 @@ class ValuePairs:
     ) -> "ValuePairs":
         """The pairs of the values at these `(G, m)` steps and places."""
         points = domain.locations[places]
-        times = torch.from_numpy(steps)
+        first_steps, second_steps = _of_both(torch.from_numpy(steps))
         return cls(
             domain=domain,
             steps=steps,
             offsets=points - points[:, :1],
             compass=headings(points[:, 0])[:, :2],
-            lags=(times[:, :, None] - times[:, None]).abs_(),
-            earlier=torch.minimum(times[:, :, None], times[:, None]),
+            lags=(first_steps - second_steps).abs_(),
+            earlier=torch.minimum(first_steps, second_steps),
             scales=torch.from_numpy(domain.own.scale[places]) if domain.own else None,
             own_waves=own_waves,
         )
@@ -99,7 +101,7 @@ class ValuePairs:
             elapsed = self.steps - self.steps[:, :1]
             origins = self.offsets - elapsed[..., None] * velocity[:, None]
             points = torch.from_numpy(self.anisotropy.isotropic(origins, self.domain))
-            distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+            distances = _distances(points)
             if self.transport.diffusion:
                 distances.square_().add_(self.lags, alpha=4 * self.transport.diffusion).sqrt_()
             return distances
@@ -110,12 +112,14 @@ class ValuePairs:
         """The Matérn correlation at the `distances`, for a smoothness of 0.5, 1.5 or 2.5."""
 
         def make() -> Tensor:
-            exponent = self.distances() * (-math.sqrt(2 * smoothness) / lengthscale)
+            distances = self.distances()
+            rate = math.sqrt(2 * smoothness) / lengthscale
+            decay = (distances * -rate).exp_()
             if smoothness == 0.5:
-                return exponent.exp_()
+                return decay
             if smoothness == 1.5:
-                return exponent.exp().mul_(1 - exponent)
-            return exponent.exp().mul_(1 - exponent + exponent.square() / 3)
+                return decay.addcmul_(decay, distances, value=rate)
+            return decay.addcmul_(decay, distances.addcmul(distances, distances, value=rate / 3), value=rate)
 
         return self.cached(("matern", lengthscale, smoothness), make)
 
@@ -136,7 +140,7 @@ class ValuePairs:
         """The product of the two values' `scales`."""
         scales = self.scales
         assert scales is not None
-        return self._recall("scales", lambda: scales[:, :, None] * scales[:, None])
+        return self._recall("scales", lambda: torch.mul(*_of_both(scales)))
 
     def wave_products(self) -> Tensor:
         """The inner product of the `own_waves` at the two values' steps."""
@@ -144,7 +148,7 @@ class ValuePairs:
         def make() -> Tensor:
             assert self.own_waves is not None
             waves = torch.from_numpy(self.own_waves[self.steps])
-            return waves @ waves.mT
+            return to_triangles(waves @ waves.mT)
 
         return self._recall("waves", make)
 
@@ -161,6 +165,20 @@ class ValuePairs:
 
 
 def _look_up(table: np.ndarray, positions: Tensor) -> Tensor:
-    """The entries of a table at `(G, m, m)` positions. Gathering is several times as fast as indexing."""
-    rows = torch.from_numpy(table).expand(len(positions), -1)
-    return rows.gather(1, positions.flatten(1)).view(positions.shape)
+    """The entries of a table at `(G, P)` positions."""
+    return pick(torch.from_numpy(table).expand(len(positions), -1), positions)
+
+
+def _of_both(values: Tensor) -> tuple[Tensor, Tensor]:
+    """For `(G, m)` numbers, that of the first value of each pair, and that of the second."""
+    indices = triangle_indices(values.shape[1])
+    return pick(values, indices.rows), pick(values, indices.columns)
+
+
+def _distances(points: Tensor) -> Tensor:
+    """The distances within each group of `(G, m, d)` points."""
+    first, *others = (torch.sub(*_of_both(coordinates)) for coordinates in points.unbind(2))
+    squares = first.square_()
+    for differences in others:
+        squares.addcmul_(differences, differences)
+    return squares.sqrt_()

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchffbs.base import progress
 from torchffbs.base.memory_guard import require_disk
 from torchffbs.errors import NumericalWarning
 from torchffbs.files.output.results import SUMMARIES
-from torchffbs.gapfill.fitting.fit import FITTING_STAGES, Job
+from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.fitting.reach import reach_of
 from torchffbs.gapfill.model.mean import MeanTable
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
@@ -26,7 +27,15 @@ from torchffbs.gapfill.tiles.screening import Outliers, find_outliers
 from torchffbs.gapfill.tiles.tiling import Span
 from torchffbs.gapfill.tiles.work_folder import WorkFolder
 
-STAGES = ("reading", *FITTING_STAGES, "settling the mean", "solving", "blending and writing")
+# Each stage, with about its share of the time on a large record.
+STAGES = {
+    "reading": 2,
+    "fitting": 3,
+    "validating": 3,
+    "settling the mean": 7,
+    "solving": 75,
+    "blending and writing": 10,
+}
 _PIECE_BYTES = 49  # for each entry of a piece, besides its draws: six float64 numbers and a flag
 
 
@@ -110,6 +119,7 @@ def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkF
     for report in record.workers.in_order(future_reports()):
         reports.append(report)
         job.progress("solving", f"({len(reports):,} of {tiling.piece_count:,} done)")
+        progress.advance(len(reports) / tiling.piece_count)
     _warn_of_short_solves(reports, settings)
     return SolvedPieces(tiled, tiling, outliers, pieces=pieces, reports=reports, resumed=resumed)
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from torchffbs.base import progress
 from torchffbs.files.output.overview import Overview
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.output.store import Chunk, Store, chunks_of, kinds_of_results
@@ -100,6 +101,7 @@ def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> Til
         for whole, part in zip((shown, at_outliers), chunk.excerpts, strict=True):
             _insert(part, into=whole)
         blended.append(chunk._replace(excerpts=[]))
+        progress.advance(len(blended) / chunks.size)
 
     tiling = _describe_tiling(solved, blended)
     outliers = [_outlier(at_outliers, step, column) for step, column in zip(worst_steps, worst_columns, strict=True)]

@@ -33,11 +33,12 @@ struct Lists {
 
 struct Evolution {
   const Real* values;
-  Lists<Entry> entries;          // by row
-  Lists<Reader> readers;         // by source
-  Lists<Block> blocks;           // by row
-  Lists<std::int32_t> by_node;   // the blocks of each node w
-  Lists<std::int32_t> overhead;  // those of them whose row is an ancestor of w
+  const Real* transposed_values;  // the same in the order of the readers; null unless a call needs them
+  Lists<Entry> entries;           // by row
+  Lists<Reader> readers;          // by source
+  Lists<Block> blocks;            // by row
+  Lists<std::int32_t> by_node;    // the blocks of each node w
+  Lists<std::int32_t> overhead;   // those of them whose row is an ancestor of w
   Index size, is_diagonal;
 
   // Calls visit(entry) for the entries that make a block.

@@ -6,7 +6,9 @@
 #include "substitution.hpp"
 #include "sweeps.hpp"
 #ifdef TORCHFFBS_DOUBLE  // covariances are always evaluated in double precision
+#include "convolution.hpp"
 #include "radial.hpp"
+#include "triangles.hpp"
 #endif
 
 namespace torchffbs {
@@ -136,9 +138,9 @@ bool factor_times(const Forest* forest, Index steps, Index columns, Index factor
         c.for_places(row, [&](auto p) { p.put(y, from[p.index]); });
       };
       if (transposed != 0) {
-        walk<Transposed<decltype(c), decltype(source)>>(*forest, c, factor, source, y);
+        walk<Transposed<decltype(c), EveryRow, decltype(source)>>(*forest, c, factor, EveryRow{}, source, y);
       } else {
-        walk<Product<decltype(c), decltype(sink)>>(*forest, c, factor, x, sink);
+        walk<Product<decltype(c), EveryRow, decltype(sink)>>(*forest, c, factor, x, EveryRow{}, sink);
       }
     }
   });
@@ -154,26 +156,17 @@ bool outer(const Forest* forest, Index steps, Index columns, const Real* left, c
 
 bool evolution_times(const Forest* forest, const Evolution* e, Index columns, Index transposed, const Real* x,
                      Real* out) {
-  return on_columns(columns, [&](auto c) {
-    c.for_rows(*forest, [=](Index row) {
-      transposed != 0 ? c.template move<true>(*e, x, row, out + row * columns)
-                      : c.template move<false>(*e, x, row, out + row * columns);
-    });
-  });
+  return on_columns(columns, [&](auto c) { move(*forest, *e, transposed != 0, c, x, nullptr, out); });
 }
 
-// x is (1 + steps, rows, columns), and `spare` has the room of one step.
+// x is (1 + steps, rows, columns).
 bool evolution_accumulate(const Forest* forest, const Evolution* e, Index steps, Index columns, Index transposed,
-                          Real* x, Real* spare) {
+                          Real* x) {
   return on_columns(columns, [&](auto c) {
     for (Index t = 0, size = forest->rows * columns; t < steps; ++t) {
       const Real* from = x + (transposed != 0 ? steps - t : t) * size;
       Real* to = x + (transposed != 0 ? steps - t - 1 : t + 1) * size;
-      c.for_rows(*forest, [=](Index row) {
-        transposed != 0 ? c.template move<true>(*e, from, row, spare + row * columns)
-                        : c.template move<false>(*e, from, row, spare + row * columns);
-        c.for_places(row, [&](auto p) { p.put(to, p.get(to) + p.get(spare)); });
-      });
+      move(*forest, *e, transposed != 0, c, from, to, to);
     }
   });
 }
@@ -229,18 +222,78 @@ bool sweep_backward(const Forest* forest, const Evolution* e, Index steps, Index
   });
 }
 
+// `carried` holds what the sweep brings, unless `is_start`. It takes turns with `spare`, which ends with the result if
+// the number of steps is odd.
+bool weigh(const Forest* forest, const Evolution* e, Index steps, Index columns, Index backward, Index is_start,
+           const Real* factors, const Real* precisions,  // each a matrix; each (rows,)
+           const std::int32_t* value_of_row,             // each (rows,)
+           Real* values,                                 // (m, columns)
+           Real* carried, Real* spare) {                 // vectors
+  return on_columns(columns, [&](auto c) {
+    for (Index done = 0, rows = forest->rows; done < steps; ++done, std::swap(carried, spare)) {
+      const Index t = backward != 0 ? steps - 1 - done : done;
+      const bool is_first = is_start != 0 && done == 0;
+      const ValuesStep step{
+          factors + t * rows * forest->width, precisions + t * rows, value_of_row + t * rows, values, carried, spare};
+      if (backward != 0) {
+        weigh_backward(*forest, *e, c, step, is_first);
+      } else {
+        weigh_forward(*forest, *e, c, step, is_first);
+      }
+    }
+  });
+}
+
 #ifdef TORCHFFBS_DOUBLE
-// The weights are (trees, size, count), and the vectors (trees, fields, size, columns).
+// The weights are (trees, size, count), and the vectors (trees, fields, size, columns). Given (trees, size) variances,
+// it makes both solves with those between them.
 bool substitute(const Forest* forest, const Graph* graph, Index trees, Index fields, Index columns, Index transposed,
-                const Real* weights, const Real* x, Real* out) {
+                const Real* weights, const Real* variances, const Real* x, Real* out) {
   return guarded([&] {
     const Index sides = fields * columns, packs = (sides + kLanes - 1) / kLanes;
     share_out(*forest, trees * packs, [&](Index task) {
       const Index tree = task / packs, first = task % packs * kLanes, start = tree * sides * graph->size;
       const auto solve = first + 1 == sides ? substitute_lanes<Real> : substitute_lanes<Pack>;
-      solve(*graph, weights + tree * graph->size * graph->count, transposed != 0,
-            {first, std::min(first + kLanes, sides)}, columns, x + start, out + start);
+      const Solves solves{weights + tree * graph->size * graph->count, part(variances, tree, graph->size),
+                          transposed != 0};
+      solve(*graph, solves, {first, std::min(first + kLanes, sides)}, columns, x + start, out + start);
     });
+  });
+}
+
+// The vectors are (fields, size, columns). `spare` has room for `at_once` of them while they are half transformed.
+bool convolve(const Forest* forest, const Torus* torus, Index fields, Index size, Index columns, Index at_once,
+              const Real* x, Real* out, Complex* spare) {
+  return guarded([&] {
+    const Convolution convolution(*torus);
+    for (Index first = 0; first < fields * columns; first += at_once) {
+      // A task takes all these vectors, since they share their cache lines.
+      const auto for_parts = [&](Index parts, auto work) {
+        share_out(*forest, parts, [&](Index index) {
+          for (Index side = first; side < std::min(first + at_once, fields * columns); ++side) {
+            work(index, side / columns * size * columns + side % columns,
+                 spare + (side - first) * convolution.half_size());
+          }
+        });
+      };
+      for_parts(convolution.strips, [&](Index strip, Index start, Complex* half) {
+        convolution.transform_strip(strip, {x + start, columns}, half);
+      });
+      for_parts(convolution.bands,
+                [&](Index band, Index /*start*/, Complex* half) { convolution.filter_band(band, half); });
+      for_parts(convolution.strips, [&](Index strip, Index start, Complex* half) {
+        convolution.restore_strip(strip, half, {out + start, columns});
+      });
+    }
+  });
+}
+
+// The triangles and the inverses are (count, size (size + 1) / 2), and the others (count, size).
+bool solve_triangles(const Forest* forest, Index count, Index size, const Real* triangles, const Real* added,
+                     const Real* b, Real* inverses, Real* x, Real* pivots) {
+  return guarded([&] {
+    const Systems systems{count, size, triangles, added, b, inverses, x, pivots};
+    share_out(*forest, (count + kLanes - 1) / kLanes, [&](Index task) { solve_systems(systems, task * kLanes); });
   });
 }
 

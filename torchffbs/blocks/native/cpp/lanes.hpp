@@ -37,6 +37,7 @@ constexpr Index kLanes = kBytes / sizeof(Real);
 using Pack = Real __attribute__((vector_size(kBytes)));
 using Bits = decltype(Pack{} < Pack{});               // integers of the same size
 using Whole = std::integral_constant<Index, kLanes>;  // a count that needs no mask
+using Half = std::integral_constant<Index, kLanes / 2>;
 using Square = std::array<Pack, kLanes>;
 
 // `load` reads the first `count` numbers and makes the other lanes zero; `store` writes only those. A count may be
@@ -87,6 +88,24 @@ inline void store(Real* to, Pack x, Index count) {
   }
 }
 #endif
+
+// Half a pack needs no mask either. A masked access reaches into the next row, and must wait for what is stored there.
+using HalfPack = Real __attribute__((vector_size(kBytes / 2)));
+template <Index... kLane>
+inline Pack widened(HalfPack x, std::integer_sequence<Index, kLane...> /*lanes*/) {
+  return Pack{x[kLane]...};
+}
+inline Pack load(const Real* from, Half /*count*/) {
+#if defined(__AVX512F__)
+  return reinterpret_cast<Pack>(
+      _mm512_maskz_broadcast_f64x4(0x0F, _mm256_loadu_pd(reinterpret_cast<const double*>(from))));
+#else
+  HalfPack x;
+  std::memcpy(&x, from, kBytes / 2);
+  return widened(x, std::make_integer_sequence<Index, kLanes / 2>{});
+#endif
+}
+inline void store(Real* to, Pack x, Half /*count*/) { std::memcpy(to, &x, kBytes / 2); }
 
 // Cuts a and b into runs of kRun lanes, and interleaves their even runs, or their odd ones.
 template <Index kRun, bool kOdd, Index... kLane>

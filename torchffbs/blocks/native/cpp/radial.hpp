@@ -29,7 +29,9 @@ struct Radial {
   const Real* points;          // (rows of one tree, dimensions), with NaN in spare rows
   const Real* parameters;      // (trees, terms, 1 + dimensions): a variance, and a weight for each squared difference
   const std::int64_t* orders;  // (terms,): twice the smoothness, or 0 for the squared exponential
-  Index trees, dimensions, terms;
+  const Real* loadings;        // (rows of one tree, fields): each state is these times the fields at its point
+  const Real* mixings;         // (terms, fields, fields): each term's covariance between the fields
+  Index trees, dimensions, terms, fields;  // without any fields, a state is the plain sum of the terms
 };
 
 // The correlation at a weighted squared distance, and its derivative by that.
@@ -51,9 +53,11 @@ class Correlate : public Pass<1> {
   Correlate(const Forest& forest, const Radial& radial, Real* matrix, Real* of_parameters)
       : radial_(radial),
         size_(radial.terms * (1 + radial.dimensions)),
-        scratch_(2, radial.dimensions, std::max(forest.width / kLanes + 1, size_)),
+        scratch_(2, radial.dimensions + radial.fields, std::max(forest.width / kLanes + 1, size_)),
         path_(scratch_.matrix(Shape::kFull)),
         sums_(scratch_.matrix(Shape::kFull).data),
+        mixed_(radial.terms * radial.fields),
+        is_constant_(radial.terms),
         matrix_(matrix),
         of_parameters_(of_parameters) {}
 
@@ -61,8 +65,9 @@ class Correlate : public Pass<1> {
     const Level& level = node.level();
     const Index first = level.start / radial_.trees + node.index[0] % (level.nodes / radial_.trees) * level.knots;
     for (Index i = node.own().begin; i < node.own().end; ++i) {
-      const Real* point = radial_.points + (first + i - level.above) * radial_.dimensions;
-      for (Index d = 0; d < radial_.dimensions; ++d) path_(d, i / kLanes)[i % kLanes] = point[d];
+      const Index row = first + i - level.above, dimensions = radial_.dimensions, fields = radial_.fields;
+      for (Index d = 0; d < dimensions; ++d) path_(d, i / kLanes)[i % kLanes] = radial_.points[row * dimensions + d];
+      for (Index f = 0; f < fields; ++f) loading(f, i / kLanes)[i % kLanes] = radial_.loadings[row * fields + f];
     }
     if (node.depth == 0) std::fill_n(sums_, size_, Pack{});
   }
@@ -70,8 +75,13 @@ class Correlate : public Pass<1> {
   void leave(const Node& node) {
     const Index width = node.forest.width;
     const Real* parameters = radial_.parameters + node.index[0] / (node.level().nodes / radial_.trees) * size_;
+    for (Index term = 0; term < radial_.terms; ++term) {
+      const Real* weights = parameters + term * (1 + radial_.dimensions) + 1;
+      is_constant_[term] = std::all_of(weights, weights + radial_.dimensions, [](Real w) { return w == 0; }) ? 1 : 0;
+    }
     for (Index i = node.own().begin; i < node.own().end; ++i) {
       Real* row = matrix_ + node.row(0, i) * width;
+      mix(i);
       for (Index j = 0; j < (kAdjoint ? i + 1 : width); j += kLanes) {
         const Pack values = j > i ? Pack{} : entries(parameters, i, j, kAdjoint ? load(row + j, i + 1 - j) : Pack{});
         if constexpr (!kAdjoint) store(row + j, values, width - j);
@@ -88,6 +98,18 @@ class Correlate : public Pass<1> {
   }
 
  private:
+  [[nodiscard]] Pack& loading(Index field, Index pack) const { return path_(radial_.dimensions + field, pack); }
+
+  // Sets `mixed_` for row i.
+  void mix(Index i) {
+    const Index fields = radial_.fields;
+    for (Index k = 0; k < radial_.terms * fields; ++k) {
+      mixed_[k] = 0;
+      for (Index f = 0; f < fields; ++f)
+        mixed_[k] += radial_.mixings[k * fields + f] * loading(f, i / kLanes)[i % kLanes];
+    }
+  }
+
   // The entries of row i from column j on. The adjoint adds their share to the sums.
   Pack entries(const Real* parameters, Index i, Index j, Pack gradient) {
     Pack columns{};
@@ -99,14 +121,20 @@ class Correlate : public Pass<1> {
     gradient = is_real ? gradient : Pack{};
     Pack sum{};
     for (Index term = 0, at = 0; term < radial_.terms; ++term, at += 1 + radial_.dimensions) {
+      const Real* mixed = mixed_.data() + term * radial_.fields;
+      if (radial_.fields > 0 && std::all_of(mixed, mixed + radial_.fields, [](Real x) { return x == 0; })) continue;
+      Pack share = Pack{} + (radial_.fields > 0 ? 0.0 : 1.0);
+      for (Index f = 0; f < radial_.fields; ++f) share += is_real ? mixed[f] * loading(f, j / kLanes) : Pack{};
       Pack squared{};
       for (Index d = 0; d < radial_.dimensions; ++d) squared += parameters[at + 1 + d] * square(d);
-      const auto [value, slope] = correlation<kAdjoint>(radial_.orders[term], squared);
-      sum += parameters[at] * value;
+      const bool is_constant = !kAdjoint && is_constant_[term] != 0;
+      const auto [value, slope] =
+          is_constant ? std::pair{Pack{} + 1, Pack{}} : correlation<kAdjoint>(radial_.orders[term], squared);
+      sum += parameters[at] * share * value;
       if constexpr (kAdjoint) {
-        sums_[at] += gradient * value;
+        sums_[at] += gradient * share * value;
         for (Index d = 0; d < radial_.dimensions; ++d)
-          sums_[at + 1 + d] += parameters[at] * gradient * slope * square(d);
+          sums_[at + 1 + d] += parameters[at] * gradient * share * slope * square(d);
       }
     }
     return is_real ? sum : Pack{};
@@ -115,8 +143,10 @@ class Correlate : public Pass<1> {
   const Radial radial_;
   Index size_;
   Scratch scratch_;
-  Matrix path_;  // the coordinates of P, one row for each axis
+  Matrix path_;  // the coordinates of P, one row for each axis, and then its loadings
   Pack* sums_;
+  std::vector<Real> mixed_;         // (terms, fields): each mixing times the loadings of the current row
+  std::vector<Index> is_constant_;  // (terms,): whether all weights of the current tree are zero
   Real *matrix_, *of_parameters_;
 };
 

@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "walk.hpp"
+#include "vectors.hpp"
 
 namespace torchffbs {
 
@@ -43,10 +43,22 @@ void substitute_backward(const Graph g, const Real* weights, Number* x) {
   }
 }
 
+struct Solves {
+  const Real* weights;
+  const Real* variances;  // if not null, the transposed solve comes first, then these, and then the plain solve
+  bool transposed;
+
+  template <class Number>
+  void run(const Graph g, Number* x) const {
+    if (transposed || variances != nullptr) substitute_backward(g, weights, x);
+    for (Index i = 0; variances != nullptr && i < g.size; ++i) x[g.rows[i]] *= variances[i];
+    if (!transposed || variances != nullptr) substitute_forward(g, weights, x);
+  }
+};
+
 // The right-hand sides `lanes` of an array (fields, size, columns), counted column by column within a field.
 template <class Number>
-void substitute_lanes(const Graph g, const Real* weights, bool transposed, Span lanes, Index columns, const Real* given,
-                      Real* out) {
+void substitute_lanes(const Graph g, const Solves solves, Span lanes, Index columns, const Real* given, Real* out) {
   constexpr Index kSides = std::is_same_v<Number, Real> ? 1 : kLanes, kAhead = 16;
   thread_local std::vector<Number> memory;  // touching new memory would take longer than the solve
   memory.resize(std::max<std::size_t>(memory.size(), g.size + 1));
@@ -57,17 +69,23 @@ void substitute_lanes(const Graph g, const Real* weights, bool transposed, Span 
     const Index side = std::min(lanes.begin + lane, lanes.end - 1);
     at[lane] = side / columns * g.size * columns + side % columns;
   }
-  const auto for_entries = [&](auto visit) {
+  const bool are_adjacent = at[kSides - 1] - at[0] == kSides - 1 && lanes.size() == kSides;
+  // Calls copy(entries, place, count) for the runs of lanes that lie together in the array.
+  const auto for_runs = [&](auto copy) {
     for (Index i = 0; i < g.size; ++i) {
       __builtin_prefetch(x + g.rows[std::min(i + kAhead, g.size - 1)]);
       Real* row = reinterpret_cast<Real*>(x + g.rows[i]);
+      if (are_adjacent) {
+        copy(row, at[0] + i * columns, std::integral_constant<Index, kSides>{});
+        continue;
+      }
 #pragma GCC unroll 16
-      for (Index lane = 0; lane < kSides; ++lane) visit(row[lane], at[lane] + i * columns);
+      for (Index lane = 0; lane < kSides; ++lane) copy(row + lane, at[lane] + i * columns, One{});
     }
   };
-  for_entries([=](Real& entry, Index place) { entry = given[place]; });
-  transposed ? substitute_backward(g, weights, x) : substitute_forward(g, weights, x);
-  for_entries([=](Real& entry, Index place) { out[place] = entry; });
+  for_runs([=](Real* entries, Index place, auto count) { std::memcpy(entries, given + place, count * sizeof(Real)); });
+  solves.run(g, x);
+  for_runs([=](Real* entries, Index place, auto count) { std::memcpy(out + place, entries, count * sizeof(Real)); });
 }
 
 }  // namespace torchffbs

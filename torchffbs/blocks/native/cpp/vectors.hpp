@@ -7,11 +7,13 @@
 #include <type_traits>
 
 #include "evolution.hpp"
+#include "rows.hpp"
 
 namespace torchffbs {
 
 using Node = Nodes<1>;
 constexpr Index kRowsAhead = 16;  // how far ahead the memory is asked for rows
+constexpr Index kFactorRowsAhead = 48;
 constexpr Index kFewColumns = std::min<Index>(4, kLanes / 2);
 using One = std::integral_constant<Index, 1>;
 
@@ -27,14 +29,14 @@ struct Columns {
   struct Place {
     Index index, at;  // which pack this is, and where it lies in an array
     Size size;
-    [[nodiscard]] Number get(const Real* x) const {
-      if (x == nullptr) return Number{};
+    [[nodiscard]] Number read(const Real* x) const {
       if constexpr (kPlain) {
         return x[at];
       } else {
         return load(x + at, size);
       }
     }
+    [[nodiscard]] Number get(const Real* x) const { return x == nullptr ? Number{} : read(x); }
     void put(Real* x, Number value) const {
       if (x == nullptr) return;
       if constexpr (kPlain) {
@@ -45,6 +47,12 @@ struct Columns {
     }
   };
 
+  // The same columns in another row.
+  template <class At>
+  [[nodiscard]] At in_row(At place, Index row) const {
+    return {place.index, row * count + place.index * (kPlain ? 1 : kLanes), place.size};
+  }
+
   // Calls visit(place) for the places of a row.
   template <class Visit>
   [[gnu::always_inline]] void for_places(Index row, Visit visit) const {
@@ -53,7 +61,11 @@ struct Columns {
     } else {
       Index k = 0;
       for (; k < count / kLanes; ++k) visit(Place<Whole>{k, row * count + k * kLanes, {}});
-      if (count % kLanes != 0) visit(Place<Index>{k, row * count + k * kLanes, count % kLanes});
+      if (count % kLanes == Half::value) {
+        visit(Place<Half>{k, row * count + k * kLanes, {}});
+      } else if (count % kLanes != 0) {
+        visit(Place<Index>{k, row * count + k * kLanes, count % kLanes});
+      }
     }
   }
 
@@ -67,33 +79,18 @@ struct Columns {
     }
   }
 
-  // Row `row` of E x, or of E' x.
-  template <bool kTransposed>
-  [[gnu::always_inline]] void move(const Evolution& e, const Real* x, Index row, Real* out) const {
-    const auto list = [&](Index i) { return kTransposed ? e.readers.of(i) : e.entries.of(i); };
-    const auto other = [&](Index k) { return kTransposed ? e.readers.items[k].row : e.entries.items[k].source; };
-    const auto weight = [&](Index k) { return e.values[kTransposed ? e.readers.items[k].entry : k]; };
-    const Span mine = list(row);
-    if constexpr (kSingle) {
-      Real sum = 0;
-      for (Index k = mine.begin; k < mine.end; ++k) sum += weight(k) * x[other(k)];
-      *out = sum;
-    } else {
-      constexpr Index kAhead = 32, kPiece = kLongest / 2;
-      for (Index k = mine.begin + kAhead; k < std::min(mine.end + kAhead, e.size); ++k) fetch(other(k), x);
-      for (Index first = 0; first < count; first += kPiece) {
-        const Index size = std::min(count - first, kPiece);
-        add_up_rows(out + first, size, mine,
-                    [&](Index k) { return Term{weight(k), x + other(k) * count + first, size}; });
-      }
-    }
-  }
+  // How many rows a task takes.
+  [[nodiscard]] Index rows_in_run() const { return kRowsInRun * 32 / (count + 7) + 1; }
 
   // Calls visit(row) for every row.
   template <class Visit>
   void for_rows(const Forest& forest, Visit visit) const {
-    for_each(forest, {0, forest.rows}, kRowsInRun * 32 / (count + 7) + 1, visit);
+    for_each(forest, {0, forest.rows}, rows_in_run(), visit);
   }
+};
+
+struct EveryRow {
+  bool operator()(Index /*row*/) const { return true; }
 };
 
 // A pass that holds two sets of vectors on the path: x and y, in x = L' y or y = L x.
@@ -128,32 +125,61 @@ class OnPath : public Pass<1> {
       return &y(i, 0);
     }
   }
-  // L[v, P], indexed as a path matrix is.
-  [[nodiscard]] View<const Real> rows_of(const Node& node) const {
-    return {factor_ + node.row(0, 0) * node.forest.width, node.forest.width, 1, Shape::kLower};
+
+  // Lists the rows of a node for which takes(row) holds, and those that will be needed a little later. Gaps may be
+  // random, so no branch depends on them.
+  template <class Takes>
+  void choose_rows(const Node& node, const Takes takes) {
+    const Index width = node.forest.width, base = node.row(0, 0), last_row = node.forest.rows - 1;
+    const Span v = node.own();
+    const Index ahead_by = std::max(kFactorRowsAhead, v.size());
+    const Real* const factor = factor_;
+    Index count = 0, later_count = 0;
+    for (Index i = v.begin; i < v.end; ++i) {
+      chosen.entries[count] = factor + (base + i) * width;
+      chosen.diagonal[count] = i;
+      count += static_cast<Index>(takes(base + i));
+      const Index later = std::min(base + i + ahead_by, last_row);
+      chosen.later[later_count] = factor + later * width;
+      later_count += static_cast<Index>(takes(later));
+    }
+    chosen.count = count;
+    // The work on each chosen row asks the memory for one later row, so that neither waits for the other.
+    for (Index k = later_count; k < count; ++k) chosen.later[k] = chosen.entries[k];
+    for (Index k = count; k < later_count; ++k) fetch_later_row(k, v.end);
   }
-  static void fetch_later_row(const View<const Real>& l, Index i, Index length) {
-    for (Index j = 0; j < length; j += kLine) __builtin_prefetch(&l(i + kRowsAhead, j), 0, 2);
+  void fetch_later_row(Index k, Index length) const {
+    for (Index j = 0; j < length + (kPlain ? kLanes : kLine / 2); j += kLine)
+      __builtin_prefetch(chosen.later[k] + j, 0, 2);
+  }
+  // The same for so many packs from `first` on. A pack waits for each line that it reaches into, whatever its mask.
+  template <class Packs>
+  [[gnu::always_inline]] void fetch_later_packs(Index k, Index first, Packs /*count*/) const {
+#pragma GCC unroll 9
+    for (Index j = 0; j < Packs::value * kLanes + kLine; j += kLine)
+      __builtin_prefetch(chosen.later[k] + first + j, 0, 2);
   }
 
   const Given columns;
   Span packs;
   Scratch scratch_;
   Matrix x, y;
+  ChosenRows chosen;  // row k of y goes with the k-th of these
 
  private:
   const Real* factor_;
   Index column_step_;
 };
 
-// out = L' y, where source(row, y) writes a row of y. It may read that row of `out`.
-template <class Given, class Source>
+// out = L' y, where y is zero but in the rows for which takes(row) holds. source(row, y) writes such a row of y, and
+// may read that row of `out`.
+template <class Given, class Takes, class Source>
 class Transposed : public OnPath<Given> {
   using Base = OnPath<Given>;
 
  public:
-  Transposed(const Forest& forest, Given given, const Real* factor, const Source& source, Real* out)
-      : Base(forest, given, factor), source_(source), out_(out) {}
+  Transposed(const Forest& forest, Given given, const Real* factor, const Takes& takes, const Source& source, Real* out)
+      : Base(forest, given, factor), takes_(takes), source_(source), out_(out) {}
 
   void enter(const Node& node) {
     for (Index i = node.own().begin; i < node.own().end; ++i) {
@@ -164,30 +190,25 @@ class Transposed : public OnPath<Given> {
   void leave(const Node& node) {
     const Given c = this->columns;
     const Source source = source_;
-    const auto l = this->rows_of(node);
+    const ChosenRows& l = this->chosen;
     const Span v = node.own();
     const Index base = node.row(0, 0);
+    this->choose_rows(node, takes_);
+    for (Index k = 0; k < l.count; ++k) {
+      if constexpr (!Base::kPlain) this->fetch_later_row(k, v.end);
+      source(base + l.diagonal[k], this->row_of_y(k));
+    }
     if constexpr (Base::kPlain) {
-      // Where nothing is observed y is zero, and the row of L need not be read.
-      Real* weights = this->row_of_y(0);
-      std::array<Index, kLongest> used;
-      Index count = 0;
-      for (Index i = v.begin; i < v.end; ++i) {
-        source(base + i, weights + i * c.count);
-        used[count] = i;
-        count += std::any_of(weights + i * c.count, weights + (i + 1) * c.count, [](Real w) { return w != 0; }) ? 1 : 0;
-      }
+      const Real* weights = this->row_of_y(0);
       in_pieces(v.end, [&](Index first, auto pieces) {
         for (Index column = 0; column < c.count; ++column) {
           std::array<Pack, pieces> sums{};
-          for (Index k = 0; k < count; ++k) {
-            const Real* row = &l(used[k], first);
+          for (Index k = 0; k < l.count; ++k) {
+            const Real* row = l.entries[k] + first;
+            this->fetch_later_packs(k, first, pieces);
 #pragma GCC unroll 8
             for (Index j = 0; j < decltype(pieces)::value; ++j) {
-              if (count == v.size() && column == c.count - 1) {
-                __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
-              }
-              sums[j] += weights[used[k] * c.count + column] * load(row + j * kLanes, v.end - first - j * kLanes);
+              sums[j] += weights[k * c.count + column] * load(row + j * kLanes, v.end - first - j * kLanes);
             }
           }
 #pragma GCC unroll 8
@@ -195,12 +216,7 @@ class Transposed : public OnPath<Given> {
         }
       });
     } else {
-      for (Index i = v.begin; i < v.end; ++i) {
-        Base::fetch_later_row(l, i, v.end);
-        c.fetch(base + i + kRowsAhead, out_);
-        source(base + i, this->row_of_y(i));
-      }
-      multiply(Into::kAdd, this->x, l.t(), this->y, node.path(), this->packs, v);
+      add_transposed(this->x, l, this->y, this->packs.end);
     }
     for (Index i = v.begin; i < v.end; ++i) {
       c.for_places(base + i, [&, out = out_](auto p) { p.put(out, this->entry_of_x(i, p.index)); });
@@ -220,18 +236,20 @@ class Transposed : public OnPath<Given> {
   }
 
  private:
+  Takes takes_;
   Source source_;
   Real* out_;
 };
 
-// Calls sink(row, y) with each row of y = L x. The sink may overwrite that row of x.
-template <class Given, class Sink>
+// Calls sink(row, y) with each row of y = L x for which takes(row) holds. The sink may overwrite that row of x.
+template <class Given, class Takes, class Sink>
 class Product : public OnPath<Given> {
   using Base = OnPath<Given>;
 
  public:
-  Product(const Forest& forest, Given given, const Real* factor, const Real* vectors, const Sink& sink)
-      : Base(forest, given, factor), vectors_(vectors), sink_(sink) {}
+  Product(const Forest& forest, Given given, const Real* factor, const Real* vectors, const Takes& takes,
+          const Sink& sink)
+      : Base(forest, given, factor), vectors_(vectors), takes_(takes), sink_(sink) {}
 
   void enter(const Node& node) {
     const Given c = this->columns;
@@ -245,9 +263,10 @@ class Product : public OnPath<Given> {
   void leave(const Node& node) {
     const Given c = this->columns;
     const Sink sink = sink_;
-    const auto l = this->rows_of(node);
+    const ChosenRows& l = this->chosen;
     const Span v = node.own();
     const Index base = node.row(0, 0);
+    this->choose_rows(node, takes_);
     if constexpr (Base::kPlain) {
       in_pieces(v.end, [&](Index first, auto pieces) {
         for (Index column = 0; column < c.count; ++column) {
@@ -257,29 +276,30 @@ class Product : public OnPath<Given> {
 #pragma GCC unroll 8
           for (Index j = 0; j < decltype(pieces)::value; ++j)
             path[j] = load(x + j * kLanes, v.end - first - j * kLanes);
-          for (Index i = v.begin; i < v.end; ++i) {
-            const Real* row = &l(i, first);
+          for (Index k = 0; k < l.count; ++k) {
+            const Real* row = l.entries[k] + first;
+            this->fetch_later_packs(k, first, pieces);
             Pack sum{};
 #pragma GCC unroll 8
             for (Index j = 0; j < decltype(pieces)::value; ++j) {
-              if (column == c.count - 1) __builtin_prefetch(row + kRowsAhead * l.row_step + j * kLanes, 0, 2);
               sum += path[j] * load(row + j * kLanes, v.end - first - j * kLanes);
             }
-            y[i * c.count] = total(sum) + (first == 0 ? 0 : y[i * c.count]);
+            y[k * c.count] = total(sum) + (first == 0 ? 0 : y[k * c.count]);
           }
         }
       });
     } else {
-      multiply(Into::kSet, this->y, l, this->x, v, this->packs, node.path());
+      set_product(this->y, l, this->x, this->packs.end);
     }
-    for (Index i = v.begin; i < v.end; ++i) {
-      if constexpr (!Base::kPlain) Base::fetch_later_row(l, i, v.end);
-      sink(base + i, this->row_of_y(i));
+    for (Index k = 0; k < l.count; ++k) {
+      if constexpr (!Base::kPlain) this->fetch_later_row(k, v.end);
+      sink(base + l.diagonal[k], this->row_of_y(k));
     }
   }
 
  private:
   const Real* vectors_;
+  Takes takes_;
   Sink sink_;
 };
 
