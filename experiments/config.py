@@ -34,6 +34,7 @@ CASES = (
     "counts",
     "two_jobs",
     "widths",
+    "peers",
 )
 
 
@@ -143,6 +144,7 @@ class BenchmarkConfig:
     long: int = Key("the steps of stations", at_least=1).default(2000)
     dense: int = Key("of widths, which also runs the dense smoother, and of a GPU's check", at_least=8).default(68)
     widths: list[int] = Key("the widths of that case", at_least=1).default([15, 30, 50, 80, 120, 200])
+    donors: list[int] = Key("of peers: the steps that lend their clouds to the first ones", at_least=0).default([])
 
 
 @dataclass

@@ -35,10 +35,12 @@ def medium(config: Config) -> list[Measurement]:
     many_places = 10 * few_places
     few = call_apart(_cost_on_sphere, config, few_places)
     many = call_apart(_cost_on_sphere, config, many_places)
+    clouded = call_apart(_cost_under_clouds, config)
     masked = call_apart(_cost_on_masked_grid, config)
     masked_name = f"Exact mean and 4 draws, masked {side} x {side} grid, width 100, T = 10"
     return [
         *measurements,
+        *_cost_rows(f"Exact mean and 8 draws under clouds, {side} x {side}, T = 8, tolerance 1e-3", clouded),
         *_cost_rows(masked_name, masked, memory_target=4),
         *_cost_rows(f"Exact mean and a draw, {many_places:,} places on a sphere, width 50, T = 5", many),
         Measurement(f"  time over that for {few_places:,}", many.seconds / few.seconds, "times", target=15),
@@ -49,15 +51,15 @@ def medium(config: Config) -> list[Measurement]:
 def large(config: Config) -> list[Measurement]:
     """Measure the exact mean and a draw on the grid of side `benchmark.large`."""
     name = f"Exact mean and a draw, n = {config.benchmark.large**2:,}, width 50, T = 10"
-    return _cost_rows(name, call_apart(_cost_on_large_grid, config), memory_target=16)
+    return _cost_rows(name, call_apart(_cost_on_large_grid, config), memory_target=8)
 
 
-def clouded_grid(config: Config, side: int, smoothness: float) -> tuple[StateSpaceModel, Tensor]:
-    """Return the model of a drifting field on unit cells, and five steps of its data, half hidden by clouds."""
+def clouded_grid(config: Config, side: int, smoothness: float, steps: int = 5) -> tuple[StateSpaceModel, Tensor]:
+    """Return the model of a drifting field on unit cells, and some steps of its data, half hidden by clouds."""
     transport = 0.9 * advection_diffusion((side, side), velocity=(0.3, 0.2), diffusion=0.05)
     lengthscale = 30 if smoothness == 0.5 else 10
     model = _model(grid_locations((side, side)), Matern(1.0, lengthscale, smoothness), transport)
-    return model, _clouded_data(config, model, clouds=Matern(1.0, 12.0))
+    return model, _clouded_data(config, model, clouds=Matern(1.0, 12.0), steps=steps)
 
 
 def _model(locations: Tensor, kernel: Matern, evolution: float | Tensor) -> StateSpaceModel:
@@ -71,19 +73,19 @@ def _model(locations: Tensor, kernel: Matern, evolution: float | Tensor) -> Stat
     )
 
 
-def _clouded_data(config: Config, model: StateSpaceModel, clouds: Matern) -> Tensor:
-    """Return five steps of data, hidden where a fresh field with the kernel `clouds` is positive."""
+def _clouded_data(config: Config, model: StateSpaceModel, clouds: Matern, steps: int = 5) -> Tensor:
+    """Return some steps of data, hidden where a fresh field with the kernel `clouds` is positive."""
     generator = seeded_generator(config)
-    y = simulate(model, 5, generator=generator).y
+    y = simulate(model, steps, generator=generator).y
     cloud_model = model.replace(evolution=0.0, innovation_covariance=clouds)
-    cloud_cover = simulate(cloud_model, 5, generator=generator).x
+    cloud_cover = simulate(cloud_model, steps, generator=generator).x
     return y.masked_fill(cloud_cover > 0, math.nan).to(config.device)
 
 
-def _cost(config: Config, model: StateSpaceModel, y: Tensor, width: int, draws: int) -> _Cost:
+def _cost(config: Config, model: StateSpaceModel, y: Tensor, width: int, draws: int, tolerance: float = 1e-4) -> _Cost:
     """Return the cost of the exact mean and some draws, the hierarchy included."""
     start = clock(y.device)
-    posterior = hvs(model, y, Hierarchy.build(model.locations, width), tolerance=1e-4)
+    posterior = hvs(model, y, Hierarchy.build(model.locations, width), tolerance=tolerance)
     posterior.sample(draws, generator=torch.Generator(y.device).manual_seed(config.seed))
     seconds = clock(y.device) - start
     return _Cost(seconds, gigabytes=peak_bytes(y.device) / 1e9, iterations=posterior.iterations)
@@ -95,6 +97,12 @@ def _iterations_under_clouds(config: Config, side: int, smoothness: float, targe
     cost = _cost(config, model, y, width=50, draws=0)
     name = f"Iterations under clouds, {side} x {side}, smoothness {smoothness}, width 50"
     return Measurement(name, cost.iterations, "", target=target)
+
+
+def _cost_under_clouds(config: Config) -> _Cost:
+    """Return the cost of several draws on a clouded grid, at the gap filler's tolerance."""
+    model, y = clouded_grid(config, config.benchmark.medium, smoothness=0.5, steps=8)
+    return _cost(config, model, y, width=50, draws=8, tolerance=1e-3)
 
 
 def _cost_on_masked_grid(config: Config) -> _Cost:

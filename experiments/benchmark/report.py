@@ -14,6 +14,7 @@ from torchffbs.experiments.benchmark import (
     exact,
     frontier,
     large_record,
+    peers,
     sharing,
     small,
     steps,
@@ -24,7 +25,7 @@ from torchffbs.experiments.benchmark.setting import Measurement
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.runner.run import Run
 
-# Every case but `widths`, which gives curves. Those that start no processes themselves run in a new one.
+# Every case but `widths` and `peers`, which draw. Those that start no processes themselves run in a new one.
 _CASES: dict[str, Callable[[Config], list[Measurement]]] = {
     "paper": partial(call_apart, small.paper_setting),
     "stations": partial(call_apart, small.stations),
@@ -48,7 +49,7 @@ _ONLY_ON_A_CPU = {
     "two_jobs": "it measures how jobs share the CPU's cores",
 }
 # The cases that time a peer, with the peer's package.
-_PEERS = {"paper": "statsmodels", "stations": "statsmodels"}
+_PEERS = {"paper": "statsmodels", "stations": "statsmodels", "peers": "gpboost"}
 
 
 def main(config: Config, run: Run) -> dict[str, Any]:
@@ -103,7 +104,7 @@ def _measure(case: str, config: Config, run: Run) -> Any:
         frontier.plot(run.path("error_against_time.png"), curves)
         run.say("\n".join(frontier.describe(curves)))
         return curves
-    measurements = _CASES[case](config)
+    measurements = peers.against_gpboost(config, run) if case == "peers" else _CASES[case](config)
     if run.device.type != "cpu":  # The targets were set for a CPU.
         measurements = [measurement._replace(target=None) for measurement in measurements]
     return _print_rows(measurements, run)

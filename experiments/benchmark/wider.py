@@ -39,7 +39,7 @@ def wider_models(config: Config) -> list[Measurement]:
     for case in cases:
         y = simulate(case.model, len(plain_y), generator=seeded_generator(config)).y
         y = y.masked_fill(case.gaps, math.nan).to(plain_y)
-        ratio = median_ratio(partial(solve, case.model, y), partial(solve, plain, plain_y), y.device, count=3)
+        ratio = median_ratio(partial(solve, case.model, y), partial(solve, plain, plain_y), y.device, count=5)
         iterations = solve(case.model, y).iterations
         measurements += [
             Measurement(f"Iterations, {side} x {side}, {case.name}", iterations, "", target=_MOST_ITERATIONS),
@@ -75,7 +75,7 @@ def _fast_and_slow_fields(plain: StateSpaceModel, gaps: Tensor) -> _Case:
         innovation_covariance=0.99 * fast + 0.2 * slow,
         observation=scipy.sparse.hstack([identity, identity]),
     )
-    return _Case("the sum of a fast and a slow field", model, gaps)
+    return _Case("the sum of a fast and a slow field", model, gaps, time_target=3.5)
 
 
 def _footprints(plain: StateSpaceModel, gaps: Tensor, side: int) -> _Case:
