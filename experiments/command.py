@@ -4,9 +4,11 @@
 """
 
 import atexit
+import ctypes
 import gc
 import io
 import os
+import platform
 import signal
 import sys
 from collections.abc import Sequence
@@ -28,6 +30,9 @@ ENVIRONMENT = {
 }
 # Loading the libraries makes a million objects that last. Searching them again and again for garbage takes seconds.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+# glibc's `mallopt` parameters: blocks of up to 32 MB come from its heap, which keeps up to 256 MB that are free. By
+# default it hands an iteration's temporaries back to the system, which must clear them anew for the next.
+_MALLOC_OPTIONS = {-3: 2**25, -1: 2**28}
 # The exit status by which shells report Ctrl-C.
 _INTERRUPTED = 130
 
@@ -36,6 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on `argv`, by default the process's arguments, and return its exit status."""
     for name, value in ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, size in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(parameter, size)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not fail a finished run.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from torchffbs.experiments.gapfill.report import figure_scale, plot_scores, summ
 from torchffbs.experiments.gapfill.scene import simulate_scene
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.loading.observations import Observations
+from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.geotiff import write_geotiff
 from torchffbs.files.output.plots import plot_posterior
@@ -63,8 +66,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         job = dataclasses.replace(job, progress=progress)
         filled = fill_whole(fit_whole(source, observations, job), job)
         progress("drawing and writing", "")
-        first_draw = _write(outputs, filled)
-        _plot(run, outputs.figure, filled, first_draw)
+        _write_and_plot(run, outputs, filled)
 
     against_truth = None if truth is None else _score_in_gaps(filled, source, truth, config).scores
     metrics = summarise(run, observations.describe(), filled.report, against_truth)
@@ -112,19 +114,28 @@ def _check_disk(outputs: _OutputPaths, observations: Observations, settings: Set
     check_disk(outputs.posterior.parent, observations, settings.samples, itemsize, copies=in_other_files)
 
 
-def _write(outputs: _OutputPaths, filled: FilledRecord) -> np.ndarray | None:
-    """Write the results, with the draws as they are made, and return the first draw if there is any."""
-    observations = filled.whole.observations
-    samples = filled.report.settings.samples
-    chunks = filled.draws(samples)
+def _write_and_plot(run: Run, outputs: _OutputPaths, filled: FilledRecord) -> None:
+    """Make the draws, and write all outputs. Compressing and plotting each use one core, so they run side by side."""
+    chunks = filled.draws(filled.report.settings.samples)
     first_chunks = list(itertools.islice(chunks, 1))
+    first_draw = first_chunks[0][0] if first_chunks else None
+    # Both hide other libraries' warnings for a while, and the two threads may end that in any order.
+    with quiet(), ThreadPoolExecutor(1) as pool:
+        figures = pool.submit(_plot, run, outputs.figure, filled, first_draw)
+        _write(outputs, filled, itertools.chain(first_chunks, chunks))
+        figures.result()
+
+
+def _write(outputs: _OutputPaths, filled: FilledRecord, chunks: Iterable[np.ndarray]) -> None:
+    """Write the results, with the draws as they are made."""
+    observations = filled.whole.observations
     write_posterior(
         outputs.posterior,
         observations,
         mean=filled.mean,
         sd=filled.sd,
-        sample_chunks=itertools.chain(first_chunks, chunks),
-        num_samples=samples,
+        sample_chunks=chunks,
+        num_samples=filled.report.settings.samples,
         attributes=filled.report.attributes,
         quantiles=filled.quantiles,
         normal=filled.normal,
@@ -134,7 +145,6 @@ def _write(outputs: _OutputPaths, filled: FilledRecord) -> np.ndarray | None:
         write_table(outputs.table, summaries)
     for kind, path in outputs.rasters.items():
         write_geotiff(path, observations, observations.to_dataset(filled.mean, filled.sd), kind)
-    return first_chunks[0][0] if first_chunks else None
 
 
 def _plot(run: Run, path: Path, filled: FilledRecord, draw: np.ndarray | None) -> None:

@@ -314,9 +314,9 @@ class Layout:
         """`(rows, ...)` to `(trees, n, ...)` in the user's order."""
         return x.index_select(0, self._rows).unflatten(0, (self.trees, self.size))
 
-    def steps_to_rows(self, x: Tensor) -> Tensor:
-        """`(k, trees * n, c)` in the user's order to `(k, rows, c)`."""
-        return _select(x, self._states)
+    def steps_to_rows(self, x: Tensor, out: Tensor | None = None) -> Tensor:
+        """`(k, trees * n, c)` in the user's order to `(k, rows, c)`, in the memory of any contiguous `out`."""
+        return _select(x, self._states, out)
 
     def steps_to_states(self, x: Tensor) -> Tensor:
         """`(k, rows, c)` to `(k, trees * n, c)` in the user's order."""
@@ -352,17 +352,21 @@ def _levels(shape: Sequence[tuple[int, int]], trees: int) -> list[Level]:
     return levels
 
 
-def _select(x: Tensor, index: Tensor) -> Tensor:
-    """`x[:, index]` for three axes, in the forms that torch does fastest."""
+def _select(x: Tensor, index: Tensor, out: Tensor | None = None) -> Tensor:
+    """`x[:, index]` for three axes, in the forms that torch does fastest. Any `out` is contiguous, and gets it."""
     steps, _, columns = x.shape
-    has_own_memory = x.is_floating_point() and x.element_size() >= 4 and not wants_gradient(x)
+    if wants_gradient(x, out) or x.dtype not in (torch.float32, torch.float64):
+        selected = x[..., 0].gather(1, index.expand(steps, -1))[..., None] if columns == 1 else x.index_select(1, index)
+        return selected if out is None else out.copy_(selected)
+    if out is None:
+        out = allocate(x, steps, len(index), columns)
     if columns == 1:
-        out = allocate(x, steps, len(index)) if has_own_memory else None
-        return torch.gather(x[..., 0], 1, index.expand(steps, -1), out=out)[..., None]
-    if steps == 1:
-        out = allocate(x, len(index), columns) if has_own_memory else None
-        return torch.index_select(x[0], 0, index, out=out)[None]
-    return torch.index_select(x, 1, index, out=allocate(x, steps, len(index), columns) if has_own_memory else None)
+        torch.gather(x[..., 0], 1, index.expand(steps, -1), out=out[..., 0])
+    elif steps == 1:
+        torch.index_select(x[0], 0, index, out=out[0])
+    else:
+        torch.index_select(x, 1, index, out=out)
+    return out
 
 
 def checksum(indices: np.ndarray) -> int:

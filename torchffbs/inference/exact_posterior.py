@@ -137,7 +137,8 @@ class ExactSmoother:
             runs.append((problem.terms.innovation[span.start], slice(span.start + 1, span.stop + 1)))
         for covariance, steps in runs:
             operator = self._form(covariance)
-            out[steps] = problem.from_user_order(operator.apply(problem.to_user_order(g[steps])))
+            product = operator.apply(problem.to_user_order(g[steps]))
+            problem.layout.steps_to_rows(product.reshape(len(product), -1, g.shape[2]).contiguous(), out=out[steps])
         return out
 
     def _propagate_(self, x: Tensor) -> Tensor:

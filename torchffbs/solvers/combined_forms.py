@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchffbs.base.arrays import Shape
+from torchffbs.base.arrays import Shape, wants_gradient
 from torchffbs.models.lifted import LiftedCovariance
 from torchffbs.solvers.forms import Dense, Sparse, WholeCovariance
 
@@ -29,8 +29,11 @@ class Kronecker(WholeCovariance):
         fields = x.unflatten(-2, (self._fields, -1))
         total = None
         for _, left, right, form in self._terms:
-            term = _mix(left, form.apply(_side_by_side(fields, right)))
-            total = term if total is None else total + term
+            product = form.apply(_side_by_side(fields, right))
+            if total is not None and right is not None and _can_add(product, to=total):
+                total.addcmul_(left[..., None], product[..., None, :, :])  # a single field, which needs no copy
+            else:
+                total = _mix(left, product) if total is None else total + _mix(left, product)
         assert total is not None
         return total.flatten(-3, -2)
 
@@ -43,6 +46,11 @@ class Kronecker(WholeCovariance):
             total = term if total is None else total + term
         assert total is not None
         return total.flatten(-3, -2)
+
+
+def _can_add(product: Tensor, to: Tensor) -> bool:
+    """Whether `(*batch, n, c)` vectors can be added in place to each of some `(*batch, k, n, c)` fields."""
+    return product.shape[:-2] == to.shape[:-3] and not wants_gradient(product, to)
 
 
 def _split_rank_one(mixing: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -68,6 +76,8 @@ def _side_by_side(fields: Tensor, weights: Tensor | None) -> Tensor:
 def _mix(weights: Tensor, side_by_side: Tensor) -> Tensor:
     """The `(*batch, k, n, c)` fields that `(*batch, k, r)` weights make of `r` fields `(*batch, n, r c)`."""
     fields = side_by_side.unflatten(-1, (weights.shape[-1], -1)).movedim(-2, -3)
+    if weights.shape[-1] == 1:  # a matrix product would be slower
+        return weights[..., None] * fields
     mixed = weights @ fields.flatten(-2)
     return mixed.unflatten(-1, fields.shape[-2:])
 

@@ -192,7 +192,8 @@ def _draw_mesh(axes: Axes, results: ResultLayout, values: np.ndarray, colours: S
     columns = columns[places.twin].reshape(places.x.shape)
     is_masked = columns < 0
     grey = ListedColormap([_MASKED_COLOUR])
-    axes.pcolormesh(places.x, places.y, np.where(is_masked, 1, np.nan), cmap=grey, rasterized=True)
+    if is_masked.any():
+        axes.pcolormesh(places.x, places.y, np.where(is_masked, 1, np.nan), cmap=grey, rasterized=True)
     axes.pcolormesh(places.x, places.y, np.where(is_masked, np.nan, values[columns]), **_colour_style(colours))
 
 

@@ -182,6 +182,7 @@ class CompositeLikelihood:
 
         some = slice(_STEERING_GROUPS)
         terms = model.covariance_terms(groups.pairs)
+        heights = [torch.dot(weights.flatten(), term.flatten()) for term in terms]
         gains = []
         products = []
         for shifted in point + DIFFERENCE * np.eye(len(point)):
@@ -189,11 +190,10 @@ class CompositeLikelihood:
             of_noise = groups.noise(neighbour) - groups.noise(model)
             gain = (on_diagonal * of_noise).sum()
             product = (a * of_noise)[some, None]
-            for after, before in zip(neighbour.covariance_terms(groups.pairs), terms, strict=True):
+            for after, before, height in zip(neighbour.covariance_terms(groups.pairs), terms, heights, strict=True):
                 if after is not before:
-                    change = after - before
-                    gain += torch.dot(weights.flatten(), change.flatten())
-                    product += a[some, None] @ to_matrices(change[some])
+                    gain += torch.dot(weights.flatten(), after.flatten()) - height
+                    product += a[some, None] @ to_matrices(after[some] - before[some])
             gains.append(gain)
             products.append(product)
         gradient = torch.stack(gains).numpy() / DIFFERENCE

@@ -16,6 +16,7 @@ from torchffbs.gapfill.model.model import Model
 _MOST_STEPS = 30  # a search that has not settled by then is on a ridge, where all points are as good
 _SMALL_GAIN = 1e-4  # of log-likelihood, for each value of a group: a step that gains less is the last
 _POOR_STEP = 0.25  # the share of its foreseen gain, below which a step has gone too far
+_STEPS_TO_CATCH_UP = 10  # like the last; a search seldom gains so much more, since its gains fall fast
 _RETRIES = 4  # of a step that does not gain, each in a region a third as wide
 _FIRST_RADIUS = 1.0  # of the trust region along each axis, which is a factor of e on a variance
 _LARGEST_RADIUS = 2.0
@@ -36,9 +37,16 @@ class Maximum(NamedTuple):
 
 
 def maximise(
-    likelihood: CompositeLikelihood, start: Model, free: Sequence[FreeParameter], holds_dispersion: bool = False
+    likelihood: CompositeLikelihood,
+    start: Model,
+    free: Sequence[FreeParameter],
+    holds_dispersion: bool = False,
+    needed: float = -math.inf,
 ) -> Maximum:
-    """Search over the `free` parameters, and any dispersion that is not held, under a weak prior about the start."""
+    """Search over the `free` parameters, and any dispersion that is not held, under a weak prior about the start.
+
+    It gives up once its steps have become far too small to reach the log-likelihood that is `needed`.
+    """
     groups = likelihood.groups
     space = likelihood.space(free)
     origin, low, high = limits_of_search(likelihood, space, start)
@@ -81,7 +89,9 @@ def maximise(
                 foreseen = (target @ target - np.sum((root @ step - target) ** 2)) / 2
                 has_overshot = gain < _POOR_STEP * foreseen
                 radius = float(np.abs(step).max()) / 2 if has_overshot else min(2 * radius, _LARGEST_RADIUS)
-                is_done = max(gain, _POOR_STEP * foreseen) < _SMALL_GAIN * likelihood.uses
+                pace = max(gain, _POOR_STEP * foreseen)
+                shortfall = (needed - likelihood.value(model, solved)) * likelihood.uses / likelihood.count
+                is_done = pace < max(_SMALL_GAIN * likelihood.uses, shortfall / _STEPS_TO_CATCH_UP)
                 break
             radius = max(float(np.abs(step).max()) / 3, DIFFERENCE)
     return Maximum(model, likelihood.value(model, solved))

@@ -67,10 +67,11 @@ def select_forward(
             progress(proposal.label)
             advance(tried / (tried + _USUAL_TRIALS))
             tried += 1
-            trial = _with_proposal(search, proposal, held)
             parameters = sum(len(parameter.names) for parameter in proposal.free)
             price = price_of(parameters, count, proposal.least_gain)
-            gain = trial.best.log_likelihood - search.best.log_likelihood - price
+            needed = search.best.log_likelihood + price
+            trial = _with_proposal(search, proposal, held, needed)
+            gain = trial.best.log_likelihood - needed
             if gain > 0:
                 gainers.append(_Gainer(gain, proposal, trial))
         if not gainers:
@@ -83,11 +84,11 @@ def select_forward(
     return search
 
 
-def _with_proposal(search: Search, proposal: Proposal, held: Mapping[str, float]) -> Search:
+def _with_proposal(search: Search, proposal: Proposal, held: Mapping[str, float], needed: float) -> Search:
     """The search once it has maximised with this change, and with the parameters that are `held` as they are."""
     start = search.best.model.with_parameters({**proposal.start(search.best.model), **search.known})
     free = [*search.free, *not_among(proposal.free, search.known)]
-    return replace(search, free=free, best=maximise(search.likelihood, start, not_among(free, held)))
+    return replace(search, free=free, best=maximise(search.likelihood, start, not_among(free, held), needed=needed))
 
 
 def _proposals(search: Search, has_time: bool, is_one_field: bool) -> list[Proposal]:

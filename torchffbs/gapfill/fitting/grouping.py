@@ -80,8 +80,11 @@ def _places_about(centre: int, domain: Domain, seen: np.ndarray, *, size: int, r
     places = np.flatnonzero(seen.any(axis=0))
     kept = len(places) / _thinning(seen.sum() / size, rng)
     places = rng.choice(places, math.ceil(kept), replace=False, shuffle=False)
-    squared_distances = np.square(domain.locations[places] - domain.locations[centre]).sum(axis=1)
-    return places[np.argsort(squared_distances, kind="stable")[:size]]
+    offsets = domain.locations.take(places, axis=0) - domain.locations[centre]
+    squared_distances = np.einsum("pd,pd->p", offsets, offsets)
+    last = min(size, len(places)) - 1
+    near = np.flatnonzero(squared_distances <= np.partition(squared_distances, last)[last])  # all need no sorting
+    return places[near[np.argsort(squared_distances[near], kind="stable")[:size]]]
 
 
 def _thinning(most: float, rng: np.random.Generator) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchffbs.gapfill.model.free_parameters import FreeParameter
@@ -98,9 +99,8 @@ class Component(ModelPart, ABC):
     def covariance(self, pairs: ValuePairs) -> Tensor:
         """The covariance in space and time of each pair of values, as a new tensor."""
         variance, level_variance = self.variances_after(pairs.elapsed)
-        covariance = self.correlation(pairs) * pairs.at_earlier_step(variance)
-        if self.variances().level:
-            covariance += pairs.at_earlier_step(level_variance)
+        of_level = pairs.at_earlier_step(level_variance)
+        covariance = torch.addcmul(of_level, self.correlation(pairs), pairs.at_earlier_step(variance))
         if pairs.scales is not None:
             covariance *= pairs.scale_products()
         return covariance.mul_(pairs.decay(self.persistence))

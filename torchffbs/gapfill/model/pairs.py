@@ -157,10 +157,10 @@ class ValuePairs:
         """For each step up to the last of these values, how many innovations a field has had by then."""
         return np.arange(1, self.steps.max() + 2)
 
-    def at_earlier_step(self, by_step: np.ndarray) -> Tensor | float:
+    def at_earlier_step(self, by_step: np.ndarray) -> Tensor:
         """Look up each pair's earlier step in a table for the `elapsed` steps. A constant table gives one number."""
         if np.ptp(by_step) <= 1e-12 * by_step[0]:
-            return float(by_step[0])
+            return torch.from_numpy(by_step[:1])
         return self._recall(by_step.tobytes(), lambda: _look_up(by_step, self.earlier))
 
 
