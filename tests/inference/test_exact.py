@@ -211,6 +211,13 @@ def test_little_noise_keeps_float32_where_a_floor_does_no_harm(kernel, noise, dt
     assert float(sd_ratio.log().square().mean().sqrt()) < (0.05 if dtype == torch.float32 else 0.25)
 
 
+@pytest.mark.parametrize("noise", [1e-14, 1e-60])
+def test_the_floor_does_not_hide_noise_that_float64_cannot_resolve(noise):
+    model = with_kernel(grid_locations((8, 8)), Matern(1.0, 3.0), noise)
+    with pytest.raises(ValueError, match="Raise noise_variance"):
+        hvs(model, torch.ones(2, 64).double(), Hierarchy.build(model.locations, 10), tolerance=1e-4)
+
+
 def test_posteriors_on_one_hierarchy_share_their_neighbour_priors(monkeypatch):
     regressions, regress = [], neighbour_prior._regress_in_parts
     monkeypatch.setattr(neighbour_prior, "_regress_in_parts", lambda *given: regressions.append(1) or regress(*given))

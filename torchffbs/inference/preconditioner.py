@@ -12,7 +12,7 @@ from torchffbs.base import progress
 from torchffbs.base.allocation import allocate
 from torchffbs.base.arrays import cacheable, constant, wants_gradient
 from torchffbs.blocks.factor import row_squares
-from torchffbs.blocks.precision import PrecisionError, with_fallbacks
+from torchffbs.blocks.precision import LARGEST_SIGNAL_TO_NOISE, PrecisionError, with_fallbacks
 from torchffbs.geometry.crossing import crossed, narrowed
 from torchffbs.geometry.hierarchy import Hierarchy, is_full
 from torchffbs.inference.factor_history import FactorHistory
@@ -23,6 +23,8 @@ _ROUNDED_JITTER = 4e-6  # keeps smooth kernels definite in float32
 _NOISE_FLOOR = 1e-4
 # Variances may grow to so many times the noise. They are then still right to 3%, and the iterations are as few.
 _ROUNDED_SIGNAL_TO_NOISE = 1e5
+# Noise that is so far below the floor is left to float64, which says clearly that it cannot resolve it either.
+_DEEPEST_FLOOR = _NOISE_FLOOR * LARGEST_SIGNAL_TO_NOISE[torch.float64]
 _COLUMN_STEP = 8  # more than a few columns are padded to a multiple of this, which vector instructions take whole
 _LARGEST_LOSS = 1 / 3  # the most of a value's variance, given the others, that may come from the floor
 
@@ -144,7 +146,8 @@ class CrossedTrees:
             freedom = freedom + (without_floor(variances, stated - steps.precisions) * stated).sum(0)
             # The share of a value's variance, given the others, that the floor has added.
             added = (1 - variances * steps.precisions) * (1 - steps.precisions / stated).nan_to_num(0.0)
-            loss = loss.maximum(added.max())
+            is_beyond_float64 = stated > _DEEPEST_FLOOR * steps.precisions
+            loss = loss.maximum(added.masked_fill(is_beyond_float64, 1.0).max())
             progress.advance(span.stop / problem.steps)
         if problem.largest_precisions is not None and loss > _LARGEST_LOSS:
             raise PrecisionError("The floor under the noise would change the problem too much.")

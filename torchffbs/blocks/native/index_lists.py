@@ -117,9 +117,9 @@ class IndexLists:
         overhead = by_node[row_is_ancestor[by_node]]
         self.overhead = (_starts(blocks.nodes[overhead], num_nodes), _records(block=overhead))
         arrays = (*self.entries, *self.readers, *self.blocks, *self.by_node, *self.overhead)
-        self._addresses = (ctypes.c_void_p * len(arrays))(
-            *(array.ctypes.data for array in arrays)
-        )  # it cannot be copied
+        addresses = [array.ctypes.data for array in arrays]
+        # Python refuses to copy pointers, so no copy of the lists can point into these.
+        self._addresses = (ctypes.c_void_p * len(addresses))(*addresses)
 
     def compiled(self, values: ctypes.c_void_p, transposed_values: ctypes.c_void_p) -> CompiledEvolution:
         """`E` with the values at these addresses, in the entries' order and in the readers', for one call."""
