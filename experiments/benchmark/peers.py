@@ -27,6 +27,7 @@ from torchffbs.gapfill.whole import fill_whole, fit_whole
 
 _CLEAR = 0.5  # the share of the cells that a step must have, to get clouds
 _DONOR_SHARES = (0.2, 0.7)  # of the cells that a step has, if it is to lend its clouds
+_LABEL_PLACES = (((-2, 6), "right"), ((0, -13), "center"), ((2, 6), "left"))  # so that near points' names stay apart
 _NORMAL_END = 1.645  # of a 90% interval, in standard deviations
 
 
@@ -191,11 +192,12 @@ def _plot(path: Path, curves: dict[str, dict[str, _Point]], hidden_values: int) 
     figure = new_figure()
     axes = figure.subplots()
     for (library, points), colour in zip(curves.items(), (COLOURS["scalable"], COLOURS["low_rank"]), strict=True):
-        seconds, errors, _ = zip(*points.values(), strict=True)
+        by_time = dict(sorted(points.items(), key=lambda item: item[1].seconds))
+        seconds, errors, _ = zip(*by_time.values(), strict=True)
         axes.plot(seconds, errors, "o-", color=colour, label=library, ms=4)
-        for index, (name, point) in enumerate(points.items()):
-            shift = (4, -10 if index % 2 else 5)  # near points take turns below and above
-            axes.annotate(name, (point.seconds, point.rmse), shift, textcoords="offset points", size=8, color=colour)
+        for (name, point), (shift, side) in zip(by_time.items(), _LABEL_PLACES, strict=False):
+            place = (point.seconds, point.rmse)
+            axes.annotate(name, place, shift, textcoords="offset points", ha=side, size=8, color=colour)
     axes.margins(0.12)
     axes.set_xlim(left=0)
     axes.set(xlabel="seconds to fit and predict", ylabel="RMSE", title=f"{hidden_values:,} values under clouds")
