@@ -120,7 +120,8 @@ def _terms_of_values(groups: Groups, model: Model) -> list[np.ndarray]:
     """
     fields = model.covariance(groups.pairs)
     solved = groups.solve(groups.covariance(model))
-    inverse, a = to_matrices(solved.inverse), solved.weighted_residuals
+    inverse = to_matrices(solved.inverse)
+    a = solved.weighted_residuals
     noise = torch.from_numpy(model.noise.noise_variance / groups.evidence.precision)
     places = torch.from_numpy(groups.where[1])
     is_same_station = (places[:, :, None] == places[:, None]) & torch.from_numpy(groups.is_used)[:, None]
