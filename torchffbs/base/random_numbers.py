@@ -35,7 +35,7 @@ def normal(like: Tensor, *shape: int, generator: torch.Generator | None, repeats
 
 
 def signs(like: Tensor, *shape: int, generator: torch.Generator | None, repeats: tuple[int, ...] = ()) -> Tensor:
-    """Independent draws of -1 or 1, shaped as by `normal`. They have its variance, at a tenth of its cost."""
+    """Independent draws of -1 or 1, shaped as by `normal`. They have its variance, and cost far less."""
     count = math.prod((*repeats, *shape))
     device = like.device if generator is None else generator.device
     octets = torch.randint(256, (math.ceil(count / 8),), generator=generator, device=device).to(like.device)

@@ -61,7 +61,7 @@ class Neighbourhoods:
 
     @classmethod
     def of(cls, locations: Tensor, hierarchy: Hierarchy | None) -> "Neighbourhoods":
-        """Those of some locations. They are kept for as long as any `hierarchy` lives, and goes with the same ones."""
+        """Those of some locations. A `hierarchy` keeps them for later calls with the same locations."""
         if hierarchy is None:
             return cls(locations)
         kept = _of_hierarchies.get(hierarchy)

@@ -93,9 +93,8 @@ def _torch_solves_triangles(device: torch.device) -> bool:
     structure = Structure(np.arange(2), np.arange(1), num_columns=1, device=device)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # torch says once that the function is deprecated, and users did not call it
+            # torch says once that the function is deprecated, and users did not call it.
+            warnings.simplefilter("ignore")
             _solve_in_torch(structure.matrix(one[0]), one, upper=False)
     except (RuntimeError, AttributeError):
         return False

@@ -183,11 +183,12 @@ class CompositeLikelihood:
         some = slice(_STEERING_GROUPS)
         terms = model.covariance_terms(groups.pairs)
         heights = [torch.dot(weights.flatten(), term.flatten()) for term in terms]
+        noise = groups.noise(model)
         gains = []
         products = []
         for shifted in point + DIFFERENCE * np.eye(len(point)):
             neighbour = space.decode(shifted, model)
-            of_noise = groups.noise(neighbour) - groups.noise(model)
+            of_noise = groups.noise(neighbour) - noise
             gain = (on_diagonal * of_noise).sum()
             product = (a * of_noise)[some, None]
             for after, before, height in zip(neighbour.covariance_terms(groups.pairs), terms, heights, strict=True):

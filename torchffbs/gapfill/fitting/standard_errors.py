@@ -129,6 +129,6 @@ def _cross_covariance(groups: Groups, model: Model, first: np.ndarray, second: n
     of_fields = model.covariance(pairs)[:, :m, m:]
 
     is_same_value = (steps[:, :m, None] == steps[:, None, m:]) & (columns[:, :m, None] == columns[:, None, m:])
-    own_variance = model.noise.noise_variance / groups.evidence.precision + groups.sites.variance
+    own_variance = groups.noise(model).numpy() + groups.sites.variance
     own_variance = np.where(groups.is_used, own_variance, 0)
     return of_fields + torch.from_numpy(is_same_value * own_variance[first][:, :, None])

@@ -122,7 +122,7 @@ def _terms_of_values(groups: Groups, model: Model) -> list[np.ndarray]:
     solved = groups.solve(groups.covariance(model))
     inverse = to_matrices(solved.inverse)
     a = solved.weighted_residuals
-    noise = torch.from_numpy(model.noise.noise_variance / groups.evidence.precision)
+    noise = groups.noise(model)
     places = torch.from_numpy(groups.where[1])
     is_same_station = (places[:, :, None] == places[:, None]) & torch.from_numpy(groups.is_used)[:, None]
     gain = inverse @ fields
