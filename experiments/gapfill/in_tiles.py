@@ -12,7 +12,7 @@ from torchffbs.experiments.gapfill.report import figure_scale, plot_scores, summ
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.options import as_typed
 from torchffbs.files.output.labels import record_label
-from torchffbs.files.output.plots import plot_posterior
+from torchffbs.files.output.plots import PosteriorPanel, plot_posteriors
 from torchffbs.files.output.writing import check_not_input
 from torchffbs.files.source import Source
 from torchffbs.gapfill.fitting.fit import Job
@@ -73,9 +73,8 @@ def _plot(run: Run, path: Path, tiled: TiledFit, results: TiledResults) -> None:
     observations = results.overview.observations(tiled.record.outline, shown["data"])
     if not np.isnan(observations.values).all():
         draw = shown.get("samples")
-        plot_posterior(
-            path, observations, shown["mean"], shown["sd"], draw, quantiles=shown, scale=figure_scale(family)
-        )
+        panel = PosteriorPanel(observations, shown["mean"], shown["sd"], draw, shown, figure_scale(family))
+        plot_posteriors(path, [panel])
     plot_scores(run, observations, family, "validation", tiled.fit.validation)
 
 

@@ -19,8 +19,9 @@ from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.geotiff import write_geotiff
-from torchffbs.files.output.plots import plot_posterior
-from torchffbs.files.output.writing import check_disk, check_not_input, write_posterior, write_table
+from torchffbs.files.output.plots import PosteriorPanel, plot_posteriors
+from torchffbs.files.output.results import VariableResults
+from torchffbs.files.output.writing import check_disk, check_not_input, write_results, write_table
 from torchffbs.files.reading import open_data
 from torchffbs.files.source import Source
 from torchffbs.gapfill.fitting.fit import Job
@@ -129,16 +130,13 @@ def _write_and_plot(run: Run, outputs: _OutputPaths, filled: FilledRecord) -> No
 def _write(outputs: _OutputPaths, filled: FilledRecord, chunks: Iterable[np.ndarray]) -> None:
     """Write the results, with the draws as they are made."""
     observations = filled.whole.observations
-    write_posterior(
+    arrays = {"mean": filled.mean, "sd": filled.sd, **filled.quantiles, "normal": filled.normal}
+    write_results(
         outputs.posterior,
-        observations,
-        mean=filled.mean,
-        sd=filled.sd,
-        sample_chunks=chunks,
+        [VariableResults(observations.results, arrays)],
+        sample_chunks=([chunk] for chunk in chunks),
         num_samples=filled.report.settings.samples,
         attributes=filled.report.attributes,
-        quantiles=filled.quantiles,
-        normal=filled.normal,
     )
     if outputs.table:
         summaries = observations.to_dataset(filled.mean, filled.sd, quantiles=filled.quantiles, normal=filled.normal)
@@ -153,7 +151,7 @@ def _plot(run: Run, path: Path, filled: FilledRecord, draw: np.ndarray | None) -
     fit = filled.whole.fit
     family = fit.estimate.model.family
     used = dataclasses.replace(observations, values=fit.data.record.values)
-    plot_posterior(path, used, filled.mean, filled.sd, draw, quantiles=filled.quantiles, scale=figure_scale(family))
+    plot_posteriors(path, [PosteriorPanel(used, filled.mean, filled.sd, draw, filled.quantiles, figure_scale(family))])
     if filled.holdout:
         plot_scores(run, observations, family, "holdout", filled.holdout)
     else:

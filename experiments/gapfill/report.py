@@ -5,7 +5,7 @@ from typing import Any
 
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.loading.observations import Observations
-from torchffbs.files.output.validation_plot import plot_validation
+from torchffbs.files.output.validation_plot import ValidationPanel, plot_validations
 from torchffbs.gapfill.fitting.scoring import LEVELS, Scored
 from torchffbs.gapfill.model.family import Family
 from torchffbs.gapfill.model.table import table
@@ -30,8 +30,7 @@ def plot_scores(run: Run, observations: Observations, family: Family, test: str,
     """Write validation.png for a `test`, if it has scores."""
     if scored is None:
         return
-    plot_validation(
-        run.path("validation.png"),
+    panel = ValidationPanel(
         observations,
         scored.truth,
         scored.predicted,
@@ -40,6 +39,7 @@ def plot_scores(run: Run, observations: Observations, family: Family, test: str,
         title=_describe_scores(test, scored.scores),
         scale=figure_scale(family),
     )
+    plot_validations(run.path("validation.png"), [panel])
 
 
 def summarise(run: Run, read: str, report: Report, truth: Mapping[str, float] | None = None) -> dict[str, Any]:

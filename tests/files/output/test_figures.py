@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from small_data import refused, small_grid
 
 from torchffbs.files.loading.observations import Observations
-from torchffbs.files.output.plots import choose_steps, plot_posterior
-from torchffbs.files.output.validation_plot import plot_validation
+from torchffbs.files.output.plots import PosteriorPanel, choose_steps, plot_posteriors
+from torchffbs.files.output.validation_plot import ValidationPanel, plot_validations
 
 
 @pytest.fixture
@@ -34,7 +34,9 @@ def drawn(axes, kind):
 @pytest.mark.parametrize("at", [None, "grid:5"])
 def test_soundings_get_a_map_and_only_their_own_dots(at, figures, tmp_path):
     field = stations(np.where(np.arange(400) % 2 == [[0], [1]], np.arange(400.0), np.nan), at=at)
-    plot_posterior(tmp_path / "a.png", field, np.ones(field.values.shape), np.ones(field.values.shape), None)
+    plot_posteriors(
+        tmp_path / "a.png", [PosteriorPanel(field, np.ones(field.values.shape), np.ones(field.values.shape), None)]
+    )
     data, mean = figures[0].axes[:2]
     assert [len(dots.get_offsets()) for dots in drawn(data, PathCollection)] == [200]
     assert (len(drawn(mean, QuadMesh)), drawn(mean, PathCollection), figures[0].subfigs) == (1, [], [])
@@ -44,7 +46,9 @@ def test_soundings_get_a_map_and_only_their_own_dots(at, figures, tmp_path):
 def test_a_long_record_has_a_close_up_that_shows_quantiles_and_zeros(scale, figures, tmp_path):
     field = stations(np.maximum(np.arange(1000.0) % 50 - 10, 0)[:, None])
     mean = field.values
-    plot_posterior(tmp_path / "a.png", field, mean, mean + 1, None, {"lower": mean / 2, "upper": mean + 7}, scale)
+    plot_posteriors(
+        tmp_path / "a.png", [PosteriorPanel(field, mean, mean + 1, None, {"lower": mean / 2, "upper": mean + 7}, scale)]
+    )
     whole, close = figures[0].subfigs[1].axes
     assert (len(whole.lines[0].get_xdata()), len(close.lines[0].get_xdata())) == (112, 120)
     band = close.collections[0].get_paths()[0].vertices[:, 1]
@@ -64,7 +68,7 @@ def test_labels_have_units_and_fit(figures, tmp_path):
     field = Observations.from_xarray(
         data.assign_coords({name: (name, 1e5 * data[name].data, {"units": "m"}) for name in "xy"})
     )
-    plot_posterior(tmp_path / "a.png", field, field.values, field.values, None)
+    plot_posteriors(tmp_path / "a.png", [PosteriorPanel(field, field.values, field.values, None)])
     (figure,) = figures
     figure.draw_without_rendering()
     assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("x (km)", "2006-07-10\ny (km)")
@@ -76,7 +80,9 @@ def test_labels_have_units_and_fit(figures, tmp_path):
 @pytest.mark.parametrize("count", [10, 5000])
 def test_validation_shows_every_pair_and_the_cover(count, figures, tmp_path):
     field, truth = Observations.from_xarray(small_grid()), np.arange(float(count))
-    plot_validation(tmp_path / "a.png", field, truth, truth / 2, [0.9, 0.5], [0.8, 0.4], "Hidden", "log")
+    plot_validations(
+        tmp_path / "a.png", [ValidationPanel(field, truth, truth / 2, [0.9, 0.5], [0.8, 0.4], "Hidden", "log")]
+    )
     left, right = figures[0].axes
     if count == 10:
         assert left.collections[0].get_offsets().tolist() == [[value, value / 2] for value in truth]
@@ -84,6 +90,6 @@ def test_validation_shows_every_pair_and_the_cover(count, figures, tmp_path):
         assert np.tril(left.collections[0].get_array().filled(0).T).sum() == count
     assert right.lines[1].get_xydata().tolist() == [[0.5, 0.4], [0.9, 0.8]]
     with refused("truth and predicted have shapes"):
-        plot_validation(tmp_path / "a.png", field, truth, truth[1:], [0.9], [0.8], "Hidden")
+        plot_validations(tmp_path / "a.png", [ValidationPanel(field, truth, truth[1:], [0.9], [0.8], "Hidden")])
     with refused("scale=cubic is not known"):
-        plot_validation(tmp_path / "a.png", field, truth, truth, [0.9], [0.8], "Hidden", "cubic")
+        plot_validations(tmp_path / "a.png", [ValidationPanel(field, truth, truth, [0.9], [0.8], "Hidden", "cubic")])

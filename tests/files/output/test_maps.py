@@ -10,7 +10,8 @@ import xarray as xr
 from small_data import as_read, read, refused, saved, small_grid, small_table, stamps, written
 
 from torchffbs.files.output.geotiff import write_geotiff
-from torchffbs.files.output.writing import write_posterior
+from torchffbs.files.output.results import VariableResults
+from torchffbs.files.output.writing import write_results
 
 VALUES = np.arange(60, dtype="i2").reshape(3, 4, 5)
 UTM = pyproj.CRS(32632)
@@ -36,7 +37,8 @@ def projected(form):
 
 def result_file(field, folder):
     values = np.nan_to_num(field.values)
-    write_posterior(folder / "posterior.nc", field, values, values, [values[None]], 1, {})
+    results = VariableResults(field.results, {"mean": values, "sd": values})
+    write_results(folder / "posterior.nc", [results], [[values[None]]], 1, {})
     return folder / "posterior.nc"
 
 

@@ -11,12 +11,13 @@ from small_data import read, refused, saved, small_grid
 
 from torchffbs.base.memory_guard import cgroup_headroom, require_memory
 from torchffbs.files.loading.observations import Observations, problem_size
-from torchffbs.files.output.plots import plot_maps, plot_posterior
+from torchffbs.files.output.plots import PosteriorPanel, plot_maps, plot_posteriors
+from torchffbs.files.output.results import VariableResults
 from torchffbs.files.output.writing import (
     check_not_input,
     output_path,
     read_attributes,
-    write_posterior,
+    write_results,
     write_table,
 )
 from torchffbs.files.reading import open_data
@@ -66,7 +67,8 @@ def test_file_equals_dataset(case, stations, tmp_path):
         {"noise_variance": 0.5, "velocity": [1.0, 2.0]},
     )
     path = tmp_path / "posterior.nc"
-    write_posterior(path, field, mean, mean / 2, iter([draws[:2], draws[2:]]), 3, attributes, quantiles(mean))
+    results = VariableResults(field.results, {"mean": mean, "sd": mean / 2, **quantiles(mean)})
+    write_results(path, [results], iter([[draws[:2]], [draws[2:]]]), 3, attributes)
     result = xr.load_dataset(path)
     xr.testing.assert_identical(result, field.to_dataset(mean, mean / 2, draws, attributes, quantiles(mean)))
     for name in (name for name in result if name.endswith("_mean")):
@@ -124,11 +126,11 @@ def test_failure_harms_no_earlier_result(failure, tmp_path):
     field = Observations.from_xarray(small_grid())
 
     def chunks():
-        yield field.values[None]
+        yield [field.values[None]]
         raise failure
 
     with refused("No space left") if isinstance(failure, OSError) else pytest.raises(KeyboardInterrupt):
-        write_posterior(path, field, field.values, field.values, chunks(), 2, {})
+        write_results(path, [VariableResults(field.results, {"mean": field.values})], chunks(), 2, {})
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("posterior.nc", "earlier")]
 
 
@@ -155,7 +157,9 @@ def test_memory_limit_of_a_batch_job(tmp_path):
 @pytest.mark.slow
 def test_figures_with_awkward_labels(stations, tmp_path):
     field = read(stations, at="grid:5")
-    plot_posterior(tmp_path / "stations.png", field, numbered(field), numbered(field), numbered(field))
+    plot_posteriors(
+        tmp_path / "stations.png", [PosteriorPanel(field, numbered(field), numbered(field), numbered(field))]
+    )
     field = Observations.from_xarray(small_grid(), small_grid().lon < 0)
     plot_maps(tmp_path / "grid.png", field, {r"$\nonsense{$": field.values}, [0])
     assert imread(tmp_path / "stations.png").std() > 0.05

@@ -1,12 +1,13 @@
-"""What all figures share: labels that hold a user's text, stretched scales, and saving."""
+"""What all figures share: labels that hold a user's text, stretched scales, a part for each variable, and saving."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
@@ -110,8 +111,22 @@ def with_units(name: object, units: object) -> str:
     return str(name) if str(units) in ("", "1") else f"{name} ({units})"
 
 
-def save_figure(figure: Figure, path: Path, title: str) -> None:
-    """Gives a figure its title, and writes it."""
-    set_plain_text(figure.suptitle(""), title, inches=figure.get_figwidth() - 0.4, fontsize=13)
+def stacked_figure(width: float, heights: Sequence[float]) -> tuple[Figure, list[Figure | SubFigure]]:
+    """Returns a figure and its parts, one under another, with sizes in inches. A single part is the figure itself."""
+    figure = Figure(figsize=(width, sum(heights)), layout="constrained")
+    if len(heights) == 1:
+        return figure, [figure]
+    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    return figure, [figure.add_subfigure(rows[row]) for row in range(len(heights))]
+
+
+def set_title(part: Figure | SubFigure, title: str) -> None:
+    """Gives a figure, or a part of one, its title."""
+    width = part.bbox.width / part.dpi
+    set_plain_text(part.suptitle(""), title, inches=width - 0.4, fontsize=13)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Writes a figure as an image."""
     with output_path(path) as temporary:
         figure.savefig(temporary, dpi=130)

@@ -1,5 +1,6 @@
 """Writes the mean and the standard deviation of GeoTIFF data as GeoTIFFs."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,26 @@ from torchffbs.files.notes import quiet
 from torchffbs.files.output.writing import output_path
 from torchffbs.files.times.timeline import stamp_labels
 
+_UNSAFE_IN_FILE_NAMES = re.compile(r'[\x00-\x1f\x7f<>:"/\\|?*%]')  # on some system, and the sign that escapes them
+
+
+def raster_name(kind: str, name: str | None) -> str:
+    """Returns the file name for the `mean` or the `sd` of the variable `name`, which is None for the only variable.
+
+    Unsafe characters are escaped as in a URL, so that names which differ in them still differ.
+    """
+    if name is None:
+        return f"posterior_{kind}.tif"
+    safe_name = _UNSAFE_IN_FILE_NAMES.sub(lambda match: f"%{ord(match[0]):02X}", name)
+    return f"posterior_{kind}_{safe_name}.tif"
+
 
 @quiet()
 def write_geotiff(path: Path, observations: Observations, dataset: xr.Dataset, kind: str) -> None:
-    """Writes the `mean` or the `sd` on the input's cells, with a band for each time, described by its date."""
+    """Writes the `mean` or the `sd` on the input's cells, with a band for each time, described by its date.
+
+    `dataset` may hold the results of several variables, of which that of `observations` is written.
+    """
     import rasterio
 
     arrangement = observations.results.arrangement

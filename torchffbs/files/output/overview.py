@@ -56,7 +56,7 @@ class Overview:
         return cls(steps=np.array(steps), columns=np.flatnonzero(is_taken), stride=stride)
 
     def observations(self, outline: Outline, values: np.ndarray) -> Observations:
-        """Returns the `Observations` that `plot_posterior` takes, given the data at the overview's entries."""
+        """Returns the `Observations` that a `PosteriorPanel` takes, given the data at the overview's entries."""
         results = outline.keeping(self.columns).results
         arrangement = results.arrangement
         places = arrangement.places

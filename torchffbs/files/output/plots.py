@@ -2,56 +2,107 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
-from torchffbs.files.output.figure_parts import Stretch, save_figure
-from torchffbs.files.output.maps import draw_maps, is_soundings, maps_size
-from torchffbs.files.output.series import IntervalEnds, draw_series, series_height
+from torchffbs.files.output.figure_parts import Stretch, save_figure, set_title, stacked_figure
+from torchffbs.files.output.maps import Size, draw_maps, is_soundings, maps_size
+from torchffbs.files.output.series import IntervalEnds, SeriesView, choose_view, draw_series
 
 _SD_TITLE = "Standard deviation"
 _NORMAL_QUANTILE = 1.645  # at 95%, for a central 90% interval
 _SHOWN_COVERAGE = 0.6  # of the best observed step's values: a step with so many shows both data and gaps
+_MOST_IN_FULL = 2  # variables; more get one row of maps and one of series each, to keep the figure short
+
+
+class PosteriorPanel(NamedTuple):
+    """What the figure of the posterior shows of one variable.
+
+    Attributes:
+        observations: The data.
+        mean: `(T, n)`, the posterior mean.
+        sd: `(T, n)`, the posterior standard deviation.
+        draw: `(T, n)`, one draw from the posterior, if there is any.
+        quantiles: The `(T, n)` ends `lower` and `upper` of the interval that series show. Without them they
+            show that of the field.
+        scale: `linear`, `log` or `sqrt`, for the colours and the axis of the series.
+    """
+
+    observations: Observations
+    mean: np.ndarray
+    sd: np.ndarray
+    draw: np.ndarray | None
+    quantiles: Mapping[str, np.ndarray] | None = None
+    scale: str = "linear"
 
 
 @quiet()
-def plot_posterior(
-    path: Path,
-    observations: Observations,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    draw: np.ndarray | None,
-    quantiles: Mapping[str, np.ndarray] | None = None,
-    scale: str = "linear",
-) -> None:
-    """Draws the data, mean, standard deviation and one draw, each `(T, n)`, at a few steps.
+def plot_posteriors(path: Path, panels: Sequence[PosteriorPanel]) -> None:
+    """Writes an image with the variables one under another: maps at a few steps, and for stations time series.
 
-    Stations also get time series, with the interval from the `lower` to the `upper` of any `quantiles`.
-    `scale` is `linear`, `log` or `sqrt`, for the colours and the axis of the series.
+    All variables are shown at the same steps and stations, which are chosen for the one with the fewest values.
     """
-    stretch = Stretch.for_values(scale, observations.values)
-    mean = np.asarray(mean)
-    sd = np.asarray(sd)
-    panels = {"Data": observations.values, "Posterior mean": mean, _SD_TITLE: sd}
-    if draw is not None:
-        panels["One draw"] = draw
-    steps = choose_steps(observations)
-    size = maps_size(observations, columns=len(panels), rows=len(steps))
+    variables = [panel.observations for panel in panels]
+    sparsest = min(variables, key=_count_of_values)
+    is_in_full = len(panels) <= _MOST_IN_FULL
+    rows_of_maps = 4 - len(panels) if is_in_full else 1
+    steps = choose_steps(sparsest, rows_of_maps, companions=variables)
+    view = choose_view(sparsest, with_whole_record=is_in_full) if any(map(_has_series, variables)) else None
 
+    sizes = [_panel_size(panel, steps, view) for panel in panels]
+    figure, parts = stacked_figure(max(size.width for size in sizes), [size.height for size in sizes])
+    for part, panel in zip(parts, panels, strict=True):
+        _draw_posterior(part, panel, steps, view)
+        set_title(part, _title(panel.observations))
+    save_figure(figure, path)
+
+
+def _count_of_values(observations: Observations) -> float:
+    """Returns how many values a variable has. One with none gets infinity, since nothing can be chosen for it."""
+    return float(np.isfinite(observations.values).sum()) or np.inf
+
+
+def _has_series(observations: Observations) -> bool:
+    """Whether the data are the records of stations."""
     are_stations = observations.results.arrangement.places.x.ndim == 1
-    if are_stations and len(mean) > 1 and not is_soundings(observations):
-        added_height = series_height(observations)
-        figure = Figure(figsize=(size.width, size.height + added_height), layout="constrained")
-        parts = figure.add_gridspec(2, 1, height_ratios=[size.height - 0.4, added_height])
-        draw_maps(figure.add_subfigure(parts[0]), observations, panels, steps, spreads=[_SD_TITLE], stretch=stretch)
-        draw_series(figure.add_subfigure(parts[1]), observations, mean, _interval(mean, sd, quantiles), stretch)
-    else:
-        figure = Figure(figsize=size, layout="constrained")
-        draw_maps(figure, observations, panels, steps, spreads=[_SD_TITLE], stretch=stretch)
-    save_figure(figure, path, _title(observations))
+    return are_stations and len(observations.values) > 1 and not is_soundings(observations)
+
+
+def _mapped_arrays(panel: PosteriorPanel) -> dict[str, np.ndarray]:
+    """Returns the `(T, n)` array for each column of a variable's maps, by the column's title."""
+    arrays = {"Data": panel.observations.values, "Posterior mean": panel.mean, _SD_TITLE: panel.sd}
+    if panel.draw is not None:
+        arrays["One draw"] = panel.draw
+    return arrays
+
+
+def _panel_size(panel: PosteriorPanel, steps: Sequence[int], view: SeriesView | None) -> Size:
+    """Returns the size that a variable's maps and any series need."""
+    size = maps_size(panel.observations, columns=len(_mapped_arrays(panel)), rows=len(steps))
+    return size if view is None else Size(size.width, size.height + view.height)
+
+
+def _draw_posterior(
+    part: Figure | SubFigure, panel: PosteriorPanel, steps: Sequence[int], view: SeriesView | None
+) -> None:
+    """Draws a variable's maps at some steps, and under them the series of any `view`."""
+    observations = panel.observations
+    stretch = Stretch.for_values(panel.scale, observations.values)
+    arrays = _mapped_arrays(panel)
+    if view is None:
+        draw_maps(part, observations, arrays, steps, spreads=[_SD_TITLE], stretch=stretch)
+        return
+
+    size = maps_size(observations, columns=len(arrays), rows=len(steps))
+    rows = part.add_gridspec(2, 1, height_ratios=[size.height - 0.4, view.height])
+    draw_maps(part.add_subfigure(rows[0]), observations, arrays, steps, spreads=[_SD_TITLE], stretch=stretch)
+    mean = np.asarray(panel.mean)
+    interval = _interval(mean, np.asarray(panel.sd), panel.quantiles)
+    draw_series(part.add_subfigure(rows[1]), observations, mean, interval, view=view, stretch=stretch)
 
 
 @quiet()
@@ -69,27 +120,35 @@ def plot_maps(
     size = maps_size(observations, columns=len(panels), rows=len(steps))
     figure = Figure(figsize=size, layout="constrained")
     draw_maps(figure, observations, panels, steps, spreads=spreads, stretch=Stretch())
-    save_figure(figure, path, _title(observations))
+    set_title(figure, _title(observations))
+    save_figure(figure, path)
 
 
-def choose_steps(observations: Observations) -> list[int]:
-    """Returns steps to show: a partly observed one from each third of the record, and the last forecast step."""
+def choose_steps(observations: Observations, count: int = 3, companions: Sequence[Observations] = ()) -> list[int]:
+    """Returns steps to show: a partly observed one from each of `count` parts of the record, and the last forecast.
+
+    Among the observed steps, only those at which the most `companions` have data too are considered.
+    """
     values = observations.values
     recorded_steps = observations.results.arrangement.timeline.num_steps
     counts = np.isfinite(values[:recorded_steps]).sum(axis=1)
     candidates = np.flatnonzero(counts)
+    companions_seen = np.zeros(len(candidates), int)
+    for companion in companions:
+        companions_seen += np.isfinite(companion.values).any(axis=1)[candidates]
+    candidates = candidates[companions_seen == companions_seen.max()]
     # Steps that are nearly all zeros, as most weeks of an epidemic disease are, show nothing.
     share_above_least = (values[candidates] > np.nanmin(values)).sum(axis=1) / counts[candidates]
     candidates = candidates[share_above_least >= 0.5 * share_above_least.mean()]
 
     wanted_count = _SHOWN_COVERAGE * counts.max()
     steps = []
-    for third in np.array_split(candidates, min(3, len(candidates))):
-        off_wanted_count = np.abs(counts[third] - wanted_count)
-        off_middle = np.abs(third - third.mean())
+    for period in np.array_split(candidates, min(count, len(candidates))):
+        off_wanted_count = np.abs(counts[period] - wanted_count)
+        off_middle = np.abs(period - period.mean())
         # Among steps that are equally observed, the middle one.
         ranking = np.lexsort((off_middle, off_wanted_count))
-        steps.append(int(third[ranking[0]]))
+        steps.append(int(period[ranking[0]]))
     if len(values) > recorded_steps:
         steps.append(len(values) - 1)
     return steps

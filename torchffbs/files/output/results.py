@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from torchffbs.files.output.result_coordinates import input_coordinates, station
 
 FORMAT_VERSION = 3
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
-TITLE_ENDING = ", with its gaps filled"  # after the variable's name, which a loaded model takes from the title
+TITLE_ENDING = ", with its gaps filled"  # after the variables' names, which a loaded model takes from the title
 QUANTILES = ("median", "lower", "upper")
 SUMMARIES = ("mean", "sd", *QUANTILES, "normal")  # every kind of result but the draws
 _DRAW_DIM = "/draw"  # No file can give a dimension this name.
@@ -67,30 +67,20 @@ class ResultLayout:
         normal: np.ndarray | None = None,
     ) -> xr.Dataset:
         """Returns `(T, n)` results and `(S, T, n)` draws with their coordinates and attributes."""
-        variables = self.variables("mean", mean)
-        variables |= self.variables("sd", sd)
+        arrays = {"mean": mean, "sd": sd}
         if quantiles is not None:
             if set(quantiles) != set(QUANTILES):
                 raise InputError(f"quantiles has {listing(quantiles)}; give {listing(QUANTILES)}.")
-            for kind in QUANTILES:
-                variables |= self.variables(kind, quantiles[kind])
+            arrays |= quantiles
         if normal is not None:
-            variables |= self.variables("normal", normal)
-        if samples is not None and len(samples):
-            variables |= self.variables("samples", samples)
-        return self.dataset(variables, attributes)
+            arrays["normal"] = normal
+        if samples is not None:
+            arrays["samples"] = samples
+        return results_dataset([VariableResults(self, arrays)], attributes)
 
     def dataset(self, variables: Mapping[str, xr.Variable], attributes: Mapping[str, object]) -> xr.Dataset:
         """Adds the coordinates and the global attributes to variables that `variables` or `on_input` made."""
-        data = self.arrangement.data
-        history = f"torchffbs: smoothed {data.name}"
-        if earlier_history := str(data.attrs.get("history", "")):
-            history = f"{earlier_history}\n{history}"
-        header = {"Conventions": "CF-1.11", "history": history, "title": f"{data.name}{TITLE_ENDING}"}
-        if self._is_series():
-            header["featureType"] = "timeSeries"
-        global_attributes = storable({**header, **attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})
-        return xr.Dataset(variables, self._coords(), global_attributes)
+        return joint_dataset([self], variables, attributes)
 
     def variables(self, kind: str, array: np.ndarray) -> dict[str, xr.Variable]:
         """Returns a `(T, n)` result, or `(S, T, n)` draws, by name: on the input's cells, and at any targets."""
@@ -206,6 +196,67 @@ class ResultLayout:
         feature_type = str(self.arrangement.data.attrs.get("featureType", "")).lower()
         is_declared = feature_type.startswith(("point", "timeseries", "traj", "profile"))
         return is_declared and len(self.arrangement.space_dims) < 2
+
+
+class VariableResults(NamedTuple):
+    """The results for one variable.
+
+    Attributes:
+        layout: Puts them on the input's coordinates, under the variable's name.
+        arrays: `(T, n)` arrays by their kinds, and perhaps `(S, T, n)` draws as `samples`.
+    """
+
+    layout: ResultLayout
+    arrays: Mapping[str, np.ndarray]
+
+    def summaries(self) -> "VariableResults":
+        """Returns the results without any draws."""
+        arrays = {kind: self.arrays[kind] for kind in SUMMARIES if kind in self.arrays}
+        return VariableResults(self.layout, arrays)
+
+
+def results_dataset(results: Sequence[VariableResults], attributes: Mapping[str, object]) -> xr.Dataset:
+    """Returns the results of variables that share their steps and places, one variable after another."""
+    variables: dict[str, xr.Variable] = {}
+    for result in results:
+        for kind, array in result.summaries().arrays.items():
+            variables |= result.layout.variables(kind, array)
+        draws = result.arrays.get("samples")
+        if draws is not None and len(draws):
+            variables |= result.layout.variables("samples", draws)
+    return joint_dataset([result.layout for result in results], variables, attributes)
+
+
+def joint_dataset(
+    layouts: Sequence[ResultLayout], variables: Mapping[str, xr.Variable], attributes: Mapping[str, object]
+) -> xr.Dataset:
+    """Adds the coordinates of all layouts, and the global attributes, to the variables that those layouts made."""
+    inputs = [layout.arrangement.data for layout in layouts]
+    names = "+".join(str(data.name) for data in inputs)
+    header = {"Conventions": "CF-1.11", "history": _history(inputs, names), "title": f"{names}{TITLE_ENDING}"}
+    if any(layout._is_series() for layout in layouts):
+        header["featureType"] = "timeSeries"
+    global_attributes = storable({**header, **attributes, FORMAT_ATTRIBUTE: FORMAT_VERSION})
+    return xr.Dataset(variables, _joint_coords(layouts), global_attributes)
+
+
+def _history(inputs: Sequence[xr.DataArray], names: str) -> str:
+    """Returns each distinct history of the inputs, and then a line for the smoothing of the variables `names`."""
+    earlier = dict.fromkeys(str(data.attrs.get("history", "")) for data in inputs)
+    entries = [history for history in earlier if history]
+    return "\n".join([*entries, f"torchffbs: smoothed {names}"])
+
+
+def _joint_coords(layouts: Sequence[ResultLayout]) -> dict[str, xr.Variable]:
+    """Returns the coordinates of all layouts. A single value on which they differ, such as a height, is left out."""
+    coords: dict[str, xr.Variable] = {}
+    disputed = set()
+    for layout in layouts:
+        for name, coordinate in layout._coords().items():
+            first = coords.setdefault(name, coordinate)
+            if first.ndim == 0 and not first.equals(coordinate):
+                disputed.add(name)
+    return {name: coordinate for name, coordinate in coords.items() if name not in disputed}
 
 
 def spread(array: np.ndarray, steps: np.ndarray, columns: np.ndarray) -> np.ndarray:

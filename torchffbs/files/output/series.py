@@ -27,25 +27,48 @@ class IntervalEnds(NamedTuple):
     label: str
 
 
-def series_height(observations: Observations) -> float:
-    """Returns the height, in inches, that the series need."""
-    return 4.6 if len(observations.values) > _MOST_STEPS else 2.8
+class SeriesView(NamedTuple):
+    """The stations and the steps that the series show.
+
+    Attributes:
+        columns: The stations' columns.
+        windows: `(steps, stations)`, the consecutive steps of each station that are shown one by one.
+        has_whole_record: Whether a row above those shows the whole record, in block means.
+    """
+
+    columns: list[int]
+    windows: np.ndarray
+    has_whole_record: bool
+
+    @property
+    def height(self) -> float:
+        """The height, in inches, that the series need."""
+        return 4.6 if self.has_whole_record else 2.8
+
+
+def choose_view(observations: Observations, with_whole_record: bool) -> SeriesView:
+    """Chooses the best, a middling and the worst observed station, and a close-up of each if the record is long."""
+    columns = _choose_stations(observations)
+    windows = np.stack([_close_up_steps(observations, column) for column in columns], axis=1)
+    is_long = len(observations.values) > _MOST_STEPS
+    return SeriesView(columns, windows, has_whole_record=is_long and with_whole_record)
 
 
 def draw_series(
-    figure: SubFigure, observations: Observations, mean: np.ndarray, interval: IntervalEnds, stretch: Stretch
+    figure: SubFigure,
+    observations: Observations,
+    mean: np.ndarray,
+    interval: IntervalEnds,
+    *,
+    view: SeriesView,
+    stretch: Stretch,
 ) -> None:
-    """Draws the best, a middling and the worst observed station, side by side.
-
-    A long record takes two rows: the whole of it in block means, and under that a close-up.
-    """
+    """Draws the stations of a view side by side, under the whole of their records if the view has those."""
     results = observations.results
     values = observations.values
-    is_long = len(mean) > _MOST_STEPS
-    columns = _choose_stations(observations)
+    columns, windows, is_long = view
     grid = figure.subplots(2 if is_long else 1, len(columns), sharey="row", squeeze=False)
     panel_width = (figure.bbox.width / figure.dpi - 1) / len(columns)
-    windows = np.stack([_close_up_steps(observations, column) for column in columns], axis=1)
     limits = _close_up_limits(
         values[windows, columns], interval.lower[windows, columns], interval.upper[windows, columns], stretch
     )

@@ -1,7 +1,7 @@
 """Results in a Zarr store, which many processes write a chunk at a time."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Final, NamedTuple
@@ -11,7 +11,7 @@ import xarray as xr
 
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.result_coordinates import storable
-from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, SUMMARIES, ResultLayout
+from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, SUMMARIES, ResultLayout, joint_dataset
 from torchffbs.files.output.writing import for_storage
 
 # Zarr's format 2 has text and consolidated metadata, and NetCDF's library and GDAL read it.
@@ -72,34 +72,40 @@ class Store:
 
     Attributes:
         path: The store's folder.
-        names: The name of each variable, by its kind.
+        names: For each variable, the names of its results by their kinds.
         axes: The name of the time axis, or None without one, and then those of the cells' axes.
     """
 
     path: Path
-    names: dict[str, str]
+    names: list[dict[str, str]]
     axes: list[str | None]
 
     @classmethod
     @quiet()
-    def create(cls, path: Path, results: ResultLayout, chunk: Chunk, samples: int, dtype: np.dtype) -> "Store":
+    def create(
+        cls, path: Path, layouts: Sequence[ResultLayout], chunk: Chunk, samples: int, dtype: np.dtype
+    ) -> "Store":
         """Replaces anything at `path` with the coordinates, and with empty variables chunked in `chunk`'s shape."""
         import dask.array
 
-        shape = (len(results.row_steps()), *results.arrangement.space_shape)
-        names: dict[str, str] = {}
+        first = layouts[0]  # The others have its steps and cells.
+        shape = (len(first.row_steps()), *first.arrangement.space_shape)
+        names = []
         variables: dict[str, xr.Variable] = {}
-        for kind, leading_shape in kinds_of_results(samples).items():
-            empty = dask.array.empty((*leading_shape, *shape), dtype=dtype, chunks=-1)
-            variables |= results.on_input(kind, empty)
-            names[kind] = list(variables)[-1]
-        dataset, encoding = for_storage(results.dataset(variables, {}))
+        for layout in layouts:
+            names_by_kind = {}
+            for kind, leading_shape in kinds_of_results(samples).items():
+                empty = dask.array.empty((*leading_shape, *shape), dtype=dtype, chunks=-1)
+                variables |= layout.on_input(kind, empty)
+                names_by_kind[kind] = list(variables)[-1]
+            names.append(names_by_kind)
+        dataset, encoding = for_storage(joint_dataset(layouts, variables, {}))
         del dataset.attrs[FORMAT_ATTRIBUTE]
 
-        axes = results.axis_names()
+        axes = first.axis_names()
         chunk_shape = (len(chunk.steps), *chunk.columns.shape)
         chunk_sizes: dict = dict(zip(axes, chunk_shape, strict=True))
-        for name in names.values():
+        for name in variables:
             sizes = [chunk_sizes.get(dim, 1) for dim in dataset[name].dims]
             encoding[name] = {"chunks": sizes, "_FillValue": np.nan}
         dataset.to_zarr(
@@ -113,20 +119,27 @@ class Store:
         )
         return cls(path, names, axes)
 
-    def write(self, region: tuple[slice, ...], arrays: Mapping[str, np.ndarray]) -> None:
-        """Writes one chunk of each kind. The axes of an array are any draws, then the times, then the input's cells."""
+    def write(self, region: tuple[slice, ...], arrays: Sequence[Mapping[str, np.ndarray]]) -> None:
+        """Writes one chunk of each variable's results, which are given by their kinds.
+
+        The axes of an array are any draws, then the times, then the input's cells.
+        """
+        for names, arrays_by_kind in zip(self.names, arrays, strict=True):
+            for kind, values in arrays_by_kind.items():
+                dims = ["sample", *self.axes] if kind == "samples" else self.axes
+                self._write_array(names[kind], region, xr.Variable(dims, values))
+
+    def _write_array(self, name: str, region: tuple[slice, ...], chunk: xr.Variable) -> None:
+        """Writes one chunk of the stored array `name`, whose dimensions may be in another order."""
         import zarr
 
+        stored = zarr.open_array(self.path / name, mode="r+", zarr_format=_ZARR_FORMAT)
+        stored_dims: Any = stored.attrs["_ARRAY_DIMENSIONS"]
         slices_by_dim = dict(zip(self.axes, region, strict=True))
-        for kind, values in arrays.items():
-            stored = zarr.open_array(self.path / self.names[kind], mode="r+", zarr_format=_ZARR_FORMAT)
-            stored_dims: Any = stored.attrs["_ARRAY_DIMENSIONS"]
-            dims = ["sample", *self.axes] if kind == "samples" else self.axes
-            variable = xr.Variable(dims, values)
-            # Results without a time axis come with one of length 1, named None.
-            variable = variable.isel({None: 0}, missing_dims="ignore")
-            index = tuple(slices_by_dim.get(dim, slice(None)) for dim in stored_dims)
-            stored[index] = variable.set_dims(stored_dims).values
+        index = tuple(slices_by_dim.get(dim, slice(None)) for dim in stored_dims)
+        # Results without a time axis come with one of length 1, named None.
+        chunk = chunk.isel({None: 0}, missing_dims="ignore")
+        stored[index] = chunk.set_dims(stored_dims).values
 
     @quiet()
     def finish(self, attributes: Mapping[str, object]) -> None:

@@ -1,52 +1,74 @@
 """The figure of a validation: predictions against hidden values, and how often intervals cover them."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import NullFormatter, PercentFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike
 
 from torchffbs.errors import InputError
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
-from torchffbs.files.output.figure_parts import Stretch, save_figure, set_plain_text, with_units
+from torchffbs.files.output.figure_parts import (
+    Stretch,
+    save_figure,
+    set_plain_text,
+    set_title,
+    stacked_figure,
+    with_units,
+)
 
 _MOST_DOTS = 2000  # More would hide each other, and are counted in bins instead.
 _BINS = 80  # along each axis, so that each is a few pixels wide
 
 
-@quiet()
-def plot_validation(
-    path: Path,
-    observations: Observations,
-    truth: ArrayLike,
-    predicted: ArrayLike,
-    levels: ArrayLike,
-    cover: ArrayLike,
-    title: str,
-    scale: str = "linear",
-) -> None:
-    """Draws predicted against hidden values, and the cover of intervals against their nominal level.
+class ValidationPanel(NamedTuple):
+    """What the figure of a validation shows of one variable.
 
-    Args:
-        path: The image to write.
+    Attributes:
         observations: Supplies the variable's name and units.
         truth: `(m,)`, the hidden values.
         predicted: `(m,)`, their predictions.
         levels: The probabilities of central intervals.
         cover: The share of the hidden values inside each of them.
-        title: The figure's title.
+        title: The panel's title. Among several panels, the variable's name is put before it.
         scale: `linear`, `log` or `sqrt`, for both axes of values.
     """
-    truth, predicted = _finite_pairs(truth, predicted, "truth and predicted")
-    levels, cover = _finite_pairs(levels, cover, "levels and cover")
-    figure = Figure(figsize=(10, 5), layout="constrained")
-    left, right = figure.subplots(1, 2)
 
-    _draw_predictions(left, truth, predicted, Stretch.for_values(scale, truth))
+    observations: Observations
+    truth: ArrayLike
+    predicted: ArrayLike
+    levels: ArrayLike
+    cover: ArrayLike
+    title: str
+    scale: str = "linear"
+
+
+@quiet()
+def plot_validations(path: Path, panels: Sequence[ValidationPanel]) -> None:
+    """Writes an image with a row for each variable: its predictions against hidden values, and its intervals' cover."""
+    are_several = len(panels) > 1
+    row_height = 4.0 if are_several else 5.0
+    figure, rows = stacked_figure(width=10, heights=[row_height] * len(panels))
+    for row, panel in zip(rows, panels, strict=True):
+        _draw_validation(row, panel)
+        set_title(row, f"{panel.observations.name}. {panel.title}" if are_several else panel.title)
+    save_figure(figure, path)
+
+
+def _draw_validation(row: Figure | SubFigure, panel: ValidationPanel) -> None:
+    """Draws predicted against hidden values, and beside them the cover of intervals against their nominal level."""
+    observations = panel.observations
+    truth, predicted = _finite_pairs(panel.truth, panel.predicted, "truth and predicted")
+    levels, cover = _finite_pairs(panel.levels, panel.cover, "levels and cover")
+    left, right = row.subplots(1, 2)
+
+    _draw_predictions(left, truth, predicted, Stretch.for_values(panel.scale, truth))
     for axis, adjective in ((left.xaxis, "Hidden"), (left.yaxis, "Predicted")):
         label = with_units(f"{adjective} {observations.name}", observations.units)
         set_plain_text(axis.label, label, inches=4, fontsize=10)
@@ -56,7 +78,6 @@ def plot_validation(
         axes.set_box_aspect(1)
         axes.tick_params(labelsize=9)
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=9)
-    save_figure(figure, path, title)
 
 
 def _finite_pairs(first: ArrayLike, second: ArrayLike, names: str) -> tuple[np.ndarray, np.ndarray]:

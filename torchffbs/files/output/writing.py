@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,7 +18,14 @@ from torchffbs.files.coordinates.projection import is_mapping
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import first_line
-from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, SUMMARIES, ResultLayout
+from torchffbs.files.output.results import (
+    FORMAT_ATTRIBUTE,
+    FORMAT_VERSION,
+    SUMMARIES,
+    ResultLayout,
+    VariableResults,
+    results_dataset,
+)
 from torchffbs.files.zarr_folders import is_zarr_store
 
 _COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
@@ -59,14 +66,19 @@ def check_not_input(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
                 raise InputError(f"Writing {output} would overwrite the input; change output_dir=.")
 
 
-def check_disk(folder: Path, observations: Observations, num_samples: int, itemsize: int, copies: int = 0) -> None:
-    """Raises unless the results fit on the disk; `copies` counts further bytes for each place and time."""
+def check_disk(
+    folder: Path, observations: Observations, num_samples: int, itemsize: int, copies: int = 0, variables: int = 1
+) -> None:
+    """Raises unless the results of so many `variables`, each shaped as `observations`, fit on the disk.
+
+    `copies` counts further bytes for each variable, place and time.
+    """
     timeline = observations.results.arrangement.timeline
     num_steps, num_places = observations.values.shape
     forecast_steps = num_steps - timeline.num_steps
     written_steps = len(np.unique(timeline.index)) + forecast_steps
     # Masked cells compress to nothing, and drawn numbers hardly at all.
-    entries = written_steps * num_places
+    entries = variables * written_steps * num_places
     bytes_per_entry = float(itemsize * (num_samples + len(SUMMARIES)) + copies)
     require_disk(folder, entries * bytes_per_entry, "lower samples=, or give an output_dir= on another disk")
 
@@ -94,41 +106,51 @@ def for_storage(dataset: xr.Dataset) -> tuple[xr.Dataset, dict]:
 
 
 @quiet()
-def write_posterior(
+def write_results(
     path: Path,
-    observations: Observations,
-    mean: np.ndarray,
-    sd: np.ndarray,
-    sample_chunks: Iterable[np.ndarray],
+    results: Sequence[VariableResults],
+    sample_chunks: Iterable[Sequence[np.ndarray]],
     num_samples: int,
     attributes: Mapping[str, object],
-    quantiles: Mapping[str, np.ndarray] | None = None,
-    normal: np.ndarray | None = None,
 ) -> None:
-    """Writes what `observations.to_dataset` returns as NetCDF, holding one chunk of `(s, T, n)` draws at a time."""
-    dataset = observations.to_dataset(mean, sd, samples=None, attributes=attributes, quantiles=quantiles, normal=normal)
+    """Writes what `results_dataset` returns as NetCDF, holding one chunk of draws at a time.
+
+    Args:
+        path: The file to write.
+        results: The summaries of each variable. Any draws among them are passed over.
+        sample_chunks: The draws. Each chunk holds one `(s, T, n)` array for each variable.
+        num_samples: The number of draws in all chunks together.
+        attributes: The global attributes.
+    """
+    layouts = [result.layout for result in results]
+    dataset = results_dataset([result.summaries() for result in results], attributes)
     dataset, encoding = for_storage(dataset)
     for name in dataset.data_vars:
         encoding.setdefault(name, _COMPRESSED)
     with output_path(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
         with netCDF4.Dataset(temporary, "a") as file:
-            _append_draws(file, observations.results, sample_chunks, num_samples)
+            _append_draws(file, layouts, sample_chunks, num_samples)
 
 
 def _append_draws(
-    file: netCDF4.Dataset, results: ResultLayout, sample_chunks: Iterable[np.ndarray], num_samples: int
+    file: netCDF4.Dataset,
+    layouts: Sequence[ResultLayout],
+    sample_chunks: Iterable[Sequence[np.ndarray]],
+    num_samples: int,
 ) -> None:
-    """Adds exactly `num_samples` draws to a file that holds the other results."""
+    """Adds exactly `num_samples` draws of each variable to a file that holds the other results."""
     written = 0
     for chunk in sample_chunks:
-        if written + len(chunk) > num_samples:
+        if written + len(chunk[0]) > num_samples:
             raise ValueError(f"More than the {num_samples} draws announced were given.")
-        for draw in np.asarray(chunk):  # One at a time, since draws grow when masked cells are put back.
-            for name, variable in results.variables("samples", draw[None]).items():
-                if name not in file.variables:
-                    _create_draws(file, name, variable, num_samples)
-                file[name][written] = variable.values[0]
+        # One at a time, since draws grow when masked cells are put back.
+        for joint_draw in zip(*chunk, strict=True):
+            for layout, draw in zip(layouts, joint_draw, strict=True):
+                for name, variable in layout.variables("samples", draw[None]).items():
+                    if name not in file.variables:
+                        _create_draws(file, name, variable, num_samples)
+                    file[name][written] = variable.values[0]
             written += 1
     if written != num_samples:
         raise ValueError(f"{written} draws were given of the {num_samples} announced.")
@@ -180,36 +202,50 @@ def write_table(path: Path, dataset: xr.Dataset) -> None:
 
 def _results_table(dataset: xr.Dataset) -> pd.DataFrame:
     """Returns all results but the draws, with the time in the first column and the results in the last ones."""
-    mean_names = [str(name) for name in dataset.data_vars if str(name).endswith("_mean")]
-    stem = min(mean_names, key=len).removesuffix("_mean")
-    kinds = [kind for kind in SUMMARIES if f"{stem}_{kind}" in dataset.data_vars]
-    frames = [_rows(dataset, stem, kinds, at_targets=False)]
-    has_targets = len(mean_names) > 1
-    if has_targets:
-        frames[0] = frames[0].assign(place="data")
-        frames.append(_rows(dataset, stem, kinds, at_targets=True).assign(place="at"))
-    table = pd.concat(frames, ignore_index=True)
+    stems = _stems(dataset)
+    at_names = {}
+    for stem in stems:
+        for kind in SUMMARIES:
+            if f"{stem}_{kind}" in dataset.data_vars:
+                at_names[f"{stem}_{kind}"] = f"{stem}_at_{kind}"
+    result_headings = list(at_names)
 
-    result_headings = [f"{stem}_{kind}" for kind in kinds]
+    table = _rows(dataset[result_headings])
+    if _has_targets(dataset, stems[0]):
+        at_targets = dataset[list(at_names.values())]
+        renamed = {at_name: heading for heading, at_name in at_names.items()}
+        renamed |= {name: name.removeprefix("at_") for name in map(str, at_targets.coords)}
+        target_rows = _rows(at_targets).rename(columns=renamed)
+        table = pd.concat([table.assign(place="data"), target_rows.assign(place="at")], ignore_index=True)
+
     headings = sorted(table, key=lambda heading: (heading in result_headings, heading != "time"))
     return table[headings]
 
 
-def _rows(dataset: xr.Dataset, stem: str, kinds: list[str], at_targets: bool) -> pd.DataFrame:
-    """Returns the rows of the input's modelled places, or of the places of `at`, under the same headings.
+def _stems(dataset: xr.Dataset) -> list[str]:
+    """Returns the name of each variable, with which the names of its results start."""
+    mean_names = [name for name in map(str, dataset.data_vars) if name.endswith("_mean")]
+    candidates = [name.removesuffix("_mean") for name in mean_names]
+    of_targets = {f"{stem}_at" for stem in candidates if _has_targets(dataset, stem)}
+    return [stem for stem in candidates if stem not in of_targets]
 
-    `stem` is the variable's name, with which the name of each result starts.
+
+def _has_targets(dataset: xr.Dataset, stem: str) -> bool:
+    """Whether the variable `stem` has results at the places of `at`.
+
+    Those have dimensions of their own, unlike the results of another variable whose name happens to end in `_at`.
     """
-    prefix = f"{stem}_at" if at_targets else stem
-    mean_name = f"{prefix}_mean"
-    part = dataset[[f"{prefix}_{kind}" for kind in kinds]]
-    part = part.drop_vars([name for name in part.coords if is_mapping(part[name])])
-    frame = part.to_dataframe(dim_order=list(part[mean_name].dims)).reset_index()
-    frame = frame[[*part.coords, *part.data_vars]].dropna(subset=mean_name)
-    headings = {f"{prefix}_{kind}": f"{stem}_{kind}" for kind in kinds}
-    if at_targets:
-        headings |= {name: name.removeprefix("at_") for name in map(str, part.coords)}
-    return frame.rename(columns=headings)
+    at_targets = dataset.data_vars.get(f"{stem}_at_mean")
+    return at_targets is not None and set(at_targets.dims) != set(dataset[f"{stem}_mean"].dims)
+
+
+def _rows(results: xr.Dataset) -> pd.DataFrame:
+    """Returns a row for each time and modelled place, of results that all lie on the input's places or all at `at`."""
+    results = results.drop_vars([name for name in results.coords if is_mapping(results[name])])
+    dims = dict.fromkeys(dim for result in results.data_vars.values() for dim in result.dims)
+    frame = results.to_dataframe(dim_order=list(dims)).reset_index()
+    mean_names = [name for name in map(str, results.data_vars) if name.endswith("_mean")]
+    return frame[[*results.coords, *results.data_vars]].dropna(subset=mean_names, how="all")
 
 
 def _as_text(cell: str) -> str:

@@ -148,7 +148,7 @@ def blend(
     columns = np.where(chunk.columns < 0, -1, np.searchsorted(block.columns, chunk.columns))
     on_input = {kind: spread(array, rows, columns) for kind, array in arrays.items()}
     if store:
-        store.write(chunk.region, on_input)
+        store.write(chunk.region, [on_input])
     return BlendedChunk({} if store else on_input, disagreement, holdout, excerpts)
 
 

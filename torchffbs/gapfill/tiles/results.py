@@ -83,7 +83,7 @@ def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> Til
     chunks = chunks_of(layout, max(plan.window, _LEAST_LENGTH), max(plan.tile, _LEAST_SIDE))
     store = None
     if store_path:
-        store = Store.create(store_path, layout, chunks.flat[0], settings.samples, settings.numpy_dtype)
+        store = Store.create(store_path, [layout], chunks.flat[0], settings.samples, settings.numpy_dtype)
     method = BlendMethod(solved.tiled.fit.estimate.model.family, settings, store)
 
     # Two excerpts come back to this process: one for the figure, and one for the note on outliers.
