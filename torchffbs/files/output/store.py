@@ -85,14 +85,16 @@ class Store:
     def create(
         cls, path: Path, layouts: Sequence[ResultLayout], chunk: Chunk, samples: int, dtype: np.dtype
     ) -> "Store":
-        """Replaces anything at `path` with the coordinates, and with empty variables chunked in `chunk`'s shape."""
+        """Replaces anything at `path` with the coordinates, and with empty variables chunked in `chunk`'s shape.
+
+        This chunk, and all that are written later, have their axes in the order of the first layout.
+        """
         import dask.array
 
-        first = layouts[0]  # The others have its steps and cells.
-        shape = (len(first.row_steps()), *first.arrangement.space_shape)
         names = []
         variables: dict[str, xr.Variable] = {}
         for layout in layouts:
+            shape = (len(layout.row_steps()), *layout.arrangement.space_shape)
             names_by_kind = {}
             for kind, leading_shape in kinds_of_results(samples).items():
                 empty = dask.array.empty((*leading_shape, *shape), dtype=dtype, chunks=-1)
@@ -102,7 +104,7 @@ class Store:
         dataset, encoding = for_storage(joint_dataset(layouts, variables, {}))
         del dataset.attrs[FORMAT_ATTRIBUTE]
 
-        axes = first.axis_names()
+        axes = layouts[0].axis_names()
         chunk_shape = (len(chunk.steps), *chunk.columns.shape)
         chunk_sizes: dict = dict(zip(axes, chunk_shape, strict=True))
         for name in variables:
