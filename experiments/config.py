@@ -176,6 +176,7 @@ class Config:
     places: str | None = Key("the station list of a table with a column for each", example="stations.csv").default(None)
     covariates: str | None = Key("variables that may explain the data", example="elevation+slope").default(None)
     exposure: str | None = Key("the population or the trials behind each count", example="population").default(None)
+    sensor: str | None = Key("what names each value's instrument, :one to trust", example="platform:A").default(None)
     date_order: str | None = Key("how to read 01/02/03", choices=("dmy", "mdy", "ymd")).default(None)
     decimal: str | None = Key("the decimal mark of a table", choices=("point", "comma")).default(None)
     encoding: str | None = Key("the encoding of a text file").default(None)
@@ -240,6 +241,6 @@ class Config:
     def subset(self, options: type[T], **others: Any) -> T:
         """Return the dataclass `options`, such as `ReadOptions`, filled from the keys of the same names."""
         names = [entry.name for entry in fields(options)]  # type: ignore[arg-type]
-        values = {name: getattr(self, name) for name in names}
+        values = {name: getattr(self, name) for name in names if name not in others}
         values.update(others)
         return options(**values)

@@ -62,7 +62,7 @@ class _Point(NamedTuple):
 
 def against_gpboost(config: Config, run: Run) -> list[Measurement]:
     """Hide values of FILE, or of the built-in scene, and fill them with each setting. Draw `peers.png`."""
-    options = config.subset(ReadOptions)
+    options = config.subset(ReadOptions, angle=False)
     values = Observations.from_source(_source(run.files, options, config.seed)).values
     hidden = under_borrowed_clouds(~np.isnan(values), config.benchmark.donors)
     case = _HoldOut(run.files, options, hidden, config.seed)

@@ -50,7 +50,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     sizes.check(config.at, config.cluster)
     truth = None
     if run.files:
-        source = open_data(run.files, config.subset(ReadOptions))
+        source = open_data(run.files, config.subset(ReadOptions, angle=False))
     else:
         seen, truth, sea = simulate_scene(run.generator_for("scene"))
         source = Source(seen, mask=sea)

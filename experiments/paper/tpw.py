@@ -76,7 +76,7 @@ def main(config: Config, run: Run) -> dict[str, Any]:
 
 def _read_observations(config: Config, run: Run) -> Observations:
     """Read the user's files, and say what they hold."""
-    source = open_data(run.files, config.subset(ReadOptions))
+    source = open_data(run.files, config.subset(ReadOptions, angle=False))
     observations = Observations.from_source(source)
     run.say("\n".join([f"Read {observations.describe()}", *observations.notes]))
     return observations

@@ -50,9 +50,9 @@ def test_method_limits_and_sweeps_what_an_experiment_runs():
 
 
 def test_every_read_option_is_a_text_key():
-    assert {entry.name for entry in fields(ReadOptions)} <= text_keys(Config)
+    assert {entry.name for entry in fields(ReadOptions)} - {"angle"} <= text_keys(Config)
     (config,) = configs("variable=2020", "select=depth:10", "missing=-999|M")
-    assert config.subset(ReadOptions) == ReadOptions(variable="2020", select="depth:10", missing="-999|M")
+    assert config.subset(ReadOptions, angle=False) == ReadOptions(variable="2020", select="depth:10", missing="-999|M")
 
 
 def test_every_key_is_documented():

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 
 from torchffbs.errors import InputError
 
-_NUMERIC_KEYS = ("time_step", "missing")  # The other keys are always text.
+_NOT_TEXT = ("time_step", "missing", "angle")  # The other keys are always text.
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class ReadOptions:
         places: The station list of a table that has a column for each station.
         covariates: Variables or columns that may explain the data, as `elevation+distance_to_coast`.
         exposure: The variable or column with the population, or the number of trials, behind each count.
+        sensor: What names each value's instrument, and perhaps the one to trust, as `platform` or `platform:A`.
+        angle: Whether the variable is an angle, whose repeats are averaged as directions. None asks for a guess.
     """
 
     variable: str | None = None
@@ -57,12 +59,14 @@ class ReadOptions:
     places: str | None = None
     covariates: str | None = None
     exposure: str | None = None
+    sensor: str | None = None
+    angle: bool | None = False
 
     def __post_init__(self) -> None:
         # A command line hands over variable=2020 as a number.
         for key in fields(self):
             value = getattr(self, key.name)
-            if value is not None and key.name not in _NUMERIC_KEYS:
+            if value is not None and key.name not in _NOT_TEXT:
                 object.__setattr__(self, key.name, str(value))
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise InputError(f"date_order={self.date_order} is not known; use dmy, mdy or ymd.")

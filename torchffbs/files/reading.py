@@ -2,24 +2,26 @@
 
 import glob
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from torchffbs.errors import InputError
+from torchffbs.files.coordinates.names import matches
 from torchffbs.files.grids.geotiff import read_geotiff
 from torchffbs.files.grids.grib import read_grib
-from torchffbs.files.grids.netcdf import read_netcdf
-from torchffbs.files.grids.opening import open_array, open_grids
+from torchffbs.files.grids.netcdf import read_netcdf, readable
+from torchffbs.files.grids.opening import open_grids, prepare_array
 from torchffbs.files.notes import quiet
-from torchffbs.files.options import ReadOptions, first_line
+from torchffbs.files.options import ReadOptions, first_line, listing
 from torchffbs.files.source import Source
 from torchffbs.files.tables.long_form import open_tables
+from torchffbs.files.tables.sheets import read_headings
 from torchffbs.files.tables.unpacking import TABLE_SUFFIXES
 from torchffbs.files.tables.wide_form import open_wide_tables
 from torchffbs.files.zarr_folders import is_zarr_store
 
-__all__ = ["ReadOptions", "Source", "open_array", "open_data"]
+__all__ = ["ReadOptions", "Source", "open_array", "open_arrays", "open_data", "open_variables", "variables_in"]
 
 _GRID_READERS = {"NetCDF": read_netcdf, "GeoTIFF": read_geotiff, "GRIB": read_grib}
 # The formats that can be read. A folder that holds several gives its files of the first.
@@ -41,7 +43,6 @@ _SIGNATURES = {
 _NOT_DATA = (".", "~$", "posterior.", "posterior_mean.tif", "posterior_sd.tif", "readme")
 
 
-@quiet()
 def open_data(paths: Sequence[Path], options: ReadOptions | None = None) -> Source:
     """Opens grids or tables, without loading the values of a grid.
 
@@ -49,19 +50,98 @@ def open_data(paths: Sequence[Path], options: ReadOptions | None = None) -> Sour
         paths: Files, folders or glob patterns, in any order.
         options: Keys that settle what the files leave open.
     """
-    options = options or ReadOptions()
+    (source,) = open_variables(paths, [options or ReadOptions()])
+    return source
+
+
+def open_array(source: Source) -> Source:
+    """Prepares an array in memory: finds its covariates and sensor, and cuts it to the level, period and region."""
+    (opened,) = open_arrays([source])
+    return opened
+
+
+@quiet()
+def open_variables(paths: Sequence[Path], options: Sequence[ReadOptions]) -> list[Source]:
+    """Opens a variable of the same files for each of the `options`. Those of a grid may differ in their axes."""
+    files = _data_files(paths, options[0])
+    file_format = _common_format(files)
+    if len(options) > 1 and _holds_one_variable(file_format, options[0]):
+        raise InputError("A GeoTIFF, or a table with places=, holds one variable; give variable= a single name.")
+    if file_format in _GRID_READERS:
+        sources = [open_grids(files, own, _GRID_READERS[file_format]) for own in options]
+    elif options[0].places is None:
+        sources = open_tables(files, options)
+    else:
+        sources = [open_wide_tables(files, options[0])]
+    is_raster = file_format == "GeoTIFF"
+    if is_raster:
+        _require_distinct_dates(sources[0])
+    return [replace(source, paths=tuple(files), is_raster=is_raster) for source in _with_trusted(sources)]
+
+
+@quiet()
+def open_arrays(sources: Sequence[Source]) -> list[Source]:
+    """Prepares several arrays in memory, as `open_array` does one. They may differ in their axes."""
+    return _with_trusted([prepare_array(source) for source in sources])
+
+
+def variables_in(paths: Sequence[Path], options: ReadOptions) -> dict[str, tuple[Hashable, ...]]:
+    """Returns the names of the first file's variables or columns, each with its dimensions if it is a grid.
+
+    A variable in a group is listed with its path and without. Where `variable` only names the output, there are none.
+    """
     files = _data_files(paths, options)
     file_format = _common_format(files)
-    if file_format in _GRID_READERS:
-        source = open_grids(files, options, _GRID_READERS[file_format])
-    elif options.places is None:
-        source = open_tables(files, options)
-    else:
-        source = open_wide_tables(files, options)
-    is_raster = file_format == "GeoTIFF"
-    if is_raster and "time" in source.data.indexes and not source.data.indexes["time"].is_unique:
+    if _holds_one_variable(file_format, options):
+        return {}
+    if file_format not in _GRID_READERS:
+        return dict.fromkeys(read_headings(files[0], options), ())
+    with readable(files[0]):
+        groups = _GRID_READERS[file_format](files[0], options, [])
+    dims_by_name: dict[str, tuple[Hashable, ...]] = {}
+    for group, dataset in groups.items():
+        for name, variable in dataset.variables.items():
+            path = f"{group}/{name}".strip("/")
+            dims_by_name |= dict.fromkeys([str(name), path, f"/{path}"], variable.dims)
+    return dims_by_name
+
+
+def _holds_one_variable(file_format: str, options: ReadOptions) -> bool:
+    """Whether the files have one variable without a name, to which the key `variable` gives one."""
+    return file_format == "GeoTIFF" or (file_format == "table" and options.places is not None)
+
+
+def _require_distinct_dates(source: Source) -> None:
+    """Raises if GeoTIFFs have the same date, unless they may be those of several instruments."""
+    times = source.data.indexes.get("time")
+    if times is not None and not times.is_unique and source.num_instruments == 1:
         raise InputError("Several GeoTIFFs have the same date; give those of one quantity and tile, one for each date.")
-    return replace(source, paths=tuple(files), is_raster=is_raster)
+
+
+def _with_trusted(sources: list[Source]) -> list[Source]:
+    """Finds the instrument to trust among those of each variable, and raises if none of the variables has it."""
+    all_names = sorted({name for source in sources if source.instruments for name in source.instruments.names})
+    settled = []
+    for source in sources:
+        instruments = source.instruments
+        if instruments is None or instruments.trusted is None:
+            settled.append(source)
+            continue
+        matching = matches(instruments.trusted, all_names)
+        if len(matching) != 1:
+            raise InputError(
+                f"The instrument {instruments.trusted} is not in the data; after the colon of sensor=, give one of "
+                f"those in {instruments.key}: {listing(all_names, most=30)}."
+            )
+        trusted = matching[0] if matching[0] in instruments.names else None
+        notes = list(source.notes)
+        if trusted is None:
+            notes.append(
+                f"{source.data.name} was never measured by {matching[0]}, so its results are what the average of "
+                f"{listing(instruments.names)} would read."
+            )
+        settled.append(replace(source, instruments=instruments._replace(trusted=trusted), notes=notes))
+    return settled
 
 
 def _data_files(paths: Sequence[Path], options: ReadOptions) -> list[Path]:

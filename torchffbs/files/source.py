@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from torchffbs.files.instruments import InstrumentNames
 from torchffbs.files.options import ReadOptions
+from torchffbs.files.values.circle import Circle
 
 COVARIATE = "covariates/"  # What starts the key of a covariate in `Source.companions`.
 
@@ -21,6 +23,7 @@ class Source:
 
     Attributes:
         data: The variable. A grid's values are still on disk; a table has dimensions (time, location).
+            Where instruments have values side by side, as in a table, it has a further dimension for them.
         mask: Non-zero on the cells to model, or `"observed"`, or None for all cells.
         options: The keys that it was read with.
         is_table: Whether it came from rows of time, place and value.
@@ -35,6 +38,9 @@ class Source:
         exposure: The population or the number of trials behind each count.
         scatter: The sum of squares of the `counts` measurements about their mean.
         below: The detection limit of each value that is known only to be at or below it, and NaN elsewhere.
+        sensor: The instrument of each value, as text or codes, along any of the data's dimensions.
+        instruments: The names of the instruments, once a source with a `sensor` has been opened.
+        circle: The range of the values, once a source that holds angles has been opened.
     """
 
     data: xr.DataArray
@@ -52,18 +58,26 @@ class Source:
     exposure: xr.DataArray | None = None
     scatter: xr.DataArray | None = None
     below: xr.DataArray | None = None
+    sensor: xr.DataArray | None = None
+    instruments: InstrumentNames | None = None
+    circle: Circle | None = None
 
     @property
     def exposure_name(self) -> str:
         """What the exposure is called in messages, and in a table of other places."""
         return str(getattr(self.exposure, "name", None) or "exposure")
 
+    @property
+    def num_instruments(self) -> int:
+        """The number of instruments, which is 1 without a sensor."""
+        return 1 if self.instruments is None else len(self.instruments.names)
+
     def companions(self) -> dict[str, xr.DataArray]:
-        """Returns the arrays that are cut and joined with the data: the mask, errors, exposure and covariates.
+        """Returns the arrays that are cut and joined with the data: mask, errors, exposure, sensor and covariates.
 
         The key of a covariate is `covariates/NAME`, and that of any other array is the name of its attribute.
         """
-        arrays = {key: getattr(self, key) for key in ("mask", "error_variance", "error_sd", "exposure")}
+        arrays = {key: getattr(self, key) for key in ("mask", "error_variance", "error_sd", "exposure", "sensor")}
         arrays |= {COVARIATE + name: array for name, array in self.covariates.items()}
         return {key: array for key, array in arrays.items() if isinstance(array, xr.DataArray)}
 

@@ -146,4 +146,5 @@ def test_what_is_combined(cells, value, below, repeats, scatter, apart, tmp_path
 def test_angles_get_a_note(name, attributes, span, expected):
     data = small_grid() - small_grid().min()
     field = Observations.from_xarray((span * data / data.max()).rename(name).assign_attrs(attributes))
-    assert any("sine and cosine" in note for note in field.notes) == expected
+    assert sum("transform=none overrules" in note for note in field.notes) == expected
+    assert (field.circle is not None) == expected

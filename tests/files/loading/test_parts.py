@@ -101,11 +101,9 @@ def test_a_part_is_that_part_of_the_whole(write, tmp_path):
 
 
 def test_joined_files_load_only_the_part(tmp_path, monkeypatch):
-    outline, sizes, load = (
-        Outline.of(open_data([tmp_path], ReadOptions(**daily_files(tmp_path)))),
-        [],
-        joining.load_values,
-    )
-    monkeypatch.setattr(joining, "load_values", lambda data, *rest: sizes.append(data.size) or load(data, *rest))
+    sizes, load = [], joining.load_values
+    monkeypatch.setattr(joining, "load_values", lambda data, **keys: sizes.append(data.size) or load(data, **keys))
+    outline = Outline.of(open_data([tmp_path], ReadOptions(**daily_files(tmp_path))))
+    sizes.clear()
     outline.part(np.array([1, 2]), np.array([20])).read()
     assert sizes == [1] * 6  # two days of the values, their errors and the wind

@@ -1,7 +1,8 @@
 """How the axes of a user's array relate to model steps and places. No values are loaded here."""
 
+import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from torchffbs.files.coordinates.axes import (
     find_axes,
     require_single_level,
 )
-from torchffbs.files.coordinates.names import words
+from torchffbs.files.coordinates.names import role_score, words
 from torchffbs.files.coordinates.places import Places
 from torchffbs.files.options import ReadOptions, as_typed
 from torchffbs.files.source import Source
@@ -33,13 +34,15 @@ class Arrangement:
     """The input with one level chosen and its time decoded, and where each of its entries belongs.
 
     Attributes:
-        data: The variable, whose values may still be on disk.
+        data: The variable as the results have it, with one entry for each of the input's times and cells.
         axes: The names of its time, x and y.
         time_dims: The dimension along which time varies, or none.
         space_dims: The dimensions along which the cells or stations lie.
         timeline: The step of each of the input's times.
         places: The place of each of the input's cells.
         options: The keys that the input was read with.
+        instrument_dims: The dimensions along which instruments have values side by side. `data` lacks them.
+        by_instrument: The variable with those dimensions and with its coordinate of instruments, if it has a sensor.
     """
 
     data: xr.DataArray
@@ -49,6 +52,8 @@ class Arrangement:
     timeline: Timeline
     places: Places
     options: ReadOptions
+    instrument_dims: tuple[Hashable, ...] = ()
+    by_instrument: xr.DataArray | None = None
 
     @classmethod
     def build(cls, source: Source, in_parts: bool = False) -> "Arrangement":
@@ -70,13 +75,14 @@ class Arrangement:
             stamps = time.values.ravel()
 
         space_dims = tuple(dim for dim in data.dims if dim in coordinate_dims and dim not in time_dims)
-        require_single_level(data, used={*time_dims, *space_dims}, has_time=axes.time is not None)
+        instrument_dims = _instrument_dims(data, source.sensor, used={*time_dims, *space_dims})
+        require_single_level(data, used={*time_dims, *space_dims, *instrument_dims}, has_time=axes.time is not None)
         _require_room_to_arrange(data, len(stamps), space_dims, in_parts)
 
         x = _fixed_coordinate(data[axes.x], time_dims, axes.spherical, options)
         y = _fixed_coordinate(data[axes.y], time_dims, axes.spherical, options)
         places = Places.build(x.set_dims(space_dims).values, y.set_dims(space_dims).values, axes.spherical)
-        return cls(
+        arrangement = cls(
             data=data,
             axes=axes,
             time_dims=time_dims,
@@ -84,7 +90,30 @@ class Arrangement:
             timeline=Timeline.build(stamps, options.time_step),
             places=places,
             options=options,
+            instrument_dims=instrument_dims,
         )
+        return arrangement.holding(data, source.sensor)
+
+    def holding(self, data: xr.DataArray, sensor: xr.DataArray | None) -> "Arrangement":
+        """Returns a copy for other data with the same axes, whose instruments `sensor` names if there are any."""
+        if sensor is None:
+            return replace(self, data=data, by_instrument=None)
+        plain = data.drop_vars([name for name in data.coords if self._is_about_instruments(data[name], sensor)])
+        plain = plain.isel(dict.fromkeys(self.instrument_dims, 0), missing_dims="ignore")
+        return replace(self, data=plain, by_instrument=data)
+
+    def _is_about_instruments(self, coordinate: xr.DataArray, sensor: xr.DataArray) -> bool:
+        """Whether a coordinate names or describes the instruments, and so has no place in the results."""
+        if set(coordinate.dims) & set(self.instrument_dims):
+            return True
+        is_axis = coordinate.name in (self.axes.time, self.axes.x, self.axes.y)
+        names_stations = role_score(coordinate.name, "station") == 2 and coordinate.dims == self.space_dims
+        return coordinate.name == sensor.name and not is_axis and not names_stations
+
+    @property
+    def measured(self) -> xr.DataArray:
+        """The variable with the values of all its instruments, which may still be on disk."""
+        return self.data if self.by_instrument is None else self.by_instrument
 
     @property
     def space_shape(self) -> tuple[int, ...]:
@@ -92,9 +121,26 @@ class Arrangement:
         return tuple(self.data.sizes[dim] for dim in self.space_dims)
 
     def flatten(self, values: np.ndarray) -> np.ndarray:
-        """Reshapes an array of the data's shape to `(input times, input cells)`."""
-        ordered = xr.Variable(self.data.dims, values).transpose(*self.time_dims, *self.space_dims, ...)
-        return ordered.values.reshape(len(self.timeline.index), -1)
+        """Reshapes an array of the shape of `measured` to `(rows, input cells)`.
+
+        The rows are the input's times, which start again for each entry along `instrument_dims`.
+        """
+        variable = xr.Variable(self.measured.dims, values)
+        ordered = variable.transpose(*self.instrument_dims, *self.time_dims, *self.space_dims, ...)
+        return ordered.values.reshape(self._num_runs * len(self.timeline.index), -1)
+
+    def broadcast(self, values: np.ndarray, dims: tuple[Hashable, ...]) -> np.ndarray:
+        """Returns values along some of the dimensions of `measured` as `(rows, input cells)`."""
+        return self.flatten(xr.Variable(dims, values).set_dims(self.measured.sizes).values)
+
+    def for_each_row(self, by_time: np.ndarray) -> np.ndarray:
+        """Repeats an array with an entry for each of the input's times, so that it has one for each row."""
+        return np.tile(by_time, self._num_runs)
+
+    @property
+    def _num_runs(self) -> int:
+        """How often the rows run through the input's times."""
+        return math.prod(self.measured.sizes[dim] for dim in self.instrument_dims)
 
     def align(self, other: xr.DataArray, key: str) -> xr.DataArray:
         """Matches a mask, an error or a covariate to the data by its coordinates, whatever their order.
@@ -109,7 +155,7 @@ class Arrangement:
         if time_name in other.coords and other[time_name].ndim == 1:
             other = other.assign_coords({time_name: decode_time(other[time_name]).variable})
         for dim in other.dims:
-            aligned = _align_along(other, self.data, dim)
+            aligned = _align_along(other, self.measured, dim)
             if aligned is None:
                 raise InputError(f"{key}= does not match {self.data.name} along {dim}; give one on the same grid.")
             other = aligned
@@ -121,8 +167,8 @@ class Arrangement:
         clause = mask_clause(self.options.mask)
         if isinstance(mask, str):
             clause = mask_clause(mask)
-            name = mask_name(mask, self.data.coords)
-            mask = None if name is None else self.data[name]
+            name = mask_name(mask, self.measured.coords)
+            mask = None if name is None else self.measured[name]
         if mask is None:
             return has_coordinates
         mask = self._aligned_mask(mask)
@@ -202,11 +248,20 @@ def _time_axis(data: xr.DataArray, name: str, options: ReadOptions) -> xr.DataAr
     return time
 
 
+def _instrument_dims(data: xr.DataArray, sensor: xr.DataArray | None, used: set[Hashable]) -> tuple[Hashable, ...]:
+    """Returns the dimensions, beside those `used` for time and space, along which the instrument changes."""
+    if sensor is None:
+        return ()
+    other_dims = [dim for dim in data.dims if dim in sensor.dims and dim not in used]
+    # A single level, such as a depth, stays in the results, but a single instrument does not.
+    return tuple(dim for dim in other_dims if data.sizes[dim] > 1 or sensor.ndim == 1 or dim == sensor.name)
+
+
 def _require_room_to_arrange(
     data: xr.DataArray, num_times: int, space_dims: tuple[Hashable, ...], in_parts: bool
 ) -> None:
     """Raises if a large grid's places do not fit in memory, or its values unless they are loaded `in_parts`."""
-    num_cells = data.size // num_times
+    num_cells = math.prod(data.sizes[dim] for dim in space_dims)
     if num_cells <= _FEW_CELLS:
         return
     shape = " x ".join(f"{data.sizes[dim]:,}" for dim in space_dims)

@@ -161,6 +161,8 @@ def _merge_levels(source: Source, axes: Axes) -> Source:
     if axes.time is None or data[axes.time].ndim == 0:
         return source
     used_dims = {*data[axes.time].dims, *data[axes.x].dims, *data[axes.y].dims}
+    if source.sensor is not None:
+        used_dims |= set(source.sensor.dims)
     level_dims = [dim for dim in data.dims if dim not in used_dims and data.sizes[dim] > 1]
     if len(level_dims) != 1:
         return source

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 from torchffbs.errors import InputError
+from torchffbs.files.instruments import plain_label
 from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.source import COVARIATE
 
@@ -121,15 +122,34 @@ def explanatory_names(options: ReadOptions, names: Iterable[Hashable]) -> dict[s
     """Returns the names that `covariates` and `exposure` mean, under the keys of `Source.companions`."""
     labels = list(names)
     by_key = {}
-    parts = options.covariates.split("+") if options.covariates else []
-    while parts:
-        count = _parts_in_first_name(parts, labels)
-        name = resolve("covariates", "+".join(parts[:count]).strip(), labels)
+    for wanted in split_names(options.covariates, labels) if options.covariates else []:
+        name = resolve("covariates", wanted, labels)
         by_key[COVARIATE + name] = name
-        parts = parts[count:]
     if options.exposure:
         by_key["exposure"] = resolve("exposure", options.exposure, labels)
     return by_key
+
+
+def split_names(text: str, names: Iterable[Hashable]) -> list[str]:
+    """Splits `a+b` at its plus signs, apart from those that belong to one of the `names`."""
+    labels = list(names)
+    parts = text.split("+")
+    wanted = []
+    while parts:
+        count = _parts_in_first_name(parts, labels)
+        wanted.append("+".join(parts[:count]).strip())
+        parts = parts[count:]
+    return wanted
+
+
+def split_sensor(text: str, names: Iterable[Hashable]) -> tuple[str, str | None]:
+    """Returns the name that `sensor=platform:A` means, and any instrument to trust. A name may hold a colon."""
+    labels = list(names)
+    parts = text.split(":")
+    count = next((count for count in range(len(parts), 1, -1) if matches(":".join(parts[:count]), labels)), 1)
+    name = resolve("sensor", ":".join(parts[:count]).strip(), labels)
+    trusted = plain_label(":".join(parts[count:]))
+    return name, trusted or None
 
 
 def _parts_in_first_name(parts: list[str], labels: list[Hashable]) -> int:
@@ -151,6 +171,12 @@ def require_other_than(variable: object, named: dict[str, str]) -> None:
             raise InputError(
                 f"{variable} is the variable to model, and cannot explain itself; leave it out of {option}=."
             )
+
+
+def require_other_than_sensor(variable: object, sensor: object) -> None:
+    """Raises if the key `sensor` names the variable to model."""
+    if variable == sensor:
+        raise InputError(f"{variable} is the variable to model; give sensor= the name of what holds its instruments.")
 
 
 def single_candidate(names: list[str], what: str, key: str) -> str | None:

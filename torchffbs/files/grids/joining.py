@@ -1,8 +1,9 @@
 """Joins files that share a grid along time, without loading their values."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -16,10 +17,14 @@ from torchffbs.files.coordinates.projection import mapping_name, read_crs
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.source import Source
 from torchffbs.files.values.flags import flag_coordinates
+from torchffbs.files.values.labels import read_labels_as_text
 from torchffbs.files.values.validity import load_values, loaded_attributes, read_numbers
 
 # Relative. A coordinate that one file stores in float32 and another in float64 differs by less.
 _COORDINATE_TOLERANCE = 2e-7
+
+# Loads a piece of one file's array.
+_Loader = Callable[[xr.DataArray], np.ndarray]
 
 
 def join(sources: list[Source], files: list[str]) -> Source:
@@ -37,14 +42,20 @@ def join(sources: list[Source], files: list[str]) -> Source:
 
     axes = find_axes(first.data, first.options)
     tally = Counter[str]()
-    data = _concatenate([(source.data, source.options) for source in sources], axes, tally)
+    loaders = [partial(load_values, options=source.options, tally=tally) for source in sources]
+    data = _concatenate([source.data for source in sources], loaders, axes, first.options)
 
     keep_all = replace(first.options, keep="all")
     companions = {}
     for key in first.companions():
         parts = _companion_parts(sources, files, key, str(time))
-        if parts is not None:
-            companions[key] = _concatenate([(part, keep_all) for part in parts], axes, Counter())
+        if parts is None:
+            continue
+        if key == "sensor":
+            companions[key] = _concatenate(parts, [read_labels_as_text] * len(parts), axes, keep_all, dtype=object)
+        else:
+            load = partial(load_values, options=keep_all, tally=Counter())
+            companions[key] = _concatenate(parts, [load] * len(parts), axes, keep_all)
     return replace(
         first.replacing(companions),
         data=data,
@@ -86,23 +97,22 @@ class _Stack(BackendArray):
     """Arrays joined along time, each loaded with its own packing when it is asked for.
 
     Attributes:
-        parts: Each file's array, with the options to load it by.
+        parts: Each file's array.
+        loaders: What loads a piece of each file's array.
         dims: The dimensions of the joined array, with time first.
-        tally: Gets the counts of the values that are left out as they load.
         starts: The first step of each part, and then the number of all steps.
     """
 
-    def __init__(self, parts: list[tuple[xr.DataArray, ReadOptions]], dims: tuple, tally: Counter[str]) -> None:
+    def __init__(self, parts: list[xr.DataArray], loaders: Sequence[_Loader], dims: tuple, dtype: type) -> None:
         self.parts = parts
+        self.loaders = loaders
         self.dims = dims
-        self.tally = tally
         time_dim, *other_dims = dims
-        first, _ = parts[0]
-        lengths = [array.sizes.get(time_dim, 1) for array, _ in parts]
-        other_sizes = [first.sizes[dim] for dim in other_dims]
+        lengths = [array.sizes.get(time_dim, 1) for array in parts]
+        other_sizes = [parts[0].sizes[dim] for dim in other_dims]
         self.starts = np.cumsum([0, *lengths])
         self.shape = (int(self.starts[-1]), *other_sizes)
-        self.dtype = np.dtype(np.float64)
+        self.dtype = np.dtype(dtype)
 
     def __deepcopy__(self, memo: dict) -> "_Stack":
         return self  # It is never written to, and a copy would count into a tally that nobody reads.
@@ -117,21 +127,20 @@ class _Stack(BackendArray):
         positions = [np.arange(size)[indexer] for size, indexer in zip(self.shape, indexers, strict=True)]
         steps = positions[0]
         part_of_step = np.searchsorted(self.starts, steps, side="right") - 1
-        values = np.empty([len(along_axis) for along_axis in positions])
+        values = np.empty([len(along_axis) for along_axis in positions], self.dtype)
         for number in np.unique(part_of_step):
-            array, options = self.parts[number]
             in_part = part_of_step == number
             local_steps = as_slice(steps[in_part] - self.starts[number])
             selection = dict(zip(self.dims, [local_steps, *indexers[1:]], strict=True))
-            array = array.isel(selection, missing_dims="ignore")
-            loaded = xr.Variable(array.dims, load_values(array, options, self.tally))
+            array = self.parts[number].isel(selection, missing_dims="ignore")
+            loaded = xr.Variable(array.dims, self.loaders[number](array))
             values[in_part] = loaded.set_dims(self.dims).values
         drop_numbered_axes = tuple(0 if isinstance(entry, int | np.integer) else slice(None) for entry in key)
         return values[drop_numbered_axes]
 
 
 def _companion_parts(sources: list[Source], files: list[str], key: str, time: str) -> list[xr.DataArray] | None:
-    """Returns each file's mask, error, exposure or covariate `key`; None if the first file's serves for all."""
+    """Returns each file's array `key` of `Source.companions`; None if the first file's serves for all."""
     parts = [source.companions().get(key, xr.DataArray()) for source in sources]
     first = parts[0]
     if key == "mask":
@@ -139,11 +148,12 @@ def _companion_parts(sources: list[Source], files: list[str], key: str, time: st
         return parts if varies_in_time else None
 
     for part, file in zip(parts, files, strict=True):
-        if (part.name, part.attrs.get("units")) != (first.name, first.attrs.get("units")):
+        is_alike = (part.name, part.attrs.get("units")) == (first.name, first.attrs.get("units"))
+        if not is_alike or (key == "sensor" and set(part.dims) != set(first.dims)):
             raise InputError(f"{file} and {files[0]} differ in their {first.name}; give files of one product.")
     if time in first.coords:
         return parts
-    if _all_equal(parts):
+    if key != "sensor" and _all_equal(parts):
         return None
 
     # Each file has its own, as yearly files may have a population.
@@ -160,14 +170,16 @@ def _all_equal(parts: list[xr.DataArray]) -> bool:
     return all(np.array_equal(read_numbers(part), first, equal_nan=True) for part in parts[1:])
 
 
-def _concatenate(parts: list[tuple[xr.DataArray, ReadOptions]], axes: Axes, tally: Counter[str]) -> xr.DataArray:
-    """Returns the parts as one lazy array, joined along time."""
-    first, options = parts[0]
+def _concatenate(
+    parts: list[xr.DataArray], loaders: Sequence[_Loader], axes: Axes, options: ReadOptions, dtype: type = np.float64
+) -> xr.DataArray:
+    """Returns the parts as one lazy array of `dtype`, joined along time. Each is read by its own loader."""
+    first = parts[0]
     time_dim = _time_dim(first, axes)
     other_dims = [dim for dim in first.dims if dim != time_dim]
     dims = (time_dim, *other_dims)
-    coords = _joined_coordinates([array for array, _ in parts], axes, options)
-    values = indexing.LazilyIndexedArray(_Stack(parts, dims, tally))
+    coords = _joined_coordinates(parts, axes, options)
+    values = indexing.LazilyIndexedArray(_Stack(parts, loaders, dims, dtype))
     variable = xr.Variable(dims, values, loaded_attributes(first))
     joined = xr.Dataset({"/": variable}, coords)["/"].rename(first.name)
     return joined.transpose(*first.dims) if time_dim in first.dims else joined
@@ -216,10 +228,10 @@ def _same_grid(data: xr.DataArray, reference: xr.DataArray, axes: Axes) -> bool:
     if {**data.sizes, time_dim: 0} != {**reference.sizes, time_dim: 0}:
         return False
     names = {axes.x, axes.y, *reference.dims} - {time_dim}
-    return all(_same_coordinate(data, reference, name, time_dim) for name in names)
+    return all(same_coordinate(data, reference, name, time_dim) for name in names)
 
 
-def _same_coordinate(data: xr.DataArray, reference: xr.DataArray, name: Hashable, time_dim: Hashable) -> bool:
+def same_coordinate(data: xr.DataArray, reference: xr.DataArray, name: Hashable, time_dim: Hashable) -> bool:
     """Whether two arrays agree in a coordinate at their first steps, or both have a bare dimension of that name."""
     if name not in reference.coords or name not in data.coords:
         return name in data.dims and name not in reference.coords

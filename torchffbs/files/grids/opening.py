@@ -12,12 +12,13 @@ from torchffbs.files.arranging.cutting import narrow
 from torchffbs.files.arranging.extent import NothingInPeriod
 from torchffbs.files.coordinates.axes import EDGE, find_time
 from torchffbs.files.coordinates.names import explanatory_names
+from torchffbs.files.grids.angles import with_circle
 from torchffbs.files.grids.joining import difference, join
 from torchffbs.files.grids.netcdf import readable
 from torchffbs.files.grids.sampling import date_swath, has_features, is_scattered
 from torchffbs.files.grids.scattered import read_scattered
+from torchffbs.files.grids.sensors import with_instruments, with_sensor
 from torchffbs.files.grids.variables import open_variable
-from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.source import Source
 from torchffbs.files.times.time_units import decode_time, has_origin
@@ -44,17 +45,21 @@ def open_grids(paths: list[Path], options: ReadOptions, read: GroupReader) -> So
             return read_scattered(list(sources.values()), [path.name for path in paths])
 
     sources = _narrow_each(sources, name_in_errors=several_files)
-    if several_files:
-        return join(list(sources.values()), [path.name for path in sources])
-    return sources[paths[0]]
+    source = join(list(sources.values()), [path.name for path in sources]) if several_files else sources[paths[0]]
+    with readable(paths[0]):
+        return with_circle(with_instruments(source))
 
 
-@quiet()
-def open_array(source: Source) -> Source:
-    """Prepares an array in memory: finds and checks its covariates, and cuts it to the level, period and region."""
-    data = source.data
+def require_data_array(data: object) -> None:
+    """Raises unless the data are one `DataArray`."""
     if not isinstance(data, xr.DataArray):
         raise InputError(f"The data is a {type(data).__name__}; give one xarray.DataArray, as dataset['sst'].")
+
+
+def prepare_array(source: Source) -> Source:
+    """Finds the covariates and the sensor of an array in memory, and cuts it to the level, period and region."""
+    data = source.data
+    require_data_array(data)
     covariates = {str(name): array for name, array in source.covariates.items()}
 
     # The keys covariates= and exposure= may name a coordinate, or an array that was passed in.
@@ -67,10 +72,10 @@ def open_array(source: Source) -> Source:
     source = replace(source, data=data.rename(data.name or "value"), covariates=covariates)
     source = source.replacing(explanatory)
     _require_numeric_explanatory(source)
-    source = date_swath(source)
+    source = date_swath(with_sensor(source))
     if is_scattered(source):
         return read_scattered([source], ["the data"])
-    return narrow(source)
+    return with_circle(with_instruments(narrow(source)))
 
 
 def _open_file(path: Path, options: ReadOptions, read: GroupReader) -> Source:

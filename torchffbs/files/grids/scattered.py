@@ -18,8 +18,10 @@ from torchffbs.files.grids.sampling import known_times
 from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.source import COVARIATE, Source
+from torchffbs.files.tables.cells import as_text
 from torchffbs.files.tables.long_form import EXPLANATORY_PREFIX, tabulate
 from torchffbs.files.values.flags import flag_coordinates, mask_clause
+from torchffbs.files.values.labels import read_labels
 from torchffbs.files.values.validity import load_values, loaded_attributes, read_numbers
 
 
@@ -41,12 +43,13 @@ def read_scattered(sources: list[Source], files: list[str]) -> Source:
         x, y = "lon", "lat"
         frame = frame.drop(columns=[x, y], errors="ignore").rename(columns={axes.x: x, axes.y: y})
 
-    table = tabulate(
+    (table,) = tabulate(
         frame,
-        _table_options(first, frame, replace(axes, x=x, y=y)),
+        [_table_options(first, frame, replace(axes, x=x, y=y))],
         notes=distinct_notes(sources) + counted(tally),
         layers=[str(name) for name, coordinate in data.coords.items() if _is_vertical(coordinate)],
         labels=[str(name) for name, coordinate in data.coords.items() if _names_stations(coordinate)],
+        attributes=loaded_attributes(data),
     )
 
     result = table.data.rename(data.name).assign_attrs(loaded_attributes(data))
@@ -74,6 +77,8 @@ def _table_options(source: Source, frame: pd.DataFrame, axes: Axes) -> ReadOptio
     selections = [f"{name}:{value}" for name, value in source.options.selection().items() if matches(name, frame)]
     covariates = [EXPLANATORY_PREFIX + name for name in source.covariates]
     companions: dict = {key: _heading(source, key) for key in source.companions() if not key.startswith(COVARIATE)}
+    if source.sensor is not None and source.options.sensor is not None:
+        companions["sensor"] = source.options.sensor  # It may name an instrument too.
     return replace(
         source.options,
         variable=str(source.data.name),
@@ -93,6 +98,8 @@ def _heading(source: Source, key: str) -> str:
         return EXPLANATORY_PREFIX + key.removeprefix(COVARIATE)
     if key == "exposure":
         return EXPLANATORY_PREFIX + source.exposure_name
+    if key == "sensor":
+        return str(source.companions()[key].name)
     return f"/{key}"
 
 
@@ -123,8 +130,12 @@ def _as_rows(source: Source, tally: Counter[str]) -> pd.DataFrame:
     for key, companion in source.companions().items():
         companion_levels = {name: value for name, value in levels.items() if matches(name, companion.dims)}
         companion = choose_level(companion, companion_levels)
-        numbers = _companion_values(companion, key, options)
-        columns[_heading(source, key)] = _broadcast_to_rows(numbers, companion, data)
+        if key == "sensor":
+            positions, labels = read_labels(companion)
+            columns[_heading(source, key)] = as_text(_broadcast_to_rows(positions, companion, data), labels)
+        else:
+            numbers = _companion_values(companion, key, options)
+            columns[_heading(source, key)] = _broadcast_to_rows(numbers, companion, data)
 
     has_value = ~np.isnan(np.asarray(columns[str(data.name)]))
     if undated := int((has_value & ~has_time).sum()):
@@ -141,7 +152,8 @@ def _single_level(source: Source, axes: Axes) -> tuple[xr.DataArray, dict[str, s
     other_dims = set(source.data.dims) - axis_dims
     levels = {name: value for name, value in source.options.selection().items() if matches(name, other_dims)}
     data = choose_level(source.data, levels)
-    require_single_level(data, axis_dims, True)
+    sensor_dims = () if source.sensor is None else source.sensor.dims
+    require_single_level(data, {*axis_dims, *sensor_dims}, True)
     return data, levels
 
 
@@ -149,7 +161,7 @@ def _broadcast_to_rows(values: np.ndarray, array: xr.DataArray, data: xr.DataArr
     """Returns `values`, which have the dimensions of `array`, as a column with a row for each entry of `data`."""
     if not set(array.dims) <= set(data.dims):
         raise InputError(
-            f"A mask, an error or a covariate does not match {data.name}; give one with the same dimensions."
+            f"A mask, error, sensor or covariate does not match {data.name}; give one with the same dimensions."
         )
     return xr.Variable(array.dims, values).set_dims(dict(data.sizes)).values.ravel()
 

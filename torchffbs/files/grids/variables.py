@@ -20,6 +20,7 @@ from torchffbs.files.coordinates.names import (
 )
 from torchffbs.files.coordinates.projection import mapping_name
 from torchffbs.files.grids.groups import decode_group
+from torchffbs.files.grids.sensors import with_sensor
 from torchffbs.files.options import ReadOptions, as_typed, listing
 from torchffbs.files.source import Source
 from torchffbs.files.times.time_units import decode_time, has_origin
@@ -46,7 +47,7 @@ class _Suitability(NamedTuple):
 
 
 def open_variable(groups: dict[str, xr.Dataset], path: Path, options: ReadOptions, notes: list[str]) -> Source:
-    """Returns the variable to model, still on disk, with its mask, errors, covariates and exposure."""
+    """Returns the variable to model, still on disk, with its mask, errors, covariates, exposure and sensor."""
     dataset, name = _choose(groups, path, options, notes)
     if name in dataset.coords:
         dataset = dataset.reset_coords(name)
@@ -73,7 +74,8 @@ def open_variable(groups: dict[str, xr.Dataset], path: Path, options: ReadOption
         error_variance=error_variance,
         error_sd=error_sd,
     )
-    return source.replacing({key: dataset[other] for key, other in explanatory.items()})
+    source = source.replacing({key: dataset[other] for key, other in explanatory.items()})
+    return with_sensor(source, dataset)
 
 
 def _choose(
@@ -145,6 +147,8 @@ def _guess_label(
 def _suitability(dataset: xr.Dataset, name: str, options: ReadOptions) -> _Suitability | None:
     """Returns how likely a variable is to be the one to model, or None if it cannot be."""
     claimed = [options.error_variance, options.error_sd, mask_name(options.mask, dataset.variables)]
+    if options.sensor is not None:
+        claimed += [options.sensor, options.sensor.rpartition(":")[0]]
     if name not in dataset.data_vars or any(matches(wanted, [name]) for wanted in claimed if wanted):
         return None
     if name in explanatory_names(options, dataset.variables).values():

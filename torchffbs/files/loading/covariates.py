@@ -1,5 +1,6 @@
 """Puts covariates and an exposure on the model's steps and columns, and fills their gaps."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
+from torchffbs.files.instruments import NO_INSTRUMENT
 from torchffbs.files.loading.combining import average
 from torchffbs.files.output.labels import place_label
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
-from torchffbs.files.values.validity import check_exposure, load_values, screen_values
+from torchffbs.files.values.validity import check_exposure, drop_missing, load_values, screen_values
 
 
 class _Agreement(NamedTuple):
@@ -47,6 +49,34 @@ def read_covariates(
     return covariates, exposure
 
 
+def exposure_by_instrument(
+    source: Source, results: ResultLayout, instrument: np.ndarray, pooled: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Returns the `(T, L, n)` exposure: each instrument's own where it has a value, and the pooled one elsewhere.
+
+    Args:
+        source: What holds the exposure.
+        results: The steps and the columns.
+        instrument: `(rows, wanted cells)`, the position of each entry's instrument among the names.
+        pooled: The exposure that `read_covariates` returned.
+        values: `(T, L, n)`, the values of each instrument.
+    """
+    assert source.exposure is not None
+    arrangement = results.arrangement
+    wanted = results.columns >= 0
+    aligned = arrangement.align(source.exposure, "exposure")
+    loaded = load_values(aligned, replace(source.options, keep="all"), Counter())
+    raw = arrangement.broadcast(loaded, aligned.dims)[:, wanted]
+    drop_missing(raw, source.options, Counter())
+
+    _, num_instruments, num_columns = values.shape
+    step = arrangement.for_each_row(arrangement.timeline.index)[:, None]
+    slot = (step * num_instruments + instrument) * num_columns + results.columns[wanted]
+    known = ~np.isnan(raw) & (instrument != NO_INSTRUMENT)
+    own = average(slot[known], raw[known], values.size).reshape(values.shape)
+    return np.where(np.isnan(own) | np.isnan(values), pooled[:, None], own)
+
+
 def require_varying(covariates: dict[str, np.ndarray]) -> None:
     """Raises if a covariate is the same everywhere and always."""
     for name, array in covariates.items():
@@ -62,9 +92,11 @@ def _load_onto_columns(
     array = arrangement.align(array, key)
     has_time = any(dim in array.dims for dim in arrangement.time_dims)
     has_space = any(dim in array.dims for dim in arrangement.space_dims)
-    sizes = {dim: arrangement.data.sizes[dim] if has_time else 1 for dim in arrangement.time_dims}
+    sizes = {dim: array.sizes[dim] for dim in arrangement.instrument_dims if dim in array.dims}
+    num_runs = math.prod(sizes.values())  # Each instrument's numbers run through the times again.
+    sizes |= {dim: arrangement.data.sizes[dim] if has_time else 1 for dim in arrangement.time_dims}
     sizes |= {dim: arrangement.data.sizes[dim] if has_space else 1 for dim in arrangement.space_dims}
-    step = arrangement.timeline.index if has_time else np.zeros(1, int)
+    step = np.tile(arrangement.timeline.index if has_time else np.zeros(1, int), num_runs)
     column = results.columns if has_space else np.zeros(1, int)
     wanted = column >= 0
 

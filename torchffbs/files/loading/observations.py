@@ -1,6 +1,6 @@
 """A user's data as plain arrays: evenly spaced steps by distinct locations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,9 +9,11 @@ import xarray as xr
 from torchffbs.base.memory_guard import require_memory
 from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.coordinates.places import Grid, Places, embed, first_coincident
-from torchffbs.files.loading.combining import Combined, combine
-from torchffbs.files.loading.covariates import read_covariates, require_varying
-from torchffbs.files.loading.remarks import check_mask, is_observed_mask, remarks, require_variation
+from torchffbs.files.instruments import InstrumentNames
+from torchffbs.files.loading.combining import Measurements, Readings, combine
+from torchffbs.files.loading.covariates import exposure_by_instrument, read_covariates, require_varying
+from torchffbs.files.loading.measuring import load_measurements
+from torchffbs.files.loading.remarks import check_mask, is_observed_mask, remarks_on_axes, require_variation
 from torchffbs.files.loading.steps_and_columns import assign_columns, count_columns, count_steps, lay_out_results
 from torchffbs.files.notes import counted, quiet
 from torchffbs.files.options import ReadOptions
@@ -21,7 +23,8 @@ from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.reading import open_array
 from torchffbs.files.source import Source
 from torchffbs.files.times.timeline import calendar_position
-from torchffbs.files.values.validity import load_values, screen_values
+from torchffbs.files.values.angles import Circle, require_angles
+from torchffbs.files.values.validity import screen_values
 
 
 @quiet()
@@ -60,6 +63,9 @@ class Observations:
         repeats: `(T, n)`, how many measurements each value is the mean of, 1 where it is missing. None if
             nothing was combined, or if the input states errors.
         scatter: `(T, n)`, the sum of squares of each value's measurements about their mean. None if `repeats` is.
+        instruments: The names of the L instruments, if the data have a sensor. The arrays above pool them.
+        readings: The `(T, L, n)` values of each instrument, if the data have a sensor.
+        circle: The range of the values, if they are angles. They have then been averaged as directions.
     """
 
     name: str
@@ -80,6 +86,9 @@ class Observations:
     below: np.ndarray | None = None
     repeats: np.ndarray | None = None
     scatter: np.ndarray | None = None
+    instruments: InstrumentNames | None = None
+    readings: Readings | None = None
+    circle: Circle | None = None
 
     @classmethod
     def from_xarray(
@@ -101,16 +110,15 @@ class Observations:
             forecast: The number of steps to add after the last.
             error_variance: The variance of each value, broadcast against `data`.
             options: The keys that apply to a grid. `keep` may name the data or its coordinates, and
-                `covariates` and `exposure` its coordinates.
+                `covariates`, `exposure` and `sensor` its coordinates. Without options, an angle is guessed.
         """
-        options = options or ReadOptions()
+        options = options or ReadOptions(angle=None)
         if mask is None:
             mask = options.mask
         source = Source(data=data, mask=mask, options=options, error_variance=error_variance)
         return cls.from_source(open_array(source), at, forecast)
 
     @classmethod
-    @quiet()
     def from_source(cls, source: Source, at: At | None = None, forecast: int = 0) -> "Observations":
         """Loads the values of an opened source onto evenly spaced steps and distinct locations.
 
@@ -119,43 +127,24 @@ class Observations:
             at: Other places for results: `grid:50`, `spacing:0.1`, a table's path, or `(m, 2)` numbers.
             forecast: The number of steps to add after the last.
         """
-        notes = list(source.notes)
-
-        # From the coordinates and the mask alone: what is wanted, and whether it fits in memory.
-        arrangement = Arrangement.build(source)
-        wanted = arrangement.wanted_cells(source.mask)
-        targets = None if at is None else read_targets(at, arrangement, _explanatory_names(source))
-        most_columns = int(wanted.sum()) + _count_targets(targets)
-        num_steps = count_steps(arrangement, most_columns, forecast)
-        _require_memory_to_load(source, arrangement, num_steps, most_columns)
-
-        # The values that count, still by the input's own times and cells.
-        raw, wanted = _load_wanted_values(source, arrangement, wanted, notes)
-
-        # Each value goes to a step and a column, and those that meet there are averaged.
-        columns = assign_columns(arrangement.places, wanted)
-        locations, target_columns = _locate_columns(arrangement.places, columns.cells, targets)
-        combined = combine(source, arrangement, raw, columns.of_input_cell, shape=(num_steps, len(locations)))
-        notes += _remarks_on_whole(source, arrangement, combined.values, len(columns.cells))
-
-        # What goes with the values: the way back to the input's coordinates, covariates, calendar and lattice.
-        results = lay_out_results(
-            source, arrangement, columns, forecast, targets=targets, target_columns=target_columns
-        )
-        observations = cls.from_combined(source, results, combined, locations, notes)
-        require_varying(observations.covariates)
-        return _with_lattice(_with_calendar(observations))
+        (observations,) = load_observations([source], at, forecast)
+        return replace(observations, notes=[*source.notes, *observations.notes])
 
     @classmethod
-    def from_combined(
-        cls, source: Source, results: ResultLayout, combined: Combined, locations: np.ndarray, notes: list[str]
+    def from_measurements(
+        cls, source: Source, results: ResultLayout, measurements: Measurements, locations: np.ndarray, notes: list[str]
     ) -> "Observations":
-        """Joins combined values to the source's covariates and exposure, and leaves out the calendar and the lattice.
+        """Averages the measurements that share a step and a column, and adds the covariates and the exposure.
 
-        Notes on the covariates are added to `notes`, which the result keeps.
+        The calendar and the lattice are left out. Notes on the covariates are added to `notes`, which the result keeps.
         """
         data = results.arrangement.data
+        shape = (len(results.stamps), len(locations))
+        combined, readings = combine(source, results.arrangement, measurements, results.columns, shape)
         covariates, exposure = read_covariates(source, results, combined.values, notes)
+        if readings is not None and measurements.instrument is not None and exposure is not None:
+            own_exposure = exposure_by_instrument(source, results, measurements.instrument, exposure, readings.values)
+            readings = replace(readings, exposure=own_exposure)
         return cls(
             name=str(data.name),
             units=str(data.attrs.get("units", "")),
@@ -175,6 +164,9 @@ class Observations:
             below=combined.below,
             repeats=combined.repeats,
             scatter=combined.scatter,
+            instruments=source.instruments,
+            readings=readings,
+            circle=source.circle,
         )
 
     def describe(self) -> str:
@@ -206,6 +198,49 @@ class Observations:
         return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles=quantiles, normal=normal)
 
 
+@quiet()
+def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -> list[Observations]:
+    """Loads variables that share their times, places and mask onto the same steps and columns.
+
+    Each variable gets the notes that loading it gives, without those of its source.
+    """
+    # From the coordinates and the mask alone: what is wanted, and whether it fits in memory.
+    arrangements = [Arrangement.build(source) for source in sources]
+    first = arrangements[0]
+    wanted = first.wanted_cells(sources[0].mask)
+    explanatory = dict.fromkeys(name for source in sources for name in _explanatory_names(source))
+    targets = None if at is None else read_targets(at, first, list(explanatory))
+    most_columns = int(wanted.sum()) + _count_targets(targets)
+    num_steps = count_steps(first, most_columns, forecast)
+    _require_memory_to_load(sources, num_steps, most_columns)
+
+    # The values that count, still by the input's own times and cells.
+    notes: list[list[str]] = [[] for _ in sources]
+    loaded = [_load_wanted(*each, wanted) for each in zip(sources, arrangements, notes, strict=True)]
+    is_seen = np.any([~np.isnan(measurements.values).all(axis=0) for measurements in loaded], axis=0)
+    if is_observed_mask(sources[0].mask):
+        loaded = [measurements.of_cells(is_seen) for measurements in loaded]
+        wanted = wanted.copy()
+        wanted[wanted] = is_seen
+        is_seen = is_seen[is_seen]
+
+    # Each cell goes to a column.
+    columns = assign_columns(first.places, wanted)
+    locations, target_columns = _locate_columns(first.places, columns.cells, targets)
+    is_column_seen = np.bincount(columns.of_input_cell[wanted], is_seen) > 0
+
+    variables = []
+    for source, arrangement, measurements, own_notes in zip(sources, arrangements, loaded, notes, strict=True):
+        own_notes += _remarks_on_whole(source, arrangement, is_column_seen, len(locations))
+        results = lay_out_results(
+            source, arrangement, columns, forecast, targets=targets, target_columns=target_columns
+        )
+        observations = Observations.from_measurements(source, results, measurements, locations, own_notes)
+        require_varying(observations.covariates)
+        variables.append(_with_lattice(_with_calendar(observations)))
+    return variables
+
+
 def _explanatory_names(source: Source) -> list[str]:
     """Returns the names of the covariates, and that of the exposure if there is one."""
     names = list(source.covariates)
@@ -218,10 +253,16 @@ def _count_targets(targets: Targets | None) -> int:
     return 0 if targets is None else targets.x.size
 
 
-def _require_memory_to_load(source: Source, arrangement: Arrangement, num_steps: int, num_columns: int) -> None:
-    """Raises unless the input's values and the `(T, n)` arrays that are made from them fit in memory."""
-    bytes_to_load = 40 * arrangement.data.size
-    bytes_per_entry = 24 + 8 * len(_explanatory_names(source))
+def _require_memory_to_load(sources: Sequence[Source], num_steps: int, num_columns: int) -> None:
+    """Raises unless the input's values, and the `(T, n)` and `(T, L, n)` arrays made from them, fit in memory."""
+    bytes_to_load = 0
+    bytes_per_entry = 0
+    for source in sources:
+        bytes_to_load += 40 * source.data.size
+        bytes_per_entry += 24 + 8 * len(_explanatory_names(source))
+        if source.instruments is not None:
+            bytes_to_load += 24 * source.data.size
+            bytes_per_entry += 48 * source.num_instruments
     require_memory(
         bytes_to_load + bytes_per_entry * num_steps * num_columns,
         f"that is for {num_steps:,} steps of {num_columns:,} cells; give region=, period=, a longer time_step= "
@@ -229,30 +270,18 @@ def _require_memory_to_load(source: Source, arrangement: Arrangement, num_steps:
     )
 
 
-def _load_wanted_values(
-    source: Source, arrangement: Arrangement, wanted: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Loads and checks the values of the wanted cells, and adds what was left out to `notes`.
-
-    Returns:
-        The values, `(input times, wanted cells)` with NaN for missing, and which input cells those are.
-        With `mask=observed` they are fewer than were asked for.
-    """
+def _load_wanted(source: Source, arrangement: Arrangement, notes: list[str], wanted: np.ndarray) -> Measurements:
+    """Loads and checks the values of the `wanted` input cells, and adds what was left out to `notes`."""
     name = str(arrangement.data.name)
-    source.tally.clear()
-    raw = arrangement.flatten(load_values(arrangement.data, source.options, source.tally))
+    measurements = load_measurements(source, arrangement)
     notes += counted(source.tally)
-    notes += check_mask(raw, wanted, source, name)
+    notes += check_mask(measurements.values, wanted, source, name)
     if not wanted.all():
-        raw = raw[:, wanted]
-    screen_values(raw, name, source.options, notes)
-    if is_observed_mask(source.mask):
-        is_observed = ~np.isnan(raw).all(axis=0)
-        raw = raw[:, is_observed]
-        wanted = wanted.copy()
-        wanted[wanted] = is_observed
-    require_variation(raw, name, source.tally)
-    return raw, wanted
+        measurements = measurements.of_cells(wanted)
+    screen_values(measurements.values, name, source.options, notes)
+    require_angles(measurements.values, source.circle, name, source.options)
+    require_variation(measurements.values, name, source.tally)
+    return measurements
 
 
 def _locate_columns(places: Places, cells: np.ndarray, targets: Targets | None) -> tuple[np.ndarray, np.ndarray]:
@@ -271,12 +300,10 @@ def _locate_columns(places: Places, cells: np.ndarray, targets: Targets | None) 
     return points[kept], column_of_point[len(cells) :]
 
 
-def _remarks_on_whole(source: Source, arrangement: Arrangement, values: np.ndarray, num_cells: int) -> list[str]:
-    """Returns the notes on a record that is loaded whole. Columns of `values` after `num_cells` are targets."""
-    input_values = values[: arrangement.timeline.num_steps, :num_cells]
-    is_seen = ~np.isnan(input_values).all(axis=0)
-    notes = remarks(input_values, is_seen, arrangement, source)
-    if arrangement.places.x.ndim == 2 and values.shape[1] > num_cells:
+def _remarks_on_whole(source: Source, arrangement: Arrangement, is_seen: np.ndarray, num_columns: int) -> list[str]:
+    """Returns the notes on a record that is loaded whole. `is_seen` covers the columns that are not targets."""
+    notes = remarks_on_axes(is_seen, arrangement, source)
+    if arrangement.places.x.ndim == 2 and num_columns > len(is_seen):
         notes.append("With at=, the cells of the grid are modelled as scattered places.")
     return notes
 

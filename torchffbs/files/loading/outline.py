@@ -14,14 +14,15 @@ from torchffbs.base.memory_guard import require_memory
 from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.arranging.cutting import as_slice
 from torchffbs.files.coordinates.places import Places
-from torchffbs.files.loading.combining import combine
+from torchffbs.files.loading.measuring import load_measurements
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.loading.steps_and_columns import assign_columns, count_steps, lay_out_results
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
 from torchffbs.files.times.timeline import Timeline
-from torchffbs.files.values.validity import drop_missing, load_values
+from torchffbs.files.values.angles import require_angles
+from torchffbs.files.values.validity import drop_missing
 
 _TABLE_ARRAYS = ("counts", "scatter", "below")  # The arrays of a `Source` that only tables have.
 _READING = threading.Lock()  # Threads that hide warnings at the same time would leave them hidden.
@@ -56,20 +57,18 @@ class Part:
             return self._read()
 
     def _read(self) -> Observations:
-        self.source.tally.clear()
         source = self.source.replacing({name: self._joined(name) for name in self.blocks[0]})
-        arrangement = replace(self.results.arrangement, data=source.data)
+        arrangement = self.results.arrangement.holding(source.data, source.sensor)
         results = replace(self.results, arrangement=arrangement)
 
-        wanted = results.columns >= 0
-        raw = arrangement.flatten(load_values(source.data, source.options, source.tally))[:, wanted]
-        drop_missing(raw, source.options, source.tally)
+        measurements = load_measurements(source, arrangement).of_cells(results.columns >= 0)
+        drop_missing(measurements.values, source.options, source.tally)
+        require_angles(measurements.values, source.circle, source.data.name, source.options)
         if self.is_empty:
-            raw[:] = np.nan
+            measurements.values[:] = np.nan
 
-        combined = combine(source, arrangement, raw, results.columns, shape=(len(self.steps), len(self.columns)))
         locations = arrangement.places.locations(results.cells)
-        return Observations.from_combined(source, results, combined, locations, notes=[])
+        return Observations.from_measurements(source, results, measurements, locations, notes=[])
 
     def _joined(self, name: str) -> xr.DataArray:
         """Returns one of the arrays, with its blocks joined across the seam."""
@@ -144,8 +143,8 @@ class Outline:
         return replace(self, results=results)
 
     def cells_read(self, columns: np.ndarray) -> int:
-        """Returns how many of the input's cells a part of these columns loads."""
-        return self._box(columns).size
+        """Returns how many of the input's cells a part of these columns loads, counted once for each instrument."""
+        return self._box(columns).size * self.source.num_instruments
 
     def part(self, steps: np.ndarray, columns: np.ndarray) -> Part:
         """Returns the part that holds these increasing steps of these columns, without loading it."""
@@ -189,7 +188,8 @@ class Outline:
             twin=part_cells,
             spherical=record_places.spherical,
         )
-        arrangement = replace(self.results.arrangement, data=_PLACEHOLDER, timeline=timeline, places=places)
+        arrangement = self.results.arrangement.holding(_PLACEHOLDER, sensor=None)
+        arrangement = replace(arrangement, timeline=timeline, places=places)
         stamps = self.results.stamps[steps]
         return replace(self.results, arrangement=arrangement, stamps=stamps, cells=part_cells, columns=column_of_cell)
 
@@ -275,7 +275,7 @@ def _arrays_to_load(source: Source, arrangement: Arrangement) -> dict[str, xr.Da
     for name in _TABLE_ARRAYS:
         if getattr(source, name) is not None:
             arrays[name] = getattr(source, name)
-    arrays["data"] = arrangement.data
+    arrays["data"] = arrangement.measured
     return arrays
 
 

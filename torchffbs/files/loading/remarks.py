@@ -10,9 +10,8 @@ from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.notes import counted
 from torchffbs.files.options import as_typed, listing
 from torchffbs.files.source import Source
-from torchffbs.files.times.timeline import Timeline
-from torchffbs.files.values.angles import is_angle
 from torchffbs.files.values.flags import mask_clause, meanings, unwanted_meanings
+from torchffbs.files.values.labels import read_labels
 
 _LAND_SHARE = 0.02  # If a greater share of a grid's cells is never observed, they may be land.
 
@@ -71,10 +70,14 @@ def check_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str) -
 
 
 def remarks(values: np.ndarray, is_seen: np.ndarray, arrangement: Arrangement, source: Source) -> list[str]:
-    """Returns notes on what may surprise the user in a record: land, angles, skipped times and unusual axes.
+    """Returns the notes of `remarks_on_axes` for a record that is read in parts. They do not depend on `values`."""
+    return remarks_on_axes(is_seen, arrangement, source)
+
+
+def remarks_on_axes(is_seen: np.ndarray, arrangement: Arrangement, source: Source) -> list[str]:
+    """Returns notes on what may surprise the user in a record: land, skipped times and unusual axes.
 
     Args:
-        values: `(T, n)`, the record's values, or a sample of them.
         is_seen: Whether each column of the whole record has a value at some step.
         arrangement: The record's axes.
         source: What the record was loaded from.
@@ -85,19 +88,27 @@ def remarks(values: np.ndarray, is_seen: np.ndarray, arrangement: Arrangement, s
     is_unmasked = source.mask is None or len(is_seen) == places.x.size
     if num_unseen > _LAND_SHARE * len(is_seen) and is_unmasked and places.x.ndim == 2:
         notes.append(f"{num_unseen:,} cells are never observed: they may be land; mask=observed leaves them out.")
-    if is_angle(arrangement.data, values):
-        notes.append(
-            f"{arrangement.data.name} looks like an angle, and angles are not modelled: a gap between 359° and 1° is "
-            "filled with 180°. Fill its sine and cosine, or the two components, instead."
-        )
-    return notes + _remarks_on_time(arrangement.timeline) + _remarks_on_space(arrangement)
+    return notes + _remarks_on_time(arrangement, source) + _remarks_on_space(arrangement)
 
 
-def _remarks_on_time(timeline: Timeline) -> list[str]:
+def _count_shared_steps(arrangement: Arrangement, source: Source) -> int:
+    """Returns how many of the input's times share a step with an earlier time of the same instrument."""
+    steps = arrangement.timeline.index
+    sensor = None if source.sensor is None else arrangement.align(source.sensor, "sensor")
+    if sensor is None or not set(sensor.dims) & set(arrangement.time_dims):
+        return len(steps) - len(np.unique(steps))
+    if set(sensor.dims) & set(arrangement.space_dims):
+        return 0  # Each cell has its own answer.
+    label_of_entry, labels = read_labels(sensor.transpose(..., *arrangement.time_dims))
+    pairs = (steps * len(labels) + label_of_entry).reshape(-1, len(steps))
+    return max(len(steps) - len(np.unique(run)) for run in pairs)
+
+
+def _remarks_on_time(arrangement: Arrangement, source: Source) -> list[str]:
     notes = []
-    num_occupied = len(np.unique(timeline.index))
-    num_skipped = timeline.num_steps - num_occupied
-    num_sharing = len(timeline.index) - num_occupied
+    timeline = arrangement.timeline
+    num_skipped = timeline.num_steps - len(np.unique(timeline.index))
+    num_sharing = _count_shared_steps(arrangement, source)
     if num_skipped:
         notes.append(f"The times skip {num_skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")
     if num_sharing:

@@ -62,6 +62,8 @@ def lay_out_results(
     target_columns: np.ndarray | None = None,
 ) -> ResultLayout:
     """Returns the way back from `(T, n)` arrays to the input's coordinates, and to any `targets` of `at`."""
+    stamps = arrangement.timeline.stamps
+    instruments_share_times = source.sensor is not None and len(np.unique(stamps)) < len(stamps)
     return ResultLayout(
         arrangement=arrangement,
         stamps=arrangement.timeline.step_stamps(forecast),
@@ -69,5 +71,5 @@ def lay_out_results(
         columns=columns.of_input_cell,
         targets=targets,
         target_columns=np.zeros(0, int) if target_columns is None else target_columns,
-        in_time_order=bool(source.paths),
+        in_time_order=bool(source.paths) or instruments_share_times,
     )

@@ -116,9 +116,7 @@ def from_regular_text(text: str, head: TableHead, options: ReadOptions) -> Table
 
 def name_columns(body: TableBody, head: TableHead, path: Path, notes: list[str]) -> pd.DataFrame:
     """Returns the rows of data under their headings, indexed by line. A row of units joins the headings."""
-    names = heading(head.header_row)
-    if head.delimiter == " " and names[0] in ("#", ""):
-        names = names[1:]
+    names = _headings(head)
     first_line = head.header + 2  # Lines count from 1.
     frame = body.frame.set_axis(pd.RangeIndex(first_line, first_line + len(body.frame)))
     lengths = body.lengths
@@ -141,6 +139,20 @@ def name_columns(body: TableBody, head: TableHead, path: Path, notes: list[str])
     empty = pd.Series(as_text(np.full(len(frame), -1, np.int8), []), frame.index)
     columns = {name: frame.get(number, empty) for number, name in _unique_names(names, notes).items()}
     return pd.DataFrame(columns, copy=False)
+
+
+def column_names(head: TableHead) -> list[str]:
+    """Returns the names that `name_columns` gives to the columns that have headings."""
+    names = _headings(head)
+    if head.has_units:
+        names = _with_units(names, head.row_under_header)
+    return list(_unique_names(names, notes=[]).values())
+
+
+def _headings(head: TableHead) -> list[str]:
+    """Returns the names in a table's header. Between spaces, the mark of a comment has no column under it."""
+    names = heading(head.header_row)
+    return names[1:] if head.delimiter == " " and names[0] in ("#", "") else names
 
 
 def _plain_number_columns(head: TableHead, options: ReadOptions) -> tuple[str, list[int]]:

@@ -1,5 +1,6 @@
 """Tells what each column of a long-form table is for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -9,9 +10,11 @@ from torchffbs.files.coordinates.names import (
     explanatory_names,
     matches,
     require_other_than,
+    require_other_than_sensor,
     resolve,
     role_score,
     single_candidate,
+    split_sensor,
 )
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.tables.cells import sample
@@ -37,6 +40,8 @@ class ColumnRoles:
         error: The stated error of each measurement, if any.
         error_key: What kind of error that is: `error_variance` or `error_sd`.
         explanatory: The covariates and the exposure, under the keys of `Source.companions`.
+        sensor: The column that names each measurement's instrument, if any.
+        trusted: The instrument that the key `sensor` names after its colon, if any.
     """
 
     x: str
@@ -47,29 +52,64 @@ class ColumnRoles:
     error: str | None
     error_key: str
     explanatory: dict[str, str]
+    sensor: str | None
+    trusted: str | None
 
 
-def find_roles(frame: pd.DataFrame, options: ReadOptions) -> ColumnRoles:
-    """Finds the columns from the user's keys, and failing those from their headings and cells."""
-    x, y = find_places(frame, options)
-    times = find_time_columns(frame.drop(columns=[x, y]), options)
-    mask = mask_name(options.mask, frame)
-    error_key = "error_variance" if options.error_sd is None else "error_sd"
-    wanted_error = getattr(options, error_key)
-    error = resolve(error_key, wanted_error, frame) if wanted_error else None
-    explanatory = explanatory_names(options, frame)
+def find_roles(frame: pd.DataFrame, options: Sequence[ReadOptions]) -> list[ColumnRoles]:
+    """Finds the columns of each variable from its keys, and failing those from their headings and cells.
 
-    taken = {x, y, mask, error, *times.values()}
-    free = [name for name in frame if name not in taken]
-    if options.variable is not None:
-        value = resolve("variable", options.variable, free)
-    else:
-        candidates = [name for name in free if name not in explanatory.values()]
-        value = _guess_value_column(frame, candidates, options)
-    require_other_than(value, explanatory)
-    return ColumnRoles(
-        x=x, y=y, times=times, value=value, mask=mask, error=error, error_key=error_key, explanatory=explanatory
-    )
+    The variables share their place, their time, their mask and their sensor.
+    """
+    shared = options[0]
+    x, y = find_places(frame, shared)
+    sensor, trusted = split_sensor(shared.sensor, frame) if shared.sensor else (None, None)
+    claimed = [x, y, *_claimed_columns(frame, options[1:])]
+    if sensor is not None:
+        claimed.append(sensor)
+    times = find_time_columns(frame.drop(columns=claimed), shared)
+    mask = mask_name(shared.mask, frame)
+
+    all_roles = []
+    for own in options:
+        error_key = "error_variance" if own.error_sd is None else "error_sd"
+        wanted_error = getattr(own, error_key)
+        error = resolve(error_key, wanted_error, frame) if wanted_error else None
+        explanatory = explanatory_names(own, frame)
+
+        taken = {x, y, mask, error, *times.values()}
+        free = [name for name in frame if name not in taken]
+        if own.variable is not None:
+            value = resolve("variable", own.variable, free)
+        else:
+            candidates = [name for name in free if name not in (sensor, *explanatory.values())]
+            value = _guess_value_column(frame, candidates, own)
+        require_other_than(value, explanatory)
+        require_other_than_sensor(value, sensor)
+        roles = ColumnRoles(
+            x=x,
+            y=y,
+            times=times,
+            value=value,
+            mask=mask,
+            error=error,
+            error_key=error_key,
+            explanatory=explanatory,
+            sensor=sensor,
+            trusted=trusted,
+        )
+        all_roles.append(roles)
+    return all_roles
+
+
+def _claimed_columns(frame: pd.DataFrame, options: Sequence[ReadOptions]) -> list[str]:
+    """Returns the columns that some variables name as their values or their errors."""
+    claimed = []
+    for own in options:
+        for wanted in (own.variable, own.error_variance, own.error_sd):
+            if wanted:
+                claimed += matches(wanted, frame)
+    return claimed
 
 
 def _guess_value_column(frame: pd.DataFrame, candidates: list[str], options: ReadOptions) -> str:

@@ -11,6 +11,8 @@ from torchffbs.files.arranging.extent import empty_region, in_period, in_region
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.times.timeline import Timeline
 
+INSTRUMENT_DIM = "/instrument"  # No heading gives a coordinate this name.
+
 
 @dataclass(frozen=True)
 class RowIndex:
@@ -21,18 +23,29 @@ class RowIndex:
         step: `(rows,)`. The position of each row's time among `stamps`; zeros if there is no time.
         places: Each `(n,)`. The x and the y of the distinct places, and then their names if they have any.
         location: `(rows,)`. The position of each row's place among `places`.
+        instrument: `(rows,)`. The position of each row's instrument, or None if all rows go into one array.
+        num_instruments: The number of instruments, each of which has its own array.
     """
 
     stamps: np.ndarray | None
     step: np.ndarray
     places: dict[str, xr.Variable]
     location: np.ndarray
+    instrument: np.ndarray | None = None
+    num_instruments: int = 1
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the array: `(T, n)`, or `(n,)` if the table has no time."""
-        place_count = int(self.location.max()) + 1
-        return (place_count,) if self.stamps is None else (len(self.stamps), place_count)
+        """The shape of the array: `(L, T, n)`, without L if there is no sensor, and without T if there is no time."""
+        return tuple(self._sizes.values())
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        """The length of each dimension of the array."""
+        sizes = {} if self.instrument is None else {INSTRUMENT_DIM: self.num_instruments}
+        if self.stamps is not None:
+            sizes["time"] = len(self.stamps)
+        return sizes | {"location": int(self.location.max()) + 1}
 
     @property
     def size(self) -> int:
@@ -41,15 +54,16 @@ class RowIndex:
 
     @cached_property
     def slot(self) -> np.ndarray:
-        """`(rows,)`. The position of each row in the flattened array."""
-        return self.step * np.int64(self.shape[-1]) + self.location
+        """`(rows,)`. The position of each row in the flattened array; negative if it lacks its instrument."""
+        slot = self.step * np.int64(self.shape[-1]) + self.location
+        if self.instrument is None:
+            return slot
+        return slot + self.instrument * np.int64(self.size // self.num_instruments)
 
     def as_array(self, flat: np.ndarray) -> xr.DataArray:
         """Returns a number for each slot as an array with its coordinates."""
-        if self.stamps is None:
-            return xr.DataArray(flat.reshape(self.shape), dims=["location"], coords=self.places)
-        coords = self.places | {"time": xr.Variable("time", self.stamps)}
-        return xr.DataArray(flat.reshape(self.shape), dims=["time", "location"], coords=coords)
+        coords = self.places if self.stamps is None else self.places | {"time": xr.Variable("time", self.stamps)}
+        return xr.DataArray(flat.reshape(self.shape), dims=list(self._sizes), coords=coords)
 
     def rows_within(self, spherical: bool, options: ReadOptions) -> np.ndarray:
         """Returns whether each row lies in the `region` and the `period`; `spherical` says that places are degrees."""

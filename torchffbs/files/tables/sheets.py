@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchffbs.files.tables.frames import (
     Rows,
     TableBody,
     TableHead,
+    column_names,
     from_regular_text,
     from_rows,
     heading,
@@ -48,12 +50,7 @@ def read_frame(
     paths: list[Path], options: ReadOptions, notes: list[str], test: HeaderTest | None = None
 ) -> pd.DataFrame:
     """Returns the files' rows, indexed by file name and line. By default the header is the row that names x and y."""
-
-    def names_places(names: list[str]) -> list[int]:
-        x, y = place_columns(names, options)
-        return [names.index(x[0]), names.index(y[0])] if x else []
-
-    frames = [_read_file(path, options, notes, test or names_places) for path in paths]
+    frames = [_read_file(path, options, notes, test or _names_places(options)) for path in paths]
     for frame, path in zip(frames, paths, strict=True):
         if different := set(frame) ^ set(frames[0]):
             raise InputError(
@@ -65,6 +62,35 @@ def read_frame(
         return frames[0].set_axis(index)
     columns = {name: _join_column(frames, name) for name in frames[0]}
     return pd.DataFrame(columns, index)
+
+
+def read_headings(path: Path, options: ReadOptions) -> list[str]:
+    """Returns the names of a long-form table's columns, without parsing the rows of a text."""
+    raw = read_bytes(path, options)
+    test = _names_places(options)
+    if is_workbook(raw):
+        return column_names(_choose_sheet(read_sheets(raw, path), path, options, test))
+    with _as_table(path):
+        return column_names(_find_text_head(decode(raw, path, options, []), path, options, test))
+
+
+def _names_places(options: ReadOptions) -> HeaderTest:
+    """Returns the test for a header that names x and y."""
+
+    def test(names: list[str]) -> list[int]:
+        x, y = place_columns(names, options)
+        return [names.index(x[0]), names.index(y[0])] if x else []
+
+    return test
+
+
+@contextmanager
+def _as_table(path: Path) -> Iterator[None]:
+    """Tells in one line that a text cannot be split into cells."""
+    try:
+        yield
+    except csv.Error as error:
+        raise InputError(f"{path.name} is not a table ({first_line(error)}); check its quotes.") from error
 
 
 def place_columns(names: Iterable[str], options: ReadOptions) -> tuple[list[str], list[str]]:
@@ -109,11 +135,9 @@ def _read_file(path: Path, options: ReadOptions, notes: list[str], test: HeaderT
 
     text = decode(raw, path, options, notes)
     del raw  # It is as large as the text, and parsing needs the room.
-    try:
+    with _as_table(path):
         head = _find_text_head(text, path, options, test)
         body = _split_body(text, head, path, options)
-    except csv.Error as error:
-        raise InputError(f"{path.name} is not a table ({first_line(error)}); check its quotes.") from error
     return name_columns(body, head, path, notes)
 
 

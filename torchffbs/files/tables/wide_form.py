@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
-from torchffbs.files.coordinates.names import explanatory_names, split_units
+from torchffbs.files.coordinates.names import explanatory_names, split_sensor, split_units
 from torchffbs.files.notes import counted
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.source import Source
@@ -64,6 +64,7 @@ class _StationColumns:
         coordinate_names: The names of the two coordinates, without their units.
         explanatory: The covariates and the exposure of each column's station, by their headings in the list.
         explanatory_names: Those headings, under the keys of `Source.companions`.
+        sensor: The instrument of each column's station, under its heading in the list. Empty without a sensor.
     """
 
     headings: list[str]
@@ -71,6 +72,7 @@ class _StationColumns:
     coordinate_names: list[str]
     explanatory: dict[str, np.ndarray]
     explanatory_names: dict[str, str]
+    sensor: dict[str, list[str]]
 
 
 def open_wide_tables(paths: list[Path], options: ReadOptions) -> Source:
@@ -93,6 +95,8 @@ def open_wide_tables(paths: list[Path], options: ReadOptions) -> Source:
     station_of_row = np.tile(np.arange(len(headings)), len(frame))
     columns = {name: numbers[station_of_row] for name, numbers in stations.coordinates.items()}
     columns["station"] = as_text(station_of_row, [_without_units(name) for name in headings])
+    for name, instruments in stations.sensor.items():
+        columns[name] = as_text(station_of_row, instruments)
     if times:
         stamps, step = parse_time(frame, times, options, notes)
         columns["time"] = np.repeat(stamps[step], len(headings))
@@ -105,7 +109,8 @@ def open_wide_tables(paths: list[Path], options: ReadOptions) -> Source:
 
     long_table = pd.DataFrame(columns, frame.index.repeat(len(headings)))
     long_options = _long_options(options, stations, variable, has_time=bool(times))
-    return tabulate(long_table, long_options, notes + counted(tally))
+    (source,) = tabulate(long_table, [long_options], notes + counted(tally))
+    return source
 
 
 def _without_units(heading: str) -> str:
@@ -205,7 +210,23 @@ def _match_stations(all_headings: list[str], station_list: _StationList, options
         coordinate_names=list(places),
         explanatory={name: numbers[points.index].to_numpy() for name, numbers in explanatory.items()},
         explanatory_names=names,
+        sensor=_read_sensor(rows, station_of_row, station_of_column, options),
     )
+
+
+def _read_sensor(
+    rows: pd.DataFrame, station_of_row: list[str], station_of_column: list[str], options: ReadOptions
+) -> dict[str, list[str]]:
+    """Returns the instrument of each column's station, under the heading that `sensor` names among the list's rows."""
+    if options.sensor is None:
+        return {}
+    name, _ = split_sensor(options.sensor, rows)
+    codes, labels = distinct(rows[name])
+    instrument_of_station: dict[str, str] = {}
+    for station, label in zip(station_of_row, labels.to_numpy()[codes], strict=True):
+        if instrument_of_station.setdefault(station, label) != label:
+            raise InputError(f"The list of places= gives the station {station} more than one {name}; list it once.")
+    return {name: [instrument_of_station[station] for station in station_of_column]}
 
 
 def _require_single_places(points: pd.DataFrame, list_path: Path) -> None:

@@ -47,6 +47,9 @@ class Clause:
         values = tuple(value.strip() for value in match["values"].split("|"))
         return cls(key=key, name=match["name"], relation=match["relation"], values=values)
 
+    def __str__(self) -> str:
+        return f"{self.name}{self.relation}{'|'.join(self.values)}"
+
     @property
     def is_order(self) -> bool:
         """Whether the relation is one of order, such as `>=`, and so needs numbers."""
