@@ -1,5 +1,7 @@
 """Figures show the right numbers, on scales that suit them, under labels that fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from small_data import refused, small_grid
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.output.plots import PosteriorPanel, choose_steps, plot_posteriors
 from torchffbs.files.output.validation_plot import ValidationPanel, plot_validations
+from torchffbs.files.values.circle import Circle
 
 
 @pytest.fixture
@@ -93,3 +96,105 @@ def test_validation_shows_every_pair_and_the_cover(count, figures, tmp_path):
         plot_validations(tmp_path / "a.png", [ValidationPanel(field, truth, truth[1:], [0.9], [0.8], "Hidden")])
     with refused("scale=cubic is not known"):
         plot_validations(tmp_path / "a.png", [ValidationPanel(field, truth, truth, [0.9], [0.8], "Hidden", "cubic")])
+
+
+def panel_of(observations, scale="linear"):
+    mean = np.nan_to_num(observations.values)
+    return PosteriorPanel(observations, mean, np.ones(mean.shape), None, scale=scale)
+
+
+@pytest.mark.parametrize(("count", "dates"), [(2, ["03:00", "17:00"]), (3, ["03:00"])])
+def test_variables_share_steps_at_which_all_have_data_and_keep_their_own_scales(count, dates, figures, tmp_path):
+    dense = np.random.default_rng(0).random((24, 6))
+    sparse = np.full(dense.shape, np.nan)
+    sparse[[3, 10, 17], 4:] = 1000 * dense[[3, 10, 17], 4:]
+    dense[10] = np.nan
+    records = [dense, sparse, dense][:count]
+    variables = [replace(stations(values), name=f"${n}^$", units=f"u{n}") for n, values in enumerate(records)]
+    plot_posteriors(tmp_path / "a.png", [panel_of(variable) for variable in variables])
+    (figure,) = figures
+    figure.draw_without_rendering()
+    assert [part.get_suptitle() for part in figure.subfigs] == [variable.name for variable in variables]
+    shown_stations = set()
+    for part, variable in zip(figure.subfigs, variables, strict=True):
+        maps, series = part.subfigs
+        assert [axes.get_ylabel()[-5:] for axes in maps.axes if axes.get_ylabel()] == dates
+        bar = maps.axes[-2]
+        assert bar.get_xlabel() == f"{variable.name} ({variable.units})"
+        assert 0.5 < bar.get_xlim()[1] / np.nanmax(variable.values) <= 1
+        shown_stations.add(tuple(axes.get_title() for axes in series.axes))
+    assert len(shown_stations) == 1
+
+
+def test_a_variable_without_values_in_the_figure_does_not_choose_the_steps(figures, tmp_path):
+    seen = stations(np.random.default_rng(0).random((300, 3)))
+    unseen = replace(seen, values=np.full(seen.values.shape, np.nan))
+    plot_posteriors(tmp_path / "a.png", [panel_of(unseen), panel_of(seen)])
+    assert len(figures[0].subfigs) == 2
+
+
+def test_each_variable_has_a_named_row_of_the_validation(figures, tmp_path):
+    field = Observations.from_xarray(small_grid())
+    panels = [
+        ValidationPanel(replace(field, name=name), [1, size], [2, size], [0.9], [0.8], "Hidden")
+        for name, size in (("a", 10), ("$b^$", 1000))
+    ]
+    plot_validations(tmp_path / "a.png", panels)
+    figures[0].draw_without_rendering()
+    rows = figures[0].subfigs
+    assert [row.get_suptitle() for row in rows] == ["a\nHidden", "$b^$\nHidden"]
+    assert [row.axes[0].collections[0].get_offsets().max() for row in rows] == [10, 1000]
+
+
+def directions(degrees, circle):
+    values = circle.wrap(degrees * circle.turn / 360)
+    return replace(stations(values), circle=circle)
+
+
+def tick_labels(axis):
+    low, high = axis.get_view_interval()
+    return [axis.get_major_formatter()(tick) for tick in axis.get_majorticklocs() if low <= tick <= high]
+
+
+def test_a_wind_that_veers_round_north_is_drawn_near_north(figures, tmp_path):
+    wind = directions(25 * np.sin(np.arange(1000.0) / 10)[:, None], Circle(360, 0))
+    plot_posteriors(tmp_path / "a.png", [panel_of(wind, "angle")])
+    maps, series = figures[0].subfigs
+    for axes in series.axes:
+        assert np.ptp(axes.get_ylim()) < 60
+        assert np.abs([line.get_ydata() for line in axes.lines]).max() <= 25
+        assert tick_labels(axes.yaxis) == ["340", "350", "0", "10", "20"]
+
+    (dots,) = drawn(maps.axes[0], PathCollection)[1:]
+    west_of_north, east_of_north, south = dots.to_rgba(np.array([359, 1, 180]))
+    assert np.abs(west_of_north - east_of_north).max() < 0.03 < 0.5 < np.abs(south - east_of_north).max()
+    assert tick_labels(maps.axes[-2].xaxis) == ["0", "90", "180", "270", "360"]
+    assert maps.axes[-1].get_xlim() == (0, 1.15)
+
+
+@pytest.mark.parametrize("circle", [Circle(360, 0), Circle(2 * np.pi, -np.pi)])
+def test_a_wind_that_goes_round_leaves_the_axis_and_comes_back_without_a_jump(circle, figures, tmp_path):
+    wind = directions(11.0 * np.arange(100)[:, None], circle)
+    degree = circle.turn / 360
+    # The median is a little ahead of the mean, and so passes the start of the circle first.
+    median = directions(11.0 * np.arange(100)[:, None] + 6, circle).values
+    quantiles = {"lower": median - 20 * degree, "upper": median + 20 * degree}
+    plot_posteriors(tmp_path / "a.png", [panel_of(wind, "angle")._replace(quantiles=quantiles)])
+    (axes,) = figures[0].subfigs[1].axes
+    low, high = axes.get_ylim()
+    *means, data = [line.get_ydata() for line in axes.lines]
+    assert high - low == pytest.approx(circle.turn)
+    np.testing.assert_allclose(np.diff(means), 11 * degree)
+    np.testing.assert_allclose(np.abs(np.array(means) - data).min(axis=0), 0, atol=1e-9)
+    for band, mean in zip(axes.collections, means, strict=True):
+        steps, heights = band.get_paths()[0].vertices.T
+        assert set(np.round((heights - mean[steps.astype(int)]) / degree)) == {-14, 26}
+
+
+def test_a_near_miss_across_north_is_drawn_as_one(figures, tmp_path):
+    wind = directions(np.array([[350.0], [10.0]]), Circle(360, 0))
+    panel = ValidationPanel(wind, [-1, 361, 10], [1, 359, 350], [0.9], [0.8], "Hidden", "angle")
+    plot_validations(tmp_path / "a.png", [panel])
+    assert figures[0].axes[0].collections[0].get_offsets().tolist() == [[-1, 1], [1, -1], [10, -10]]
+    with refused("not read as an angle"):
+        plot_validations(tmp_path / "a.png", [panel._replace(observations=replace(wind, circle=None))])

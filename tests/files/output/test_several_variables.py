@@ -1,6 +1,5 @@
 """The results of several variables go into one file, each under its own name and with its own attributes."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

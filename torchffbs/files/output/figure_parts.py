@@ -11,7 +11,6 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
-from torchffbs.errors import InputError
 from torchffbs.files.output.writing import output_path
 
 _POINTS_PER_INCH = 72
@@ -35,8 +34,6 @@ class Stretch:
     @classmethod
     def for_values(cls, kind: str, values: np.ndarray) -> "Stretch":
         """Returns a scale whose knee lies under `values`, or among the least positive ones if some are not positive."""
-        if kind not in ("linear", "log", "sqrt"):
-            raise InputError(f"scale={kind} is not known; use linear, log or sqrt.")
         if kind != "log":
             return cls(kind)
         positive = values[values > 0]
@@ -116,8 +113,10 @@ def stacked_figure(width: float, heights: Sequence[float]) -> tuple[Figure, list
     figure = Figure(figsize=(width, sum(heights)), layout="constrained")
     if len(heights) == 1:
         return figure, [figure]
+    # The space between panels is a share of the whole figure's height, and would grow with the number of parts.
+    figure.set_layout_engine("constrained", hspace=0.02 / len(heights))
     rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    return figure, [figure.add_subfigure(rows[row]) for row in range(len(heights))]
+    return figure, [figure.add_subfigure(rows[row], edgecolor="0.75", linewidth=1) for row in range(len(heights))]
 
 
 def set_title(part: Figure | SubFigure, title: str) -> None:

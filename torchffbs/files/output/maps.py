@@ -14,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.loading.observations import Observations
+from torchffbs.files.output.angle_scale import AngleScale
 from torchffbs.files.output.figure_parts import Stretch, set_plain_text, with_units
 from torchffbs.files.output.labels import angle_label, has_numeric_times
 from torchffbs.files.output.map_geometry import Patches, find_patches, forms_mesh, map_proportions, target_coordinates
@@ -79,14 +80,16 @@ def draw_maps(
         columns = [column for column, title in enumerate(titles) if (title in spreads) == is_spread]
         if not columns:
             continue
-        colours = _colour_scale([shown[column] for column in columns], is_spread, stretch)
+        # The spread of a direction is an amount, which does not come round to zero again.
+        scale = Stretch() if is_spread and isinstance(stretch, AngleScale) else stretch
+        colours = _colour_scale([shown[column] for column in columns], is_spread, scale)
         for column in columns:
             set_plain_text(grid[0, column].title, titles[column], inches=map_size.width + 0.3, fontsize=11)
             for axes, values in zip(grid[:, column], shown[column], strict=True):
                 _draw_map(axes, observations, values, colours, patches)
         label = with_units("sd" if is_spread else observations.name, observations.units)
         maps_above_bar = grid[:, _first_run(columns)]
-        _draw_colour_bar(figure, maps_above_bar, colours, label=label, stretch=stretch, map_width=map_size.width)
+        _draw_colour_bar(figure, maps_above_bar, colours, label=label, stretch=scale, map_width=map_size.width)
     _label_axes(grid, results, steps, map_size)
 
 
@@ -107,6 +110,8 @@ def _first_run(columns: list[int]) -> list[int]:
 
 def _colour_scale(arrays: list[np.ndarray], is_spread: bool, stretch: Stretch) -> ScalarMappable:
     """Returns colours that cover nearly all values of some arrays. For sds they start at zero, unless they are logs."""
+    if isinstance(stretch, AngleScale):
+        return stretch.colours()
     values = np.concatenate([array[np.isfinite(array)] for array in arrays])
     low, high = 0.0, 1.0
     if values.size:

@@ -83,6 +83,7 @@ class Overview:
             grid=None,
             notes=[],
             results=results,
+            circle=outline.source.circle,
         )
 
 

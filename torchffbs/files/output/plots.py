@@ -9,6 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
+from torchffbs.files.output.angle_scale import choose_stretch
 from torchffbs.files.output.figure_parts import Stretch, save_figure, set_title, stacked_figure
 from torchffbs.files.output.maps import Size, draw_maps, is_soundings, maps_size
 from torchffbs.files.output.series import IntervalEnds, SeriesView, choose_view, draw_series
@@ -29,7 +30,7 @@ class PosteriorPanel(NamedTuple):
         draw: `(T, n)`, one draw from the posterior, if there is any.
         quantiles: The `(T, n)` ends `lower` and `upper` of the interval that series show. Without them they
             show that of the field.
-        scale: `linear`, `log` or `sqrt`, for the colours and the axis of the series.
+        scale: `linear`, `log`, `sqrt` or `angle`, for the colours and the axis of the series.
     """
 
     observations: Observations
@@ -91,7 +92,7 @@ def _draw_posterior(
 ) -> None:
     """Draws a variable's maps at some steps, and under them the series of any `view`."""
     observations = panel.observations
-    stretch = Stretch.for_values(panel.scale, observations.values)
+    stretch = choose_stretch(panel.scale, observations, observations.values)
     arrays = _mapped_arrays(panel)
     if view is None:
         draw_maps(part, observations, arrays, steps, spreads=[_SD_TITLE], stretch=stretch)

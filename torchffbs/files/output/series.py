@@ -8,12 +8,14 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
-from torchffbs.files.loading.combining import average
+from torchffbs.files.loading.combining import average_on
 from torchffbs.files.loading.observations import Observations
+from torchffbs.files.output.angle_scale import AngleScale
 from torchffbs.files.output.figure_parts import Stretch, set_plain_text, with_units
 from torchffbs.files.output.labels import has_numeric_times, place_label
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.times.timeline import step_labels
+from torchffbs.files.values.circle import Circle
 
 _MOST_STEPS = 200  # that can be told apart in one panel; a longer record gets a close-up
 _CLOSE_UP_STEPS = 120  # few enough to show each value
@@ -46,6 +48,28 @@ class SeriesView(NamedTuple):
         return 4.6 if self.has_whole_record else 2.8
 
 
+class _Curves(NamedTuple):
+    """What a row of panels shows, with a column of each array for each station.
+
+    Attributes:
+        steps: The position of each point along the time axis.
+        data: The observed values, or NaN.
+        mean: The posterior mean.
+        lower: The lower end of the band round the mean.
+        upper: The upper end of that band.
+        limits: The range of the axis of values, which the panels share.
+        shifts: The mean and the band are drawn once at each of these offsets: for directions, by whole turns.
+    """
+
+    steps: np.ndarray
+    data: np.ndarray
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    limits: tuple[float, float]
+    shifts: tuple[float, ...] = (0.0,)
+
+
 def choose_view(observations: Observations, with_whole_record: bool) -> SeriesView:
     """Chooses the best, a middling and the worst observed station, and a close-up of each if the record is long."""
     columns = _choose_stations(observations)
@@ -65,36 +89,26 @@ def draw_series(
 ) -> None:
     """Draws the stations of a view side by side, under the whole of their records if the view has those."""
     results = observations.results
-    values = observations.values
-    columns, windows, is_long = view
-    grid = figure.subplots(2 if is_long else 1, len(columns), sharey="row", squeeze=False)
-    panel_width = (figure.bbox.width / figure.dpi - 1) / len(columns)
-    limits = _close_up_limits(
-        values[windows, columns], interval.lower[windows, columns], interval.upper[windows, columns], stretch
-    )
-
-    for position, column in enumerate(columns):
-        top = grid[0, position]
-        close_up = grid[-1, position]
-        steps = windows[:, position]
-        data = values[steps, column]
-        lower = interval.lower[steps, column]
-        upper = interval.upper[steps, column]
-        close_up.fill_between(steps, lower, upper, label=interval.label, color="C0", alpha=0.25, lw=0)
-        close_up.plot(steps, mean[steps, column], color="C0", lw=1.2, label="Posterior mean")
-        _draw_data(close_up, steps, data, limits)
-        _label_time_axis(close_up, results, steps, panel_width)
-        set_plain_text(top.title, place_label(results, column), inches=panel_width, fontsize=10)
-        if is_long:
-            _draw_whole_record(top, values[:, column], mean[:, column], close_up_steps=steps)
-            _label_time_axis(top, results, np.arange(len(mean)), panel_width)
-
+    num_rows = 2 if view.has_whole_record else 1
+    grid = figure.subplots(num_rows, len(view.columns), sharey="row", squeeze=False)
+    panel_width = (figure.bbox.width / figure.dpi - 1) / len(view.columns)
     label = with_units(observations.name, observations.units)
-    if is_long:
-        drawn_ranges = np.array([axes.dataLim.intervaly for axes in grid[0]])
-        whole_limits = stretch.limits(drawn_ranges.min(), drawn_ranges.max(), margin=0.05)
-        _set_value_axis(grid[0, 0], whole_limits, stretch, label)
-    _set_value_axis(grid[-1, 0], limits, stretch, label)
+    for axes, column in zip(grid[0], view.columns, strict=True):
+        set_plain_text(axes.title, place_label(results, column), inches=panel_width, fontsize=10)
+
+    close_ups = _close_ups(observations.values, mean, interval, view, stretch)
+    for station, axes in enumerate(grid[-1]):
+        _draw_close_up(axes, close_ups, station, interval.label)
+        _label_time_axis(axes, results, view.windows[:, station], panel_width)
+    _set_value_axis(grid[-1, 0], close_ups.limits, stretch, label)
+
+    if view.has_whole_record:
+        block_length = math.ceil(len(mean) / _CLOSE_UP_STEPS)
+        records = _whole_records(observations.values[:, view.columns], mean[:, view.columns], block_length, stretch)
+        for station, axes in enumerate(grid[0]):
+            _draw_whole_record(axes, records, station, block_length, close_up_steps=view.windows[:, station])
+            _label_time_axis(axes, results, np.arange(len(mean)), panel_width)
+        _set_value_axis(grid[0, 0], records.limits, stretch, label)
     _draw_legend(figure, grid)
 
 
@@ -124,12 +138,74 @@ def _close_up_steps(observations: Observations, column: int) -> np.ndarray:
     return start + np.arange(_CLOSE_UP_STEPS)
 
 
+def _close_ups(
+    values: np.ndarray, mean: np.ndarray, interval: IntervalEnds, view: SeriesView, stretch: Stretch
+) -> _Curves:
+    """Cuts the windows of a view out of the `(T, n)` data, mean and interval."""
+    entries = (view.windows, view.columns)
+    data = values[entries]
+    lower = interval.lower[entries]
+    upper = interval.upper[entries]
+    limits = _close_up_limits(data, lower, upper, stretch)
+    curves = _Curves(view.windows, data, mean[entries], lower=lower, upper=upper, limits=limits)
+    return _unwrapped(curves, stretch) if isinstance(stretch, AngleScale) else curves
+
+
+def _whole_records(data: np.ndarray, mean: np.ndarray, block_length: int, stretch: Stretch) -> _Curves:
+    """Averages the `(T, stations)` data and posterior mean over blocks of steps. The band has no width."""
+    steps = np.indices(mean.shape)[0]
+    circle = stretch.circle if isinstance(stretch, AngleScale) else None
+    middles = _block_means(steps, block_length)
+    data = _block_means(data, block_length, circle)
+    mean = _block_means(mean, block_length, circle)
+    limits = stretch.limits(np.nanmin([data, mean]), np.nanmax([data, mean]), margin=0.05)
+    curves = _Curves(middles, data, mean, lower=mean, upper=mean, limits=limits)
+    return _unwrapped(curves, stretch) if isinstance(stretch, AngleScale) else curves
+
+
+def _block_means(records: np.ndarray, block_length: int, circle: Circle | None = None) -> np.ndarray:
+    """Returns the mean of the known values in each block of steps, of `(T, stations)` records on any `circle`."""
+    blocks = np.arange(len(records)) // block_length
+    means = []
+    for record in records.T:
+        is_known = np.isfinite(record)
+        means.append(average_on(circle, blocks[is_known], record[is_known], blocks[-1] + 1))
+    return np.column_stack(means)
+
+
+def _unwrapped(curves: _Curves, scale: AngleScale) -> _Curves:
+    """Takes the jumps of a whole turn out of curves of directions.
+
+    A curve that leaves the axis at one end is drawn again a turn further on, and so comes back in at the other.
+    """
+    data = scale.centred(curves.data)
+    mean = np.unwrap(scale.centred(curves.mean), period=scale.circle.turn, axis=0)
+    middle = scale.near((curves.lower + curves.upper) / 2, mean)
+    half_width = np.minimum(curves.upper - curves.lower, scale.circle.turn) / 2
+    lower = middle - half_width
+    upper = middle + half_width
+    limits = scale.view(np.stack([data, mean, lower, upper]), margin=0.05)
+    shifts = scale.shifts_into(limits, np.stack([mean, lower, upper]))
+    return _Curves(curves.steps, data, mean, lower=lower, upper=upper, limits=limits, shifts=tuple(shifts))
+
+
 def _close_up_limits(data: np.ndarray, lower: np.ndarray, upper: np.ndarray, stretch: Stretch) -> tuple[float, float]:
     """Returns a range that holds the intervals, and the data that are not far outside them."""
     low, high = stretch.limits(np.nanmin(lower), np.nanmax(upper), margin=0.75)
     near_data = data[(data >= low) & (data <= high)]
     shown = np.concatenate([lower.ravel(), upper.ravel(), near_data])
     return stretch.limits(np.nanmin(shown), np.nanmax(shown), margin=0.05)
+
+
+def _draw_close_up(axes: Axes, curves: _Curves, station: int, band_label: str) -> None:
+    """Draws one station's band, posterior mean and data, step by step."""
+    steps = curves.steps[:, station]
+    for shift in curves.shifts:
+        lower = curves.lower[:, station] + shift
+        upper = curves.upper[:, station] + shift
+        axes.fill_between(steps, lower, upper, label=band_label, color="C0", alpha=0.25, lw=0)
+        axes.plot(steps, curves.mean[:, station] + shift, color="C0", lw=1.2, label="Posterior mean")
+    _draw_data(axes, steps, curves.data[:, station], curves.limits)
 
 
 def _draw_data(axes: Axes, steps: np.ndarray, data: np.ndarray, limits: tuple[float, float]) -> None:
@@ -142,19 +218,15 @@ def _draw_data(axes: Axes, steps: np.ndarray, data: np.ndarray, limits: tuple[fl
             axes.plot(steps[is_beyond], heights, marker, color="C3", ms=5, clip_on=False, label="Data off the scale")
 
 
-def _draw_whole_record(axes: Axes, data: np.ndarray, mean: np.ndarray, close_up_steps: np.ndarray) -> None:
-    """Draws a station's `(T,)` data and posterior mean as means over blocks of steps, and shades the close-up."""
-    steps = np.arange(len(mean))
-    block_length = math.ceil(len(mean) / _CLOSE_UP_STEPS)
-    blocks = steps // block_length
-    num_blocks = blocks[-1] + 1
-    is_seen = np.isfinite(data)
-    middles = average(blocks, steps, num_blocks)
-    mean_by_block = average(blocks, mean, num_blocks)
-    data_by_block = average(blocks[is_seen], data[is_seen], num_blocks)
+def _draw_whole_record(
+    axes: Axes, curves: _Curves, station: int, block_length: int, close_up_steps: np.ndarray
+) -> None:
+    """Draws one station's data and posterior mean as means over blocks of steps, and shades the close-up."""
+    middles = curves.steps[:, station]
     axes.axvspan(close_up_steps[0], close_up_steps[-1], color="C1", alpha=0.25, lw=0, label="Enlarged below")
-    axes.plot(middles, mean_by_block, color="C2", lw=1.2, label=f"Means of {block_length} steps")
-    axes.plot(middles, data_by_block, ".", color="0.1", ms=3)
+    for shift in curves.shifts:
+        axes.plot(middles, curves.mean[:, station] + shift, color="C2", lw=1.2, label=f"Means of {block_length} steps")
+    axes.plot(middles, curves.data[:, station], ".", color="0.1", ms=3)
 
 
 def _label_time_axis(axes: Axes, results: ResultLayout, steps: np.ndarray, panel_width: float) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from torchffbs.errors import InputError
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
+from torchffbs.files.output.angle_scale import AngleScale, choose_stretch
 from torchffbs.files.output.figure_parts import (
     Stretch,
     save_figure,
@@ -36,8 +37,8 @@ class ValidationPanel(NamedTuple):
         predicted: `(m,)`, their predictions.
         levels: The probabilities of central intervals.
         cover: The share of the hidden values inside each of them.
-        title: The panel's title. Among several panels, the variable's name is put before it.
-        scale: `linear`, `log` or `sqrt`, for both axes of values.
+        title: The panel's title. Among several panels, the variable's name is put above it.
+        scale: `linear`, `log`, `sqrt` or `angle`, for both axes of values.
     """
 
     observations: Observations
@@ -53,11 +54,11 @@ class ValidationPanel(NamedTuple):
 def plot_validations(path: Path, panels: Sequence[ValidationPanel]) -> None:
     """Writes an image with a row for each variable: its predictions against hidden values, and its intervals' cover."""
     are_several = len(panels) > 1
-    row_height = 4.0 if are_several else 5.0
+    row_height = 4.4 if are_several else 5.0
     figure, rows = stacked_figure(width=10, heights=[row_height] * len(panels))
     for row, panel in zip(rows, panels, strict=True):
         _draw_validation(row, panel)
-        set_title(row, f"{panel.observations.name}. {panel.title}" if are_several else panel.title)
+        set_title(row, f"{panel.observations.name}\n{panel.title}" if are_several else panel.title)
     save_figure(figure, path)
 
 
@@ -68,7 +69,11 @@ def _draw_validation(row: Figure | SubFigure, panel: ValidationPanel) -> None:
     levels, cover = _finite_pairs(panel.levels, panel.cover, "levels and cover")
     left, right = row.subplots(1, 2)
 
-    _draw_predictions(left, truth, predicted, Stretch.for_values(panel.scale, truth))
+    stretch = choose_stretch(panel.scale, observations, truth)
+    if isinstance(stretch, AngleScale):
+        predicted = stretch.centred(predicted)
+        truth = stretch.near(truth, predicted)
+    _draw_predictions(left, truth, predicted, stretch)
     for axis, adjective in ((left.xaxis, "Hidden"), (left.yaxis, "Predicted")):
         label = with_units(f"{adjective} {observations.name}", observations.units)
         set_plain_text(axis.label, label, inches=4, fontsize=10)
