@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +10,8 @@ from torchffbs.errors import InputError
 from torchffbs.files.coordinates.names import matches
 from torchffbs.files.grids.geotiff import read_geotiff
 from torchffbs.files.grids.grib import read_grib
-from torchffbs.files.grids.netcdf import read_netcdf, readable
+from torchffbs.files.grids.listing import StoredVariable, files_of_each, grid_variables
+from torchffbs.files.grids.netcdf import read_netcdf
 from torchffbs.files.grids.opening import open_grids, prepare_array
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions, first_line, listing
@@ -68,7 +69,9 @@ def open_variables(paths: Sequence[Path], options: Sequence[ReadOptions]) -> lis
     if len(options) > 1 and _holds_one_variable(file_format, options[0]):
         raise InputError("A GeoTIFF, or a table with places=, holds one variable; give variable= a single name.")
     if file_format in _GRID_READERS:
-        sources = [open_grids(files, own, _GRID_READERS[file_format]) for own in options]
+        read = _GRID_READERS[file_format]
+        own_files = files_of_each(files, options, read)
+        sources = [open_grids(held, own, read) for held, own in zip(own_files, options, strict=True)]
     elif options[0].places is None:
         sources = open_tables(files, options)
     else:
@@ -85,25 +88,15 @@ def open_arrays(sources: Sequence[Source]) -> list[Source]:
     return _with_trusted([prepare_array(source) for source in sources])
 
 
-def variables_in(paths: Sequence[Path], options: ReadOptions) -> dict[str, tuple[Hashable, ...]]:
-    """Returns the names of the first file's variables or columns, each with its dimensions if it is a grid.
-
-    A variable in a group is listed with its path and without. Where `variable` only names the output, there are none.
-    """
+def variables_in(paths: Sequence[Path], options: ReadOptions) -> dict[str, StoredVariable]:
+    """Returns the files' variables or columns by what a user may call them; none if `variable` names the output."""
     files = _data_files(paths, options)
     file_format = _common_format(files)
     if _holds_one_variable(file_format, options):
         return {}
     if file_format not in _GRID_READERS:
-        return dict.fromkeys(read_headings(files[0], options), ())
-    with readable(files[0]):
-        groups = _GRID_READERS[file_format](files[0], options, [])
-    dims_by_name: dict[str, tuple[Hashable, ...]] = {}
-    for group, dataset in groups.items():
-        for name, variable in dataset.variables.items():
-            path = f"{group}/{name}".strip("/")
-            dims_by_name |= dict.fromkeys([str(name), path, f"/{path}"], variable.dims)
-    return dims_by_name
+        return {heading: StoredVariable(heading, dims=()) for heading in read_headings(files[0], options)}
+    return grid_variables(files, options, _GRID_READERS[file_format])
 
 
 def _holds_one_variable(file_format: str, options: ReadOptions) -> bool:

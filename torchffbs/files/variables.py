@@ -1,13 +1,14 @@
 """Opens the several variables of `variable=a+b`, which one model is to fill together."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
 from torchffbs.errors import InputError
 from torchffbs.files.coordinates.names import matches, netcdf_name, require_other_than, split_names, split_units
-from torchffbs.files.grids.common_axes import on_common_axes
+from torchffbs.files.grids.common_axes import require_common_axes
+from torchffbs.files.grids.listing import StoredVariable
 from torchffbs.files.grids.opening import require_data_array
 from torchffbs.files.notes import once_each, quiet
 from torchffbs.files.options import ReadOptions, as_typed
@@ -31,22 +32,24 @@ def options_for_each(paths: Sequence[Path], options: ReadOptions) -> list[ReadOp
     wanted = options.variable or ""
     if "+" not in wanted.strip("+ "):
         return [options]
-    dims_by_name = variables_in(paths, options)
-    names = split_names(wanted, dims_by_name)
-    if not dims_by_name or len(names) == 1:
+    stored = variables_in(paths, options)
+    names = split_names(wanted, stored)
+    if not stored or len(names) == 1:
         return [options]
     if "" in names:
         raise InputError(f"variable={wanted} has a plus sign with no name beside it; write it as variable=a+b.")
-    found = [next(iter(matches(name, dims_by_name)), name) for name in names]
-    _require_few_and_distinct(found)
 
-    own_keys: list[dict] = [{"variable": name} for name in names]
+    # A name that is not in the files is refused when they are opened.
+    labels = [next(iter(matches(name, stored)), name) for name in names]
+    _require_few_and_distinct(labels)
+    variables = [stored.get(label, StoredVariable(label, dims=())) for label in labels]
+
+    each = [replace(options, variable=name) for name in names]
     for key in _KEYS_FOR_EACH:
-        values = _one_for_each(key, getattr(options, key), len(names), dims_by_name)
-        for keys, value in zip(own_keys, values, strict=True):
-            keys[key] = value
-    variables = {name: dims_by_name.get(name, ()) for name in found}
-    return [_own_choices(replace(options, **keys), name, variables) for keys, name in zip(own_keys, found, strict=True)]
+        values = _one_for_each(key, getattr(options, key), len(names), stored)
+        changes: list[dict] = [{key: value} for value in values]
+        each = [replace(own, **change) for own, change in zip(each, changes, strict=True)]
+    return [_own_choices(own, variable, variables) for own, variable in zip(each, variables, strict=True)]
 
 
 @quiet()
@@ -73,16 +76,15 @@ def arrays_together(sources: Sequence[Source]) -> list[Source]:
         return [open_array(sources[0])]
     for source in sources:
         require_data_array(source.data)
-    names = [str(source.data.name or "value") for source in sources]
-    _require_few_and_distinct(names)
-    variables = {name: source.data.dims for name, source in zip(names, sources, strict=True)}
+    variables = [StoredVariable(str(source.data.name or "value"), source.data.dims) for source in sources]
+    _require_few_and_distinct([variable.name for variable in variables])
     with_own_choices = []
-    for name, source in zip(names, sources, strict=True):
-        with_own_choices.append(replace(source, options=_own_choices(source.options, name, variables)))
+    for source, variable in zip(sources, variables, strict=True):
+        with_own_choices.append(replace(source, options=_own_choices(source.options, variable, variables)))
     return _as_one_record(open_arrays(with_own_choices))
 
 
-def _one_for_each(key: str, text: str | None, count: int, available: Iterable[str]) -> list[str | None]:
+def _one_for_each(key: str, text: str | None, count: int, available: Collection[str]) -> list[str | None]:
     """Returns the name that `key=text` gives to each of `count` variables, with None for the word `none`."""
     if text is None:
         return [None] * count
@@ -96,21 +98,16 @@ def _one_for_each(key: str, text: str | None, count: int, available: Iterable[st
     return values * (count // len(values))
 
 
-def _own_choices(options: ReadOptions, name: str, variables: Mapping[str, Sequence[Hashable]]) -> ReadOptions:
-    """Returns the options of the variable `name`, without the parts of `keep` and `select` that concern only others.
-
-    Args:
-        options: The keys for all variables.
-        name: One of the variables.
-        variables: The dimensions of each variable that is modelled.
-    """
+def _own_choices(options: ReadOptions, variable: StoredVariable, variables: Sequence[StoredVariable]) -> ReadOptions:
+    """Returns the options of one of the `variables`, without the parts of `keep` and `select` that concern others."""
     clauses = keep_clauses(options)
-    own_clauses = [clause for clause in clauses if matches(clause.name, variables) in ([], [name])]
+    names = [other.name for other in variables]
+    own_clauses = [clause for clause in clauses if matches(clause.name, names) in ([], [variable.name])]
     if own_clauses != clauses:
         options = replace(options, keep="/".join(map(str, own_clauses)) or None)
 
     selection = options.selection()
-    other_dims = [dim for dims in variables.values() for dim in dims if dim not in variables[name]]
+    other_dims = [dim for other in variables for dim in other.dims if dim not in variable.dims]
     own_levels = [f"{dim}:{value}" for dim, value in selection.items() if not matches(dim, other_dims)]
     if len(own_levels) < len(selection):
         options = replace(options, select="/".join(own_levels) or None)
@@ -118,12 +115,12 @@ def _own_choices(options: ReadOptions, name: str, variables: Mapping[str, Sequen
 
 
 def _as_one_record(sources: list[Source]) -> list[Source]:
-    """Checks that opened variables can be modelled together, puts their axes in one order, and sorts their notes."""
+    """Checks that opened variables can be modelled together, and sorts their notes."""
     names = [str(source.data.name) for source in sources]
     _require_distinct_outputs(names)
     for source in sources:
         _require_no_variable_explains(source, names)
-    sources = on_common_axes(sources)
+    require_common_axes(sources)
     notes = once_each(names, [source.notes for source in sources])
     return [replace(source, notes=own) for source, own in zip(sources, notes, strict=True)]
 

@@ -1,6 +1,4 @@
-"""Checks that several variables lie on the same times and places, and puts their axes in one order."""
-
-from dataclasses import replace
+"""Checks that several variables lie on the same times and places, whatever the order of their axes."""
 
 import numpy as np
 import xarray as xr
@@ -13,13 +11,12 @@ from torchffbs.files.source import Source
 from torchffbs.files.times.time_units import decode_time
 
 
-def on_common_axes(sources: list[Source]) -> list[Source]:
-    """Returns the sources with their axes in the order of the first, and raises unless they have its coordinates."""
+def require_common_axes(sources: list[Source]) -> None:
+    """Raises unless all the variables have the coordinates of the first."""
     first, *others = sources
     for source in others:
         _require_same_places(source, first)
         _require_same_times(source, first)
-    return [first, *[replace(source, data=_in_order_of(source.data, first.data)) for source in others]]
 
 
 def _require_same_places(source: Source, first: Source) -> None:
@@ -36,9 +33,11 @@ def _require_same_places(source: Source, first: Source) -> None:
         return sizes == reference_sizes and same_coordinate(data, reference, name, time_dim)
 
     if (axes.x, axes.y) != (reference_axes.x, reference_axes.y) or not (agrees(axes.x) and agrees(axes.y)):
+        shapes = dict.fromkeys([_describe_places(first), _describe_places(source)])
+        detail = " and ".join(shapes) if len(shapes) > 1 else "whose coordinates differ"
         raise InputError(
-            f"{reference.name} and {data.name} are on different grids, {_describe_places(first)} and "
-            f"{_describe_places(source)}; interpolate one to the coordinates of the other, or fill each alone."
+            f"{reference.name} and {data.name} are on different grids, {detail}; interpolate one to the "
+            "coordinates of the other, or fill each alone."
         )
 
 
@@ -75,10 +74,3 @@ def _decoded_time(source: Source) -> xr.DataArray | None:
     if name is None:
         return None
     return decode_time(source.data[name], source.options.date_order).rename(name)
-
-
-def _in_order_of(data: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:
-    """Returns the data with the dimensions that `reference` has too in its order. Any others keep their positions."""
-    shared = iter([dim for dim in reference.dims if dim in data.dims])
-    dims = tuple(next(shared) if dim in reference.dims else dim for dim in data.dims)
-    return data if dims == data.dims else data.transpose(*dims)

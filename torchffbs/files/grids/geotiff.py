@@ -25,6 +25,7 @@ def read_geotiff(path: Path, options: ReadOptions, notes: list[str]) -> dict[str
         with rasterio.open(path, driver="GTiff") as file:
             descriptions = file.descriptions
             band_units = file.units
+            tags = file.tags()
             crs = file.crs
             transform = file.transform
             scales = np.array(file.scales)
@@ -44,7 +45,10 @@ def read_geotiff(path: Path, options: ReadOptions, notes: list[str]) -> dict[str
         data = _with_crs(data, crs)
     # A single row or column does not show the size of a cell, which the GeoTIFFs of the results need.
     data.attrs["cell_size"] = np.array([transform.a, transform.e])
-    return {"/": data.to_dataset(name=options.variable or "value")}
+    # Of the file's tags, only one that the key `sensor` may name has a known meaning.
+    sensor = (options.sensor or "").casefold()
+    attributes = {name: value for name, value in tags.items() if sensor.startswith(name.casefold())}
+    return {"/": data.to_dataset(name=options.variable or "value").assign_attrs(attributes)}
 
 
 def _open_bands(path: Path, units: str | None) -> xr.DataArray:
