@@ -5,7 +5,10 @@ from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
+import numpy as np
+
 from torchffbs.errors import InputError
+from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.coordinates.names import matches, netcdf_name, require_other_than, split_names, split_units
 from torchffbs.files.grids.common_axes import require_common_axes
 from torchffbs.files.grids.listing import StoredVariable
@@ -71,7 +74,7 @@ def open_together(paths: Sequence[Path], options: Sequence[ReadOptions]) -> list
 
 @quiet()
 def arrays_together(sources: Sequence[Source]) -> list[Source]:
-    """Prepares arrays in memory, which must share their times and places, as `open_together` does files."""
+    """Prepares arrays in memory, which must share their times and places. The mask of the first holds for all."""
     if len(sources) == 1:
         return [open_array(sources[0])]
     for source in sources:
@@ -81,7 +84,12 @@ def arrays_together(sources: Sequence[Source]) -> list[Source]:
     with_own_choices = []
     for source, variable in zip(sources, variables, strict=True):
         with_own_choices.append(replace(source, options=_own_choices(source.options, variable, variables)))
-    return _as_one_record(open_arrays(with_own_choices))
+    opened = _as_one_record(open_arrays(with_own_choices))
+
+    mask = opened[0].mask
+    if isinstance(mask, np.ndarray):  # It has the axes of the first variable, which the others may order differently.
+        mask = Arrangement.build(opened[0], in_parts=True).aligned_mask(mask)
+    return [replace(source, mask=mask) for source in opened]
 
 
 def _one_for_each(key: str, text: str | None, count: int, available: Collection[str]) -> list[str | None]:

@@ -106,6 +106,15 @@ def test_arrays_with_other_places_and_a_forecast():
     assert [note[:26] for note in notes_of(variables) if "land" in note] == ["4 cells are never observed"]
 
 
+def test_a_plain_mask_has_the_axes_of_the_first_variable():
+    square = PAIR.isel(lon=slice(1, None))
+    mask = np.triu(np.ones((4, 4), bool))
+    sources = arrays_together([Source(square.a, mask), Source(square.b.T, mask)])
+    expected = on_steps(square.b)[:, mask.ravel()]
+    np.testing.assert_allclose(load_together(sources)[1].values, expected)
+    np.testing.assert_allclose(Outline.of(sources[1]).part(np.arange(6), np.arange(10)).read().values, expected)
+
+
 IONS = "lat,lon,NH4+,Ca (mg/l),NO3-+NO2-,a,b,a+b,a_sd,b+sd\n1,1,1,2,3,4,5,6,7,8\n2,2,2,3,4,5,6,7,8,9\n"
 
 

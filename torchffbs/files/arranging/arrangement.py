@@ -133,6 +133,11 @@ class Arrangement:
         """Returns values along some of the dimensions of `measured` as `(rows, input cells)`."""
         return self.flatten(xr.Variable(dims, values).set_dims(self.measured.sizes).values)
 
+    def in_own_order(self, by_cell: np.ndarray, other: "Arrangement") -> np.ndarray:
+        """Reorders an entry for each input cell of `other`, which has the same axes of space in any order."""
+        on_axes = xr.Variable(other.space_dims, by_cell.reshape(other.space_shape))
+        return on_axes.transpose(*self.space_dims).values.ravel()
+
     def for_each_row(self, by_time: np.ndarray) -> np.ndarray:
         """Repeats an array with an entry for each of the input's times, so that it has one for each row."""
         return np.tile(by_time, self._num_runs)
@@ -171,7 +176,7 @@ class Arrangement:
             mask = None if name is None else self.measured[name]
         if mask is None:
             return has_coordinates
-        mask = self._aligned_mask(mask)
+        mask = self.aligned_mask(mask)
 
         time_dim = next((dim for dim in mask.dims if dim not in self.space_dims), None)
         if time_dim is None:
@@ -183,7 +188,7 @@ class Arrangement:
             inside |= self._ever_inside(piece, clause)
         return has_coordinates & inside
 
-    def _aligned_mask(self, mask: xr.DataArray | np.ndarray) -> xr.DataArray:
+    def aligned_mask(self, mask: xr.DataArray | np.ndarray) -> xr.DataArray:
         """Checks a mask, and matches it to the data. A plain array must have the shape of one step."""
         if not isinstance(mask, xr.DataArray):
             if np.shape(mask) != self.space_shape:

@@ -61,7 +61,9 @@ class Measurements(NamedTuple):
     instrument: np.ndarray | None
 
     def of_cells(self, cells: np.ndarray) -> "Measurements":
-        """Returns the measurements of the cells that a mask keeps."""
+        """Returns the measurements of the cells that a mask keeps, without a copy if it keeps all."""
+        if cells.all():
+            return self
         instrument = None if self.instrument is None else self.instrument[:, cells]
         return Measurements(self.values[:, cells], instrument)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,13 @@ from torchffbs.files.loading.combining import Measurements, Readings, combine
 from torchffbs.files.loading.covariates import exposure_by_instrument, read_covariates, require_varying
 from torchffbs.files.loading.measuring import load_measurements
 from torchffbs.files.loading.remarks import check_mask, is_observed_mask, remarks_on_axes, require_variation
-from torchffbs.files.loading.steps_and_columns import assign_columns, count_columns, count_steps, lay_out_results
+from torchffbs.files.loading.steps_and_columns import (
+    Columns,
+    assign_columns,
+    count_columns,
+    count_steps,
+    lay_out_results,
+)
 from torchffbs.files.notes import counted, quiet
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.labels import distance_units, entry_label, record_label
@@ -198,6 +205,26 @@ class Observations:
         return self.results.to_dataset(mean, sd, samples, attributes or {}, quantiles=quantiles, normal=normal)
 
 
+class _LoadedVariable(NamedTuple):
+    """The values of one variable, before they go to steps and columns.
+
+    Attributes:
+        measurements: The values of the cells that were loaded.
+        cells: Whether each input cell was loaded.
+        notes: What to tell the user of the values that are left out.
+    """
+
+    measurements: Measurements
+    cells: np.ndarray
+    notes: list[str]
+
+    def seen_cells(self) -> np.ndarray:
+        """Returns whether each input cell was loaded and has a value."""
+        is_seen = self.cells.copy()
+        is_seen[self.cells] = ~np.isnan(self.measurements.values).all(axis=0)
+        return is_seen
+
+
 @quiet()
 def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -> list[Observations]:
     """Loads variables that share their times, places and mask onto the same steps and columns.
@@ -215,27 +242,28 @@ def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -
     _require_memory_to_load(sources, num_steps, most_columns)
 
     # The values that count, still by the input's own times and cells.
-    notes: list[list[str]] = [[] for _ in sources]
-    loaded = [_load_wanted(*each, wanted) for each in zip(sources, arrangements, notes, strict=True)]
-    is_seen = np.any([~np.isnan(measurements.values).all(axis=0) for measurements in loaded], axis=0)
+    loaded = []
+    is_seen = np.zeros(len(wanted), bool)
+    for source, arrangement in zip(sources, arrangements, strict=True):
+        variable = _load_wanted(source, arrangement, arrangement.in_own_order(wanted, first))
+        is_seen |= first.in_own_order(variable.seen_cells(), arrangement)
+        loaded.append(variable)
     if is_observed_mask(sources[0].mask):
-        loaded = [measurements.of_cells(is_seen) for measurements in loaded]
-        wanted = wanted.copy()
-        wanted[wanted] = is_seen
-        is_seen = is_seen[is_seen]
+        wanted = is_seen
 
-    # Each cell goes to a column.
+    # Each cell goes to a column, and the values that meet at a step and a column are averaged.
     columns = assign_columns(first.places, wanted)
     locations, target_columns = _locate_columns(first.places, columns.cells, targets)
-    is_column_seen = np.bincount(columns.of_input_cell[wanted], is_seen) > 0
-
+    is_column_seen = np.bincount(columns.of_input_cell[wanted], is_seen[wanted]) > 0
     variables = []
-    for source, arrangement, measurements, own_notes in zip(sources, arrangements, loaded, notes, strict=True):
-        own_notes += _remarks_on_whole(source, arrangement, is_column_seen, len(locations))
+    for source, arrangement, variable in zip(sources, arrangements, loaded, strict=True):
+        own_columns = Columns(columns.cells, arrangement.in_own_order(columns.of_input_cell, first))
+        measurements = variable.measurements.of_cells(own_columns.of_input_cell[variable.cells] >= 0)
+        notes = variable.notes + _remarks_on_whole(source, arrangement, is_column_seen, len(locations))
         results = lay_out_results(
-            source, arrangement, columns, forecast, targets=targets, target_columns=target_columns
+            source, arrangement, own_columns, forecast, targets=targets, target_columns=target_columns
         )
-        observations = Observations.from_measurements(source, results, measurements, locations, own_notes)
+        observations = Observations.from_measurements(source, results, measurements, locations, notes)
         require_varying(observations.covariates)
         variables.append(_with_lattice(_with_calendar(observations)))
     return variables
@@ -270,18 +298,17 @@ def _require_memory_to_load(sources: Sequence[Source], num_steps: int, num_colum
     )
 
 
-def _load_wanted(source: Source, arrangement: Arrangement, notes: list[str], wanted: np.ndarray) -> Measurements:
-    """Loads and checks the values of the `wanted` input cells, and adds what was left out to `notes`."""
+def _load_wanted(source: Source, arrangement: Arrangement, wanted: np.ndarray) -> _LoadedVariable:
+    """Loads and checks the values of the `wanted` input cells."""
     name = str(arrangement.data.name)
     measurements = load_measurements(source, arrangement)
-    notes += counted(source.tally)
+    notes = counted(source.tally)
     notes += check_mask(measurements.values, wanted, source, name)
-    if not wanted.all():
-        measurements = measurements.of_cells(wanted)
+    measurements = measurements.of_cells(wanted)
     screen_values(measurements.values, name, source.options, notes)
     require_angles(measurements.values, source.circle, name, source.options)
     require_variation(measurements.values, name, source.tally)
-    return measurements
+    return _LoadedVariable(measurements, wanted, notes)
 
 
 def _locate_columns(places: Places, cells: np.ndarray, targets: Targets | None) -> tuple[np.ndarray, np.ndarray]:
