@@ -5,16 +5,20 @@ A top-level key with an `example` is listed by `torchffbs --help`. A top-level k
 """
 
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any, TypeVar
 
 from torchffbs.experiments.runner.keys import Key
 
 T = TypeVar("T")
+# A number for all variables of the gap filler, or the text of one for each, as 0.1+4.
+NumberForEach = int | float | str | None
+_for_each = partial(Key, for_each=True)
 
 # The smoothers that experiments compare.
 METHODS = ("scalable", "low_rank", "standard", "exact")
 # The scales on which the gap filler can model data.
-TRANSFORMS = ("auto", "none", "log", "sqrt", "logit")
+TRANSFORMS = ("auto", "none", "log", "sqrt", "logit", "angle")
 # The distributions that the gap filler can give an observation.
 LIKELIHOODS = ("gaussian", "poisson", "negative_binomial", "binomial")
 # What the benchmark measures by default.
@@ -81,26 +85,28 @@ class DataConfig:
 class FixedConfig:
     """Parameters of the gap filler that are not to be fitted."""
 
-    lengthscale: float | None = Key("fix a parameter of the gap filler", example="50", above=0).default(None)
-    smoothness: float | None = Key("of the Matérn kernel", choices=(0.5, 1.5, 2.5)).default(None)
-    persistence: float | None = Key("what is left after a step", at_least=-1, at_most=1).default(None)
-    innovation_variance: float | None = Key("of what each step adds", above=0).default(None)
-    initial_variance: float | None = Key("of the field before the first step", above=0).default(None)
-    level_variance: float | None = Key("of each step's shift of the whole field", at_least=0).default(None)
-    noise_variance: float | None = Key("of a measurement", above=0).default(None)
-    diffusion: float | None = Key("squared distance a step", at_least=0).default(None)
-    velocity_y: float | None = Key("distance a step, northward").default(None)
-    velocity_x: float | None = Key("distance a step, eastward").default(None)
-    cell_means: int | None = Key("whether each cell has a mean of its own", choices=(0, 1)).default(None)
-    place_variance: float | None = Key("of the places' own constants", at_least=0).default(None)
-    place_cycle_variance: float | None = Key("of the places' own cycles", at_least=0).default(None)
-    place_lengthscale: float | None = Key("the range of the places' own terms", above=0).default(None)
-    place_nugget: float | None = Key("the share of those that is a place's alone", at_least=0, at_most=1).default(None)
-    surface_variance: float | None = Key("of each term of the surface", at_least=0).default(None)
-    wander_variance: float | None = Key("of each step of a wandering level", at_least=0).default(None)
-    drift_variance: float | None = Key("of each station's slow drift", at_least=0).default(None)
-    own_scale_spread: float | None = Key("how far the stations' sds differ", at_least=0).default(None)
-    own_noise_spread: float | None = Key("how far the stations' noise differs", at_least=0).default(None)
+    lengthscale: NumberForEach = _for_each("fix a parameter of the gap filler", example="50", above=0).default(None)
+    smoothness: NumberForEach = _for_each("of the Matérn kernel", choices=(0.5, 1.5, 2.5)).default(None)
+    persistence: NumberForEach = _for_each("what is left after a step", at_least=-1, at_most=1).default(None)
+    innovation_variance: NumberForEach = _for_each("of what each step adds", above=0).default(None)
+    initial_variance: NumberForEach = _for_each("of the field before the first step", above=0).default(None)
+    level_variance: NumberForEach = _for_each("of each step's shift of the whole field", at_least=0).default(None)
+    noise_variance: NumberForEach = _for_each("of a measurement", above=0).default(None)
+    diffusion: NumberForEach = _for_each("squared distance a step", at_least=0).default(None)
+    velocity_y: NumberForEach = _for_each("distance a step, northward").default(None)
+    velocity_x: NumberForEach = _for_each("distance a step, eastward").default(None)
+    cell_means: NumberForEach = _for_each("whether each cell has a mean of its own", choices=(0, 1)).default(None)
+    place_variance: NumberForEach = _for_each("of the places' own constants", at_least=0).default(None)
+    place_cycle_variance: NumberForEach = _for_each("of the places' own cycles", at_least=0).default(None)
+    place_lengthscale: NumberForEach = _for_each("the range of the places' own terms", above=0).default(None)
+    place_nugget: NumberForEach = _for_each(
+        "the share of those that is a place's alone", at_least=0, at_most=1
+    ).default(None)
+    surface_variance: NumberForEach = _for_each("of each term of the surface", at_least=0).default(None)
+    wander_variance: NumberForEach = _for_each("of each step of a wandering level", at_least=0).default(None)
+    drift_variance: NumberForEach = _for_each("of each station's slow drift", at_least=0).default(None)
+    own_scale_spread: NumberForEach = _for_each("how far the stations' sds differ", at_least=0).default(None)
+    own_noise_spread: NumberForEach = _for_each("how far the stations' noise differs", at_least=0).default(None)
 
 
 @dataclass
@@ -160,7 +166,7 @@ class Config:
     """The whole configuration of a run. An experiment's file in `conf/experiment` may change a default."""
 
     # How to read FILE.
-    variable: str | None = Key("the variable to fill, if FILE has several", example="SST").default(None)
+    variable: str | None = Key("the variable to fill, or several in one model, as a+b", example="SST").default(None)
     mask: str | None = Key("a variable that is non-zero on the cells to model", example="sea").default(None)
     time: str | None = Key("the time axis or column; date+hour joins columns").default(None)
     x: str | None = Key("the axis or column of longitude, or of projected x").default(None)
@@ -182,16 +188,18 @@ class Config:
     encoding: str | None = Key("the encoding of a text file").default(None)
 
     # The model, the solver and what to compute.
-    transform: str = Key("auto, none, log, sqrt or logit", example="log", choices=TRANSFORMS).default("auto")
+    transform: str = _for_each("auto, none, log, sqrt, logit or angle", example="log", choices=TRANSFORMS).default(
+        "auto"
+    )
     bounds: str = Key("least:greatest possible value, auto or none", example="0:100").default("auto")
     cycles: str = Key("periods of the mean's cycles, auto or none", example="1y+7d+12.42h").default("auto")
     slope: str = Key("a steady change in time: auto, true or false", example="true").default("auto")
-    likelihood: str = Key(
+    likelihood: str = _for_each(
         "gaussian, poisson, negative_binomial or binomial", example="poisson", choices=LIKELIHOODS
     ).default("gaussian")
-    outlier_limit: float | None = Key("times the usual error that marks an outlier; 0 for none", at_least=0).default(
-        None
-    )
+    outlier_limit: NumberForEach = _for_each(
+        "times the usual error that marks an outlier; 0 for none", at_least=0
+    ).default(None)
     width: int = Key("non-zeros in a row of the factor: accuracy against time", example="80", at_least=1).default(50)
     knots: str = Key("where the hierarchy puts its knots", choices=("cuts", "maxmin")).default("cuts")
     samples: int = Key("joint posterior draws", example="50", at_least=0).default(20)

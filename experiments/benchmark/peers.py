@@ -21,7 +21,7 @@ from torchffbs.files.reading import open_data
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.fitting.fit import Job
-from torchffbs.gapfill.fitting.specification import Specification
+from torchffbs.gapfill.fitting.joint_specification import JointSpecification
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.whole import fill_whole, fit_whole
 
@@ -139,10 +139,10 @@ def _fill(case: _HoldOut, keys: dict) -> _Prediction:
     """Do what `fill` does without draws, once the data are read."""
     source, observations = case.load()
     start = time.perf_counter()
-    job = Job(Specification.from_keys(), Settings(samples=0, seed=case.seed, **keys))
-    filled = fill_whole(fit_whole(source, observations, job), job)
-    lower, upper = (filled.quantiles[end][case.hidden] for end in ("lower", "upper"))
-    return _Prediction(filled.mean[case.hidden], lower, upper, seconds=time.perf_counter() - start)
+    job = Job(JointSpecification.from_keys(), Settings(samples=0, seed=case.seed, **keys))
+    (results,) = fill_whole(fit_whole([source], [observations], job), job).results
+    mean, lower, upper = (results.arrays[kind][case.hidden] for kind in ("mean", "lower", "upper"))
+    return _Prediction(mean, lower, upper, seconds=time.perf_counter() - start)
 
 
 def _gpboost(case: _HoldOut, setting: _Vecchia) -> _Prediction:

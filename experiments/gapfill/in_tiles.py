@@ -1,7 +1,7 @@
 """The gap filler's command on Dask workers. It writes posterior.zarr, and can be resumed."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,10 @@ from torchffbs.gapfill.tiles.workers import Workers, connected
 UNFINISHED = ".unfinished-tiles"
 
 
-def fill_in_tiles(config: Config, run: Run, source: Source, job: Job) -> dict[str, Any]:
+def fill_in_tiles(config: Config, run: Run, sources: Sequence[Source], job: Job) -> dict[str, Any]:
     """Fit once, solve the tiles, and write."""
     names = ("posterior.zarr", "posterior.png", "validation.png")
-    check_not_input([run.output_dir / name for name in names], source.paths)
+    check_not_input([run.output_dir / name for name in names], sources[0].paths)
     store_path = run.path("posterior.zarr")
     figure_path = run.path("posterior.png")
     folder = WorkFolder(run.output_dir / UNFINISHED)
@@ -38,7 +38,7 @@ def fill_in_tiles(config: Config, run: Run, source: Source, job: Job) -> dict[st
         with connected(config.cluster or "local", config.device) as client, run.stages(STAGES) as progress:
             job = dataclasses.replace(job, progress=progress)
             workers = Workers.of(client, config.device)
-            tiled = fit_in_tiles(source, job, forecast=config.forecast, sizes=sizes, workers=workers, folder=folder)
+            tiled = fit_in_tiles(sources, job, forecast=config.forecast, sizes=sizes, workers=workers, folder=folder)
             solved = solve_in_tiles(tiled, job, sizes=sizes, folder=folder)
             results = blend_pieces(solved, job, unfinished_store)
         _plot(run, figure_path, tiled, results)
@@ -48,10 +48,10 @@ def fill_in_tiles(config: Config, run: Run, source: Source, job: Job) -> dict[st
     for note in tiled.reading_notes:
         run.say(f"Note: {note}")
 
-    outline = tiled.record.outline
-    steps, cells = outline.shape
-    missing = 1 - tiled.survey.by_step.sum() / (outline.results.arrangement.timeline.num_steps * cells)
-    metrics = summarise(run, record_label(outline.results, missing), results.report)
+    steps, cells = tiled.record.outline.shape
+    recorded = tiled.record.outline.results.arrangement.timeline.num_steps * cells
+    missing = [1 - survey.entries / recorded for survey in tiled.surveys]
+    metrics = summarise(run, list(map(record_label, results.layouts, missing)), results.report)
     run.summary.append(_describe_tiling(results.tiling, solved.resumed))
     unfinished_store.rename(store_path)
     folder.discard()
@@ -68,14 +68,15 @@ def _keep_or_discard(run: Run, folder: WorkFolder) -> None:
 
 
 def _plot(run: Run, path: Path, tiled: TiledFit, results: TiledResults) -> None:
-    shown = results.shown
-    family = tiled.fit.estimate.model.family
-    observations = results.overview.observations(tiled.record.outline, shown["data"])
-    if not np.isnan(observations.values).all():
-        draw = shown.get("samples")
-        panel = PosteriorPanel(observations, shown["mean"], shown["sd"], draw, shown, figure_scale(family))
-        plot_posteriors(path, [panel])
-    plot_scores(run, observations, family, "validation", tiled.fit.validation)
+    estimate = tiled.fit.estimate
+    panels = []
+    for output, outline, shown in zip(estimate.outputs, tiled.record.outlines, results.shown, strict=True):
+        observations = results.overview.observations(outline, shown["data"])
+        scale = figure_scale(estimate, output)
+        panels.append(PosteriorPanel(observations, shown["mean"], shown["sd"], shown.get("samples"), shown, scale))
+    if not all(np.isnan(shown["data"]).all() for shown in results.shown):
+        plot_posteriors(path, panels)
+    plot_scores(run, [panel.observations for panel in panels], estimate, "validation", tiled.fit.validation)
 
 
 def _describe_tiling(tiling: Mapping[str, float], resumed: int) -> str:

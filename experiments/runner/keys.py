@@ -2,9 +2,10 @@
 
 import math
 import operator
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
@@ -28,6 +29,7 @@ class Key:
         above: A lower bound that is not allowed.
         at_most: An upper bound that is itself allowed.
         below: An upper bound that is not allowed.
+        for_each: Whether it may also have one value for each variable, joined by plus signs.
     """
 
     help: str
@@ -37,6 +39,7 @@ class Key:
     above: float | None = None
     at_most: float | None = None
     below: float | None = None
+    for_each: bool = False
 
     def default(self, value: T) -> T:
         """Return the dataclass field of this key, typed as its value."""
@@ -46,6 +49,8 @@ class Key:
 
     def requirement_missed(self, value: Any) -> str | None:
         """Return what `value` should have been, or None if it is allowed."""
+        if self.for_each and isinstance(value, str):
+            return self._requirement_missed_by_any(value)
         if self.choices is not None and value not in self.choices:
             return "one of " + ", ".join(map(str, self.choices))
         if isinstance(value, float) and not math.isfinite(value):
@@ -57,6 +62,17 @@ class Key:
         if all(_COMPARISONS[relation](value, bound) for relation, bound in stated.items()):
             return None
         return " and ".join(f"{relation} {bound}" for relation, bound in stated.items())
+
+    def _requirement_missed_by_any(self, text: str) -> str | None:
+        """The same for values that are joined by plus signs. They are numbers, unless the choices are words."""
+        of_one = replace(self, for_each=False)
+        parts: Sequence[str | float] = re.split(r"(?<![\d.][eE])\+", text)
+        if not (self.choices and isinstance(self.choices[0], str)):
+            try:
+                parts = list(map(float, parts))
+            except ValueError:
+                return "a number, or one for each variable"
+        return next(filter(None, map(of_one.requirement_missed, parts)), None)
 
 
 def declared(section: Any, prefix: str = "") -> Iterator[tuple[str, Key, Any]]:

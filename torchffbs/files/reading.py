@@ -41,7 +41,7 @@ _SIGNATURES = {
     "HDF4": (b"\x0e\x03\x13\x01",),
 }
 # Hidden files, a spreadsheet's lock files and earlier results are not data.
-_NOT_DATA = (".", "~$", "posterior.", "posterior_mean.tif", "posterior_sd.tif", "readme")
+_NOT_DATA = (".", "~$", "posterior.", "posterior_mean", "posterior_sd", "readme")
 
 
 def open_data(paths: Sequence[Path], options: ReadOptions | None = None) -> Source:

@@ -49,7 +49,7 @@ def options_for_each(paths: Sequence[Path], options: ReadOptions) -> list[ReadOp
 
     each = [replace(options, variable=name) for name in names]
     for key in _KEYS_FOR_EACH:
-        values = _one_for_each(key, getattr(options, key), len(names), stored)
+        values = one_for_each(key, getattr(options, key), len(names), stored)
         changes: list[dict] = [{key: value} for value in values]
         each = [replace(own, **change) for own, change in zip(each, changes, strict=True)]
     return [_own_choices(own, variable, variables) for own, variable in zip(each, variables, strict=True)]
@@ -92,7 +92,7 @@ def arrays_together(sources: Sequence[Source]) -> list[Source]:
     return [replace(source, mask=mask) for source in opened]
 
 
-def _one_for_each(key: str, text: str | None, count: int, available: Collection[str]) -> list[str | None]:
+def one_for_each(key: str, text: str | None, count: int, available: Collection[str]) -> list[str | None]:
     """Returns the name that `key=text` gives to each of `count` variables, with None for the word `none`."""
     if text is None:
         return [None] * count

@@ -5,16 +5,18 @@ from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 
 from torchffbs.files.output.other_places import At
 from torchffbs.files.output.writing import read_attributes
+from torchffbs.files.source import Source
+from torchffbs.gapfill.array_sources import ArrayForEach, Data, Mask, open_sources, variables_of
 from torchffbs.gapfill.fitted_model import FittedModel
 from torchffbs.gapfill.fitting.fit import Job
+from torchffbs.gapfill.fitting.joint_specification import ForEach, JointSpecification
 from torchffbs.gapfill.fitting.specification import Specification
-from torchffbs.gapfill.from_arrays import Extent, fill_array, fit_array, open_source
+from torchffbs.gapfill.from_arrays import Extent, fill_array, fit_array
 from torchffbs.gapfill.keys import INPUT, MODEL, SOLVER, TILES, among, require_known
 from torchffbs.gapfill.model.bounds import BoundsKey
 from torchffbs.gapfill.model.stored import estimate_from_attributes
@@ -24,8 +26,8 @@ from torchffbs.solvers.operators import Neighbours
 
 
 def fill(
-    data: xr.DataArray,
-    mask: xr.DataArray | np.ndarray | str | None = None,
+    data: Data,
+    mask: Mask = None,
     *,
     width: int = Settings.width,
     fit_width: int = Specification.fit_width,
@@ -36,9 +38,9 @@ def fill(
     neighbours: Neighbours = None,
     forecast: int = 0,
     at: At | None = None,
-    fixed: Mapping[str, float] | None = None,
+    fixed: Mapping[str, ForEach[float]] | None = None,
     reuse: str | os.PathLike[str] | None = None,
-    error_variance: xr.DataArray | None = None,
+    error_variance: ArrayForEach = None,
     seed: int = Settings.seed,
     device: str | torch.device = Settings.device,
     dtype: str | torch.dtype = Settings.dtype,
@@ -48,27 +50,33 @@ def fill(
     time_step: str | float | None = None,
     missing: str | float | None = None,
     keep: str | None = None,
-    error_sd: xr.DataArray | None = None,
+    error_sd: ArrayForEach = None,
     region: str | None = None,
     period: str | None = None,
-    transform: str = Specification.transform,
-    likelihood: str = Specification.likelihood,
-    exposure: xr.DataArray | str | None = None,
+    transform: ForEach[str] = Specification.transform,
+    likelihood: ForEach[str] = Specification.likelihood,
+    exposure: ArrayForEach = None,
     covariates: Mapping[Hashable, xr.DataArray] | str | None = None,
-    outlier_limit: float | None = None,
+    outlier_limit: ForEach[float] | None = None,
     tile: int | None = None,
     window: int | None = None,
-    bounds: BoundsKey = "auto",
-    cycles: str | float | Sequence[str | float] = "auto",
-    slope: bool | str = "auto",
+    bounds: ForEach[BoundsKey] = "auto",
+    cycles: ForEach[str | float | Sequence[str | float]] = "auto",
+    slope: ForEach[bool | str] = "auto",
+    variable: str | Sequence[Hashable] | None = None,
+    sensor: xr.DataArray | str | None = None,
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
     If `data` is a Dask array and a `distributed.Client` is active, its workers solve the record in tiles. A result that
     would take over half of the free memory then holds Dask arrays, which stay with those workers.
 
+    The variables of a `Dataset` are filled by one model, with correlations between them. The keys that shape the model,
+    and `error_sd`, `error_variance` and `exposure`, then take one value for all, or one for each, as `"log+none"` or
+    `{"rain": "log"}`.
+
     Args:
-        data: A grid or station series, with NaN for gaps.
+        data: A grid or station series, with NaN for gaps, or a `Dataset` of several.
         mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
         width: How many other places each is tied to in the approximation that guides the solver. A larger width
             takes more memory and fewer iterations.
@@ -102,7 +110,8 @@ def fill(
         error_sd: The standard deviation of each value, in place of `error_variance`.
         region: The part to use, as `"WEST:EAST:SOUTH:NORTH"`.
         period: The times to use, as `"2020-06-01:2020-06-30"`.
-        transform: `"none"`, `"log"`, `"sqrt"` or `"logit"`; `"auto"` takes the one that predicts best.
+        transform: `"none"`, `"log"`, `"sqrt"`, `"logit"`, or `"angle"` for directions; `"auto"` guesses whether the
+            values are angles, and otherwise takes the one that predicts best.
         likelihood: `"gaussian"`, or for counts `"poisson"`, `"negative_binomial"` or `"binomial"`.
         exposure: The population or the number of trials behind each count, or the name of such a coordinate.
         covariates: A `Dataset` or dict of what may explain the data, or coordinates, as `"elevation+slope"`.
@@ -115,23 +124,15 @@ def fill(
         cycles: The periods of the mean's cycles, as `"1y+7d+12.42h"`, or `"none"`. `"auto"` finds strong ones of any
             period. If the times are plain numbers, so are the periods.
         slope: Whether the mean changes steadily in time; `"auto"` lets the data decide.
+        variable: The variables of a `Dataset` to fill, as `"rain+radar"`. By default, all that no other key names.
+        sensor: The instrument of each value, as an array or its name. Each gets an offset and a noise variance. The
+            results are what their average would read, or what one would, as with `"platform:A"`.
 
     Returns:
-        `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper`, `_normal` and `_samples` on the coordinates of `data`,
-        with the parameters as attributes. Notes on what was left out or assumed are issued as warnings, and kept in
-        the attribute `comment`.
+        For each variable `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper`, `_normal` and `_samples` on the
+        coordinates of `data`, with the parameters as attributes. Notes on what was left out or assumed are issued as
+        warnings, and kept in the attribute `comment`.
     """
-    specification = Specification.from_keys(
-        fit_width=fit_width,
-        transform=transform,
-        likelihood=likelihood,
-        outlier_limit=outlier_limit,
-        fixed=fixed,
-        reuse=reuse,
-        bounds=bounds,
-        cycles=cycles,
-        slope=slope,
-    )
     settings = Settings(
         width=width,
         knots=knots,
@@ -144,9 +145,20 @@ def fill(
         dtype=dtype,
     )
     extent = Extent(forecast=forecast, at=at, tile=tile, window=window)
-    source = open_source(
+    sources, specification = _open(
         data,
         mask,
+        fit_width=fit_width,
+        transform=transform,
+        likelihood=likelihood,
+        outlier_limit=outlier_limit,
+        fixed=fixed,
+        reuse=reuse,
+        bounds=bounds,
+        cycles=cycles,
+        slope=slope,
+        variable=variable,
+        sensor=sensor,
         error_variance=error_variance,
         error_sd=error_sd,
         exposure=exposure,
@@ -160,14 +172,14 @@ def fill(
         region=region,
         period=period,
     )
-    return fill_array(source, Job(specification, settings), extent)
+    return fill_array(sources, Job(specification, settings), extent)
 
 
-def fit(data: xr.DataArray, mask: xr.DataArray | np.ndarray | str | None = None, **keys: Any) -> FittedModel:
+def fit(data: Data, mask: Mask = None, **keys: Any) -> FittedModel:
     """Choose, fit and calibrate a model for data with gaps, as `torchffbs.fill` does before it fills them.
 
     Args:
-        data: A grid or station series, with NaN for gaps.
+        data: A grid or station series, with NaN for gaps, or a `Dataset` of several.
         mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
         **keys: Those of `torchffbs.fill` that shape the model, such as `transform`, `likelihood`, `covariates` and
             `fixed`, and those that say how to read the data and how to solve. With `tile` or `window`, or a Dask array
@@ -178,10 +190,18 @@ def fit(data: xr.DataArray, mask: xr.DataArray | np.ndarray | str | None = None,
         The model. Notes on what was left out or assumed are issued as warnings.
     """
     require_known(keys, (*MODEL, *INPUT, *SOLVER, *TILES), caller="fit")
-    specification = Specification.from_keys(**among(keys, MODEL))
-    job = Job(specification, Settings(**among(keys, SOLVER)), with_standard_errors=True)
+    settings = Settings(**among(keys, SOLVER))
     extent = Extent(**among(keys, TILES))
-    return FittedModel(fit_array(open_source(data, mask, **among(keys, INPUT)), job, extent))
+    sources, specification = _open(data, mask, **keys)
+    return FittedModel(fit_array(sources, Job(specification, settings, with_standard_errors=True), extent))
+
+
+def _open(data: Data, mask: Mask, **keys: Any) -> tuple[list[Source], JointSpecification]:
+    """Check the keys that shape the model, and open each variable as they and those on the input say."""
+    arrays = variables_of(data, mask, keys)
+    specification = JointSpecification.from_keys([str(array.name) for array in arrays], **among(keys, MODEL))
+    angles = [each.angle for each in specification.each]
+    return open_sources(arrays, mask, among(keys, INPUT), angles), specification
 
 
 def load(path: str | os.PathLike[str]) -> FittedModel:

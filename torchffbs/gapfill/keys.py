@@ -7,7 +7,17 @@ from torchffbs.errors import InputError
 from torchffbs.gapfill.model.estimate import READING_KEYS
 
 MODEL = ("fit_width", "transform", "bounds", "cycles", "slope", "likelihood", "outlier_limit", "fixed", "reuse")
-INPUT = (*READING_KEYS, "region", "period", "error_variance", "error_sd", "exposure", "covariates")
+INPUT = (
+    *READING_KEYS,
+    "variable",
+    "region",
+    "period",
+    "error_variance",
+    "error_sd",
+    "exposure",
+    "covariates",
+    "sensor",
+)
 SOLVER = ("width", "knots", "tolerance", "neighbours", "seed", "device", "dtype")
 RESULTS = ("samples", "holdout")
 TILES = ("tile", "window")

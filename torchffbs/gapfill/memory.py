@@ -21,11 +21,12 @@ _REMEDY = (
 
 
 class JobSize(NamedTuple):
-    """The steps and the places of a record, and how many draws the caller holds in memory beyond a chunk."""
+    """A record's steps and places, how many draws the caller holds beyond a chunk, and the model's variables."""
 
     steps: int
     places: int
     kept_draws: int = 0
+    variables: int = 1
 
 
 class _Bytes(NamedTuple):
@@ -43,8 +44,12 @@ class _Bytes(NamedTuple):
         return self.results + self.lists + (0 if has_gpu else self.solver)
 
 
-def plan_memory(size: JobSize, settings: Settings, fields: int = 1) -> bool:
-    """Refuse a job too large for the host or its GPU, and return whether it fits only by recomputing factors."""
+def plan_memory(size: JobSize, settings: Settings, fields: int | None = None) -> bool:
+    """Refuse a job too large for the host or its GPU, and return whether it fits only by recomputing factors.
+
+    `fields` counts those of all variables. By default each has one.
+    """
+    fields = fields or size.variables
     device = torch.device(settings.device)
     has_gpu = device.type == "cuda"
     needed = _bytes_needed(size, settings, fields, kept_factors=size.steps)
@@ -63,10 +68,10 @@ def plan_memory(size: JobSize, settings: Settings, fields: int = 1) -> bool:
 
 
 def most_fields(size: JobSize, settings: Settings) -> int:
-    """How many fields the memory holds, and at least one."""
+    """How many fields the memory holds for each variable, and at least one."""
     for fields in range(MOST_FIELDS, 1, -1):
         with suppress(InputError):
-            plan_memory(size, settings, fields)
+            plan_memory(size, settings, fields * size.variables)
             return fields
     return 1
 
@@ -76,9 +81,9 @@ def _bytes_needed(size: JobSize, settings: Settings, fields: int, kept_factors: 
     is_exact = settings.tolerance is not None
     states = fields * size.places
     trees = 2 if is_exact else 1
-    in_a_factor = states * fields * settings.tree_width(size.places, fields)
+    in_a_factor = states * fields * settings.tree_width(size.places, fields, size.variables)
     in_factors = 1.1 * in_a_factor * (trees * kept_factors + 5)
-    in_results = size.steps * size.places * (16 + 2 * size.kept_draws)
+    in_results = size.steps * size.places * size.variables * (16 + 2 * size.kept_draws)
     in_paths = size.steps * states * (18 if is_exact else 10)
     in_a_chunk = min(_NUMBERS_IN_A_CHUNK, size.steps * states * MOST_SD_DRAWS)
     in_draws = in_a_chunk * (6 if is_exact else 4)

@@ -1,11 +1,12 @@
 """One block of data under one model: its mean, its variance and its draws, on the model's scale.
 
-A block is some steps of some places: a whole record, a part that is validated, or one tile over one window. Each is
-smoothed by `condition`, and `predict` then gives its calibrated variances.
+A block is some steps of some places, for all variables: a whole record, a part that is validated, or one tile
+over one window. Each is smoothed by `condition`, and `predict` then gives its calibrated variances.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,17 @@ import torch
 
 from torchffbs.base import progress
 from torchffbs.gapfill.model.family import Prediction
-from torchffbs.gapfill.model.mean import MeanErrors, MeanTerms
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.joint_model import JointModel
+from torchffbs.gapfill.model.mean import MeanErrors, MeanTerms, chunks_of_a_stack
+from torchffbs.gapfill.model.pooling import Pooled
 from torchffbs.gapfill.model.roughness import RoughnessProfile, local_roughness
 from torchffbs.gapfill.model.spectral_sampler import SharedDraws
+from torchffbs.gapfill.model.states import GaussianProblem, gaussian_problem
 from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.settings import Settings
 from torchffbs.inference.crossed_variance import crossed_variance
 from torchffbs.inference.further_data import draw_given, draws_at_once, smooth_roughly
 from torchffbs.inference.smoother import Posterior, hvs, smoothed
-from torchffbs.models.state_space import StateSpaceModel
 
 _FEWEST_SD_DRAWS = 96  # they give an sd to 7%, and `crossed_variance` does better with them
 MOST_SD_DRAWS = 1000
@@ -35,130 +37,161 @@ def draws_for_sd(states: int) -> int:
     return int(np.clip(_NUMBERS_FOR_THE_SD / states, _FEWEST_SD_DRAWS, MOST_SD_DRAWS))
 
 
-class GaussianProblem(NamedTuple):
-    """A block as the library takes it.
+def problem_of(
+    data: Sequence[WorkingData], model: JointModel, steps: slice = _ALL_STEPS, elapsed: int = 0
+) -> tuple[GaussianProblem, list[Pooled]]:
+    """Some `steps` of the data as the library takes them, and as each variable's departures from its mean.
+
+    If the data are a later part of a record, `elapsed` steps came before them.
+    """
+    pooled = [each.pooled(own, less_mean=True, steps=steps) for each, own in zip(data, model.variables, strict=True)]
+    problem = gaussian_problem(
+        model,
+        domains=[each.record.domain for each in data],
+        departures=np.hstack([each.values for each in pooled]),
+        noise=np.hstack([each.noise for each in pooled]),
+        elapsed=elapsed,
+    )
+    return problem, pooled
+
+
+class PosteriorVariance(NamedTuple):
+    """The variance of one variable without noise, with the error of the model's mean.
 
     Attributes:
-        model: The state-space model of the departures from the mean. The sum of the fields comes first in its states.
-        y: `(T, fields * n)`: the sites less the mean, with NaN in the gaps and for all later fields.
-        noise_sd: `(T, n)`: the standard deviation of each site, or 0 in a gap.
+        of_field: `(T, n)`: as the reference instrument would read it.
+        of_rows: As each instrument would, in the rows of a record.
     """
 
-    model: StateSpaceModel
-    y: torch.Tensor
-    noise_sd: np.ndarray
-
-
-def gaussian_problem(
-    data: WorkingData, model: Model, dtype: np.dtype, steps: slice = _ALL_STEPS, elapsed: int = 0
-) -> GaussianProblem:
-    """Some `steps` of the data. If the data are a later part of a record, `elapsed` steps came before them."""
-    domain = data.record.domain
-    n = len(domain.locations)
-    further_states = (len(model.components) - 1) * n
-    is_used = data.sites.is_used[steps]
-
-    y = np.full((len(is_used), n + further_states), np.nan, dtype)
-    np.copyto(y[:, :n], data.sites.value[steps] - data.mean.values[steps], where=is_used, casting="same_kind")
-
-    variance = np.where(is_used, data.variance_about_fields(model)[steps], 1)  # it is not read in a gap
-    of_all_states = np.pad(variance, [(0, 0), (0, further_states)], constant_values=1)
-    return GaussianProblem(
-        model=model.state_space(domain, noise_variance=of_all_states, elapsed=elapsed),
-        y=torch.from_numpy(y),
-        noise_sd=np.sqrt(variance) * is_used,
-    )
+    of_field: np.ndarray
+    of_rows: np.ndarray
 
 
 @dataclass(frozen=True)
 class BlockPosterior:
-    """The posterior of the field over some steps of some data, before calibration.
+    """The posterior of `k` variables' fields over some steps, before calibration. Lists have an entry for each.
 
     Attributes:
         data: What it is conditioned on.
         model: The model that it is under.
         steps: The `T` steps of the data that it covers.
-        mean: `(T, n)`: the posterior mean, with the model's mean added.
+        means: `(T, n)` arrays: the posterior means, with the model's means added.
         states: The library's posterior of the `GaussianProblem`.
-        noise_sd: `(T, n)`: the standard deviation of each site, or 0 in a gap.
+        pooled: The departures that it smoothed.
         width: The width of the hierarchy that was used.
         is_exact: Whether a tolerance was asked for, and not the paper's approximation.
     """
 
-    data: WorkingData
-    model: Model
+    data: Sequence[WorkingData]
+    model: JointModel
     steps: slice
-    mean: np.ndarray
+    means: list[np.ndarray]
     states: Posterior
-    noise_sd: np.ndarray
+    pooled: list[Pooled]
     width: int
     is_exact: bool
 
-    def _sum_of_fields(self, states: torch.Tensor) -> torch.Tensor:
-        return states[..., : self.mean.shape[1]]
+    def _of_each(self, states: torch.Tensor, axis: int) -> list[torch.Tensor]:
+        """The sum of each variable's fields, among the states along an axis."""
+        return list(states.split(self.means[0].shape[1], dim=axis)[: len(self.data)])
 
-    def variance(self, count: int, generator: torch.Generator) -> np.ndarray:
-        """The `(T, n)` variance of the field, with the error of the model's mean, from so many draws."""
+    def variances(self, count: int, generator: torch.Generator) -> list[PosteriorVariance]:
+        """The variances, from so many draws."""
         if self.is_exact:
             of_states = crossed_variance(self.states, count // 2, generator)  # on each of two hierarchies
         else:
             of_states = self.states.estimate_variance(count, generator)
-        return self._sum_of_fields(of_states).cpu().numpy() + self._variance_from_the_mean()
+        variances = []
+        for of_fields, of_mean in zip(
+            self._of_each(of_states.cpu(), axis=1), self._variances_from_means(), strict=True
+        ):
+            of_reference = of_fields.numpy() + of_mean[:, 0]
+            of_instruments = (of_fields.numpy()[:, None] + of_mean[:, 1:]).reshape(-1, of_reference.shape[1])
+            variances.append(PosteriorVariance(of_reference, of_instruments if of_instruments.size else of_reference))
+        return variances
 
     @property
-    def _mean_errors(self) -> MeanErrors:
-        errors = self.data.mean.table.errors
-        assert errors is not None
-        return errors
+    def _mean_errors(self) -> list[MeanErrors]:
+        errors = [data.mean.table.errors for data in self.data]
+        return [each for each in errors if each is not None]
 
-    def _values_of(self, terms: MeanTerms) -> torch.Tensor:
-        """The `(T, n, s)` values of a stack of the mean's terms."""
-        values = self.data.mean.table.basis.values(terms, self.data.record)[self.steps]
-        return torch.from_numpy(values).to(self.states.mean.device)
+    def _values_of(self, stacks: Sequence[MeanTerms]) -> tuple[torch.Tensor, torch.Tensor]:
+        """The `(T, k n, s)` values of a stack of each mean's terms: in the results, and with offsets in the data."""
+        in_results = []
+        in_data = []
+        for data, pooled, terms in zip(self.data, self.pooled, stacks, strict=True):
+            basis = data.mean.table.basis
+            values = basis.values(terms, data.record)[self.steps]
+            offsets = terms.coefficients[basis.of_offsets]
+            in_results.append(values)
+            in_data.append(values + pooled.offsets_in_values(offsets) if basis.instruments else values)
 
-    def _variance_from_the_mean(self) -> np.ndarray:
-        """What the mean's error adds. Near data the fields make up for it, so only what the smoother misses counts."""
-        errors = self._mean_errors
-        of_places = self.data.mean.table.basis.of_places[self.steps]
-        variance = np.outer(np.square(of_places).sum(axis=1), errors.kriging_variance)
-        for roots in errors.roots.in_chunks():
-            values = self._values_of(roots)
-            variance += values.sub_(smooth_roughly(self.states, values).means()).square_().sum(dim=2).cpu().numpy()
-        return variance
+        def side_by_side(arrays: list[np.ndarray]) -> torch.Tensor:
+            return torch.from_numpy(np.hstack(arrays) if len(arrays) > 1 else arrays[0]).to(self.states.mean.device)
 
-    def local_roughness(self, profile: RoughnessProfile | None = None) -> np.ndarray:
+        of_results = side_by_side(in_results)
+        has_offsets = any(data.mean.table.basis.instruments for data in self.data)
+        return of_results, side_by_side(in_data) if has_offsets else of_results
+
+    def _variances_from_means(self) -> list[np.ndarray]:
+        """`(T, 1 + L, n)` arrays: what the mean's error adds for the reference, and then for any instruments.
+
+        Near data the fields make up for that error, so only what the smoother misses counts.
+        """
+        variances = []
+        for data, errors in zip(self.data, self._mean_errors, strict=True):
+            of_places = data.mean.table.basis.of_places[self.steps]
+            of_kriging = np.outer(np.square(of_places).sum(axis=1), errors.kriging_variance)
+            instruments = data.record.rows_a_step if data.record.instruments else 0
+            variances.append(np.repeat(of_kriging[:, None], 1 + instruments, axis=1))
+
+        entries = sum(data.mean.normal.size for data in self.data)
+        for some in chunks_of_a_stack(self._mean_errors[0].roots.size, entries):
+            stacks = [errors.roots.some(some) for errors in self._mean_errors]
+            in_results, in_data = self._values_of(stacks)
+            missed = self._of_each(in_results.sub_(smooth_roughly(self.states, in_data).means()), axis=1)
+            for variance, of_field, terms, data in zip(variances, missed, stacks, self.data, strict=True):
+                offsets = torch.from_numpy(terms.coefficients[data.mean.table.basis.of_offsets]).to(of_field)
+                for instrument in range(variance.shape[1] - 1):
+                    variance[:, 1 + instrument] += (of_field + offsets[instrument]).square_().sum(dim=2).cpu().numpy()
+                variance[:, 0] += of_field.square_().sum(dim=2).cpu().numpy()
+        return variances
+
+    def local_roughness(self, variable: int, profile: RoughnessProfile | None = None) -> np.ndarray:
         """The `(T, n)` map of `roughness.py`, with the data's own profile or that of a record that they are part of."""
-        data = self.data
-        level = np.array(data.mean.values)
-        level[self.steps] = self.mean
+        data = self.data[variable]
+        level = np.array(data.mean.normal)
+        level[self.steps] = self.means[variable]
         profile = profile or data.roughness_profile()
         return local_roughness(data.record.domain, data.kept_errors, data.predicted, level, profile)[self.steps]
 
-    def sample_errors(self, count: int, generator: torch.Generator) -> Iterator[np.ndarray]:
-        """Joint draws less the posterior mean, in chunks `(s, T, n)`.
+    def sample_errors(self, count: int, generator: torch.Generator) -> Iterator[list[np.ndarray]]:
+        """Joint draws less the posterior means, in chunks of `(s, T, n)` arrays.
 
         Each is an error of the mean, plus a draw of the fields given that this error has been taken off the data.
         """
         for some in draws_at_once(self.states, count):
-            errors = self._values_of(self._mean_errors.draws.some(some))
+            errors, in_data = self._values_of([each.draws.some(some) for each in self._mean_errors])
             with progress.part(some.start / count, some.stop / count):
-                errors += draw_given(self.states, -errors, generator).means()
-            yield errors.permute(2, 0, 1).contiguous().cpu().numpy()
-            del errors  # before the next are made
+                errors += draw_given(self.states, -in_data, generator).means()
+            yield [each.permute(2, 0, 1).contiguous().cpu().numpy() for each in self._of_each(errors, axis=1)]
+            del errors, in_data  # before the next are made
 
-    def errors_from(self, prior: SharedDraws, draws: slice) -> np.ndarray:
-        """The `(s, T, n)` posterior errors of some `draws`, from theirs of the prior. It overwrites `prior.fields`.
+    def errors_from(self, prior: SharedDraws, draws: slice) -> list[np.ndarray]:
+        """The `(s, T, n)` posterior errors of some `draws`, from theirs of the prior.
 
         Each is the smoother's mean for a problem whose start, forcing and data are the draws. `scalable_ffbs` says why;
         it makes its own draws, whereas tiles must share theirs.
         """
-        prior.fields[:, :, 0] = prior.fields.sum(axis=2)
-        drive = torch.from_numpy(prior.fields).flatten(2)
-        of_mean = self._values_of(self._mean_errors.draws.some(draws)).permute(2, 0, 1).cpu()
-        noise = torch.from_numpy(prior.noise * self.noise_sd) - of_mean
+        drive = torch.from_numpy(prior.states)
+        stacks = [each.draws.some(draws) for each in self._mean_errors]
+        in_results, in_data = (values.permute(2, 0, 1).cpu() for values in self._values_of(stacks))
+        noise_sd = np.sqrt(np.nan_to_num(np.hstack([each.noise for each in self.pooled]), posinf=0))
+        noise = torch.from_numpy(prior.noise * noise_sd) - in_data
         noise = torch.nn.functional.pad(noise, (0, drive.shape[2] - noise.shape[2]))
         errors = smoothed(self.states, start=drive[:, 0], forcing=drive[:, 1:], y=noise)
-        return (self._sum_of_fields(errors).cpu() + of_mean).numpy()
+        errors = errors[..., : in_results.shape[2]].cpu() + in_results
+        return [each.numpy() for each in self._of_each(errors, axis=2)]
 
     def solver_effort(self) -> dict[str, float]:
         """The most iterations, the largest residual and the prior's neighbours of the exact solves so far."""
@@ -169,8 +202,8 @@ class BlockPosterior:
 
 
 def condition(
-    data: WorkingData,
-    model: Model,
+    data: Sequence[WorkingData],
+    model: JointModel,
     settings: Settings,
     *,
     steps: slice = _ALL_STEPS,
@@ -178,61 +211,77 @@ def condition(
     low_memory: bool = False,
 ) -> BlockPosterior:
     """Smooth some `steps` of the data. If the data are a later part of a record, `elapsed` steps came before them."""
-    locations = data.record.domain.locations
-    n = len(locations)
+    domain = data[0].record.domain
+    n = len(domain.locations)
     is_exact = settings.tolerance is not None
-    dtype = np.dtype(float) if is_exact else settings.numpy_dtype
-    problem = gaussian_problem(data, model, dtype, steps, elapsed)
+    problem, pooled = problem_of(data, model, steps, elapsed)
+    y = problem.y if is_exact else torch.from_numpy(problem.y.numpy().astype(settings.numpy_dtype, copy=False))
 
-    hierarchy = data.record.domain.hierarchy(settings.tree_width(n, len(model.components)), settings.knots)
+    hierarchy = domain.hierarchy(settings.tree_width(n, model.field_count, len(data)), settings.knots)
     iterates = is_exact and hierarchy.width < n  # a full pattern is exact as it is
+    smoothness = max(each.main.smoothness for each in model.variables)
     states = hvs(
         problem.model,
-        problem.y.to(settings.device),
+        y.to(settings.device),
         hierarchy,
         tolerance=settings.tolerance if iterates else None,
-        neighbours=settings.neighbours_for(locations, model.main.smoothness) if iterates else None,
+        neighbours=settings.neighbours_for(domain.locations, smoothness) if iterates else None,
         low_memory=low_memory,
     )
+    departures = np.split(states.mean[:, : len(data) * n].cpu().numpy(), len(data), axis=1)
     return BlockPosterior(
         data=data,
         model=model,
         steps=steps,
-        mean=states.mean[:, :n].cpu().numpy() + data.mean.values[steps],
+        means=[of_fields + each.mean.normal[steps] for of_fields, each in zip(departures, data, strict=True)],
         states=states,
-        noise_sd=problem.noise_sd,
+        pooled=pooled,
         width=hierarchy.width,
         is_exact=is_exact,
     )
 
 
 class CalibratedPrediction(NamedTuple):
-    """What the gap filler says of each entry of a block.
+    """What the gap filler says of one variable at each entry of a block.
 
     Attributes:
-        prediction: The calibrated Gaussian of each entry.
+        prediction: The calibrated Gaussian of each `(T, n)` entry, as the reference instrument would read it.
+        of_rows: The same for each instrument, in the rows of a record.
         error_factor: What the errors of draws are multiplied by, to agree with it. It broadcasts to `(T, n)`.
         sd_draws: How many draws the variance was found from.
     """
 
     prediction: Prediction
+    of_rows: Prediction
     error_factor: np.ndarray
     sd_draws: int
 
 
 def predict(
-    posterior: BlockPosterior, generator: torch.Generator, profile: RoughnessProfile | None = None
-) -> CalibratedPrediction:
-    """Find the variance of a block, and calibrate it. A tile gives the `profile` of its whole record."""
-    record = posterior.data.record
-    calibration = posterior.model.calibration
-    sd_draws = draws_for_sd(posterior.states.mean.numel())
-    uncalibrated = Prediction(
-        mean=posterior.mean,
-        variance=posterior.variance(sd_draws, generator),
-        noise=posterior.model.noise.noise_variance * (record.domain.own.noise if record.domain.own else np.ones(())),
-        exposure=record.exposure,
-    )
-    roughness = posterior.local_roughness(profile) if calibration.roughness else np.ones(())
-    prediction = calibration.apply(uncalibrated, roughness, with_noise=not record.states_errors)
-    return CalibratedPrediction(prediction, calibration.error_factor(uncalibrated.variance, roughness), sd_draws)
+    posterior: BlockPosterior, generator: torch.Generator, profiles: Sequence[RoughnessProfile] | None = None
+) -> list[CalibratedPrediction]:
+    """Find the variances of a block, and calibrate them. A tile gives the `profiles` of its whole record."""
+    sd_draws = draws_for_sd(posterior.states.mean.numel() // len(posterior.data))
+    predictions = []
+    for variable, variance in enumerate(posterior.variances(sd_draws, generator)):
+        model = posterior.model.variables[variable]
+        data = posterior.data[variable]
+        record = data.record
+        mean = posterior.means[variable]
+        own_noise = record.domain.own.noise if record.domain.own else np.ones(())
+        roughness = np.ones(())
+        if model.calibration.roughness:
+            roughness = posterior.local_roughness(variable, profiles[variable] if profiles else None)
+        calibrated = partial(model.calibration.apply, with_noise=not record.states_errors)
+
+        uncalibrated = Prediction(
+            mean, variance.of_field, model.noise.noise_variance * own_noise, record.usual_exposure
+        )
+        prediction = of_rows = calibrated(uncalibrated, roughness)
+        if record.instruments:
+            noise = data.noise_of_rows(model) * own_noise
+            uncalibrated = Prediction(data.mean.table.as_read(mean, record), variance.of_rows, noise, record.exposure)
+            of_rows = calibrated(uncalibrated, record.on_rows(np.broadcast_to(roughness, mean.shape)))
+        error_factor = model.calibration.error_factor(variance.of_field, roughness)
+        predictions.append(CalibratedPrediction(prediction, of_rows, error_factor, sd_draws))
+    return predictions

@@ -8,8 +8,9 @@ import numpy as np
 
 from torchffbs.files.output.labels import entry_label
 from torchffbs.files.output.results import ResultLayout
-from torchffbs.gapfill.model.estimate import Estimate
+from torchffbs.gapfill.model.estimate import JointEstimate
 from torchffbs.gapfill.model.fixable import FIXABLE
+from torchffbs.gapfill.model.outputs import output_prefixes
 from torchffbs.gapfill.model.stored import estimate_attributes, model_attributes
 from torchffbs.gapfill.settings import Settings
 
@@ -51,21 +52,21 @@ class Report:
         estimate: The model, with its coefficients and its validation.
         settings: The keys that the results were computed with.
         is_spherical: Whether distances are chords of the Earth.
-        noise_in_units: The mean variance that measuring adds, in the data's units.
-        outliers: How many values were left out.
-        holdout: The scores on the values that were held out. It is empty if none were.
+        noise_in_units: For each of the model's variables, the mean variance that measuring adds, in its units.
+        outliers: For each of them, how many values were left out.
+        holdout: For each output, the scores on the values that were held out. They are empty if none were.
         method: The width, the number of draws for the sd, and any sizes of tiles.
         solver: How the exact posterior was reached.
         reading_notes: What to tell the user of the input.
         notes: What to tell the user of the model and the results.
     """
 
-    estimate: Estimate
+    estimate: JointEstimate
     settings: Settings
     is_spherical: bool
-    noise_in_units: float
-    outliers: int
-    holdout: Mapping[str, float]
+    noise_in_units: Sequence[float]
+    outliers: Sequence[int]
+    holdout: Sequence[Mapping[str, float]]
     method: Mapping[str, float]
     solver: Mapping[str, float]
     reading_notes: list[str]
@@ -73,16 +74,22 @@ class Report:
 
     @property
     def fixable_parameters(self) -> dict[str, float]:
-        """The parameters that a user can fix, as `fixed` takes them."""
-        parameters = self.estimate.model.parameters
-        return {name: parameters[name] for name in FIXABLE} | {"noise_variance": self.noise_in_units}
+        """The parameters that a user can fix, as `fixed` takes them, by full name."""
+        of_variables = [
+            {name: own.parameters[name] for name in FIXABLE} | {"noise_variance": noise}
+            for own, noise in zip(self.estimate.model.variables, self.noise_in_units, strict=True)
+        ]
+        return self.estimate.model.with_prefixes(of_variables)
 
     @property
     def rest_of_model(self) -> dict[str, object]:
-        """All else that was fitted or chosen."""
-        attributes = model_attributes(self.estimate.model)
-        rest = {name: value for name, value in attributes.items() if name not in FIXABLE}
-        return rest | {"outliers": self.outliers}
+        """All else that was fitted or chosen, by full name."""
+        model = self.estimate.model
+        of_variables = [
+            {name: value for name, value in model_attributes(own).items() if name not in FIXABLE} | {"outliers": count}
+            for own, count in zip(model.variables, self.outliers, strict=True)
+        ]
+        return model.with_prefixes(of_variables) | model.correlation_parameters | model.overall_correlations
 
     @property
     def attributes(self) -> dict[str, object]:
@@ -99,7 +106,8 @@ class Report:
         if self.settings.tolerance is not None:
             attributes["tolerance"] = self.settings.tolerance
         attributes |= self.solver
-        attributes |= {f"holdout_{name}": score for name, score in self.holdout.items()}
+        for prefix, scores in zip(output_prefixes(self.estimate.outputs), self.holdout, strict=True):
+            attributes |= {f"{prefix}holdout_{name}": score for name, score in scores.items()}
         if notes := self.reading_notes + self.notes:
             attributes["comment"] = " ".join(notes)
         return attributes

@@ -53,16 +53,16 @@ class Settings:
         """The type of the results' numbers."""
         return np.dtype(str(self.dtype).removeprefix("torch."))
 
-    def tree_width(self, n: int, fields: int) -> int:
-        """The width of the hierarchy to smooth so many fields at `n` places with.
+    def tree_width(self, n: int, fields: int, variables: int = 1) -> int:
+        """The width of the hierarchy to smooth so many fields of so many variables at `n` places with.
 
         A row of a factor holds each field of so many places. To keep its size, `k` fields would need `k` times fewer
         places, but that takes far more iterations. So the width falls with the root of `k`.
         """
-        if n <= self.width:
+        if n * variables <= self.width:
             return n
         share = _TREE_SHARE if self.tolerance else 1
-        return math.ceil(self.width * share / fields**0.5)
+        return min(n, math.ceil(self.width * share / fields**0.5))
 
     def neighbours_for(self, locations: np.ndarray, smoothness: float) -> Neighbours:
         """The argument `neighbours` of `hvs`: the user's, or else a number where that is quicker and as good."""

@@ -1,6 +1,6 @@
 """The way from the gap filler to the library: a fitted model and some data, as `hvs` and `gibbs` take them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import torch
 import xarray as xr
 
 from torchffbs.errors import InputError
-from torchffbs.files.output.results import ResultLayout
-from torchffbs.gapfill.posterior import gaussian_problem
+from torchffbs.files.output.results import ResultLayout, joint_dataset
+from torchffbs.gapfill.posterior import problem_of
 from torchffbs.gapfill.whole import WholeFit
 from torchffbs.models.state_space import StateSpaceModel
 
@@ -19,13 +19,14 @@ class StateSpaceProblem:
     """A linear Gaussian model of the data's departures from their mean, on the model's scale.
 
     A model of `k` fields has `k n` states at each step. The first `n` are the sum of all fields, which is what the data
-    measure, and the further fields follow. The gap filler's calibration of its intervals is no part of this model.
+    measure, and the further fields follow. With `v` variables, the first `v n` are the sums of each in turn, and an
+    angle has two: its sine and its cosine. The gap filler's calibration of its intervals is no part of this model.
 
     Attributes:
         model: The model, for `hvs`, `ffbs`, `gibbs`, `log_likelihood` and the rest of the library.
         y: `(T, k n)`: the data less the mean, with NaN for gaps and outliers, and for the further fields. Counts and
             censored values are replaced by Gaussian pseudo-values, whose variances are in `model.noise_variance`.
-        mean: `(T, n)`: the mean that was taken off.
+        mean: `(T, v n)`: the mean that was taken off.
     """
 
     model: StateSpaceModel
@@ -33,9 +34,14 @@ class StateSpaceProblem:
     mean: torch.Tensor
     _layout: ResultLayout = field(repr=False)
     _scale: str | None = field(repr=False)  # the transform or the link, if the model's scale is not the data's
+    _further: tuple[tuple[ResultLayout, str | None], ...] = field(
+        default=(), repr=False
+    )  # the same for later variables
 
-    def to_array(self, result: Any) -> xr.DataArray:
+    def to_array(self, result: Any) -> Any:
         """Put a result of the library on the data's coordinates, with the mean added. It stays on the model's scale.
+
+        One variable gives a `DataArray`, and several give a `Dataset`.
 
         Args:
             result: A posterior, whose `mean` is taken; or `(T, k n)` states, such as a path; or `(S, T, k n)` draws.
@@ -50,23 +56,38 @@ class StateSpaceProblem:
             )
         fields = torch.as_tensor(states).detach().cpu()[..., : self.mean.shape[1]]
         values = (fields + self.mean.cpu()).numpy()
-        variables = self._layout.variables("samples" if values.ndim == 3 else "mean", values)
-        (name,) = variables
-        array = self._layout.dataset(variables, {})[name]
-        if self._scale:
-            array.attrs = {"long_name": f"{array.attrs['long_name']}, on the {self._scale} scale"}
-        return array
+        layouts, scales = zip((self._layout, self._scale), *self._further, strict=True)
+        variables: dict[str, xr.Variable] = {}
+        for layout, scale, own in zip(layouts, scales, np.split(values, len(layouts), axis=-1), strict=True):
+            ((name, variable),) = layout.variables("samples" if values.ndim == 3 else "mean", own).items()
+            if scale:
+                variable.attrs = {"long_name": f"{variable.attrs['long_name']}, on the {scale} scale"}
+            variables[name] = variable
+        dataset = joint_dataset(layouts, variables, {})
+        return dataset[name] if len(variables) == 1 else dataset.drop_attrs(deep=False)
 
 
 def state_space_problem(whole: WholeFit, device: str | torch.device) -> StateSpaceProblem:
     """The problem that the gap filler itself would solve for this fit."""
-    data = whole.fit.data
-    model = whole.fit.estimate.model
-    problem = gaussian_problem(data, model, dtype=np.dtype(float))
+    estimate = whole.fit.estimate
+    problem, _ = problem_of(whole.fit.data, estimate.model)
+    variables = []
+    for output, observations in zip(estimate.outputs, whole.observations, strict=True):
+        for name, model in zip(output.variable_names, output.among(estimate.model.variables), strict=True):
+            layout = _renamed(observations.results, name) if output.circle else observations.results
+            variables.append((layout, None if model.family.transform == "none" else model.family.transform))
+    (layout, scale), *further = variables
     return StateSpaceProblem(
         model=problem.model,
         y=problem.y.to(device),
-        mean=torch.tensor(data.mean.values, device=device),
-        _layout=whole.observations.results,
-        _scale=None if model.family.transform == "none" else model.family.transform,
+        mean=torch.tensor(np.hstack([data.mean.normal for data in whole.fit.data]), device=device),
+        _layout=layout,
+        _scale=scale,
+        _further=tuple(further),
     )
+
+
+def _renamed(layout: ResultLayout, name: str) -> ResultLayout:
+    """The layout of an angle's sine or cosine, which has none of its attributes."""
+    data = layout.arrangement.data.rename(name).drop_attrs(deep=False)
+    return replace(layout, arrangement=replace(layout.arrangement, data=data))

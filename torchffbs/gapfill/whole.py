@@ -1,12 +1,12 @@
 """The gap filler on a record that is held whole: fit, smooth, measure the uncertainty, and draw.
 
-This is the way of a value. `files` reads it into `Observations`, and here it joins a `Record`. The fit puts it on the
-model's scale in the `WorkingData`, where a count or a censored value becomes a Gaussian pseudo-value, called a *site*.
-`condition` smooths these data, and `predict` gives each entry a Gaussian. The family takes that back to the data's
-units, and the `Observations` put it on the input's coordinates.
+This is the way of a value. `files` reads it into `Observations`, and here it joins its variable's `Record`. The fit
+puts it on the model's scale in the `WorkingData`, where a count or a censored value becomes a Gaussian pseudo-value,
+called a *site*. `condition` smooths the data of all variables together, and `predict` gives each entry a Gaussian.
+Its `Output` takes that back to the data's units, and a `ResultLayout` puts it on the input's coordinates.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +15,20 @@ import xarray as xr
 
 from torchffbs.base.threads import only_torch_threads
 from torchffbs.files.loading.observations import Observations, problem_size
+from torchffbs.files.loading.together import load_together
+from torchffbs.files.notes import quiet
 from torchffbs.files.output.other_places import At
+from torchffbs.files.output.results import VariableResults, results_dataset
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
-from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_record
-from torchffbs.gapfill.fitting.scoring import Scored, score_where_known
+from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_records, labelled, labels_of, naming, notes_on_offsets
+from torchffbs.gapfill.fitting.scoring import Scored, score_output, where_known
 from torchffbs.gapfill.fitting.subsets import hold_out
 from torchffbs.gapfill.memory import JobSize, most_fields, plan_memory
+from torchffbs.gapfill.model.family import noise_in_units
+from torchffbs.gapfill.model.outputs import Output, for_variables, outputs_of, records_of_variables, variable_names
 from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, condition, predict
 from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
 from torchffbs.gapfill.settings import Settings
@@ -31,13 +36,15 @@ from torchffbs.gapfill.settings import Settings
 _SECONDS_FOR_A_STATE = 7e-6  # about what the mean of a cell at a step takes, where a large record's fit takes four
 
 
-def stage_costs(observations: Observations, job: Job) -> dict[str, float]:
+def stage_costs(observations: Sequence[Observations], job: Job) -> dict[str, float]:
     """The stages of `fit_whole` and `fill_whole`, and then the draws, each with about how many seconds it takes."""
-    mean = _SECONDS_FOR_A_STATE * observations.values.size
-    is_given = job.specification.fixes_all or job.specification.is_final
+    variables = sum(2 if each.circle else 1 for each in observations)
+    of_one = _SECONDS_FOR_A_STATE * observations[0].values.size
+    mean = of_one * variables**1.5
+    is_given = job.specification.is_given
     return {
-        "fitting": 0.0 if is_given else 3 + min(mean, 1),
-        "validating": mean / 4 + (0 if is_given else 0.5 + min(1.5 * mean, 4)),
+        "fitting": 0.0 if is_given else (3 + min(of_one, 1)) * (1.5 * variables - 0.5),
+        "validating": mean / 4 + (0 if is_given else 0.5 + min(1.5 * mean, 4 * variables)),
         "smoothing": mean,
         "measuring the uncertainty": 0.3 + mean,
         "drawing and writing": 0.3 + mean * (0.5 + job.settings.samples / 6),
@@ -45,166 +52,191 @@ def stage_costs(observations: Observations, job: Job) -> dict[str, float]:
 
 
 def load_whole(
-    source: Source, settings: Settings, *, at: At | None = None, forecast: int = 0, kept_draws: int = 0
-) -> Observations:
-    """Load all values of a source, unless solving them would not fit in memory beside so many `kept_draws`."""
-    steps, places = problem_size(source, at, forecast)
-    plan_memory(JobSize(steps, places, kept_draws), settings)
-    return Observations.from_source(source, at, forecast)
+    sources: Sequence[Source], settings: Settings, *, at: At | None = None, forecast: int = 0, kept_draws: int = 0
+) -> list[Observations]:
+    """Load all values of the sources, unless solving them would not fit in memory beside so many `kept_draws`."""
+    steps, places = problem_size(sources[0], at, forecast)
+    plan_memory(JobSize(steps, places, kept_draws, len(variable_names(outputs_of(sources)))), settings)
+    return load_together(sources, at, forecast)
 
 
 @dataclass(frozen=True)
 class WholeFit:
-    """The fit to a record that is held whole.
+    """The fit to records that are held whole.
 
     Attributes:
-        observations: What was read.
-        held_out: `(T, n)`: the values that the fit and the results never see.
+        observations: What was read of each output.
+        complete: The record of each of the model's variables, with all its values.
+        held_out: Those among them that the fit and the results never see.
         fit: The model, and the other values under it.
         size: What the memory of the solve depends on.
         notes: What to tell the user of the fit.
     """
 
-    observations: Observations
-    held_out: np.ndarray
+    observations: list[Observations]
+    complete: list[Record]
+    held_out: list[np.ndarray]
     fit: RecordFit
     size: JobSize
     notes: list[str]
 
-    def notes_on_outliers(self, fitting: np.ndarray | None = None) -> list[str]:
-        """A note on any outliers. It sets them beside the `(T, n)` values `fitting`, or else their predictions."""
-        data = self.fit.data
-        if fitting is None:
-            fitting = self.fit.estimate.model.family.to_units(data.predicted, data.record.exposure)
-        entries = np.argwhere(data.outliers)[worst_outliers(data.errors[data.outliers])]
-        worst = [
-            NamedOutlier(value=data.record.values[step, column], fit=fitting[step, column], step=step, column=column)
-            for step, column in entries.tolist()
-        ]
-        return outlier_notes(int(data.outliers.sum()), worst, self.observations.results)
+    @property
+    def reading_notes(self) -> list[str]:
+        """What to tell the user of the input."""
+        return [note for each in self.observations for note in each.notes]
+
+    def notes_on_outliers(self, means: Sequence[np.ndarray] = ()) -> list[str]:
+        """Notes on any outliers. They are set beside each output's `(T, n)` `means`, or else their predictions."""
+        estimate = self.fit.estimate
+        notes = []
+        for number, output in enumerate(estimate.outputs):
+            data = self.fit.data[output.first]
+            record = data.record
+            family = estimate.variables[output.first].model.family
+            fitting = record.on_rows(means[number]) if means else family.to_units(data.predicted, record.exposure)
+            entries = np.argwhere(data.outliers)[worst_outliers(data.errors[data.outliers])]
+            worst = [
+                NamedOutlier(record.values[row, column], fitting[row, column], row // record.rows_a_step, column)
+                for row, column in entries.tolist()
+            ]
+            own_notes = outlier_notes(int(data.outliers.sum()), worst, self.observations[0].results)
+            notes += labelled(own_notes, labels_of(estimate.outputs)[output.first])
+        return notes
 
 
 @torch.no_grad()
-def fit_whole(source: Source, observations: Observations, job: Job, kept_draws: int = 0) -> WholeFit:
-    """Fit a model that fits in memory beside so many `kept_draws`, to the observations of a source."""
-    complete = Record.from_observations(observations)
-    held_out = hold_out(complete.values, job.settings.holdout, job.settings.seed)
-    record = complete.without(held_out)
+def fit_whole(sources: Sequence[Source], observations: list[Observations], job: Job, kept_draws: int = 0) -> WholeFit:
+    """Fit a model that fits in memory beside so many `kept_draws`, to the observations of some sources."""
+    outputs = outputs_of(sources)
+    settings = job.settings
+    of_outputs = [Record.from_observations(each) for each in observations]
+    held_out = [
+        hold_out(each.values, settings.holdout, settings.seed, number) for number, each in enumerate(of_outputs)
+    ]
+    for output, source, record, own in zip(outputs, sources, of_outputs, job.specification.each, strict=True):
+        with naming(labels_of(outputs)[output.first]):
+            own.transport.check(record.domain)
+            check_covariates(record)
+            if counts := count_family(own, source):
+                counts.check(record, observations[0].locate)
 
-    job.specification.transport.check(record.domain)
-    check_covariates(record)
-    if counts := count_family(job.specification, source):
-        counts.check(complete, observations.locate)
-
-    steps, places = record.values.shape
-    size = JobSize(steps, places, kept_draws)
-    fields = most_fields(size, job.settings)
+    complete = records_of_variables(outputs, of_outputs)
+    held_out = for_variables(outputs, held_out)
+    records = list(map(Record.without, complete, held_out))
+    steps, places = observations[0].values.shape
+    size = JobSize(steps, places, kept_draws, variables=len(records))
+    fields = most_fields(size, settings)
     notes = []
-    if fields == 1 and job.specification.is_free:
+    if fields == 1 and any(each.is_free for each in job.specification.each):
         notes.append("The free memory holds only one field; a lower width= may let a slow one be added.")
     if job.specification.earlier:  # it may have more fields than fit
-        plan_memory(size, job.settings, len(job.specification.earlier.model.components))
+        plan_memory(size, settings, job.specification.earlier.model.field_count)
 
-    fit = fit_record(record, source, observations.results, job, values=record.values, most_fields=fields)
-    return WholeFit(observations, held_out, fit, size, notes=notes + fit.notes)
+    values = [record.values for record in records]
+    fit = fit_records(records, sources, observations[0].results, job, values=values, most_fields=fields)
+    has_values = [record.by_step(record.has_value).sum(axis=2) > 0 for record in records]
+    notes += fit.notes + notes_on_offsets(fit.estimate, job, has_values)
+    return WholeFit(observations, complete, held_out, fit, size, notes=notes)
 
 
 @dataclass(frozen=True)
 class FilledRecord:
-    """The results for a record that is held whole. The arrays are `(T, n)`, in the data's units.
+    """The results for records that are held whole.
 
     Attributes:
-        mean: The posterior mean of the field.
-        sd: Its standard deviation, without noise.
-        quantiles: The `median`, `lower` and `upper` quantiles of a new measurement.
-        normal: The model's mean, without the fields.
-        holdout: The values that were held out, with their predictions, if there are any.
+        results: For each output, its `(T, n)` arrays in the data's units. They are the `mean` and the `sd` of the
+            field, the `median`, `lower` and `upper` quantiles of a new measurement, and the `normal`.
+        holdout: For each output, the values that were held out, with their predictions, if there are any.
         report: All that was found besides the arrays.
         whole: The fit that the results rest on.
         posterior: The posterior on the model's scale, which makes the draws.
-        calibrated: Its variances, and the factor on its draws.
+        calibrated: The variances of each of its variables, and the factor on their draws.
         generator: The source of the draws.
     """
 
-    mean: np.ndarray
-    sd: np.ndarray
-    quantiles: dict[str, np.ndarray]
-    normal: np.ndarray
-    holdout: Scored | None
+    results: list[VariableResults]
+    holdout: list[Scored | None]
     report: Report
     whole: WholeFit
     posterior: BlockPosterior
-    calibrated: CalibratedPrediction
+    calibrated: list[CalibratedPrediction]
     generator: torch.Generator
 
-    def draws(self, count: int) -> Iterator[np.ndarray]:
-        """Joint posterior draws of the field, in chunks `(s, T, n)`."""
-        data = self.whole.fit.data
-        family = self.posterior.model.family
-        for draws in self.posterior.sample_errors(count, self.generator):
-            draws *= self.calibrated.error_factor
-            draws += self.posterior.mean
-            yield family.to_units(draws, data.record.exposure).astype(self.mean.dtype, copy=False)
-            del draws  # before the next are made
+    def draws(self, count: int) -> Iterator[list[np.ndarray]]:
+        """Joint posterior draws of the fields, in chunks that have an `(s, T, n)` array for each output."""
+        estimate = self.report.estimate
+        dtype = self.report.settings.numpy_dtype
+        predictions = [each.prediction for each in self.calibrated]
+        for errors in self.posterior.sample_errors(count, self.generator):
+            for own_errors, calibrated in zip(errors, self.calibrated, strict=True):
+                own_errors *= calibrated.error_factor
+            yield [
+                each.draws(estimate.model, predictions, errors).astype(dtype, copy=False) for each in estimate.outputs
+            ]
+            del errors, own_errors  # before the next are made
 
     def to_dataset(self) -> xr.Dataset:
         """All results, with their draws, on the input's coordinates."""
-        count = self.report.settings.samples
-        draws = np.concatenate(list(self.draws(count))) if count else None
-        attributes = self.report.attributes
-        return self.whole.observations.to_dataset(
-            self.mean, self.sd, draws, attributes, quantiles=self.quantiles, normal=self.normal
-        )
+        results = self.results
+        if count := self.report.settings.samples:
+            draws = map(np.concatenate, zip(*self.draws(count), strict=True))
+            results = [
+                VariableResults(each.layout, {**each.arrays, "samples": own})
+                for each, own in zip(results, draws, strict=True)
+            ]
+        with quiet():
+            return results_dataset(results, self.report.attributes)
 
 
 @torch.no_grad()
 @only_torch_threads()
 def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
-    """Smooth a record under the model that was fitted to it, and measure the uncertainty."""
+    """Smooth records under the model that was fitted to them, and measure the uncertainty."""
     settings = job.settings
-    observations = whole.observations
     data = whole.fit.data
-    model = whole.fit.estimate.model
+    estimate = whole.fit.estimate
+    model = estimate.model
 
     job.progress("smoothing", "")
-    low_memory = plan_memory(whole.size, settings, len(model.components))
+    low_memory = plan_memory(whole.size, settings, model.field_count)
     posterior = condition(data, model, settings, low_memory=low_memory)
 
     job.progress("measuring the uncertainty", "")
     # The validation has a generator of its own, so the draws are the same whether the model was fitted or given.
     generator = torch.Generator(settings.device).manual_seed(settings.seed + 1)
     calibrated = predict(posterior, generator)
-    quantiles = model.family.summaries(calibrated.prediction, settings.numpy_dtype)
-    mean = quantiles.pop("mean")
-    sd = quantiles.pop("sd")
+    predictions = [each.prediction for each in calibrated]
+    results = []
+    for output, observations in zip(estimate.outputs, whole.observations, strict=True):
+        arrays = output.summaries(model, predictions, settings.numpy_dtype)
+        normal = output.to_units(model, [each.mean.normal for each in data], [each.exposure for each in predictions])
+        results.append(VariableResults(observations.results, arrays | {"normal": normal.astype(settings.numpy_dtype)}))
 
-    holdout = None
-    if whole.held_out.any():
-        truth = np.where(whole.held_out, observations.values, np.nan)
-        precision = model.family.evidence(Record.from_observations(observations)).precision
-        holdout = score_where_known(model.family, calibrated.prediction, truth, precision)
-
+    holdout = [_score_holdout(output, whole, calibrated) for output in estimate.outputs]
+    families = [own.family for own in model.variables]
     report = Report(
-        estimate=whole.fit.estimate,
+        estimate=estimate,
         settings=settings,
-        is_spherical=observations.results.arrangement.places.spherical,
-        noise_in_units=model.family.noise_in_units(data.record, calibrated.prediction),
-        outliers=int(data.outliers.sum()),
-        holdout=holdout.scores if holdout else {},
-        method={"width": posterior.width, "sd_draws": calibrated.sd_draws},
+        is_spherical=whole.observations[0].results.arrangement.places.spherical,
+        noise_in_units=list(map(noise_in_units, families, [each.record for each in data], predictions)),
+        outliers=[int(each.outliers.sum()) for each in data],
+        holdout=[scored.scores if scored else {} for scored in holdout],
+        method={"width": posterior.width, "sd_draws": calibrated[0].sd_draws},
         solver=posterior.solver_effort(),
-        reading_notes=observations.notes,
-        notes=whole.notes + whole.notes_on_outliers(mean),
+        reading_notes=whole.reading_notes,
+        notes=whole.notes + whole.notes_on_outliers([each.arrays["mean"] for each in results]),
     )
-    return FilledRecord(
-        mean=mean,
-        sd=sd,
-        quantiles=quantiles,
-        normal=model.family.to_units(data.mean.values, data.record.exposure).astype(settings.numpy_dtype),
-        holdout=holdout,
-        report=report,
-        whole=whole,
-        posterior=posterior,
-        calibrated=calibrated,
-        generator=generator,
-    )
+    return FilledRecord(results, holdout, report, whole, posterior, calibrated, generator)
+
+
+def _score_holdout(output: Output, whole: WholeFit, calibrated: Sequence[CalibratedPrediction]) -> Scored | None:
+    model = whole.fit.estimate.model
+    held_out = whole.held_out[output.first]
+    if not held_out.any():
+        return None
+    predictions = []
+    truths = []
+    for own, record, predicted in output.among(list(zip(model.variables, whole.complete, calibrated, strict=True))):
+        predictions.append(where_known(predicted.of_rows, held_out, own.family.evidence(record).precision))
+        truths.append(record.values[held_out])
+    return score_output(output, model, predictions, truths)

@@ -1,7 +1,7 @@
 """Smoothing further sets of data with the factors that a posterior holds already.
 
-The sets have the posterior's gaps, and a prior mean of zero. Its model has no batch, and only its first field is
-observed. Arrays are `(T, n, c)`, with a column for each of `c` sets.
+The sets have the posterior's gaps, and a prior mean of zero. Its model has no batch, and only its first fields are
+observed. Arrays are `(T, m, c)`, with the `m` states of those fields, and a column for each of `c` sets.
 """
 
 import itertools
@@ -20,18 +20,19 @@ from torchffbs.inference.smoother import Posterior, held_factors
 
 
 class FurtherSmoothing(NamedTuple):
-    """What a smoother gave, and the `(fields, n)` rows in which it holds each field's states."""
+    """What a smoother gave, and the `rows` in which it holds each state, and how many of those are `observed`."""
 
     smoothed: Smoothed
     rows: Tensor
+    observed: int
 
-    def means(self, field: int = 0) -> Tensor:
-        """The smoothing means of one field."""
-        return _take(self.smoothed.means, self.rows[field])
+    def means(self, states: slice | None = None) -> Tensor:
+        """The smoothing means of some states, and by default of the observed fields."""
+        return _take(self.smoothed.means, self.rows[states or slice(self.observed)])
 
     def weighted_residuals(self) -> Tensor:
         """The inverse of the data's covariance times the data, with zeros in the gaps."""
-        return _take(self.smoothed.weighted_residuals, self.rows[0])
+        return _take(self.smoothed.weighted_residuals, self.rows[: self.observed])
 
 
 @entry_point
@@ -65,10 +66,10 @@ def draws_at_once(posterior: Posterior, count: int) -> Iterator[slice]:
 
 def _smooth(problem: Problem, y: Tensor, smoother: LinearSmoother) -> FurtherSmoothing:
     layout = problem.layout
-    steps, n, columns = y.shape
-    rows = layout.to_states(torch.arange(layout.rows, device=layout.device)).view(-1, n)
-    path = allocate(problem.like, steps, layout.rows, columns).zero_().index_copy_(1, rows[0], y.to(problem.like))
-    return FurtherSmoothing(smoother(Inputs.of_data(path)), rows)
+    steps, m, columns = y.shape
+    rows = layout.to_states(torch.arange(layout.rows, device=layout.device)).flatten()
+    path = allocate(problem.like, steps, layout.rows, columns).zero_().index_copy_(1, rows[:m], y.to(problem.like))
+    return FurtherSmoothing(smoother(Inputs.of_data(path)), rows, observed=m)
 
 
 def _take(path: list[Tensor], rows: Tensor) -> Tensor:

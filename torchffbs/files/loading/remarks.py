@@ -69,11 +69,6 @@ def check_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str) -
     return notes
 
 
-def remarks(values: np.ndarray, is_seen: np.ndarray, arrangement: Arrangement, source: Source) -> list[str]:
-    """Returns the notes of `remarks_on_axes` for a record that is read in parts. They do not depend on `values`."""
-    return remarks_on_axes(is_seen, arrangement, source)
-
-
 def remarks_on_axes(is_seen: np.ndarray, arrangement: Arrangement, source: Source) -> list[str]:
     """Returns notes on what may surprise the user in a record: land, skipped times and unusual axes.
 

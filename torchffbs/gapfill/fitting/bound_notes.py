@@ -55,12 +55,11 @@ def _on_values_beyond(bounds: Bounds, record: Record, results: ResultLayout, val
     worst = values[excess.argmax()]
     named = f"{worst:g}"
     start = f"{count:,}"
-    steps, places = record.values.shape
-    is_whole_record = steps == len(results.stamps) and places >= len(results.cells)
+    is_whole_record = record.steps == len(results.stamps) and record.values.shape[1] >= len(results.cells)
     entries = np.argwhere(record.values == worst)
     if is_whole_record and len(entries):
-        step, column = entries[0]
-        named += f" on {entry_label(results, step, column)}"
+        row, column = entries[0]
+        named += f" on {entry_label(results, row // record.rows_a_step, column)}"
     else:
         start = f"At least {start}"
     if count == 1:

@@ -1,20 +1,23 @@
 """The composite likelihood: the sum of the exact log-likelihoods of small groups of values."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 
 from torchffbs.blocks.triangles import diagonals, indices_of, pick, to_matrices
+from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.groups import Groups, SolvedGroups
 from torchffbs.gapfill.model.free_parameters import DataSizes, FreeParameter
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import MeanTerms
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.transforms import Transform
 from torchffbs.gapfill.model.working_data import WorkingData
+
+AnyModel = TypeVar("AnyModel", Model, JointModel)
 
 DIFFERENCE = 1e-5  # the step of forward differences, on the scale that is searched
 _STEERING_GROUPS = 150  # which give the information to a tenth or two
@@ -25,19 +28,41 @@ class Repeats(NamedTuple):
     """Measurements at one time and place, which scatter about their mean by the noise alone.
 
     Attributes:
-        freedom: The degrees of freedom of that scatter.
-        scatter: Its sum of squares, on the model's scale.
+        freedom: For each of the model's `noise_variances`, the degrees of freedom of that scatter.
+        scatter: Its sums of squares, on the model's scale.
     """
 
-    freedom: float = 0.0
-    scatter: float = 0.0
+    freedom: np.ndarray
+    scatter: np.ndarray
 
-    def log_likelihood(self, model: Model) -> float:
+    @classmethod
+    def among(cls, groups: Groups, record: Record, model: Model) -> "Repeats":
+        """Those behind the exact values of one variable's groups."""
+        count = len(model.noise_variances)
+        if not isinstance(model.family, Transform):
+            return cls(np.zeros(count), np.zeros(count))
+        is_exact = groups.is_used & groups.evidence.is_exact
+        exact = groups.entries(is_exact)
+        scatter = record.scatter[exact] * model.family.slope(record.values[exact]) ** 2
+        sums = (np.bincount(groups.instruments[is_exact], each, count) for each in (record.repeats[exact] - 1, scatter))
+        return cls._make(sums)
+
+    def log_likelihood(self, model: Model | JointModel) -> float:
         """What they add to the log-likelihood, less a constant."""
-        if not self.freedom:
-            return 0.0
-        noise = model.noise.noise_variance
-        return -(self.freedom * math.log(noise) + self.scatter / noise) / 2
+        shown = self.freedom > 0
+        noise = model.noise_variances[shown]
+        return -float(np.sum(self.freedom[shown] * np.log(noise) + self.scatter[shown] / noise)) / 2
+
+    def slope(self, model: Model | JointModel, neighbours: Sequence[Model | JointModel]) -> "Slope":
+        """What they add to the slope. `neighbours` are the models a small step along each axis."""
+        shown = self.freedom > 0
+        noise = model.noise_variances[shown]
+        changes = np.log([neighbour.noise_variances[shown] / noise for neighbour in neighbours]) / DIFFERENCE
+        scatter = self.scatter[shown] / noise
+        return Slope(
+            gradient=changes @ (scatter - self.freedom[shown]) / 2,
+            information=changes * (scatter + self.freedom[shown]) @ changes.T / 4,
+        )
 
 
 @dataclass(frozen=True)
@@ -59,24 +84,25 @@ class SearchSpace:
         """The parameter of each axis."""
         return [name for parameter in self.free for name in parameter.names]
 
-    def encode(self, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def encode(self, model: Model | JointModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The point that stands for a model, and the lower and the upper limit of each axis."""
         values = model.parameters
         coordinates = [axis for parameter in self.free for axis in parameter.encode(values, self.sizes)]
         point, low, high = np.array(coordinates).reshape(-1, 3).T
         return point, low, high
 
-    def decode(self, point: np.ndarray, others: Model) -> Model:
+    def decode(self, point: np.ndarray, others: AnyModel) -> AnyModel:
         """The model at a point. What is not free is as in `others`."""
         position = dict(zip(self.names, point.tolist(), strict=True))
         values: dict[str, float] = {}
         for parameter in self.free:
             values |= parameter.decode([position[name] for name in parameter.names], self.sizes)
         model = others.with_parameters(values)
-        if self.steady_over is None:
-            return model
-        main = replace(model.main, initial_variance=model.main.steady_variance(self.steady_over))
-        return replace(model, main=main)
+        return model if self.steady_over is None else model.in_steady_state(self.steady_over)
+
+    def neighbours(self, point: np.ndarray, others: AnyModel) -> list[AnyModel]:
+        """The models a small step from a point along each axis."""
+        return [self.decode(shifted, others) for shifted in point + DIFFERENCE * np.eye(len(point))]
 
 
 class Slope(NamedTuple):
@@ -130,18 +156,13 @@ class CompositeLikelihood:
             mean=data.mean.table.basis.shared_values(of_groups, record, groups.where),
             pairs=replace(groups.pairs, own_waves=model.mean.own_waves(record.clock)),
         )
-        repeats = Repeats()
-        if isinstance(model.family, Transform):
-            exact = groups.entries(used & groups.evidence.is_exact)
-            scatter = record.scatter[exact] * model.family.slope(record.values[exact]) ** 2
-            repeats = Repeats(freedom=float(np.sum(record.repeats[exact] - 1)), scatter=float(np.sum(scatter)))
         return cls(
             groups=groups,
-            repeats=repeats,
+            repeats=Repeats.among(groups, record, model),
             uses=int(used.sum()),
             count=len(np.unique(index[used])),
             sizes=DataSizes(record.domain, variance),
-            steady_over=len(record.values) if is_steady else None,
+            steady_over=record.steps if is_steady else None,
         )
 
     def space(self, free: Sequence[FreeParameter]) -> SearchSpace:
@@ -161,12 +182,12 @@ class CompositeLikelihood:
         variance = groups.cavity(groups.solve(groups.covariance(model))).variance
         return max(1.0, self.count * float(np.mean((variance / (variance + groups.sites.variance))[groups.is_used])))
 
-    def value(self, model: Model, solved: SolvedGroups) -> float:
+    def value(self, model: Model | JointModel, solved: SolvedGroups) -> float:
         """The log-likelihood, scaled so that each value counts once."""
         total = self.groups.log_likelihood(solved, model.family) + self.repeats.log_likelihood(model)
         return total * self.count / self.uses
 
-    def slope(self, space: SearchSpace, point: np.ndarray, model: Model, solved: SolvedGroups) -> Slope:
+    def slope(self, space: SearchSpace, point: np.ndarray, model: AnyModel, solved: SolvedGroups) -> Slope:
         """The slope at the `model` of a `point`, from forward differences of the groups' covariance.
 
         With `C` that covariance, `a` the weighted residuals and `dC` a derivative, the gradient is the sum of the
@@ -186,8 +207,8 @@ class CompositeLikelihood:
         noise = groups.noise(model)
         gains = []
         products = []
-        for shifted in point + DIFFERENCE * np.eye(len(point)):
-            neighbour = space.decode(shifted, model)
+        neighbours = space.neighbours(point, model)
+        for neighbour in neighbours:
             of_noise = groups.noise(neighbour) - noise
             gain = (on_diagonal * of_noise).sum()
             product = (a * of_noise)[some, None]
@@ -201,9 +222,5 @@ class CompositeLikelihood:
         a_dc = torch.cat(products, dim=1) / DIFFERENCE
         information = (a_dc @ to_matrices(solved.inverse[some]) @ a_dc.mT).mean(dim=0).numpy() * len(a) / 2
 
-        if "noise_variance" in space.names:
-            axis = space.names.index("noise_variance")
-            scatter = self.repeats.scatter / model.noise.noise_variance
-            gradient[axis] += (scatter - self.repeats.freedom) / 2
-            information[axis, axis] += (scatter + self.repeats.freedom) / 4
-        return Slope(gradient, information)
+        of_repeats = self.repeats.slope(model, neighbours)
+        return Slope(gradient + of_repeats.gradient, information + of_repeats.information)

@@ -12,7 +12,7 @@ def check_covariates(record: Record) -> None:
     """Raise if some covariates say the same thing."""
     if len(record.covariates) < 2:
         return
-    x = _centred(record, record.has_value)
+    x = _centred(record, record.any_by_step(record.has_value))
     x /= np.linalg.norm(x, axis=0).clip(min=np.finfo(float).tiny)
     variances, combinations = np.linalg.eigh(x.T @ x)
     if variances[0] < _COLLINEAR:

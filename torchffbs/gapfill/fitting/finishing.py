@@ -26,7 +26,7 @@ def finished(
     prepared = search.prepared(model.with_parameters(VAGUE_SURFACE) if seeks_a_surface else model)
     drift = specification.fixed.get("drift_variance")
     if has_stations and may_drift and (is_free or drift):
-        model = with_drift(prepared.data, model, search.least_gain_at_places, variance=drift)
+        model = with_drift(prepared.data[0], model, search.least_gain_at_places, variance=drift)
 
     # Fields that are fitted after a surface lose their large scales, and fill large gaps less well.
     if seeks_a_surface:

@@ -14,6 +14,7 @@ from torchffbs.gapfill.means.prior import MeanPrior
 from torchffbs.gapfill.means.rough import regress_places, rough_mean
 from torchffbs.gapfill.model.family import Family
 from torchffbs.gapfill.model.free_parameters import FASTEST
+from torchffbs.gapfill.model.instruments import Instruments
 from torchffbs.gapfill.model.model import Model
 from torchffbs.learning.moments import moments
 
@@ -25,29 +26,29 @@ _CLEAR_SHIFT = 1.15  # by how much a shift must beat standing still
 _OFF_THE_KINK = 0.05  # cells; at a whole shift the likelihood of a rough field has no slope to follow
 
 
-def blank_model(family: Family, known: Mapping[str, float]) -> Model:
+def blank_model(family: Family, instruments: Instruments, known: Mapping[str, float]) -> Model:
     """A model with the `known` parameters, and with the defaults that need no data."""
     defaults = {
         "outlier_limit": OUTLIER_LIMIT if family.has_noise else 0.0,
         "dispersion": USUAL_DISPERSION if family.has_dispersion else 0.0,
     }
-    return Model(family).with_parameters({**defaults, **known})
+    return Model(family, instruments=instruments).with_parameters({**defaults, **known})
 
 
 def first_model(record: Record, values: np.ndarray, blank: Model, known: Mapping[str, float], has_time: bool) -> Model:
-    """One rough field without transport, for `(T, n)` values on the scale of a model that has its terms in time.
+    """One rough field without transport, for a record's values on the scale of a model that has its terms in time.
 
     The places have terms of their own wherever the data could show them.
     """
 
     def departures(model: Model) -> np.ndarray:
         prior = MeanPrior.of(record, values, model, learned=None)
-        return values - rough_mean(record, values, model, prior).on(record).values
+        return record.mean_by_step(values - rough_mean(record, values, model, prior).on(record).values)
 
     variance = float(np.nanvar(values)) or 1.0
     model = blank.with_parameters({"initial_variance": variance * _FIRST_SHARE_LEFT, "cell_means": 0})
     left = departures(model)
-    counts = (~np.isnan(values)).sum(axis=0)
+    counts = (~np.isnan(left)).sum(axis=0)
     if known.get("cell_means", has_time and np.count_nonzero(counts > 1) > 1):
         model = model.with_parameters({**_place_terms(record, left, model), **known})
         left = departures(model)

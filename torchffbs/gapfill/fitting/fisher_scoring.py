@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from torchffbs.gapfill.fitting.composite import DIFFERENCE, CompositeLikelihood, SearchSpace
+from torchffbs.gapfill.fitting.composite import DIFFERENCE, AnyModel, CompositeLikelihood, SearchSpace
 from torchffbs.gapfill.fitting.groups import Groups, SolvedGroups
 from torchffbs.gapfill.model.free_parameters import FreeParameter
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.model import Model
 
 _MOST_STEPS = 30  # a search that has not settled by then is on a ridge, where all points are as good
@@ -29,20 +30,20 @@ _RIDGE_STEP = 1.4  # the factor on the dispersion
 _DISPERSIONS = (0.02, 1e3)  # from nearly all zeros to nearly Poisson
 
 
-class Maximum(NamedTuple):
+class Maximum(NamedTuple, Generic[AnyModel]):
     """A model, and its composite log-likelihood, scaled so that each value counts once."""
 
-    model: Model
+    model: AnyModel
     log_likelihood: float
 
 
 def maximise(
     likelihood: CompositeLikelihood,
-    start: Model,
+    start: AnyModel,
     free: Sequence[FreeParameter],
     holds_dispersion: bool = False,
     needed: float = -math.inf,
-) -> Maximum:
+) -> Maximum[AnyModel]:
     """Search over the `free` parameters, and any dispersion that is not held, under a weak prior about the start.
 
     It gives up once its steps have become far too small to reach the log-likelihood that is `needed`.
@@ -52,7 +53,7 @@ def maximise(
     origin, low, high = limits_of_search(likelihood, space, start)
     prior_precision = likelihood.prior_precision
 
-    def beyond_the_groups(point: np.ndarray, model: Model) -> float:
+    def beyond_the_groups(point: np.ndarray, model: AnyModel) -> float:
         """The terms of the objective that the groups' density lacks: the repeats and the prior."""
         return likelihood.repeats.log_likelihood(model) - prior_precision * float(np.sum((point - origin) ** 2)) / 2
 
@@ -97,14 +98,16 @@ def maximise(
     return Maximum(model, likelihood.value(model, solved))
 
 
-def along_the_dispersion(likelihood: CompositeLikelihood, best: Maximum, free: Sequence[FreeParameter]) -> Maximum:
+def along_the_dispersion(
+    likelihood: CompositeLikelihood, best: Maximum[Model], free: Sequence[FreeParameter]
+) -> Maximum[Model]:
     """The maximum once the dispersion has moved together with the other parameters.
 
     Clustered counts look much like a field of short range. `maximise` moves the two in turn, and so stalls on the
     ridge between them. A weak prior settles where the data cannot tell.
     """
 
-    def height(maximum: Maximum) -> float:
+    def height(maximum: Maximum[Model]) -> float:
         return maximum.log_likelihood - math.log(maximum.model.family.dispersion / USUAL_DISPERSION) ** 2 / 2
 
     factor = _RIDGE_STEP if best.model.family.dispersion < USUAL_DISPERSION else 1 / _RIDGE_STEP
@@ -117,23 +120,28 @@ def along_the_dispersion(likelihood: CompositeLikelihood, best: Maximum, free: S
 
 
 def limits_of_search(
-    likelihood: CompositeLikelihood, space: SearchSpace, start: Model
+    likelihood: CompositeLikelihood, space: SearchSpace, start: Model | JointModel
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The starting point and the limits of the search. Unless repeats show the noise, it gets a floor."""
     origin, low, high = space.encode(start)
-    if "noise_variance" in space.names and not likelihood.repeats.freedom:
-        groups = likelihood.groups
-        variances = groups.cavity(groups.solve(groups.covariance(start))).variance
-        floor = _LEAST_NOISE * np.quantile(variances[groups.is_used], 0.1)
-        axis = space.names.index("noise_variance")
-        low[axis] = min(math.log(floor), high[axis] - 1)
+    groups = likelihood.groups
+    names = [f"{prefix}noise_variance" for prefix in (start.prefixes if isinstance(start, JointModel) else [""])]
+    if set(names).isdisjoint(space.names):
+        return origin, low, high
+    variances = groups.cavity(groups.solve(groups.covariance(start))).variance
+    for variable, name in enumerate(names):
+        is_own = groups.is_used & (groups.pairs.variables == variable)
+        if name in space.names and is_own.any() and not likelihood.repeats.freedom[groups.instruments[is_own]].any():
+            floor = _LEAST_NOISE * np.quantile(variances[is_own], 0.1)
+            axis = space.names.index(name)
+            low[axis] = min(math.log(floor), high[axis] - 1)
     return origin, low, high
 
 
-def _with_best_dispersion(groups: Groups, solved: SolvedGroups, model: Model) -> Model:
+def _with_best_dispersion(groups: Groups, solved: SolvedGroups, model: AnyModel) -> AnyModel:
     """The model with the likeliest dispersion within a factor of e of its own, for the sites as they are."""
 
-    def at(log_dispersion: float) -> Model:
+    def at(log_dispersion: float) -> AnyModel:
         return model.with_parameters({"dispersion": math.exp(log_dispersion)})
 
     def loss(log_dispersion: float) -> float:

@@ -1,9 +1,9 @@
-"""The whole fit, from a record to a calibrated model. A whole record and the sample of a tiled one both take it."""
+"""The whole fit, from records to a calibrated model. Whole records and the samples of tiled ones both take it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,18 +14,26 @@ from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.bound_notes import notes_on_bounds
+from torchffbs.gapfill.fitting.coupling import OwnFit, couple, with_one_shape_of_maps
 from torchffbs.gapfill.fitting.families import candidate_families
-from torchffbs.gapfill.fitting.learning import earlier_mean, learn_mean
+from torchffbs.gapfill.fitting.instrument_notes import notes_on_instruments
+from torchffbs.gapfill.fitting.joint_specification import JointSpecification
+from torchffbs.gapfill.fitting.learning import earlier_mean, learn_means
+from torchffbs.gapfill.fitting.reuse import notes_on_reuse, require_alike
 from torchffbs.gapfill.fitting.scoring import Scored
-from torchffbs.gapfill.fitting.selection import select_model
+from torchffbs.gapfill.fitting.selection import group_size, select_model
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.fitting.standard_errors import standard_errors
-from torchffbs.gapfill.fitting.validation import calibrate, run_trial
+from torchffbs.gapfill.fitting.validation import calibrate, run_trials, score_trials
 from torchffbs.gapfill.means.mean_posterior import ErrorRequest
-from torchffbs.gapfill.model.estimate import DataDescription, Estimate
+from torchffbs.gapfill.model.estimate import DataDescription, Estimate, JointEstimate
 from torchffbs.gapfill.model.family import Family
+from torchffbs.gapfill.model.instruments import Instruments
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.learned_mean import LearnedMean
 from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.outputs import Output, for_variables, outputs_of, variable_names
+from torchffbs.gapfill.model.stored import require_distinct_attributes
 from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.posterior import draws_for_sd
 from torchffbs.gapfill.settings import Settings
@@ -49,7 +57,7 @@ class Job:
         progress: Is told of each stage as it starts.
     """
 
-    specification: Specification
+    specification: JointSpecification
     settings: Settings
     with_standard_errors: bool = False
     progress: ProgressCallback = _silent
@@ -57,87 +65,187 @@ class Job:
 
 @dataclass(frozen=True)
 class RecordFit:
-    """An estimate, with the record that it came from.
+    """An estimate, with the records that it came from.
 
     Attributes:
         estimate: The calibrated model, and all else that is kept of the fit.
-        data: The record under that model.
-        validation: The values that were hidden to test it, with their predictions, if any were.
-        families: Those that the model's was chosen from.
+        data: The record of each of its variables under that model.
+        validation: For each output, the values that were hidden to test it, with their predictions, if any were.
+        families: For each variable, those that its own was chosen from.
         notes: What to tell the user of the fit.
     """
 
-    estimate: Estimate
-    data: WorkingData
-    validation: Scored | None
-    families: Sequence[Family]
+    estimate: JointEstimate
+    data: list[WorkingData]
+    validation: list[Scored | None]
+    families: list[Sequence[Family]]
     notes: list[str]
 
 
+class _Variable(NamedTuple):
+    """What is settled of one of the model's variables before the search. `label` names it if there are several."""
+
+    label: str
+    record: Record
+    specification: Specification
+    description: DataDescription
+    families: Sequence[Family]
+
+
 @only_torch_threads()
-def fit_record(
-    record: Record, source: Source, results: ResultLayout, job: Job, *, values: np.ndarray, most_fields: int
+def fit_records(
+    records: Sequence[Record],
+    sources: Sequence[Source],
+    results: ResultLayout,
+    job: Job,
+    *,
+    values: Sequence[np.ndarray],
+    most_fields: int,
 ) -> RecordFit:
     """Choose a model, and calibrate and score it.
 
     Args:
-        record: The data to fit it to: all of a source's, or a sample.
-        source: Where they come from.
-        results: The layout of all the source's steps and places.
+        records: The data of each of the model's variables: all of the sources', or a sample.
+        sources: Where they come from.
+        results: The layout of all the sources' steps and places.
         job: What is asked for.
-        values: Values of the source, with its least and its greatest, which a transform must suit.
-        most_fields: How many fields the model may have.
+        values: For each variable, values with its least and its greatest, which a transform must suit.
+        most_fields: How many fields each variable may have.
     """
-    specification = job.specification
-    earlier = specification.earlier
-    description = DataDescription.from_source(source, results)
-    if earlier and (specification.is_final or earlier.data.step):  # a stored result records no step to compare
-        _require_alike(description, earlier.data)
-    specification.check_times(record.clock)
-    families = candidate_families(specification, source, values)
+    outputs = outputs_of(sources)
+    require_distinct_attributes(outputs)
+    variables = list(_variables(records, sources, results, job, values))
+    model, errors = _choose_model(variables, variable_names(outputs), job, most_fields)
 
-    model, errors = _choose_model(record, families, job, most_fields)
     job.progress("validating", "")
-    start = earlier_mean(earlier, model, record)
+    earlier = [variable.specification.earlier for variable in variables]
+    starts = list(map(earlier_mean, earlier, model.variables, records))
     with progress.part(0, 0.2):
-        data, learned = learn_mean(record, model, start, mean_errors_for(record, job.settings))
+        learnings = learn_means(records, model, starts, mean_errors_for(records[0], job.settings))
+    data = [learning.data for learning in learnings]
     with progress.part(0.2, 1):
-        model, validation = _validate(data, model, start, job)
+        model, validation = _validate(data, model, starts, outputs, job)
 
-    scores = validation.scores if validation else {}
-    if earlier and specification.is_final:
-        scores = dict(earlier.validation)
-    stated = record.stated_variance
-    estimate = Estimate(
-        model=model,
-        data=description,
-        coefficients=learned.covariates,
-        validation=scores,
-        standard_errors=errors,
-        stated_error_factor=model.noise.noise_variance / model.family.noise_on_scale(stated) if stated else 1.0,
-        learned=learned,
-    )
-    notes = _notes_on_reuse(estimate, earlier) if earlier else []
-    notes += notes_on_bounds(model.family, specification, record, results, values)
-    return RecordFit(estimate, data, validation, families=families, notes=notes)
+    estimates = []
+    notes = []
+    for variable, own, learning, own_values in zip(variables, model.variables, learnings, values, strict=True):
+        stated = variable.record.stated_variance
+        factor = own.noise.noise_variance / own.family.noise_on_scale(stated) if stated else 1.0
+        estimate = Estimate(own, variable.description, stated_error_factor=factor)
+        estimates.append(estimate.having_learned(learning.learned, learning.instruments))
+        own_notes = notes_on_reuse(estimate, variable.specification.earlier)
+        own_notes += notes_on_bounds(own.family, variable.specification, variable.record, results, own_values)
+        notes += labelled(own_notes, variable.label)
+
+    kept = job.specification.earlier if job.specification.is_final else None
+    scores = kept.validation if kept else tuple(scored.scores if scored else {} for scored in validation)
+    joint = JointEstimate(tuple(estimates), outputs, model.order, model.correlations, scores, standard_errors=errors)
+    return RecordFit(joint, data, validation, families=[variable.families for variable in variables], notes=notes)
 
 
 def mean_errors_for(record: Record, settings: Settings) -> ErrorRequest:
     """The draws of the mean's error that a record's results need. It is a part of theirs, so a third as many do."""
-    return ErrorRequest(draws_for_sd(record.values.size) // 3, settings.samples, settings.seed)
+    entries = record.steps * len(record.domain.locations)
+    return ErrorRequest(draws_for_sd(entries) // 3, settings.samples, settings.seed)
+
+
+def notes_on_offsets(estimate: JointEstimate, job: Job, has_values: Sequence[np.ndarray]) -> list[str]:
+    """Notes on poorly known offsets. `has_values` says which `(T, L)` steps and instruments each variable has."""
+    notes = []
+    for output, specification in zip(estimate.outputs, job.specification.each, strict=True):
+        earlier = specification.earlier.model.instruments if specification.earlier else Instruments()
+        own = notes_on_instruments(
+            estimate.variables[output.first].model.instruments, earlier, has_values[output.first]
+        )
+        notes += labelled(own, labels_of(estimate.outputs)[output.first])
+    return notes
+
+
+def labels_of(outputs: Sequence[Output]) -> list[str]:
+    """What messages call each of the model's variables: its output's name, or nothing if that is the only one."""
+    return for_variables(outputs, [output.name if len(outputs) > 1 else "" for output in outputs])
+
+
+def labelled(notes: Sequence[str], label: str) -> list[str]:
+    """Notes on one variable, which start with its label if it has one."""
+    return [f"{label}: {note}" if label else note for note in notes]
+
+
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Start the message of any `InputError` with a variable's label."""
+    try:
+        yield
+    except InputError as error:
+        if not label:
+            raise
+        raise InputError(f"{label}: {error}") from error.__cause__
+
+
+def _variables(
+    records: Sequence[Record], sources: Sequence[Source], results: ResultLayout, job: Job, values: Sequence[np.ndarray]
+) -> Iterator[_Variable]:
+    """Check all that can be checked of each variable before any is fitted."""
+    outputs = outputs_of(sources)
+    specifications = job.specification.of_variables(outputs)
+    for number, (name, label) in enumerate(zip(variable_names(outputs), labels_of(outputs), strict=True)):
+        source = for_variables(outputs, sources)[number]
+        specification = specifications[number]
+        description = DataDescription.from_source(source, results, name)
+        with naming(label):
+            require_alike(description, specification)
+            specification.check(records[number])
+            families = candidate_families(specification, source, values[number])
+        yield _Variable(label, records[number], specification, description, families)
 
 
 def _choose_model(
-    record: Record, families: Sequence[Family], job: Job, most_fields: int
-) -> tuple[Model, dict[str, float]]:
+    variables: Sequence[_Variable], names: tuple[str, ...], job: Job, most_fields: int
+) -> tuple[JointModel, dict[str, float]]:
     """The model before its calibration, and the standard errors of its parameters if they are wanted."""
-    specification = job.specification
+    earlier = job.specification.earlier
+    records = [variable.record for variable in variables]
+    is_coupled_anew = len(variables) > 1 and earlier is None
+    parts = len(variables) + is_coupled_anew
+    fits = []
+    own_errors = []
+    for number, variable in enumerate(variables):
+        with naming(variable.label), progress.part(number / parts, (number + 1) / parts):
+            fit, errors = _fit_alone(variable, job, most_fields)
+        fits.append(fit)
+        own_errors.append(errors)
+
+    models = tuple(with_one_shape_of_maps([fit.model for fit in fits], records))
+    model = JointModel(models, names, order=tuple(range(len(models))))
+    errors = model.with_prefixes(own_errors)
+    if earlier:
+        renamed = earlier.renamed(names)
+        fixed = model.with_prefixes([variable.specification.fixed for variable in variables])
+        errors = {name: error for name, error in renamed.standard_errors.items() if name not in fixed} | errors
+        model = replace(model, order=renamed.order, correlations=renamed.correlations)
+    if is_coupled_anew:
+        model, likelihood, free = couple(
+            records,
+            fits,
+            names,
+            size=group_size(variables[0].specification),
+            seed=job.settings.seed,
+            most_fields=most_fields,
+            progress=lambda work: job.progress("fitting", work),
+        )
+        if job.with_standard_errors:
+            errors |= standard_errors(likelihood, model, free)
+    return model, errors
+
+
+def _fit_alone(variable: _Variable, job: Job, most_fields: int) -> tuple[OwnFit, dict[str, float]]:
+    """The model that one variable has without the others, and the standard errors of what was searched for."""
+    label, record, specification, _, families = variable
     earlier = specification.earlier
-    earlier_errors = earlier.standard_errors if earlier else {}
-    errors = {name: error for name, error in earlier_errors.items() if name not in specification.fixed}
     if earlier and specification.knows_the_mean:
-        known = specification.known_parameters(families[0], record.stated_variance)
-        return Model(families[0], mean=earlier.model.mean).with_parameters(known), errors
+        known = specification.known_parameters(families[0], record)
+        blank = Model(families[0], mean=earlier.model.mean, instruments=specification.instruments_for(record))
+        return OwnFit(blank.with_parameters(known), free=[], chose_its_fields=False), {}
 
     model, search = select_model(
         record,
@@ -145,54 +253,23 @@ def _choose_model(
         specification,
         seed=job.settings.seed,
         most_fields=most_fields,
-        progress=partial(job.progress, "fitting"),
+        progress=lambda work: job.progress("fitting", f"{work}, for {label}" if label else work),
     )
-    if search and job.with_standard_errors:
-        errors |= standard_errors(search.likelihood, model, search.free)
-    return model, errors
+    errors = standard_errors(search.likelihood, model, search.free) if search and job.with_standard_errors else {}
+    return OwnFit(model, free=search.free if search else [], chose_its_fields=specification.is_free), errors
 
 
-def _validate(data: WorkingData, model: Model, learned: LearnedMean | None, job: Job) -> tuple[Model, Scored | None]:
-    """The model with its intervals calibrated, where the specification allows that, and its scores."""
-    specification = job.specification
-    if specification.fixes_all or specification.is_final:
-        return model, None
-    trial = run_trial(data, model, learned, job.settings)
-    if trial is None:
-        return model, None
-    if not specification.fixes_a_variance:
-        calibration = calibrate(trial, model.family, with_roughness=not specification.is_one_field)
-        model = replace(model, calibration=calibration)
-    return model, trial.scored(model)
-
-
-def _notes_on_reuse(now: Estimate, earlier: Estimate) -> list[str]:
-    """Notes on the signs that an earlier model does not suit these data."""
-    notes = []
-    if now.data.units and earlier.data.units and now.data.units != earlier.data.units:
-        notes.append(
-            f"The model was fitted to data in {earlier.data.units}, and these are in {now.data.units}; "
-            "convert them if that is another unit."
-        )
-    before = earlier.model.family.attributes
-    after = now.model.family.attributes
-    if "transform_offset" in after and "transform_offset" not in before:
-        notes.append(
-            f"Some values lie at a bound, so the model's transform gets an offset of {after['transform_offset']:.3g}. "
-            "Its variances were fitted without one; fit anew for the right intervals."
-        )
-    return notes
-
-
-def _require_alike(data: DataDescription, fitted_to: DataDescription) -> None:
-    """Raise if a model's persistence or ranges would mean something else for these data."""
-    if data.step and fitted_to.step and data.step != fitted_to.step:
-        raise InputError(
-            f"The model was fitted in steps of {fitted_to.step}, and these data have steps of {data.step}; "
-            "pass the model's step as time_step=, or fit anew."
-        )
-    if fitted_to.distance_units and data.distance_units != fitted_to.distance_units:
-        raise InputError(
-            f"The model has its distances in {fitted_to.distance_units}, and these data in {data.distance_units}; "
-            "give their coordinates the same units, or fit anew."
-        )
+def _validate(
+    data: list[WorkingData], model: JointModel, learned: list[LearnedMean | None], outputs: Sequence[Output], job: Job
+) -> tuple[JointModel, list[Scored | None]]:
+    """The model with its intervals calibrated, where the specification allows that, and the scores of each output."""
+    if job.specification.is_given:
+        return model, [None] * len(outputs)
+    trials = run_trials(data, model, learned, job.settings)
+    calibrated = []
+    for own, trial, specification in zip(model.variables, trials, job.specification.of_variables(outputs), strict=True):
+        if trial and not specification.fixes_a_variance:
+            own = replace(own, calibration=calibrate(trial, own.family, with_roughness=not specification.is_one_field))
+        calibrated.append(own)
+    model = model.with_variables(calibrated)
+    return model, [score_trials(output, model, trials) for output in outputs]

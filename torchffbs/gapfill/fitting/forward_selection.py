@@ -101,7 +101,8 @@ def _proposals(search: Search, has_time: bool, is_one_field: bool) -> list[Propo
         proposals.append(Proposal("smoothness", partial(_smoother_start, 1.5, 0.5), sequel=smoothest))
     free_velocities = not_among(Transport.free_parameters(), search.known)
     if domain.grid and has_time and free_velocities:
-        velocity = first_velocity(domain, np.where(data.outliers, np.nan, data.evidence.value - data.mean.values))
+        departures = np.where(data.outliers, np.nan, data.evidence.value - data.mean.values)
+        velocity = first_velocity(domain, data.record.mean_by_step(departures))
         proposals.append(
             Proposal("transport", lambda model: velocity, free_velocities, least_gain=_WORTHWHILE_TRANSPORT)
         )

@@ -1,6 +1,6 @@
 """Small groups of values, whose joint distributions stand in for that of all.
 
-A group is a row of flat indices into `(T, n)`, padded with -1.
+A group is a row of flat indices into the arrays of a record, padded with -1.
 """
 
 import math
@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.data.record import rows_of_steps
 
 _FEWEST_NEAR_STEPS = 3  # so that a value of a near group can have a neighbour before it and one after it
 _FEWEST_SCATTERED_STEPS = 2  # which show the persistence
@@ -16,27 +17,28 @@ _UNTHINNED = 0.2  # the share of the scattered groups that take every place, and
 
 
 def near_groups(domain: Domain, seen: np.ndarray, size: int) -> np.ndarray:
-    """Groups of up to `size` of the `(T, n)` values that are `seen`: each is in one, with its nearest neighbours."""
-    steps = np.flatnonzero(seen.any(axis=1))
+    """Groups of up to `size` of the `(T, L, n)` values that are `seen`: each is in one, with its nearest neighbours."""
+    _, instruments, n = seen.shape
+    steps = np.flatnonzero(seen.any(axis=(1, 2)))
     order = domain.tree.indices
-    n = len(order)
     depth = max(_FEWEST_NEAR_STEPS, size * len(steps) // seen.sum())
     groups = []
     for run in np.array_split(steps, max(1, len(steps) // depth)):
         # The run's values, place by place along the tree, are cut into equally long groups.
-        places, steps_in_run = np.nonzero(seen[run][:, order].T)
+        rows = rows_of_steps(run, instruments)
+        places, rows_in_run = np.nonzero(seen.reshape(-1, n)[rows][:, order].T)
         count = math.ceil(len(places) / size)
         position = np.arange(len(places))
         group = position * count // len(places)
         first_of_group = np.searchsorted(group, group)
         index = np.full((count, size), -1)
-        index[group, position - first_of_group] = run[steps_in_run] * n + order[places]
+        index[group, position - first_of_group] = rows[rows_in_run] * n + order[places]
         groups.append(index)
     return np.concatenate(groups)
 
 
 def groups_holding(index: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """The groups of `index` that have a value which is true in the `(T, n)` array `marked`."""
+    """The groups of `index` that have a value which is true in the array `marked`."""
     is_marked = marked.ravel()[index] & (index >= 0)
     return index[is_marked.any(axis=1)]
 
@@ -44,21 +46,24 @@ def groups_holding(index: np.ndarray, marked: np.ndarray) -> np.ndarray:
 def scattered_groups(domain: Domain, seen: np.ndarray, size: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """`count` groups of every spacing, from next neighbours to the whole domain, and of a few steps or many.
 
-    Each lies about a random value, among places and steps that are thinned by factors with uniform logarithms.
+    Each lies about one of the `(T, L, n)` values that are `seen`, among places and steps that are thinned by
+    factors with uniform logarithms.
     """
     values = np.flatnonzero(seen)
     if len(values) <= size:
         return values[None]
-    n = seen.shape[1]
-    steps_with_data = np.flatnonzero(seen.any(axis=1))
+    _, instruments, n = seen.shape
+    steps_with_data = np.flatnonzero(seen.any(axis=(1, 2)))
+    seen = seen.reshape(-1, n)
     steps_to_fill_a_group = math.ceil(size * len(steps_with_data) / len(values))
     index = np.full((count, size), -1)
     for group, centre in zip(index, rng.choice(values, count), strict=True):
-        step, place = divmod(centre, n)
-        steps = _steps_about(step, steps_with_data, fewest=steps_to_fill_a_group, size=size, rng=rng)
-        places = _places_about(place, domain, seen[steps], size=size, rng=rng)
-        candidates = steps * n + places[:, None]
-        members = candidates[seen[np.ix_(steps, places)].T][:size]
+        row, place = divmod(centre, n)
+        steps = _steps_about(row // instruments, steps_with_data, fewest=steps_to_fill_a_group, size=size, rng=rng)
+        rows = rows_of_steps(steps, instruments)
+        places = _places_about(place, domain, seen[rows], size=size, rng=rng)
+        candidates = rows * n + places[:, None]
+        members = candidates[seen[np.ix_(rows, places)].T][:size]
         group[: len(members)] = members
     return index
 

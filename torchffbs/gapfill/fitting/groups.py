@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchffbs.blocks.triangles import diagonals, indices_of, solve_triangles, to_matrices
 from torchffbs.gapfill.model.family import Evidence, Family, Tilted
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.working_data import ABSENT, Sites, WorkingData
@@ -51,7 +52,8 @@ class Groups:
     """`G` groups of up to `m` values. The arrays are `(G, m)` copies, and `propagate` changes the sites in place.
 
     Attributes:
-        where: The step and the column of each value. Padding repeats a group's first.
+        where: The row and the column of each value. Padding repeats a group's first.
+        instruments: The place of each value's instrument among the model's `noise_variances`.
         evidence: What each value says.
         mean: The model's mean at each.
         sites: Padding, and values that are left out, have the variance `ABSENT`.
@@ -59,6 +61,7 @@ class Groups:
     """
 
     where: tuple[np.ndarray, np.ndarray]
+    instruments: np.ndarray
     evidence: Evidence
     mean: np.ndarray
     sites: Sites
@@ -68,10 +71,12 @@ class Groups:
     def gather(cls, data: WorkingData, index: np.ndarray) -> "Groups":
         """The groups that `index`, from `grouping.py`, picks from the data."""
         is_padding = index < 0
-        steps, columns = np.divmod(np.where(is_padding, index[:, :1], index), data.record.values.shape[1])
-        where = (steps, columns)
+        rows, columns = np.divmod(np.where(is_padding, index[:, :1], index), data.record.values.shape[1])
+        steps, instruments = np.divmod(rows, data.record.rows_a_step)
+        where = (rows, columns)
         return cls(
             where=where,
+            instruments=instruments,
             evidence=data.evidence.at(where),
             mean=data.mean.values[where],
             sites=Sites(data.sites.value[where], np.where(is_padding, ABSENT, data.sites.variance[where])),
@@ -89,26 +94,26 @@ class Groups:
         return self.is_used & ~self.evidence.is_exact
 
     def entries(self, chosen: np.ndarray | slice | tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The steps and the columns, in the record, of some of these values."""
-        steps, columns = self.where
-        return steps[chosen], columns[chosen]
+        """The rows and the columns, in the record, of some of these values."""
+        rows, columns = self.where
+        return rows[chosen], columns[chosen]
 
     def first(self, count: int) -> "Groups":
         """The first few groups."""
-        steps, columns = self.entries(np.s_[:count])
         return Groups(
-            where=(steps, columns),
+            where=self.entries(np.s_[:count]),
+            instruments=self.instruments[:count],
             evidence=self.evidence.at(np.s_[:count]),
             mean=self.mean[:count],
             sites=Sites(self.sites.value[:count], self.sites.variance[:count]),
-            pairs=ValuePairs.between(self.pairs.domain, steps, columns, self.pairs.own_waves),
+            pairs=self.pairs.regrouped(lambda array: array[:count]),
         )
 
-    def noise(self, model: Model) -> Tensor:
+    def noise(self, model: Model | JointModel) -> Tensor:
         """The `(G, m)` variances of the noise."""
-        return torch.from_numpy(model.noise.noise_variance / self.evidence.precision)
+        return torch.from_numpy(model.noise_variances[self.instruments] / self.evidence.precision)
 
-    def covariance(self, model: Model) -> Tensor:
+    def covariance(self, model: Model | JointModel) -> Tensor:
         """The `(G, P)` covariance of the fields plus the noise, as a new tensor."""
         first, *others = model.covariance_terms(self.pairs)
         covariance = first + others.pop(0) if others else first.clone()

@@ -1,24 +1,28 @@
 """The final mean of a record, and what a stored model keeps of it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchffbs.gapfill.data.record import Record
-from torchffbs.gapfill.fitting.preparation import prepare, with_mean_errors
-from torchffbs.gapfill.means.mean_posterior import ErrorRequest, MeanPosterior
+from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.means.mean_posterior import ErrorRequest
 from torchffbs.gapfill.model.estimate import Estimate
+from torchffbs.gapfill.model.instruments import Instruments
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.learned_mean import LearnedMean, LearnedPlaces
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.working_data import WorkingData
 
 
 class Learning(NamedTuple):
-    """Working `data` whose mean has its errors, and all that is `learned` of that mean by now."""
+    """Working `data` whose mean has its errors, all that is `learned` of it by now, and the `instruments'` offsets."""
 
     data: WorkingData
     learned: LearnedMean
+    instruments: Instruments
 
 
 def earlier_mean(earlier: Estimate | None, model: Model, record: Record) -> LearnedMean | None:
@@ -33,42 +37,55 @@ def earlier_mean(earlier: Estimate | None, model: Model, record: Record) -> Lear
     return learned if has_same_terms and has_same_covariates and has_same_coordinates else None
 
 
-def learn_mean(record: Record, model: Model, earlier: LearnedMean | None, request: ErrorRequest) -> Learning:
-    """Find the mean of a record, starting from any `earlier` one."""
-    data, posterior = prepare(record, model, learned=earlier)
-    own = posterior.own_errors(request)
-    data = with_mean_errors(data, posterior.errors(request, own))
-
-    estimate = posterior.table.estimate
-    first, last = np.flatnonzero(data.sites.is_used.any(axis=1))[[0, -1]]
-    learned = LearnedMean(
-        design=posterior.table.basis.design,
-        period=record.clock.time[[first, last]],
-        step=record.clock.step,
-        independent_steps=_independent_steps(data, model),
-        coefficients=estimate.coefficients[:, 0],
-        covariance=posterior.covariance_given_maps,
-        further_covariance=posterior.covariance - posterior.covariance_given_maps,
-        level=estimate.level[[first, last], 0],
-        places=_learned_places(data, posterior, own.map_variance),
-    )
-    return Learning(data, learned.after(earlier) if earlier else learned)
+def learn_means(
+    records: Sequence[Record], model: JointModel, earlier: Sequence[LearnedMean | None], request: ErrorRequest
+) -> list[Learning]:
+    """Find the mean of each variable's record, starting from any `earlier` one."""
+    prepared = prepare(records, model, learned=earlier)
+    posterior = prepared.posterior
+    own_errors = posterior.own_errors(request)
+    learnings = []
+    for variable, data in enumerate(prepared.with_errors(request, own_errors)):
+        basis = data.mean.table.basis
+        estimate = data.mean.table.estimate
+        clock = data.record.clock
+        covariance = posterior.covariances[variable]
+        given_maps = posterior.covariances_given_maps[variable]
+        of_design = slice(basis.design.size)
+        first, last = np.flatnonzero(data.is_used_by_step.any(axis=1))[[0, -1]]
+        learned = LearnedMean(
+            design=basis.design,
+            period=clock.time[[first, last]],
+            step=clock.step,
+            independent_steps=_independent_steps(data, model.variables[variable]),
+            coefficients=estimate.coefficients[of_design, 0],
+            covariance=given_maps[of_design, of_design],
+            further_covariance=(covariance - given_maps)[of_design, of_design],
+            level=estimate.level[[first, last], 0],
+            places=_learned_places(data, posterior.informed, own_errors[variable].map_variance),
+        )
+        instruments = model.variables[variable].instruments.with_offsets(
+            estimate.coefficients[basis.of_offsets, 0], errors=np.sqrt(covariance.diagonal()[basis.of_offsets])
+        )
+        start = earlier[variable]
+        learnings.append(Learning(data, learned.after(start) if start else learned, instruments))
+    return learnings
 
 
 def _independent_steps(data: WorkingData, model: Model) -> float:
     """The steps with data, over the number in which the fields forget."""
-    steps = np.count_nonzero(data.sites.is_used.any(axis=1))
+    steps = np.count_nonzero(data.is_used_by_step.any(axis=1))
     variances = [field.variances().initial for field in model.components]
     memories = [(1 + field.persistence) / max(1 - field.persistence, 1 / steps) for field in model.components]
     return float(steps / max(np.average(memories, weights=variances), 1))
 
 
-def _learned_places(data: WorkingData, posterior: MeanPosterior, map_variance: np.ndarray) -> LearnedPlaces:
+def _learned_places(data: WorkingData, informed: np.ndarray, map_variance: np.ndarray) -> LearnedPlaces:
     domain = data.record.domain
-    places = posterior.informed if len(map_variance) or domain.own else posterior.informed[:0]
+    places = informed if len(map_variance) or domain.own else informed[:0]
     return LearnedPlaces(
         locations=domain.locations[places],
-        maps=posterior.table.estimate.maps[:, places, 0],
+        maps=data.mean.table.estimate.maps[:, places, 0],
         map_variance=map_variance[:, places],
         own_variances=np.stack(domain.own.at(places)) if domain.own else np.ones((2, len(places))),
     )

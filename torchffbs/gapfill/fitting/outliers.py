@@ -86,13 +86,14 @@ def _peaks(data: WorkingData, model: Model, is_suspect: np.ndarray) -> np.ndarra
 
 def _surroundings(data: WorkingData, is_suspect: np.ndarray) -> np.ndarray:
     """A group about each suspect, which comes first: the nearest places seen at its step, and the steps either side."""
-    num_steps, n = is_suspect.shape
+    num_rows, n = is_suspect.shape
+    a_step = data.record.rows_a_step
     locations = data.record.domain.locations
     is_used = data.sites.is_used
     groups = []
-    for step in np.flatnonzero(is_suspect.any(axis=1)):
-        suspects = np.flatnonzero(is_suspect[step])
-        seen = np.flatnonzero(is_used[step] | is_suspect[step])
+    for row in np.flatnonzero(is_suspect.any(axis=1)):
+        suspects = np.flatnonzero(is_suspect[row])
+        seen = np.flatnonzero(is_used[row] | is_suspect[row])
         count = min(_PLACES_ABOUT + 1, len(seen))
         tree = KDTree(locations[seen], balanced_tree=False)
         _, nearest = tree.query(locations[suspects], k=np.arange(1, count + 1))
@@ -101,9 +102,9 @@ def _surroundings(data: WorkingData, is_suspect: np.ndarray) -> np.ndarray:
         places[:, 0] = suspects
 
         index = np.full((len(suspects), 3, _PLACES_ABOUT + 1), -1)
-        for layer, near_step in enumerate((step, step - 1, step + 1)):
-            if 0 <= near_step < num_steps:
-                index[:, layer, :count] = near_step * n + places
+        for layer, near_row in enumerate((row, row - a_step, row + a_step)):
+            if 0 <= near_row < num_rows:
+                index[:, layer, :count] = near_row * n + places
         groups.append(index.reshape(len(suspects), -1))
     return np.concatenate(groups)
 
@@ -116,9 +117,9 @@ def _peak_members(groups: Groups, model: Model) -> np.ndarray:
     own = departures[:, :1]
     is_raised = groups.is_used & groups.evidence.is_exact & (departures > _SIGNIFICANT * sds)
 
-    steps, columns = groups.where
+    rows, columns = groups.where
     is_same_place = columns == columns[:, :1]
-    is_beside = groups.is_used & (steps == steps[:, :1]) & ~is_same_place
+    is_beside = groups.is_used & (rows == rows[:, :1]) & ~is_same_place
     closeness = np.where(is_beside, covariance[:, 0], -np.inf)
     rank = np.argsort(-closeness, axis=1, kind="stable").argsort(axis=1)
     is_close = is_beside & (rank < _CLOSEST)

@@ -4,6 +4,8 @@ Each depends on the others, so they are found in turn. The values are taken in g
 is linear in their number.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,12 +16,13 @@ from torchffbs.gapfill.fitting.grouping import groups_holding, near_groups
 from torchffbs.gapfill.fitting.groups import NEAR_GROUP_SIZE, in_batches
 from torchffbs.gapfill.fitting.outliers import leave_out_outliers, winsorized
 from torchffbs.gapfill.fitting.station_variances import own_variances, with_own_variances
-from torchffbs.gapfill.means.mean_posterior import ErrorRequest, MeanPosterior
+from torchffbs.gapfill.means.mean_posterior import ErrorRequest, MeanPosterior, OwnErrors
 from torchffbs.gapfill.means.prior import MeanPrior
 from torchffbs.gapfill.means.rough import rough_mean
 from torchffbs.gapfill.model.family import Evidence
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.learned_mean import LearnedMean, LearnedPlaces
-from torchffbs.gapfill.model.mean import MeanErrors, MeanTable
+from torchffbs.gapfill.model.mean import Mean, MeanTable
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.working_data import ABSENT, Sites, WarmStart, WorkingData
 
@@ -29,42 +32,77 @@ _SETTLED = 0.03  # the change of the mean in a round, in sds of a value; the sol
 
 
 class Prepared(NamedTuple):
-    """Working `data`, whose mean has no errors yet, and the `posterior` of that mean."""
+    """The working `data` of each variable, whose means have no errors yet, and the `posterior` of those means."""
 
-    data: WorkingData
+    data: list[WorkingData]
     posterior: MeanPosterior
 
-    def with_errors(self, request: ErrorRequest) -> WorkingData:
-        """The working data, with the errors of their mean."""
-        return with_mean_errors(self.data, self.posterior.errors(request, self.posterior.own_errors(request)))
-
-
-def with_mean_errors(data: WorkingData, errors: MeanErrors) -> WorkingData:
-    """The working data, whose mean now has these errors."""
-    return replace(data, mean=data.mean._replace(table=replace(data.mean.table, errors=errors)))
+    def with_errors(self, request: ErrorRequest, own: Sequence[OwnErrors] | None = None) -> list[WorkingData]:
+        """The working data, with the errors of their means. Those of the places' `own` terms may be known already."""
+        errors = self.posterior.errors(request, own or self.posterior.own_errors(request))
+        return [
+            replace(data, mean=data.mean._replace(table=replace(data.mean.table, errors=of_mean)))
+            for data, of_mean in zip(self.data, errors, strict=True)
+        ]
 
 
 def prepare(
-    record: Record,
-    model: Model,
+    records: Sequence[Record],
+    model: JointModel,
     *,
-    learned: LearnedMean | None = None,
-    shared: MeanTable | None = None,
-    start: WarmStart | None = None,
+    learned: Sequence[LearnedMean | None] = (),
+    shared: Sequence[MeanTable] = (),
+    starts: Sequence[WarmStart | None] = (),
+    usual_errors: Sequence[float | None] = (),
     rounds: int = _MOST_ROUNDS,
-    usual_error: float | None = None,
 ) -> Prepared:
-    """The working data of a record, with a mean that is estimated from it.
+    """The working data of some variables, with means that are estimated from all of them together.
+
+    Each variable's sites, outliers and own variances are found from its own values. A sequence that is given has an
+    entry for each variable.
 
     Args:
-        record: The data.
-        model: The model to find the sites, the outliers and the mean under.
-        learned: What data from other times said of the mean.
+        records: The data, at the same steps and places.
+        model: The model to find the sites, the outliers and the means under.
+        learned: What data from other times said of the means.
         shared: For a part of a large record, the terms that all places share. Only the places' own are then found.
-        start: The sites of much the same values, to go on from.
-        rounds: The most times that the sites and the mean are found in turn.
-        usual_error: For a part of a large record, the whole record's, to judge outliers against.
+        starts: The sites of much the same values, to go on from.
+        usual_errors: For a part of a large record, the whole record's, to judge outliers against.
+        rounds: The most times that the sites and the means are found in turn.
     """
+    models = model.variables
+    arguments = itertools.zip_longest(records, models, learned, shared, starts, usual_errors)
+    data, priors, inexact = zip(*itertools.starmap(_start_of, arguments), strict=True)
+    for done in range(rounds):
+        if done:
+            for each, own, index in zip(data, models, inexact, strict=True):
+                _update_sites(each, own, index)
+        pooled = list(map(WorkingData.pooled, data, models))
+        posterior = MeanPosterior([each.record for each in data], pooled, model, priors)
+        means = [table.on(each.record) for table, each in zip(posterior.tables, data, strict=True)]
+        is_settled = all(map(_is_settled, data, means, models))
+        data = tuple(replace(each, mean=mean) for each, mean in zip(data, means, strict=True))
+        if is_settled:
+            break
+    return Prepared(list(data), posterior)
+
+
+class _StartOfPreparation(NamedTuple):
+    """Screened `data` about a rough mean, the `prior` of that mean, and the groups that hold `inexact` values."""
+
+    data: WorkingData
+    prior: MeanPrior
+    inexact: np.ndarray
+
+
+def _start_of(
+    record: Record,
+    model: Model,
+    learned: LearnedMean | None,
+    shared: MeanTable | None,
+    start: WarmStart | None,
+    usual_error: float | None,
+) -> _StartOfPreparation:
     places = learned.places if learned else None
     first = _first_values(record, model, start)
     if shared:
@@ -73,18 +111,16 @@ def prepare(
         prior = MeanPrior.of(record, first.expected, model, learned)
     data = first.about(rough_mean(record, first.expected, model, prior))
     data, index = _screened(data, model, usual_error, places)
+    return _StartOfPreparation(data, prior, inexact=groups_holding(index, ~data.evidence.is_exact))
 
-    inexact = groups_holding(index, ~data.evidence.is_exact)
-    for done in range(rounds):
-        if done:
-            _update_sites(data, model, inexact)
-        last_mean = data.mean.values
-        posterior = MeanPosterior(data.record, data.sites.value, data.variance_about_fields(model), model, prior)
-        data = replace(data, mean=posterior.table.on(record))
-        changes = (data.mean.values - last_mean)[data.sites.is_used]
-        if not len(inexact) or np.mean(changes**2) < _SETTLED**2 * _variance_of_a_value(model):
-            break
-    return Prepared(data, posterior)
+
+def _is_settled(data: WorkingData, new_mean: Mean, model: Model) -> bool:
+    """Whether the sites would stay as they are about a new mean."""
+    is_used = data.sites.is_used
+    if data.evidence.is_exact[data.evidence.is_seen].all():
+        return True
+    changes = (new_mean.values - data.mean.values)[is_used]
+    return bool(np.mean(changes**2) < _SETTLED**2 * _variance_of_a_value(model))
 
 
 def prepare_roughly(record: Record, model: Model) -> WorkingData:
@@ -153,7 +189,7 @@ def _screened(
     """The data with better sites, without outliers and with any own variances; and their groups of near values."""
     if not data.evidence.is_seen.any():
         return data, np.zeros((0, NEAR_GROUP_SIZE), int)
-    index = near_groups(data.record.domain, data.evidence.is_seen, NEAR_GROUP_SIZE)
+    index = near_groups(data.record.domain, data.record.by_step(data.evidence.is_seen), NEAR_GROUP_SIZE)
     data = _without_outliers(data, model, index, usual_error)
     if model.own.is_present and not data.record.domain.own:
         earlier = learned.own_variances_at(data.record.domain.locations) if learned else None

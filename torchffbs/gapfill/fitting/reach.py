@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.fitting.subsets import fullest_run
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.pairs import ValuePairs
@@ -46,7 +47,8 @@ def _steps_to_forget(model: Model, sample: WorkingData) -> int:
     Data that are left out change the mean by just the variance that they would have explained.
     """
     domain = sample.record.domain
-    seen = sample.sites.is_used
+    pooled = sample.pooled(model)
+    seen = np.isfinite(pooled.noise)
     steps = np.arange(len(seen))[fullest_run(seen.sum(axis=1), min(len(seen), _PROBED_STEPS))]
     cells = np.flatnonzero(seen.any(axis=0))
     cells = cells[:: math.ceil(len(cells) / _PROBES)]
@@ -56,28 +58,30 @@ def _steps_to_forget(model: Model, sample: WorkingData) -> int:
     still = replace(model, transport=Transport())  # a flow brings other places' values, which are as good
     explained_by_lag = np.zeros(len(steps) + 1)
     for places in neighbourhoods:
-        explained_by_lag += _explained_by_lag(still, sample, steps, places) / len(steps) / len(cells)
+        explained_by_lag += _explained_by_lag(still, domain, pooled.noise, steps, places) / len(steps) / len(cells)
     explained_beyond = explained_by_lag[::-1].cumsum()[::-1][1:]
     return int(np.argmax(explained_beyond <= _LOSS**2))
 
 
-def _explained_by_lag(model: Model, sample: WorkingData, steps: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _explained_by_lag(
+    model: Model, domain: Domain, noise: np.ndarray, steps: np.ndarray, places: np.ndarray
+) -> np.ndarray:
     """What the values at each later lag explain of the first place's field, over its posterior variance.
 
-    It is summed over the steps. Values that come no later than a step count as lag 0.
+    It is summed over the steps. Values that come no later than a step count as lag 0. The `(T, n)` `noise` is infinite
+    in the gaps.
     """
-    rows, columns = np.nonzero(sample.sites.is_used[steps][:, places])
+    rows, columns = np.nonzero(np.isfinite(noise[steps][:, places]))
     where = (steps[rows], places[columns])
     count = len(rows)
 
     # The values come first, in the order of time, and then the field at the first place at every step.
     all_steps = np.append(steps[rows], steps)
     all_places = np.append(places[columns], np.full(len(steps), places[0]))
-    covariance = model.covariance(ValuePairs.between(sample.record.domain, all_steps[None], all_places[None]))[0]
-    noise = sample.sites.variance[where] + model.noise.noise_variance / sample.evidence.precision[where]
+    covariance = model.covariance(ValuePairs.between(domain, all_steps[None], all_places[None]))[0]
     jitter = 1e-9 * float(covariance.max())
 
-    root = torch.linalg.cholesky(covariance[:count, :count] + torch.from_numpy(noise + jitter).diag())
+    root = torch.linalg.cholesky(covariance[:count, :count] + torch.from_numpy(noise[where] + jitter).diag())
     explained = torch.linalg.solve_triangular(root, covariance[:count, count:], upper=False).square().numpy()
     left = (covariance.diagonal()[count:].numpy() - explained.sum(axis=0)).clip(min=jitter)
     lags = (rows[:, None] - np.arange(len(steps))).clip(min=0)

@@ -16,6 +16,7 @@ from torchffbs.gapfill.fitting.fisher_scoring import limits_of_search
 from torchffbs.gapfill.fitting.preparation import Prepared
 from torchffbs.gapfill.means.mean_posterior import MeanPosterior
 from torchffbs.gapfill.model.free_parameters import FreeParameter
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.model import Model
 
 _MOST_WORK = (
@@ -38,10 +39,11 @@ def restricted_fit(
     prepared: Prepared, likelihood: CompositeLikelihood, start: Model, free: list[FreeParameter]
 ) -> RestrictedFit:
     """Maximise over the `free` parameters, from the maximum of a composite likelihood, if the record allows it."""
-    data, posterior = prepared
-    steps, n = data.sites.value.shape
-    columns = posterior.prior.map_precision.size + len(posterior.factors) + n
-    work = steps * (n * (len(start.components) + posterior.prior.wanders)) ** 2 * columns
+    (data,), posterior = prepared
+    (prior,) = posterior.priors
+    steps, n = data.mean.normal.shape
+    columns = prior.map_precision.size + len(posterior.factors) + n
+    work = steps * (n * (len(start.components) + prior.wanders)) ** 2 * columns
     is_affordable = work <= _MOST_WORK and np.isfinite(posterior.log_evidence)
     # The solver's transport is wrong where a current enters the grid, and this likelihood would bend to suit that.
     is_right = data.evidence.is_exact.all() and not start.transport.moves
@@ -55,13 +57,11 @@ def restricted_fit(
     slope = likelihood.slope(space, origin, first, likelihood.groups.solve(likelihood.groups.covariance(first)))
     information = slope.information * data.sites.is_used.sum() / likelihood.uses + np.eye(len(origin)) / _PRIOR_SD**2
     to_search_scale = np.linalg.inv(scipy.linalg.cholesky(information))
-    prior = replace(posterior.prior, alternatives=posterior.factors[None])
+    prior = replace(prior, alternatives=posterior.factors[None])
 
     def fit_at(moves: np.ndarray) -> RestrictedFit:
         model = space.decode(np.clip(origin + to_search_scale @ moves, low, high), start)
-        return RestrictedFit(
-            model, MeanPosterior(data.record, data.sites.value, data.variance_about_fields(model), model, prior)
-        )
+        return RestrictedFit(model, MeanPosterior([data.record], [data.pooled(model)], JointModel.of(model), [prior]))
 
     def loss(moves: np.ndarray) -> float:
         fit = fit_at(moves)

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchffbs import scores
+from torchffbs.gapfill.model import angles
 from torchffbs.gapfill.model.family import Family, Prediction
+from torchffbs.gapfill.model.joint_model import JointModel
+from torchffbs.gapfill.model.outputs import Output
 from torchffbs.gapfill.model.transforms import Transform
 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])  # of the intervals that a figure shows
@@ -57,14 +60,21 @@ def score(family: Family, prediction: Prediction, truth: np.ndarray) -> Scored:
     return Scored(summary, truth, predicted, spread.cover)
 
 
-def score_where_known(
-    family: Family, prediction: Prediction, truth: np.ndarray, precision: np.ndarray | float
+def score_output(
+    output: Output, model: JointModel, predictions: Sequence[Prediction], truths: Sequence[np.ndarray]
 ) -> Scored:
-    """Score `(T, n)` predictions of precision one against measurements of this `precision`, with NaN for none."""
-    is_known = ~np.isnan(truth)
+    """Score one output, given `(m,)` predictions and values of each of its own variables, in that order."""
+    if not output.circle:
+        return score(model.variables[output.first].family, predictions[0], truths[0])
+    prediction = angles.as_gaussian(predictions[0], predictions[1], output.circle)
+    error = output.circle.difference(angles.direction(truths[0], truths[1], output.circle), prediction.mean)
+    return score(Transform(), prediction, truth=prediction.mean + error)
+
+
+def where_known(prediction: Prediction, is_known: np.ndarray, precision: np.ndarray | float) -> Prediction:
+    """From predictions of measurements of precision one, the `(m,)` that are known, and that have this `precision`."""
     known = prediction.at(is_known)
-    noise = known.noise / np.broadcast_to(precision, truth.shape)[is_known]
-    return score(family, known._replace(noise=noise), truth[is_known])
+    return known._replace(noise=known.noise / np.broadcast_to(precision, is_known.shape)[is_known])
 
 
 def pooled_scores(parts: Sequence[Mapping[str, float]]) -> dict[str, float]:

@@ -11,13 +11,14 @@ from torchffbs.gapfill.fitting.composite import CompositeLikelihood
 from torchffbs.gapfill.fitting.fisher_scoring import Maximum, maximise
 from torchffbs.gapfill.fitting.preparation import Prepared, prepare
 from torchffbs.gapfill.model.free_parameters import FreeParameter
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import MeanTerms
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.working_data import WorkingData
 
 WORTHWHILE = 0.003  # the gain of log-likelihood for each value below which a larger model is not worth its time
 _FEW_PLACES = 1000  # on which terms of their own take little time
-_MEAN_DRAWS = 100  # which the groups share
+MEAN_DRAWS = 100  # which the groups share
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Search:
     likelihood: CompositeLikelihood
     known: Mapping[str, float]
     free: Sequence[FreeParameter]
-    best: Maximum
+    best: Maximum[Model]
 
     @classmethod
     def of(
@@ -65,12 +66,13 @@ class Search:
     def prepared(self, model: Model) -> Prepared:
         """The record, with the sites, the outliers and the mean that a model gives."""
         self.likelihood.groups.pairs.forget()
-        return prepare(self.data.record, model, start=self.data.warm_start(), rounds=2)
+        return prepare([self.data.record], JointModel.of(model), starts=[self.data.warm_start()], rounds=2)
 
     def refitted(self, prepared: Prepared, index: np.ndarray, rng: np.random.Generator) -> "Search":
         """Maximise from the best model on the groups `index`, about draws of the mean."""
-        shared = prepared.posterior.shared_draws(_MEAN_DRAWS, rng)
-        return Search.of(prepared.data, self.best.model, index, shared, known=self.known, free=self.free)
+        (data,) = prepared.data
+        (shared,) = prepared.posterior.shared_draws(MEAN_DRAWS, rng)
+        return Search.of(data, self.best.model, index, shared, known=self.known, free=self.free)
 
 
 class Selection(NamedTuple):

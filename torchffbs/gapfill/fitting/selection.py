@@ -9,7 +9,6 @@ import numpy as np
 
 from torchffbs import scores
 from torchffbs.base.progress import advance, part
-from torchffbs.errors import InputError
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.finishing import finished
 from torchffbs.gapfill.fitting.first_guess import blank_model, first_model
@@ -32,7 +31,6 @@ _MOST_USES = 4  # of each value of a small record, on average; more groups would
 _FIRST_GROUPS = 150  # on which the families are compared
 _MEMBERS = 50  # of the ensembles that they are scored by
 
-_FEWEST_VALUES = 10  # twice the main field's parameters
 _SMALLEST_GROUP = 12  # a few places at a few steps
 _PLAINER = 0.99  # the share of the plainest family's CRPS that another must get under
 
@@ -58,16 +56,18 @@ class _Start(NamedTuple):
         is_quick: bool = False,
     ) -> "_Start":
         """Guess a model, with the terms in time of any start `like` it. Any `values` replace the family's own."""
-        known = specification.known_parameters(family, record.stated_variance)
+        known = specification.known_parameters(family, record)
         values = winsorized(family.evidence(record).value) if values is None else values
         sd = float(np.nanstd(values)) or 1.0
-        blank = blank_model(family, known)
+        blank = blank_model(family, specification.instruments_for(record), known)
         if like:
             form = like.model.mean.rescaled(sd / like.sd).with_parameters(known)
         else:
             form = choose_time_terms(record, values, specification, blank, known, is_quick=is_quick)
         model = first_model(record, values, replace(blank, mean=form), known, has_time)
         free = model.main.free_parameters(has_time)
+        if family.has_noise and not record.states_errors:
+            free += model.instruments.free_parameters()
         if model.mean.cell_means:
             free += model.places.free_parameters(model.mean)
         return cls(model, known, not_among(free, known), sd)
@@ -97,14 +97,12 @@ def select_model(
         most_fields: How many fields the model may have.
         progress: Gets the name of each piece of work as it starts.
     """
-    knows_the_fields = specification.fixes_all or specification.earlier is not None
-    record = _patches(record, fewest_values=1 if knows_the_fields else _FEWEST_VALUES)
+    record = record.part(patches_of(record))
     evidence = families[0].evidence(record)
-    seen = evidence.is_seen
-    has_time = bool(np.count_nonzero(seen.any(axis=1)) > 1)
-    size = max(2 * specification.fit_width, _SMALLEST_GROUP)
-    count = math.ceil(min(_FITTED_VALUES, _MOST_USES * seen.sum()) / size)
-    index = scattered_groups(record.domain, seen, size, count, np.random.default_rng([seed, 1]))
+    seen = record.by_step(evidence.is_seen)
+    has_time = bool(np.count_nonzero(seen.any(axis=(1, 2))) > 1)
+    size = group_size(specification)
+    index = scattered_groups(record.domain, seen, size, group_count(seen.sum(), size), np.random.default_rng([seed, 1]))
 
     # 1. Choose the mean's terms in time, fit the main field on each family, and keep the family that predicts best.
     progress("the slope and the cycles")
@@ -129,7 +127,7 @@ def select_model(
 
     # 2. Add the parts that gain enough, and drop the places' own terms if they do not.
     search = without_idle_place_terms(search, progress)
-    if not knows_the_fields:
+    if not specification.knows_the_fields:
         fields_before = len(search.best.model.components)
         with part(0.4, 0.75):
             search = select_forward(
@@ -144,14 +142,19 @@ def select_model(
     return finished(search, specification, index, rng, may_drift=may_drift)
 
 
-def _patches(record: Record, fewest_values: int) -> Record:
+def group_size(specification: Specification) -> int:
+    """The number of values in a group that parameters are fitted on."""
+    return max(2 * specification.fit_width, _SMALLEST_GROUP)
+
+
+def group_count(values: int, size: int) -> int:
+    """How many groups of this size are taken of so many values."""
+    return math.ceil(min(_FITTED_VALUES, _MOST_USES * values) / size)
+
+
+def patches_of(record: Record) -> np.ndarray:
     """The places of a record that have values, or patches of them if they are many."""
-    counts = record.has_value.sum(axis=0)
-    if counts.sum() < fewest_values:
-        raise InputError(
-            f"There are {counts.sum()} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse."
-        )
-    return record.part(choose_patches(record.domain, counts, steps=len(record.values), budget=_FITTED_STATES))
+    return choose_patches(record.domain, record.has_value.sum(axis=0), steps=record.steps, budget=_FITTED_STATES)
 
 
 def _with_its_own_terms(search: Search, specification: Specification, has_time: bool) -> Search:

@@ -1,27 +1,28 @@
-"""What the user has decided about the model. The fit decides the rest."""
+"""What the user has decided about the model of one variable. The fit decides the rest."""
 
 import math
-import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from torchffbs.base.arrays import require_count
 from torchffbs.errors import InputError
-from torchffbs.files.output.writing import read_attributes
-from torchffbs.gapfill.data.clock import Clock
+from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.model.bounds import Bounds, BoundsKey
 from torchffbs.gapfill.model.counts import LIKELIHOODS
 from torchffbs.gapfill.model.cycles import Cycle, parse_cycles
-from torchffbs.gapfill.model.estimate import Estimate
+from torchffbs.gapfill.model.estimate import Estimate, JointEstimate
 from torchffbs.gapfill.model.family import Family
 from torchffbs.gapfill.model.fixable import FIXABLE, VARIANCES, checked_parameters
-from torchffbs.gapfill.model.stored import estimate_from_attributes, has_whole_model
+from torchffbs.gapfill.model.instruments import Instruments
 from torchffbs.gapfill.model.transforms import TRANSFORMS
 from torchffbs.gapfill.model.transport import Transport
 
 _LEAST_OUTLIER_LIMIT = 3  # below it, ordinary values would be left out as outliers
+_FEWEST_VALUES = 10  # twice the main field's parameters
 _PLACE_VARIANCES = ("place_variance", "place_cycle_variance")
+_TRANSFORM_KEYS = (*TRANSFORMS, "angle")
 _SLOPES = {"auto": None, "true": True, "false": False}
 
 
@@ -51,8 +52,10 @@ class Specification:
 
     def __post_init__(self) -> None:
         require_count(self.fit_width, "fit_width", 1)
-        if self.transform not in TRANSFORMS:
-            raise InputError(f"transform is {self.transform!r}; it must be one of {', '.join(TRANSFORMS)}.")
+        if self.transform not in _TRANSFORM_KEYS:
+            raise InputError(f"transform is {self.transform!r}; it must be one of {', '.join(_TRANSFORM_KEYS)}.")
+        if self.transform == "angle" and self.bounds not in (None, Bounds()):
+            raise InputError("transform=angle is for values that wrap round, which have no bounds; leave out bounds=.")
         if self.likelihood not in LIKELIHOODS:
             raise InputError(f"likelihood is {self.likelihood!r}; it must be one of {', '.join(LIKELIHOODS)}.")
         if self.likelihood != "gaussian" and self.transform not in ("auto", "none"):
@@ -64,7 +67,8 @@ class Specification:
             raise InputError("cell_means is fixed at 0, so the places have no variances of their own; leave one out.")
         if self.fixed.get("cell_means") == 1 and own_variances == [0, 0]:
             raise InputError("cell_means is fixed at 1, and both of its variances at 0; leave one of them out.")
-        if self.outlier_limit and not _LEAST_OUTLIER_LIMIT <= self.outlier_limit < math.inf:
+        limit = self.outlier_limit
+        if limit and (isinstance(limit, str) or not _LEAST_OUTLIER_LIMIT <= limit < math.inf):
             raise InputError(
                 f"outlier_limit is {self.outlier_limit}; it must be {_LEAST_OUTLIER_LIMIT} or more, or 0 for none."
             )
@@ -78,45 +82,35 @@ class Specification:
         likelihood: str = likelihood,
         outlier_limit: float | None = None,
         fixed: Mapping[str, float] | None = None,
-        reuse: str | os.PathLike[str] | None = None,
         bounds: BoundsKey = "auto",
         cycles: object = "auto",
         slope: object = "auto",
     ) -> "Specification":
-        """Check the user's keys, and read the file that `reuse` names. One of format 1 lends fixed parameters."""
-        if fixed and not hasattr(fixed, "items"):
-            raise InputError(f"fixed is a {type(fixed).__name__}; pass a dict of values, as {{'smoothness': 0.5}}.")
-        parameters = checked_parameters(fixed or {})
-        earlier = None
-        if reuse is not None:
-            attributes = read_attributes(Path(reuse).expanduser())
-            if has_whole_model(attributes):
-                earlier = estimate_from_attributes(attributes, reuse)
-            else:
-                lent = checked_parameters({name: attributes[name] for name in FIXABLE if name in attributes})
-                parameters = lent | parameters
-        specification = cls(
+        """Check the user's keys for one variable."""
+        return cls(
             fit_width=fit_width,
             transform=transform,
             likelihood=likelihood,
             outlier_limit=outlier_limit,
-            fixed=parameters,
-            earlier=earlier,
+            fixed=checked_parameters(fixed or {}),
             bounds=Bounds.from_key(bounds),
             cycles=parse_cycles(cycles),
             slope=_parse_slope(slope),
         )
-        if earlier:
-            family = earlier.model.family
-            if transform not in ("auto", family.transform):
-                raise InputError(
-                    f"{reuse} was fitted with transform={family.transform}; leave out transform=, or reuse=."
-                )
-            if likelihood not in ("gaussian", family.likelihood):
-                raise InputError(
-                    f"{reuse} was fitted with likelihood={family.likelihood}; leave out likelihood=, or reuse=."
-                )
-        return specification
+
+    def reusing(self, estimate: JointEstimate, number: int, path: object = "The model") -> "Specification":
+        """The specification that takes over the output with this `number` of an estimate, which is kept at `path`."""
+        output = estimate.outputs[number]
+        earlier = estimate.variables[output.first]
+        family = earlier.model.family
+        transform = "angle" if output.circle else family.transform
+        if self.transform not in ("auto", transform):
+            raise InputError(f"{path} was fitted with transform={transform}; leave out transform=, or reuse=.")
+        if self.likelihood not in ("gaussian", family.likelihood):
+            raise InputError(
+                f"{path} was fitted with likelihood={family.likelihood}; leave out likelihood=, or reuse=."
+            )
+        return replace(self, earlier=earlier, transform="angle" if output.circle else self.transform)
 
     @property
     def is_free(self) -> bool:
@@ -134,6 +128,17 @@ class Specification:
         return self.is_one_field and set(FIXABLE) <= set(self.fixed)
 
     @property
+    def knows_the_fields(self) -> bool:
+        """Whether no parameter of the fields is left to fit."""
+        return self.fixes_all or self.earlier is not None
+
+    @property
+    def angle(self) -> bool | None:
+        """Whether the variable is an angle, or `None` if no key rules out a guess."""
+        is_open = self.is_free and (self.transform, self.likelihood, self.bounds) == ("auto", "gaussian", None)
+        return None if is_open else self.transform == "angle"
+
+    @property
     def knows_the_mean(self) -> bool:
         """Whether an earlier model gives all the mean's terms and their variances. Formats 1 and 2 lack them."""
         if self.earlier is None or self.cycles is not None or self.slope is not None:
@@ -141,8 +146,19 @@ class Specification:
         form = self.earlier.model.mean
         return bool(form.clock_kind) and self._implied().get("cell_means", 0) <= form.cell_means
 
-    def check_times(self, clock: Clock) -> None:
-        """Raise unless a record with these times can have the terms that are asked for."""
+    def instruments_for(self, record: Record) -> Instruments:
+        """The instruments of a record, with all that any earlier model knows of them."""
+        return (self.earlier.model.instruments if self.earlier else Instruments()).for_data(record.instruments)
+
+    def check(self, record: Record) -> None:
+        """Raise unless a record has enough values, and can have the terms that are asked for."""
+        count = np.count_nonzero(record.has_value)
+        if count < (1 if self.knows_the_fields else _FEWEST_VALUES):
+            raise InputError(
+                f"There are {count} values, and a fit needs {_FEWEST_VALUES}; fix every parameter, or reuse."
+            )
+        self.instruments_for(record)
+        clock = record.clock
         for cycle in self.cycles or ():
             cycle.check(clock)
         if self.slope and not clock.step:
@@ -170,14 +186,12 @@ class Specification:
         earlier = self.earlier.model.transport if self.earlier else Transport()
         return earlier.with_parameters(self.fixed)
 
-    def known_parameters(self, family: Family, stated_variance: float | None) -> dict[str, float]:
-        """The parameters that the fit must leave alone, all on this family's scale.
-
-        Args:
-            family: The family that is being tried.
-            stated_variance: The variance of a value of precision one, if the input states its errors.
-        """
-        known = self.earlier.model.parameters if self.earlier else {}
+    def known_parameters(self, family: Family, record: Record) -> dict[str, float]:
+        """The parameters that the fit must leave alone for a record, all on the scale of a family that is tried."""
+        stated_variance = record.stated_variance
+        known = {}
+        if self.earlier:
+            known = replace(self.earlier.model, instruments=self.instruments_for(record)).parameters
         if not self.knows_the_mean:
             known = {name: value for name, value in known.items() if not name.startswith(("place_", "wander_"))}
         known |= self._implied()

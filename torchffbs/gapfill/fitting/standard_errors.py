@@ -16,11 +16,9 @@ import torch
 from torch import Tensor
 
 from torchffbs.blocks.triangles import to_matrices
-from torchffbs.gapfill.fitting.composite import DIFFERENCE, CompositeLikelihood, SearchSpace
+from torchffbs.gapfill.fitting.composite import DIFFERENCE, AnyModel, CompositeLikelihood, Repeats
 from torchffbs.gapfill.fitting.groups import Groups
 from torchffbs.gapfill.model.free_parameters import FreeParameter
-from torchffbs.gapfill.model.model import Model
-from torchffbs.gapfill.model.pairs import ValuePairs
 
 # So many groups, and so many pairs of them, stand for all. They give a standard error to about a tenth.
 _SAMPLED_GROUPS = 150
@@ -36,7 +34,9 @@ class _GroupPairs(NamedTuple):
     weight: np.ndarray
 
 
-def standard_errors(likelihood: CompositeLikelihood, model: Model, free: Sequence[FreeParameter]) -> dict[str, float]:
+def standard_errors(
+    likelihood: CompositeLikelihood, model: AnyModel, free: Sequence[FreeParameter]
+) -> dict[str, float]:
     """The standard error of each `free` parameter, and of those that follow from them, by name.
 
     They take the choice of terms as known, and the sites of values that are not exact as Gaussian data.
@@ -46,20 +46,20 @@ def standard_errors(likelihood: CompositeLikelihood, model: Model, free: Sequenc
     space = likelihood.space(free)
     point, _, _ = space.encode(model)
     model = space.decode(point, model)
-    neighbours = [space.decode(shifted, model) for shifted in point + DIFFERENCE * np.eye(len(point))]
-    covariance = _sandwich(likelihood, space, model, neighbours)
+    neighbours = space.neighbours(point, model)
+    covariance = _sandwich(likelihood, model, neighbours)
 
     # The delta method takes it from the scale that is searched to each parameter's own.
     errors = {}
-    shifted_values = [neighbour.parameters for neighbour in neighbours]
-    for name, value in model.parameters.items():
+    shifted_values = [neighbour.estimands for neighbour in neighbours]
+    for name, value in model.estimands.items():
         gradient = np.array([shifted[name] - value for shifted in shifted_values]) / DIFFERENCE
         if gradient.any():
             errors[name] = float(np.sqrt(gradient @ covariance @ gradient))
     return errors
 
 
-def _sandwich(likelihood: CompositeLikelihood, space: SearchSpace, model: Model, neighbours: list[Model]) -> np.ndarray:
+def _sandwich(likelihood: CompositeLikelihood, model: AnyModel, neighbours: list[AnyModel]) -> np.ndarray:
     """The covariance of the estimate's coordinates. `neighbours` are the models a small step along each axis."""
     groups = likelihood.groups.first(_SAMPLED_GROUPS)  # which are as random as any
     covariance = groups.covariance(model)
@@ -81,14 +81,13 @@ def _sandwich(likelihood: CompositeLikelihood, space: SearchSpace, model: Model,
 
     # The prior and the repeats count as often as a value does, and so does their error.
     further = likelihood.prior_precision * np.eye(len(neighbours))
-    if "noise_variance" in space.names:
-        axis = space.names.index("noise_variance")
-        further[axis, axis] += likelihood.repeats.freedom / 2
+    freedom = likelihood.repeats.freedom
+    further += Repeats(freedom, scatter=freedom * model.noise_variances).slope(model, neighbours).information
     bread = np.linalg.inv(information + further)
     return bread @ (score_variance + further * likelihood.uses / likelihood.count) @ bread
 
 
-def _between_groups(groups: Groups, model: Model, score_matrices: Tensor) -> np.ndarray:
+def _between_groups(groups: Groups, model: AnyModel, score_matrices: Tensor) -> np.ndarray:
     """The sum of the covariances of the scores of different groups, from a sample of the pairs."""
     total = np.zeros((len(score_matrices), len(score_matrices)))
     sample = _sample_pairs(groups)
@@ -111,8 +110,8 @@ def _sample_pairs(groups: Groups) -> _GroupPairs:
         return _GroupPairs(first, second, weight=np.ones(len(first)))
 
     group, _ = np.nonzero(groups.is_used)
-    steps, columns = groups.entries(groups.is_used)
-    _, value = np.unique(steps * (columns.max() + 1) + columns, return_inverse=True)
+    rows, columns = groups.entries(groups.is_used)
+    _, value = np.unique(rows * (columns.max() + 1) + columns, return_inverse=True)
     membership = scipy.sparse.csr_array((np.ones(len(group)), (group, value)), shape=(count, value.max() + 1))
     shared = (membership @ membership.T).toarray()[first, second]
     importance = shared + (shared.mean() or 1.0)
@@ -121,14 +120,17 @@ def _sample_pairs(groups: Groups) -> _GroupPairs:
     return _GroupPairs(first[chosen], second[chosen], weight=1 / (_SAMPLED_PAIRS * probability[chosen]))
 
 
-def _cross_covariance(groups: Groups, model: Model, first: np.ndarray, second: np.ndarray) -> Tensor:
+def _cross_covariance(groups: Groups, model: AnyModel, first: np.ndarray, second: np.ndarray) -> Tensor:
     """`(pairs, m, m)`: the covariance between the sites of the `first` groups and those of the `second`."""
-    steps, columns = (np.concatenate([array[first], array[second]], axis=1) for array in groups.where)
-    m = groups.mean.shape[1]
-    pairs = ValuePairs.between(groups.pairs.domain, steps, columns, groups.pairs.own_waves)
-    of_fields = model.covariance(pairs)[:, :m, m:]
 
-    is_same_value = (steps[:, :m, None] == steps[:, None, m:]) & (columns[:, :m, None] == columns[:, None, m:])
+    def side_by_side(array: np.ndarray) -> np.ndarray:
+        return np.concatenate([array[first], array[second]], axis=1)
+
+    rows, columns = map(side_by_side, groups.where)
+    m = groups.mean.shape[1]
+    of_fields = model.covariance(groups.pairs.regrouped(side_by_side))[:, :m, m:]
+
+    is_same_value = (rows[:, :m, None] == rows[:, None, m:]) & (columns[:, :m, None] == columns[:, None, m:])
     own_variance = groups.noise(model).numpy() + groups.sites.variance
     own_variance = np.where(groups.is_used, own_variance, 0)
     return of_fields + torch.from_numpy(is_same_value * own_variance[first][:, :, None])

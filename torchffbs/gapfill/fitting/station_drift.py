@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 import scipy.optimize
-import torch
 
 from torchffbs.gapfill.fitting.search import price_of
 from torchffbs.gapfill.model.components import DriftField, FitSoFar
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.states import gaussian_problem
 from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.inference.filter import log_likelihood
@@ -33,21 +34,19 @@ def with_drift(data: WorkingData, model: Model, least_gain: float, variance: flo
 
     A `variance` that is given is kept, and only the persistence is fitted.
     """
-    steps = np.count_nonzero(data.sites.is_used.any(axis=1))
+    steps = np.count_nonzero(data.is_used_by_step.any(axis=1))
     if variance == 0 or (variance is None and steps < _FEWEST_STEPS):
         return model
     model = model.with_parameters(DriftField().parameters)
     stations = _some_stations(data, fields=len(model.components) + 1)
     domain = data.record.domain.part(stations)
-    noise = data.variance_about_fields(model)[:, stations]
-    departures = np.where(np.isfinite(noise), (data.sites.value - data.mean.values)[:, stations], np.nan)
+    departures = data.pooled(model, less_mean=True).at(stations)
+    noise = departures.noise
     hierarchy = Hierarchy.full(domain.locations)
 
     def likelihood(candidate: Model) -> float:
-        further_states = [(0, 0), (0, (len(candidate.components) - 1) * len(stations))]
-        state_space = candidate.state_space(domain, np.pad(np.nan_to_num(noise, posinf=1), further_states, "edge"))
-        y = torch.from_numpy(np.pad(departures, further_states, constant_values=np.nan))
-        return float(log_likelihood(state_space, y, hierarchy))
+        problem = gaussian_problem(JointModel.of(candidate), [domain], departures.values, noise)
+        return float(log_likelihood(problem.model, problem.y, hierarchy))
 
     first = DriftField().starting_values(FitSoFar(model.main, model.noise.noise_variance, domain, has_time=True))
 
@@ -84,7 +83,7 @@ def with_drift(data: WorkingData, model: Model, least_gain: float, variance: flo
 def _some_stations(data: WorkingData, fields: int) -> np.ndarray:
     """As many stations as there is time for: of those with the most values, the nearest to the one with most."""
     counts = data.sites.is_used.sum(axis=0)
-    wanted = int(np.clip((_WORK / len(data.sites.value)) ** (1 / 3) / fields, *_STATIONS))
+    wanted = int(np.clip((_WORK / data.record.steps) ** (1 / 3) / fields, *_STATIONS))
     fullest = np.argsort(-counts, kind="stable")[: max(wanted, len(counts) // 2)]
     locations = data.record.domain.locations
     distances = np.linalg.norm(locations[fullest] - locations[fullest[0]], axis=1)

@@ -84,7 +84,7 @@ def _prior_precision(data: WorkingData, model: Model) -> np.ndarray:
 def _search(data: WorkingData, model: Model, centre: np.ndarray) -> tuple[np.ndarray, _Slopes]:
     """The `(n, 2)` logarithms, and the slopes there."""
     seen = data.sites.is_used
-    index = near_groups(data.record.domain, seen, NEAR_GROUP_SIZE)
+    index = near_groups(data.record.domain, data.record.by_step(seen), NEAR_GROUP_SIZE)
     most_groups = _MOST_VALUES_A_STATION * np.count_nonzero(seen.any(axis=0)) // NEAR_GROUP_SIZE
     index = index[np.sort(np.random.default_rng(0).permutation(len(index))[:most_groups])]
 

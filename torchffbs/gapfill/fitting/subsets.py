@@ -1,6 +1,7 @@
 """The parts of the data that a model is fitted and tried on, and the values that are hidden from it."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -39,20 +40,33 @@ def choose_patches(domain: Domain, counts: np.ndarray, *, steps: int, budget: in
     return cells[np.isin(patch_of_cell, chosen)]
 
 
-def choose_part(domain: Domain, seen: np.ndarray, budget: int, least_share: float = 0.0) -> tuple[slice, np.ndarray]:
+def choose_part(
+    domain: Domain, of_variables: Sequence[np.ndarray], budget: int, least_share: float = 0.0
+) -> tuple[slice, np.ndarray]:
     """The run of steps with the most data, and patches of places: about `budget` cell-steps in all.
 
+    `of_variables` says where each variable has its `(T, n)` values. All count alike, and each has values in the part.
     Unless the places are few already, the run has at least the `least_share` of all steps.
     """
+    seen = equally_weighted(of_variables)
     affordable = budget // (int(seen.any(axis=0).sum()) + _STEP_COST)
     affordable = max(affordable, min(int(least_share * len(seen)), budget // _SMALLEST_PATCH))
     span = int(np.ptp(np.flatnonzero(seen.any(axis=1)))) + 1
     length = min(span, max(_FEWEST_STEPS, affordable))
     steps = fullest_run(seen.sum(axis=1), length)
     cells = choose_patches(domain, seen[steps].sum(axis=0), steps=length, budget=budget)
+    for own in of_variables:
+        if not own[:, cells].any():
+            cells = np.union1d(cells, np.flatnonzero(own.any(axis=0))[:_SMALLEST_PATCH])
     if len(cells) >= _MOST_PLACES * seen.shape[1]:  # the whole record's hierarchies and prior then serve the part too
         cells = np.arange(seen.shape[1])
     return steps, cells
+
+
+def equally_weighted(counts: Sequence[np.ndarray]) -> np.ndarray:
+    """The sum of each variable's counts of values, scaled so that a sparse one counts as much as the densest."""
+    most = max(own.sum() for own in counts)
+    return np.sum([own * (most / max(own.sum(), 1)) for own in counts], axis=0)
 
 
 def fullest_run(counts: np.ndarray, length: int) -> slice:
@@ -79,6 +93,8 @@ def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     steps_with_data = np.flatnonzero(shares > 0)
     fold_count = np.clip(_FOLDED_STATES // (seen.size + _STEP_COST * len(seen)), 1, _MOST_FOLDS)
     folds = np.zeros((fold_count, *seen.shape), bool)
+    if not seen.any():
+        return folds
     least_hidden = np.clip(_ENOUGH_HIDDEN / (fold_count * seen.sum()), *_LEAST_HIDDEN)
     for number, hidden in enumerate(folds):
         for step in steps_with_data[number % 2 :: 2]:
@@ -97,11 +113,11 @@ def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return folds
 
 
-def hold_out(values: np.ndarray, share: float, seed: int) -> np.ndarray:
-    """Mark a random share of the `(T, n)` values: at least one, and never all."""
+def hold_out(values: np.ndarray, share: float, seed: int, output: int = 0) -> np.ndarray:
+    """Mark a random share of the values of the output with this number: at least one, and never all."""
     hidden = np.zeros(values.shape, bool)
     if share:
         seen = np.flatnonzero(~np.isnan(values))
         count = min(max(1, round(share * len(seen))), len(seen) - 1)
-        hidden.flat[np.random.default_rng(seed).choice(seen, count, replace=False)] = True
+        hidden.flat[np.random.default_rng([seed, output]).choice(seen, count, replace=False)] = True
     return hidden

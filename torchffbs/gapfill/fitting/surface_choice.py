@@ -24,13 +24,14 @@ def best_surface(posterior: MeanPosterior) -> dict[str, float]:
         return posterior.equations.solve(_factors(posterior, degree, share)).log_evidence - _DEGREE_PRICE * degree
 
     degree, share = max([(0, 0.0), *itertools.product((1, 2), _SHARES.tolist())], key=evidence)
-    vague_sd = posterior.prior.root.diagonal()[posterior.table.basis.design.of_surface].max(initial=0)
+    vague_sd = posterior.priors[0].root.diagonal()[posterior.tables[0].basis.design.of_surface].max(initial=0)
     return {"trend": degree, "surface_variance": (share * vague_sd) ** 2}
 
 
 def _factors(posterior: MeanPosterior, degree: int, share: float) -> np.ndarray:
     """The factors on the vague prior that leave the terms up to a degree, with this share of its sd."""
-    design = posterior.table.basis.design
-    factors = np.ones(design.size)
+    (table,) = posterior.tables
+    design = table.basis.design
+    factors = np.ones(table.basis.size)
     factors[design.of_surface] = share * (design.surface.degrees <= degree)
     return factors

@@ -10,7 +10,7 @@ from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.series_search import NoiseForm, SeriesModel, SeriesSearch, TimeTerm
 from torchffbs.gapfill.fitting.specification import Specification
-from torchffbs.gapfill.means.rough import regress_places
+from torchffbs.gapfill.means.rough import regress_places, rough_offsets
 from torchffbs.gapfill.means.series import Autoregression, StepSeries
 from torchffbs.gapfill.model.cycles import Cycle
 from torchffbs.gapfill.model.mean_form import MeanForm
@@ -39,12 +39,14 @@ def choose_time_terms(
     *,
     is_quick: bool,
 ) -> MeanForm:
-    """The model's form of the mean, with terms in time that suit `(T, n)` values on its scale.
+    """The model's form of the mean, with terms in time that suit a record's values on its scale.
 
     `known` has the parameters that are not to be fitted. The model holds them already. A choice that
     `is_quick` is one that will be made again: it lets no level wander, and seeks no cycle in contrasts.
     """
     form = replace(model.mean, clock_kind=record.clock.kind, slope_prior_sd=0.0, cycles=())
+    if record.rows_a_step > 1:
+        record, values = _without_instruments(record, values)
     seen = ~np.isnan(values)
     if np.count_nonzero(seen.any(axis=1)) < 2:
         return form
@@ -70,6 +72,19 @@ def choose_time_terms(
         cycles=_with_own_shares(cycles, record, departures),
         wander_variance=known.get("wander_variance", _wander_variance(best)),
     )
+
+
+def _without_instruments(record: Record, values: np.ndarray) -> tuple[Record, np.ndarray]:
+    """The `(T, n)` means of the instruments' values less rough offsets, and the record with their shares as covariates.
+
+    Those take up what is left of the offsets, so that a change of instrument does not pass for a slope.
+    """
+    readings = record.by_step(values)
+    is_read = ~np.isnan(readings)
+    shares = is_read / is_read.sum(axis=1, keepdims=True).clip(min=1)
+    covariates = {f"/instrument {number}": shares[:, number] for number in range(1, record.rows_a_step)}
+    less_offsets = (readings - rough_offsets(readings)[:, None]).reshape(values.shape)
+    return replace(record, covariates=record.covariates | covariates), record.mean_by_step(less_offsets)
 
 
 def _wander_variance(model: SeriesModel) -> float:

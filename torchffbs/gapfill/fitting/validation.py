@@ -1,20 +1,23 @@
 """Filling gaps that were made in the data, to set the width of the intervals and to score them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from torchffbs.base import progress
+from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.preparation import prepare
-from torchffbs.gapfill.fitting.scoring import Scored, score
+from torchffbs.gapfill.fitting.scoring import Scored, score_output
 from torchffbs.gapfill.fitting.subsets import choose_part, validation_gaps
 from torchffbs.gapfill.means.mean_posterior import ErrorRequest
 from torchffbs.gapfill.model.calibration import Calibration
 from torchffbs.gapfill.model.counts import Counts
 from torchffbs.gapfill.model.family import Family, Prediction
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.learned_mean import LearnedMean
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.outputs import Output
 from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.posterior import condition
 from torchffbs.gapfill.settings import Settings
@@ -55,13 +58,17 @@ class Trial:
     local_roughness: np.ndarray
     scales_noise: bool
 
+    @classmethod
+    def joined(cls, trials: Sequence["Trial"]) -> "Trial | None":
+        """The values of some folds together, or `None` if they have none."""
+        truth = np.concatenate([trial.truth for trial in trials])
+        prediction = Prediction._make(np.concatenate([trial.prediction for trial in trials], axis=1))
+        roughness = np.concatenate([trial.local_roughness for trial in trials])
+        return cls(truth, prediction, roughness, trials[0].scales_noise) if len(truth) else None
+
     def calibrated(self, calibration: Calibration) -> Prediction:
         """The predictions under a calibration."""
         return calibration.apply(self.prediction, self.local_roughness, with_noise=self.scales_noise)
-
-    def scored(self, model: Model) -> Scored:
-        """The scores under a model's calibration."""
-        return score(model.family, self.calibrated(model.calibration), self.truth)
 
     def thinned(self, most: int) -> "Trial":
         """At most about so many of the values, evenly spread."""
@@ -69,45 +76,82 @@ class Trial:
         return Trial(self.truth[some], self.prediction.at(some), self.local_roughness[some], self.scales_noise)
 
 
-def run_trial(data: WorkingData, model: Model, learned: LearnedMean | None, settings: Settings) -> Trial | None:
-    """Hide values of a part of the data, and predict them from the rest; `None` if too few can be hidden."""
-    record = data.record.without(~data.evidence.is_seen | data.outliers)
-    steps, cells = choose_part(record.domain, record.has_value, _STATES, _SHARE_OF_STEPS * model.mean.cell_means)
-    record = record.part(cells)
-    folds = validation_gaps(record.has_value[steps], np.random.default_rng([settings.seed, 2]))
-    if folds.sum() < _FEWEST_HIDDEN:
-        return None
+def run_trials(
+    data: Sequence[WorkingData], model: JointModel, learned: Sequence[LearnedMean | None], settings: Settings
+) -> list[Trial | None]:
+    """Hide values of a part of the data, and predict them from the rest. A variable with too few gets no trial."""
+    records = [each.record.without(~each.evidence.is_seen | each.outliers) for each in data]
+    seen = [record.any_by_step(record.has_value) for record in records]
+    has_maps = any(own.mean.cell_means for own in model.variables)
+    steps, cells = choose_part(records[0].domain, seen, _STATES // len(data), _SHARE_OF_STEPS * has_maps)
+    records = [record.part(cells) for record in records]
+    folds = [
+        _folds(record, steps, stream, settings.seed) for record, stream in zip(records, _streams(data), strict=True)
+    ]
+    if not any(of_variable.any() for of_variable in folds):
+        return [None] * len(data)
 
     if settings.tolerance is not None:
         settings = replace(settings, tolerance=max(settings.tolerance, _TOLERANCE))
     generator = torch.Generator(settings.device).manual_seed(settings.seed)
-    precision = data.evidence.precision[:, cells]
+    starts = [each.warm_start(cells) for each in data]
 
-    def try_fold(fold: np.ndarray) -> tuple[np.ndarray, Prediction, np.ndarray]:
-        hidden = np.zeros(record.values.shape, bool)
-        hidden[steps] = fold
+    def try_fold(hidden: Sequence[np.ndarray]) -> list[Trial]:
         with progress.part(0, 0.2):
-            rest = prepare(record.without(hidden), model, learned=learned, start=data.warm_start(cells), rounds=1)
+            rest = prepare(list(map(Record.without, records, hidden)), model, learned=learned, starts=starts, rounds=1)
             with_errors = rest.with_errors(ErrorRequest(_DRAWS, 0, settings.seed))
         with progress.part(0.2, 0.7):
             posterior = condition(with_errors, model, settings, steps=steps)
         with progress.part(0.7, 1):
-            variance = posterior.variance(_DRAWS, generator)
-        prediction = Prediction(
-            mean=posterior.mean[fold],
-            variance=variance[fold],
-            noise=model.noise.noise_variance / precision[hidden],
-            exposure=record.exposure[hidden],
-        )
-        return record.values[hidden], prediction, posterior.local_roughness()[fold]
+            variances = posterior.variances(_DRAWS, generator)
+        trials = []
+        for variable, (record, is_hidden) in enumerate(zip(records, hidden, strict=True)):
+            in_run = is_hidden[record.rows_of(steps)]
+            noise = (
+                data[variable].noise_of_rows(model.variables[variable]) / data[variable].evidence.precision[:, cells]
+            )
+            prediction = Prediction(
+                mean=with_errors[variable].mean.table.as_read(posterior.means[variable], record)[in_run],
+                variance=variances[variable].of_rows[in_run],
+                noise=noise[is_hidden],
+                exposure=record.exposure[is_hidden],
+            )
+            roughness = record.on_rows(posterior.local_roughness(variable))[in_run]
+            trials.append(Trial(record.values[is_hidden], prediction, roughness, not record.states_errors))
+        return trials
 
-    truths, predictions, roughnesses = zip(*progress.each(list(folds), try_fold), strict=True)
-    return Trial(
-        truth=np.concatenate(truths),
-        prediction=Prediction._make(np.concatenate(predictions, axis=1)),
-        local_roughness=np.concatenate(roughnesses),
-        scales_noise=not record.states_errors,
+    by_fold = progress.each(list(zip(*folds, strict=False)), try_fold)
+    return [Trial.joined(of_variable) for of_variable in zip(*by_fold, strict=True)]
+
+
+def _streams(data: Sequence[WorkingData]) -> list[int]:
+    """A stream of random numbers for each variable. Those with the same gaps share one, and are hidden together."""
+    seen = [each.record.has_value for each in data]
+    return [next(number for number, other in enumerate(seen) if np.array_equal(own, other)) for own in seen]
+
+
+def _folds(record: Record, steps: slice, stream: int, seed: int) -> np.ndarray:
+    """For each fold, the values to hide in a run of steps. None are hidden if that would be too few."""
+    rows = record.rows_of(steps)
+    seen = record.has_value[rows]
+    by_step = validation_gaps(
+        seen.reshape(-1, record.rows_a_step * seen.shape[1]), np.random.default_rng([seed, 2, stream])
     )
+    folds = np.zeros((len(by_step), *record.values.shape), bool)
+    if by_step.sum() >= _FEWEST_HIDDEN:
+        folds[:, rows] = by_step.reshape(-1, *seen.shape)
+    return folds
+
+
+def score_trials(output: Output, model: JointModel, trials: Sequence[Trial | None]) -> Scored | None:
+    """The scores of one output under the model's calibration, if its variables had trials."""
+    own = [
+        (trial, each) for trial, each in zip(output.among(trials), output.among(model.variables), strict=True) if trial
+    ]
+    if not own:
+        return None
+    predictions = [trial.calibrated(each.calibration) for trial, each in own]
+    return score_output(output, model, predictions, truths=[trial.truth for trial, _ in own])
 
 
 def calibrate(trial: Trial, family: Family, *, with_roughness: bool) -> Calibration:

@@ -9,6 +9,7 @@ filter solves.
 import functools
 import itertools
 import operator
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.optimize
@@ -16,9 +17,10 @@ import scipy.sparse
 
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.means.kriging import sparse_root
-from torchffbs.gapfill.means.prior import MeanPrior
+from torchffbs.gapfill.means.map_prior import MapPrior
 from torchffbs.gapfill.means.weights import DataWeights
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.joint_model import JointModel
+from torchffbs.gapfill.model.mean_form import PlaceTerms
 from torchffbs.gapfill.model.own_variances import OwnScales
 from torchffbs.geometry.hierarchy import Hierarchy, locations_of
 from torchffbs.inference.filter import hvf
@@ -33,43 +35,60 @@ _OF_BOTH = np.ones((2, 2))
 
 
 class MapPreconditioner:
-    """Multiplies `(K, n, s)` maps by an approximation to the inverse of their posterior precision."""
+    """Multiplies `(K, n, s)` maps by an approximation to the inverse of their posterior precision.
+
+    It takes each variable's maps as if those of the others were known.
+    """
 
     def __init__(
-        self, weights: DataWeights, prior: MeanPrior, model: Model, domain: Domain, hierarchy: Hierarchy
+        self, weights: DataWeights, prior: MapPrior, model: JointModel, domains: Sequence[Domain], hierarchy: Hierarchy
     ) -> None:
-        own_variance = _variance_given_the_others(weights)
-        precision = 1 / (weights.noise + own_variance)
+        weight_of_values = _rough_diagonal(weights, variables=len(domains))
+        sd_given_the_others = np.linalg.inv(prior.correlation).diagonal() ** -0.5
 
-        # The columns are turned to be orthogonal over the data. The maps' prior stays as it is.
-        has_data = precision.any(axis=1)
-        basis = prior.basis.of_places * has_data[:, None]
-        _, self._rotation = np.linalg.eigh(basis.T * precision.sum(axis=1) @ basis)
-        earlier_precision = np.square(self._rotation.T) @ prior.map_precision
-
+        self._turn = np.zeros(prior.correlation.shape)
         self._roots = []
-        for column, of_earlier_data in zip((basis @ self._rotation).T, earlier_precision, strict=True):
-            size = max(column @ column, _LEAST_INFORMATION * own_variance)
-            information = (np.square(column) @ precision).clip(min=_LEAST_INFORMATION)
-            from_gaps = np.maximum(1 / information - own_variance / size, _LEAST_INFORMATION / information)
-            noise = np.concatenate([from_gaps, 1 / of_earlier_data.clip(min=_LEAST_INFORMATION)])
-            of_fields = _regressed_fields(model, domain, column / size)
-            self._roots.append(_posterior_root(model, of_fields, noise, hierarchy))
+        for variable, (own, domain) in enumerate(zip(prior.of_variables, domains, strict=True)):
+            rows = slice(variable, None, len(domains))
+            own_variance = _variance_given_the_others(weights.noise[rows], weight_of_values[rows])
+            precision = 1 / (weights.noise[rows] + own_variance)
+
+            # The columns are scaled to that sd, and turned to be orthogonal over the data, which keeps their prior.
+            basis = prior.basis[rows, own] * precision.any(axis=1)[:, None]
+            scaled = basis * sd_given_the_others[own]
+            _, rotation = np.linalg.eigh(scaled.T * precision.sum(axis=1) @ scaled)
+            turn = self._turn[own, own] = sd_given_the_others[own, None] * rotation
+            earlier_precision = np.square(turn.T) @ prior.precision[own]
+
+            for column, of_earlier_data in zip((basis @ turn).T, earlier_precision, strict=True):
+                size = max(column @ column, _LEAST_INFORMATION * own_variance)
+                information = (np.square(column) @ precision).clip(min=_LEAST_INFORMATION)
+                from_gaps = np.maximum(1 / information - own_variance / size, _LEAST_INFORMATION / information)
+                noise = np.concatenate([from_gaps, 1 / of_earlier_data.clip(min=_LEAST_INFORMATION)])
+                of_fields = _regressed_fields(model, variable, domain, column / size)
+                self._roots.append(_posterior_root(prior.terms, of_fields, noise, hierarchy))
 
     def __call__(self, maps: np.ndarray) -> np.ndarray:
-        turned = np.tensordot(self._rotation.T, maps, axes=1)
+        turned = np.tensordot(self._turn.T, maps, axes=1)
         products = [root @ (root.T @ one_map) for root, one_map in zip(self._roots, turned, strict=True)]
-        return np.tensordot(self._rotation, np.stack(products), axes=1)
+        return np.tensordot(self._turn, np.stack(products), axes=1)
 
 
-def _variance_given_the_others(weights: DataWeights) -> float:
-    """The usual variance of the fields at a value, given all other values. One pass with random signs shows it."""
-    is_seen = np.isfinite(weights.noise)
+def _rough_diagonal(weights: DataWeights, variables: int) -> np.ndarray:
+    """The weight of each value, plus an error that averages out. Each variable takes one pass with random signs."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=weights.noise.shape) * np.isfinite(weights.noise)
+    is_own_row = np.arange(len(signs))[:, None] % variables == np.arange(variables)
+    of_each = signs[..., None] * is_own_row[:, None]
+    return np.sum(of_each * weights.times(of_each).values, axis=2)
+
+
+def _variance_given_the_others(noise: np.ndarray, weight_of_values: np.ndarray) -> float:
+    """The usual variance of the fields at a value, given all others. Each weight may be right only on average."""
+    is_seen = np.isfinite(noise)
     if not is_seen.any():
         return 1.0
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], size=is_seen.shape) * is_seen
-    mean_weight = np.sum(signs * weights.times(signs[..., None]).values[..., 0]) / is_seen.sum()
-    noise = weights.noise[is_seen][:: 1 + is_seen.sum() // 10_000]
+    noise = noise[is_seen][:: 1 + is_seen.sum() // 10_000]
+    mean_weight = np.sum(weight_of_values) / is_seen.sum()
 
     def excess(variance: float) -> float:
         return float(np.mean(1 / (noise + variance)) - mean_weight)
@@ -78,8 +97,9 @@ def _variance_given_the_others(weights: DataWeights) -> float:
     return least if excess(least) <= 0 else scipy.optimize.brentq(excess, least, 2 / mean_weight, rtol=0.01)
 
 
-def _regressed_fields(model: Model, domain: Domain, weights: np.ndarray) -> Kernel:
-    """The covariance of the sum of the fields over the steps, with these `(T,)` weights. It leaves out transport."""
+def _regressed_fields(joint: JointModel, variable: int, domain: Domain, weights: np.ndarray) -> Kernel:
+    """The covariance of the sum of a variable's fields over the steps, with these `(T,)` weights, without transport."""
+    model = joint.variables[variable]
     metric = model.anisotropy.metric(domain)
     kernels = []
     for component in model.components:
@@ -95,9 +115,11 @@ def _carried_forward(weights: np.ndarray, persistence: float) -> np.ndarray:
     return np.fromiter(itertools.accumulate(weights.tolist(), lambda total, new: persistence * total + new), float)
 
 
-def _posterior_root(model: Model, of_fields: Kernel, noise: np.ndarray, hierarchy: Hierarchy) -> scipy.sparse.csr_array:
+def _posterior_root(
+    terms: PlaceTerms, of_fields: Kernel, noise: np.ndarray, hierarchy: Hierarchy
+) -> scipy.sparse.csr_array:
     """A root of the posterior covariance of the places' own map, if the two states are seen with `(2 n,)` noise."""
-    of_places = model.places.shape.kernel(1.0, metric=None)
+    of_places = terms.shape.kernel(1.0, metric=None)
     covariance = Coregional(_OF_THE_SUM, of_fields + _LEAST_FIELDS * of_places) + Coregional(_OF_BOTH, of_places)
     two_maps = StateSpaceModel(
         locations_of(hierarchy),

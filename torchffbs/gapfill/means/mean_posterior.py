@@ -1,25 +1,31 @@
-"""The joint posterior of all terms of the mean, with the fields integrated out.
+"""The joint posterior of all terms of all variables' means, with the fields integrated out.
 
 This is universal kriging in two stages. Here the terms are found by generalised least squares. `posterior.py` then
 smooths the data's departures from them, and passes the terms' errors through the same smoother. The fields' own error
 is independent of all data, and so of those errors. Thus the two variances add, and two draws add to a joint one.
 
 The coefficients are integrated out last. So each of their columns, and the data, is first fitted by the places' own
-terms and the level, and the coefficients come from what is left.
+terms and the level, and the coefficients come from what is left. Terms are held as `regressors.py` says.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.means.kriging import Kriging, prior_maps
+from torchffbs.gapfill.means.map_prior import MapPrior
 from torchffbs.gapfill.means.normal_equations import NormalEquations
 from torchffbs.gapfill.means.place_maps import place_maps
 from torchffbs.gapfill.means.prior import MeanPrior
+from torchffbs.gapfill.means.regressors import Regressors, interleaved, of_all_variables, runs
 from torchffbs.gapfill.means.weights import DataWeights, generator_from
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import MeanErrors, MeanTable, MeanTerms, chunks_of_a_stack
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.mean_form import PlaceTerms
+from torchffbs.gapfill.model.pooling import Pooled
 
 # A large record shares a few draws of its level among many of the coefficients: the level's error is soon forgotten.
 _NUMBERS_FOR_THE_LEVEL = 1e6
@@ -35,7 +41,7 @@ class ErrorRequest(NamedTuple):
 
 
 class OwnErrors(NamedTuple):
-    """The errors that the maps and the level would have if the coefficients were known.
+    """The errors that the maps and the level of one variable would have if the coefficients were known.
 
     Attributes:
         errors: As those of a whole mean.
@@ -47,65 +53,86 @@ class OwnErrors(NamedTuple):
 
 
 class MeanPosterior:
-    """The posterior of the mean's terms for one record.
+    """The posterior of the means' terms for the records of some variables, at the same steps and places.
+
+    Lists have an entry for each variable. In their stacks of errors, the sets with the same number belong together.
 
     Args:
-        record: Gives the places and the covariates.
-        values: `(T, n)`: the data on the model's scale.
-        noise: `(T, n)`: the variance of each value about the fields, which is infinite in the gaps.
+        records: Give the places and the covariates.
+        data: The values on the model's scale, and their variances about the fields.
         model: Gives the fields and the maps' correlation.
-        prior: Of the terms.
+        priors: Of the terms.
 
     Attributes:
-        prior: As given.
-        factors: The one of its alternatives that was taken.
-        table: The estimate, without its errors.
-        equations: For coefficients that the prior's root has made independent, with a variance of one.
-        covariance: `(p, p)`: that of the coefficients.
-        covariance_given_maps: The same, if the places' own terms were known.
+        priors: As given.
+        factors: One of the alternatives of each, in turn.
+        tables: The estimates, without their errors.
+        equations: For coefficients that the priors' roots have made independent, with a variance of one.
+        covariances: `(p, p)` arrays: those of the coefficients.
+        covariances_given_maps: The same, if the places' own terms were known.
         informed: The places that have data, now or earlier. The maps at all others are kriged from theirs.
     """
 
-    def __init__(self, record: Record, values: np.ndarray, noise: np.ndarray, model: Model, prior: MeanPrior) -> None:
-        is_informed = np.isfinite(noise).any(axis=0) | prior.map_precision.any(axis=0)
-        if model.transport.moves or not is_informed.any():  # transport needs the cells between them too
+    def __init__(
+        self, records: Sequence[Record], data: Sequence[Pooled], model: JointModel, priors: Sequence[MeanPrior]
+    ) -> None:
+        noise = interleaved([each.noise for each in data])
+        map_precision = np.concatenate([prior.map_precision for prior in priors])
+        is_informed = np.isfinite(noise).any(axis=0) | map_precision.any(axis=0)
+        if model.moves or not is_informed.any():  # transport needs the cells between them too
             is_informed[:] = True
         self.informed = np.flatnonzero(is_informed)
         self._others = np.flatnonzero(~is_informed)
-        self._locations = record.domain.locations
-        self.prior = prior
-        self._model = model
-        self._basis = prior.basis
-        self._wanders = prior.wanders
-        self._has_maps = bool(len(prior.map_precision))
+        self._locations = records[0].domain.locations
+        self.priors = priors
+        self._root = scipy.linalg.block_diag(*(prior.root for prior in priors))
+        self._centre = of_all_variables([prior.centre for prior in priors])
+        self._has_maps = bool(len(map_precision))
         wanted = self._others if self._has_maps else self._others[:0]
         self._kriging = Kriging.between(model.places, self._locations[self.informed], self._locations[wanted])
 
-        self._record = record.part(self.informed)
-        self._weights = DataWeights(self._record, noise[:, self.informed], model, wanders=prior.wanders)
-        local_prior = prior.at(self.informed)
-        self._maps = place_maps(self._weights, local_prior, model, self._record.domain)
-        departures = values[:, self.informed, None] - self._basis.values(local_prior.centre, self._record)
-        self._solve(np.where(np.isfinite(self._weights.noise)[..., None], departures, 0), prior)
+        records = [record.part(self.informed) for record in records]
+        data = [each.at(self.informed) for each in data] if len(self._others) else data
+        domains = [record.domain for record in records]
+        wandering = [variable for variable, prior in enumerate(priors) if prior.wanders]
+        self._wanders = bool(wandering)
+        self._regressors = Regressors([prior.basis for prior in priors], records, data)
+        self._weights = DataWeights(domains, noise[:, self.informed], model, wandering=wandering)
+        self._map_prior = self._prior_of_maps(model, map_precision[:, self.informed])
+        self._maps = place_maps(self._weights, self._map_prior, model, domains)
 
-    def _solve(self, departures: np.ndarray, prior: MeanPrior) -> None:
-        """Find the estimate, and the coefficients' errors, from `(T, n, 1)` departures from the prior's mean."""
-        count = prior.root.shape[1]
-        columns = self._basis.zeros(len(self.informed), count)._replace(coefficients=prior.root)
+        of_centre = self._regressors.values(self._centre.part(slice(None), self.informed))
+        departures = interleaved([each.values for each in data])[..., None] - of_centre
+        self._solve(np.where(np.isfinite(self._weights.noise)[..., None], departures, 0))
+
+    def _prior_of_maps(self, model: JointModel, precision: np.ndarray) -> MapPrior:
+        """The places' constants are correlated between the variables. Each is the first map of its variable."""
+        members = list(model.members(PlaceTerms.prefix))
+        constants = [self._regressors.of_maps[variable].start for variable in members]
+        correlation = np.eye(len(precision))
+        between_variables = model.correlation_matrix(PlaceTerms.prefix)
+        correlation[np.ix_(constants, constants)] = between_variables[np.ix_(members, members)]
+        return MapPrior(model.places, self._regressors.of_places, self._regressors.of_maps, correlation, precision)
+
+    def _solve(self, departures: np.ndarray) -> None:
+        """Find the estimate, and the coefficients' errors, from `(T k, n, 1)` departures from the prior's mean."""
+        regressors = self._regressors
+        count = self._root.shape[1]
+        columns = regressors.zeros(count)._replace(coefficients=self._root)
 
         # 1. The inner products of the columns and the data, under the weights.
-        products = np.empty((count + 1, count + 1))
+        products = regressors.products_of_differences(self._root, self._centre.coefficients[:, 0])
         on_places = np.empty((*columns.maps.shape[:2], count + 1))
         guess = np.empty(on_places.shape)
         level = np.empty((len(departures), count + 1))
         for some in chunks_of_a_stack(count + 1, entries=departures.size):
-            stack = self._basis.values(columns.some(some), self._record)
+            stack = regressors.values(columns.some(some))
             if some.stop > count:
                 stack = np.concatenate([stack, departures], axis=2)
             weighted = self._weights.times(stack)
-            products[:-1, some] = prior.root.T @ self._basis.project(weighted.values, self._record)
-            products[-1, some] = np.tensordot(departures[..., 0], weighted.values, axes=2)
-            on_places[..., some] = self._basis.project_on_places(weighted.values)
+            products[:-1, some] += self._root.T @ regressors.project(weighted.values)
+            products[-1, some] += np.tensordot(departures[..., 0], weighted.values, axes=2)
+            on_places[..., some] = self._map_prior.project(weighted.values)
             guess[..., some] = self._maps.first_guess(stack)
             level[:, some] = weighted.level
         self._equations_given_maps = NormalEquations(products.copy())
@@ -121,25 +148,39 @@ class MeanPosterior:
         # 3. The coefficients. A change of theirs takes with it what the other terms would have explained of it.
         self.equations = NormalEquations(products)
         self._changes = self._everywhere(columns.plus(explained.some(slice(count)).scaled(-1)))
-        self._at_prior_coefficients = prior.centre.plus(self._everywhere(explained.some(slice(count, None))))
-        self.take_prior(max(prior.alternatives, key=lambda factors: self.equations.solve(factors).log_evidence))
+        self._at_prior_coefficients = self._centre.plus(self._everywhere(explained.some(slice(count, None))))
+        self.take_prior(self._likeliest_factors())
+
+    def _likeliest_factors(self) -> np.ndarray:
+        """For each variable in turn, the alternative with the most evidence while the later priors are still vague."""
+        factors = np.ones(self._root.shape[1])
+        for prior, own in zip(self.priors, runs([prior.root.shape[1] for prior in self.priors]), strict=True):
+            trials = np.tile(factors, (len(prior.alternatives), 1))
+            trials[:, own] = prior.alternatives
+            factors = max(trials, key=lambda trial: self.equations.solve(trial).log_evidence)
+        return factors
 
     def take_prior(self, factors: np.ndarray) -> None:
-        """Become the posterior under the prior whose root has its columns multiplied by these `(r,)` factors."""
+        """Become the posterior under the priors whose roots have their columns multiplied by these `(r,)` factors."""
         self.factors = factors
+        regressors = self._regressors
         coefficients = self.equations.solve(factors)
-        estimate = self._at_prior_coefficients.plus(self._changes.mixed(coefficients.mean[:, None]))
-        self.table = MeanTable(self._basis, estimate)
+        self._estimate = self._at_prior_coefficients.plus(self._changes.mixed(coefficients.mean[:, None]))
+        self.tables = list(map(MeanTable, regressors.bases, regressors.split(self._estimate)))
         self._roots = self._changes.mixed(coefficients.root)
-        self.covariance = self._roots.coefficients @ self._roots.coefficients.T
-        given_maps = self.prior.root @ self._equations_given_maps.solve(factors).root
-        self.covariance_given_maps = given_maps @ given_maps.T
+
+        def covariances(root: np.ndarray) -> list[np.ndarray]:
+            return [root[own] @ root[own].T for own in regressors.of_coefficients]
+
+        self.covariances = covariances(self._roots.coefficients)
+        self.covariances_given_maps = covariances(self._root @ self._equations_given_maps.solve(factors).root)
 
     @property
     def log_evidence(self) -> float:
         """The data's log-likelihood with all terms integrated out, or NaN if the places are too many to give it."""
         of_terms = self.equations.solve(self.factors).log_evidence + self._maps.log_volume
-        return self._weights.log_density_of_zeros + of_terms
+        of_instruments = sum(data.log_density_of_equal_readings for data in self._regressors.data)
+        return self._weights.log_density_of_zeros + of_instruments + of_terms
 
     def products_with_places(self) -> np.ndarray:
         """The inner products, under the weights, of each informed place's own columns, the shared ones and the data."""
@@ -147,22 +188,34 @@ class MeanPosterior:
         cross = self._on_places.reshape(len(information), -1)
         return np.block([[information, cross], [cross.T, self._equations_given_maps.products]])
 
-    def errors(self, request: ErrorRequest, own: OwnErrors) -> MeanErrors:
-        """The whole error: the coefficients', and the maps' and the level's `own`."""
+    def errors(self, request: ErrorRequest, own: Sequence[OwnErrors]) -> list[MeanErrors]:
+        """The whole errors: the coefficients', and the maps' and the levels' `own`."""
         white = np.random.default_rng([request.seed, 0]).standard_normal((request.samples, self._roots.size))
-        return MeanErrors(
-            roots=MeanTerms.joined([self._roots, own.errors.roots]),
-            kriging_variance=own.errors.kriging_variance,
-            draws=self._roots.mixed(white.T).plus(own.errors.draws),
-        )
+        return [
+            MeanErrors(
+                roots=MeanTerms.joined([roots, errors.roots]),
+                kriging_variance=errors.kriging_variance,
+                draws=roots.mixed(white.T).plus(errors.draws),
+            )
+            for roots, (errors, _) in zip(self._regressors.split(self._roots), own, strict=True)
+        ]
 
-    def own_errors(self, request: ErrorRequest) -> OwnErrors:
-        """The errors that the maps and the level would have if the coefficients were known."""
-        n = len(self._locations)
-        kriging_variance = np.zeros(n)
+    def own_errors(self, request: ErrorRequest) -> list[OwnErrors]:
+        """The errors that the maps and the levels would have if the coefficients were known."""
+        kriging_variance = np.zeros(len(self._locations))
+        roots, draws = self._own_roots_and_draws(request)
+        if self._has_maps:
+            kriging_variance[self._others] = self._kriging.variance
+        errors = []
+        for own_roots, own_draws in zip(self._regressors.split(roots), self._regressors.split(draws), strict=True):
+            map_variance = np.square(own_roots.maps).sum(axis=2) + kriging_variance
+            errors.append(OwnErrors(MeanErrors(own_roots, kriging_variance, own_draws), map_variance))
+        return errors
+
+    def _own_roots_and_draws(self, request: ErrorRequest) -> tuple[MeanTerms, MeanTerms]:
         if not (self._has_maps or self._wanders):
-            nothing = MeanErrors(self._basis.zeros(n, 0), kriging_variance, self._basis.zeros(n, request.samples))
-            return OwnErrors(nothing, map_variance=np.zeros((0, n)))
+            no_roots, no_draws = (self._everywhere(self._regressors.zeros(size)) for size in (0, request.samples))
+            return no_roots, no_draws
 
         # The draws for the variance are the first samples too, so the variance does not depend on how many are kept.
         rng = np.random.default_rng([request.seed, 1])
@@ -170,53 +223,51 @@ class MeanPosterior:
         stacks = [self._own_draws(count, rng)]
         while len(stacks) * count < request.samples:
             stacks.append(self._own_draws(count, rng))
-        roots = stacks[0].scaled(count**-0.5)
         draws = MeanTerms.joined(stacks).some(slice(request.samples))
 
         if self._has_maps and len(self._others):
-            kriging_variance[self._others] = self._kriging.variance
-            unseen = prior_maps(self._model.places, self._locations, len(draws.maps), request.samples, rng)
+            independent = prior_maps(self._map_prior.terms, self._locations, len(draws.maps), request.samples, rng)
+            unseen = np.tensordot(np.linalg.cholesky(self._map_prior.correlation), independent, axes=1)
             draws.maps[:, self._others] += unseen[:, self._others] - self._kriging.predict(unseen[:, self.informed])
-        map_variance = np.square(roots.maps).sum(axis=2) + kriging_variance
-        return OwnErrors(MeanErrors(roots, kriging_variance, draws), map_variance)
+        return stacks[0].scaled(count**-0.5), draws
 
-    def shared_draws(self, count: int, rng: np.random.Generator) -> MeanTerms:
-        """Draws of the coefficients and the level from their posterior, with no maps."""
-        terms = MeanTerms.joined([self.table.estimate, self._roots]).part(slice(None), slice(0))
+    def shared_draws(self, count: int, rng: np.random.Generator) -> list[MeanTerms]:
+        """Draws of the coefficients and the levels from their posterior, with no maps."""
+        terms = MeanTerms.joined([self._estimate, self._roots]).part(slice(None), slice(0))
         draws = terms.mixed(np.vstack([np.ones(count), rng.standard_normal((self._roots.size, count))]))
         if self._wanders:
             distinct = int(np.clip(_NUMBERS_FOR_THE_LEVEL / self._weights.noise.size, _FEWEST_LEVELS, count))
-            own = self._with_level_that_follows(self._basis.zeros(len(self.informed), distinct), rng)
+            own = self._with_level_that_follows(self._regressors.zeros(distinct), rng)
             draws.level[:] += own.level[:, np.arange(count) % distinct]
-        return draws
+        return self._regressors.split(draws)
 
-    def maps_that_follow(self, errors: MeanTerms) -> np.ndarray:
-        """The `(K, n, s)` errors of the maps that a stack of errors of the other terms leads to."""
-        stack = errors.part(slice(None), self.informed)
+    def maps_that_follow(self, errors: Sequence[MeanTerms]) -> list[np.ndarray]:
+        """The `(K, n, s)` errors of the maps that stacks of errors of the other terms lead to."""
+        stack = of_all_variables(errors).part(slice(None), self.informed)
         on_places = []
         guesses = []
         sizes = []
         for chunk in stack.in_chunks():
-            values = self._basis.values(chunk, self._record)
+            values = self._regressors.values(chunk)
             weighted = self._weights.times(values).values
-            on_places.append(self._basis.project_on_places(weighted))
+            on_places.append(self._map_prior.project(weighted))
             guesses.append(self._maps.first_guess(values))
             sizes.append(np.einsum("tns,tns->s", values, weighted))
         maps, _ = self._maps.solve(np.concatenate(on_places, 2), np.concatenate(sizes), np.concatenate(guesses, 2))
-        return -self._everywhere(self._stack_of_maps(maps)).maps
+        return [-own.maps for own in self._regressors.split(self._everywhere(self._stack_of_maps(maps)))]
 
     def _own_draws(self, count: int, rng: np.random.Generator) -> MeanTerms:
         return self._everywhere(self._with_level_that_follows(self._stack_of_maps(self._maps.errors(count, rng)), rng))
 
     def _stack_of_maps(self, maps: np.ndarray) -> MeanTerms:
-        return self._basis.zeros(len(self.informed), maps.shape[2])._replace(maps=maps)
+        return self._regressors.zeros(maps.shape[2])._replace(maps=maps)
 
     def _with_level_that_follows(self, terms: MeanTerms, rng: np.random.Generator | None = None) -> MeanTerms:
         """Some terms, with the change of the level that they lead to. An `rng` adds the level's own error."""
         if not self._wanders or not (self._has_maps or rng):
             return terms
         generator = generator_from(rng) if rng else None
-        stacks = (-self._basis.values(chunk, self._record) for chunk in terms.in_chunks())
+        stacks = (-self._regressors.values(chunk) for chunk in terms.in_chunks())
         return terms._replace(level=np.hstack([self._weights.times(stack, generator).level for stack in stacks]))
 
     def _everywhere(self, terms: MeanTerms) -> MeanTerms:

@@ -5,6 +5,7 @@ few places `A` is factored, and for many it is solved with by conjugate gradient
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,11 +18,11 @@ from torchffbs.blocks.factor import hcf
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.means.kriging import PRIOR_WIDTH, sparse_root
 from torchffbs.gapfill.means.map_preconditioner import MapPreconditioner
-from torchffbs.gapfill.means.prior import MeanPrior
+from torchffbs.gapfill.means.map_prior import MapPrior
 from torchffbs.gapfill.means.rough import gram_of_places
 from torchffbs.gapfill.means.weights import DataWeights, generator_from
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import chunks_of_a_stack
-from torchffbs.gapfill.model.model import Model
 from torchffbs.geometry.hierarchy import Hierarchy
 from torchffbs.solvers.conjugate_gradients import conjugate_steps
 
@@ -52,10 +53,10 @@ class PlaceMaps(ABC):
     most_draws: float = np.inf
     log_volume = np.nan
 
-    def __init__(self, weights: DataWeights, prior: MeanPrior) -> None:
+    def __init__(self, weights: DataWeights, prior: MapPrior) -> None:
         self._weights = weights
-        self._basis = prior.basis
-        self._map_precision = prior.map_precision
+        self._prior = prior
+        self._map_precision = prior.precision
 
     @abstractmethod
     def solve(self, b: np.ndarray, sizes: np.ndarray, start: np.ndarray) -> MapSolution:
@@ -75,41 +76,43 @@ class PlaceMaps(ABC):
         return self._information_times(np.eye(size).reshape(*self._map_precision.shape, size)).reshape(size, size)
 
     def first_guess(self, values: np.ndarray) -> np.ndarray:
-        """The maps of each place's own least squares, for `(T, n, s)` values. They are right for a shared cycle."""
+        """The maps of each place's own least squares, for `(T k, n, s)` values. They are right for a shared cycle."""
         seen = np.isfinite(self._weights.noise)
-        basis = self._basis.of_places
+        basis = self._prior.basis
         of_prior = self._weights.noise.min(initial=np.finfo(float).max)  # it settles a column that is all zeros
         gram = gram_of_places(basis, seen) + np.diag(of_prior + _FIRST_RIDGE * np.square(basis).mean(axis=0))
-        on_places = self._basis.project_on_places(values * seen[..., None])
+        on_places = self._prior.project(values * seen[..., None])
         return np.linalg.solve(gram, on_places.swapaxes(0, 1)).swapaxes(0, 1)
 
     def _information_times(self, maps: np.ndarray, generator: torch.Generator | None = None) -> np.ndarray:
         """`Z' W Z maps`. A `generator` adds simulated data to `Z maps`."""
         product = np.empty(maps.shape)
         for some in chunks_of_a_stack(maps.shape[2], entries=self._weights.noise.size):
-            values = np.tensordot(self._basis.of_places, maps[..., some], axes=1)
-            product[..., some] = self._basis.project_on_places(self._weights.times(values, generator).values)
+            values = np.tensordot(self._prior.basis, maps[..., some], axes=1)
+            product[..., some] = self._prior.project(self._weights.times(values, generator).values)
         return product
 
 
-def place_maps(weights: DataWeights, prior: MeanPrior, model: Model, domain: Domain) -> PlaceMaps:
+def place_maps(weights: DataWeights, prior: MapPrior, model: JointModel, domains: Sequence[Domain]) -> PlaceMaps:
     """The quicker of the two ways to the posterior."""
-    kind = _FactoredMaps if prior.map_precision.size <= _MOST_FACTORED else _IteratedMaps
-    return kind(weights, prior, model, domain)
+    kind = _FactoredMaps if prior.precision.size <= _MOST_FACTORED else _IteratedMaps
+    return kind(weights, prior, model, domains)
 
 
 class _FactoredMaps(PlaceMaps):
-    def __init__(self, weights: DataWeights, prior: MeanPrior, model: Model, domain: Domain) -> None:
+    def __init__(self, weights: DataWeights, prior: MapPrior, model: JointModel, domains: Sequence[Domain]) -> None:
         super().__init__(weights, prior)
-        maps, n = prior.map_precision.shape
+        maps, n = prior.precision.shape
         precision = self.information.copy()
         log_prior_determinant = 0.0
         if maps:
-            correlation = model.places.shape.kernel(1.0, metric=None).matrix(domain.locations).numpy()
-            precision += np.kron(np.eye(maps), np.linalg.inv(correlation)) + np.diag(prior.map_precision.ravel())
+            correlation = prior.terms.shape.kernel(1.0, metric=None).matrix(domains[0].locations).numpy()
+            precision += np.kron(np.linalg.inv(prior.correlation), np.linalg.inv(correlation))
+            precision += np.diag(prior.precision.ravel())
             log_prior_determinant = maps * np.linalg.slogdet(correlation).logabsdet
+            log_prior_determinant += n * np.linalg.slogdet(prior.correlation).logabsdet
         precisions, directions = np.linalg.eigh((precision + precision.T) / 2)
-        precisions = precisions.clip(min=1 / n)  # the prior alone gives at least so much
+        precisions = precisions.clip(min=1 / (n * len(domains)))  # the prior alone gives at least so much
         self._root = directions / np.sqrt(precisions)
         self.log_volume = -(np.log(precisions).sum() + log_prior_determinant) / 2
 
@@ -125,14 +128,15 @@ class _FactoredMaps(PlaceMaps):
 class _IteratedMaps(PlaceMaps):
     most_draws = MOST_ITERATED_DRAWS
 
-    def __init__(self, weights: DataWeights, prior: MeanPrior, model: Model, domain: Domain) -> None:
+    def __init__(self, weights: DataWeights, prior: MapPrior, model: JointModel, domains: Sequence[Domain]) -> None:
         super().__init__(weights, prior)
-        hierarchy = Hierarchy.build(domain.locations, PRIOR_WIDTH)
+        hierarchy = Hierarchy.build(domains[0].locations, PRIOR_WIDTH)
         self._order = np.asarray(hierarchy.order)
-        triangle = sparse_root(hcf(model.places.shape.kernel(1.0, metric=None), hierarchy))[self._order]
+        triangle = sparse_root(hcf(prior.terms.shape.kernel(1.0, metric=None), hierarchy))[self._order]
         # In this order nothing fills in, so the factors are the triangle itself.
         self._prior_root = scipy.sparse.linalg.splu(triangle.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
-        self._preconditioner = MapPreconditioner(weights, prior, model, domain, hierarchy)
+        self._preconditioner = MapPreconditioner(weights, prior, model, domains, hierarchy)
+        self._between_maps = np.linalg.inv(prior.correlation)
 
     def solve(self, b: np.ndarray, sizes: np.ndarray, start: np.ndarray) -> MapSolution:
         return self._iterate(b, MapSolution(start.copy(), b - self._precision_times(start)), sizes, _SETTLED)
@@ -142,13 +146,14 @@ class _IteratedMaps(PlaceMaps):
         shape = (*self._map_precision.shape, count)
         b = self._information_times(np.zeros(shape), generator_from(rng))
         b += np.sqrt(self._map_precision)[..., None] * rng.standard_normal(shape)
-        for of_map in b:
-            of_map[self._order] += self._prior_root.solve(rng.standard_normal(of_map.shape), trans="T")
+        white = np.tensordot(np.linalg.cholesky(self._between_maps), rng.standard_normal(shape), axes=1)
+        for of_map, noise in zip(b, white, strict=True):
+            of_map[self._order] += self._prior_root.solve(noise, trans="T")
         return self._iterate(b, MapSolution(np.zeros(shape), b.copy()), np.full(count, np.inf), _SETTLED_DRAW).maps
 
     def _precision_times(self, maps: np.ndarray) -> np.ndarray:
         product = self._information_times(maps) + self._map_precision[..., None] * maps
-        for of_map, one_map in zip(product, maps, strict=True):
+        for of_map, one_map in zip(product, np.tensordot(self._between_maps, maps, axes=1), strict=True):
             of_map[self._order] += self._prior_root.solve(self._prior_root.solve(one_map[self._order]), trans="T")
         return product
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.means.kriging import Kriging
@@ -37,10 +38,13 @@ class MeanPrior:
 
     @classmethod
     def of(cls, record: Record, values: np.ndarray, model: Model, learned: LearnedMean | None) -> "MeanPrior":
-        """The prior for a record with these `(T, n)` values on the model's scale, after anything that was `learned`."""
+        """The prior for a record with these values on the model's scale, after anything that was `learned`."""
+        of_steps = record.mean_by_step(values)
         if learned is None:
-            return _vague_prior(record, values, model)
-        return _learned_prior(record, values, model, learned)
+            prior = _vague_prior(record, of_steps, model)
+        else:
+            prior = _learned_prior(record, of_steps, model, learned)
+        return _with_offsets(prior, record, values, model, is_later=learned is not None) if model.instruments else prior
 
     @classmethod
     def of_maps_alone(
@@ -48,12 +52,13 @@ class MeanPrior:
     ) -> "MeanPrior":
         """The prior for a part of a large record, whose `shared` terms are known."""
         maps, precision = _map_prior(basis, record, model, learned)
-        root = np.zeros((basis.design.size, 0))
+        root = np.zeros((basis.size, 0))
         return cls(basis, shared._replace(maps=maps), root, np.ones((1, 0)), precision, wanders=False)
 
-    def at(self, places: np.ndarray) -> "MeanPrior":
-        """The prior at some places."""
-        return replace(self, centre=self.centre.part(slice(None), places), map_precision=self.map_precision[:, places])
+    @property
+    def knows_the_offsets(self) -> bool:
+        """Whether the instruments' offsets, if there are any, are those of the `centre` for certain."""
+        return not self.root[self.basis.of_offsets].any()
 
 
 def _basis(design: Design, record: Record, model: Model) -> MeanBasis:
@@ -121,6 +126,33 @@ def _learned_prior(record: Record, values: np.ndarray, model: Model, learned: Le
     alternatives = np.hstack([np.ones((len(has_changed), size)), has_changed])
     return MeanPrior(
         basis, centre, root, alternatives, map_precision=precision, wanders=bool(model.mean.wander_variance)
+    )
+
+
+def _with_offsets(prior: MeanPrior, record: Record, values: np.ndarray, model: Model, *, is_later: bool) -> MeanPrior:
+    """The prior with an offset for each instrument, such that the reference has none.
+
+    Offsets that a fit has estimated are kept for data from other times, and for data that lack a part of the
+    reference. Otherwise these may be the very data that they came from, and they are found anew.
+    """
+    instruments = model.instruments
+    has_values = np.zeros(len(instruments), bool)
+    has_values[: record.rows_a_step] = ~np.isnan(record.by_step(values)).all(axis=(0, 2))
+    keeps_estimates = is_later or not has_values[instruments.shares > 0].all()
+
+    offsets = np.zeros(len(instruments))
+    sd = np.full(len(instruments), _VAGUE * np.sqrt(np.nanvar(values) + model.main.initial_variance))
+    for number, instrument in enumerate(instruments.each):
+        if instrument.offset_error is not None and (keeps_estimates or not has_values[number]):
+            offsets[number] = instrument.offset
+            sd[number] = instrument.offset_error
+    less_the_reference = np.eye(len(instruments)) - instruments.shares
+    return replace(
+        prior,
+        basis=replace(prior.basis, instruments=len(instruments)),
+        centre=prior.centre._replace(coefficients=np.vstack([prior.centre.coefficients, offsets[:, None]])),
+        root=scipy.linalg.block_diag(prior.root, less_the_reference * sd),
+        alternatives=np.pad(prior.alternatives, [(0, 0), (0, len(instruments))], constant_values=1),
     )
 
 

@@ -10,33 +10,44 @@ from torchffbs.gapfill.model.mean import MeanTable, MeanTerms, chunks_of_a_stack
 from torchffbs.gapfill.model.model import Model
 
 _ROUNDS = 2  # of the shared terms and the places' own in turn; they are nearly orthogonal
+_BACKFITS = 12  # of the offsets, which they bring to within a small part of the noise
 _FARTHEST = 3.0  # times the size that nine tenths of the departures stay within: the most that one counts for
 
 
 def rough_mean(record: Record, values: np.ndarray, model: Model, prior: MeanPrior) -> MeanTable:
-    """The mean of `(T, n)` values with gaps, if they were independent."""
+    """The mean of a record's values, which have NaN in the gaps, if they were independent."""
     basis = prior.basis
-    seen = ~np.isnan(values)
-    if not seen.any():
+    if np.isnan(values).all():
         return MeanTable(basis, prior.centre)
+    centre = prior.centre
+    if not prior.knows_the_offsets:
+        centre = centre._replace(coefficients=centre.coefficients.copy())
+        offsets = rough_offsets(record.by_step(values))
+        centre.coefficients[basis.of_offsets][: len(offsets), 0] = offsets
+        centre.coefficients[basis.of_offsets] -= model.instruments.shares @ centre.coefficients[basis.of_offsets]
+    if basis.instruments:
+        values = record.mean_by_step(values - MeanTable(basis, centre).as_read(np.zeros((record.steps, 1)), record))
+
+    seen = ~np.isnan(values)
     noise = model.main.initial_variance + model.noise.noise_variance
-    count = prior.root.shape[1]
-    columns = basis.zeros(values.shape[1], count)._replace(coefficients=prior.root)
+    root = prior.root[: basis.design.size]
+    count = root.shape[1]
+    columns = basis.zeros(values.shape[1], count)._replace(coefficients=root)
     products = np.zeros((count + 1, count + 1))
     for some in chunks_of_a_stack(count, entries=values.size):
         stack = basis.values(columns.some(some), record) * seen[..., None]
-        products[:-1, some] = prior.root.T @ basis.project(stack, record) / noise
+        products[:-1, some] = root.T @ basis.project(stack, record) / noise
 
     def departures(terms: MeanTerms) -> np.ndarray:
         return values - basis.values(terms, record)[..., 0]
 
-    centre = terms = prior.centre
+    terms = centre
     for done in range(_ROUNDS if len(centre.maps) else 1):
         if done:  # a wild value must not become the mean of its place
             values = values - departures(terms) + _clipped(departures(terms))
         left = np.nan_to_num(departures(terms._replace(coefficients=centre.coefficients)))
-        products[-1, :-1] = products[:-1, -1] = prior.root.T @ basis.project(left[..., None], record)[:, 0] / noise
-        change = prior.root @ NormalEquations(products).solve(np.ones(count)).mean
+        products[-1, :-1] = products[:-1, -1] = root.T @ basis.project(left[..., None], record)[:, 0] / noise
+        change = np.pad(root @ NormalEquations(products).solve(np.ones(count)).mean, (0, basis.instruments))
         terms = terms._replace(coefficients=centre.coefficients + change[:, None])
         if prior.wanders:
             level = _level(departures(terms._replace(level=centre.level)), model.mean.wander_variance)
@@ -46,6 +57,24 @@ def rough_mean(record: Record, values: np.ndarray, model: Model, prior: MeanPrio
             own = regress_places(basis.of_places, left, ridge=noise * (1 + prior.map_precision))
             terms = terms._replace(maps=centre.maps + own[..., None])
     return MeanTable(basis, terms)
+
+
+def rough_offsets(values: np.ndarray) -> np.ndarray:
+    """What each instrument reads above the others, for `(T, L, n)` values with gaps.
+
+    The instruments', the steps' and the places' means are fitted in turn. So instruments are compared at the same steps
+    and places where they can be, and by their plain means where they cannot.
+    """
+    seen = ~np.isnan(values)
+    left = np.where(seen, values - np.nanmean(values), 0)
+    offsets = np.zeros(values.shape[1])
+    for _ in range(_BACKFITS):
+        for axes in ((0, 2), (1, 2), (0, 1)):
+            means = left.sum(axis=axes, keepdims=True) / seen.sum(axis=axes, keepdims=True).clip(min=1)
+            np.subtract(left, means, out=left, where=seen)
+            if axes == (0, 2):
+                offsets += means.ravel()
+    return offsets
 
 
 def gram_of_places(basis: np.ndarray, seen: np.ndarray) -> np.ndarray:

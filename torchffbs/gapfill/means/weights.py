@@ -5,13 +5,15 @@ that of the results.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torchffbs.gapfill.data.record import Record
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.model.joint_model import JointModel
+from torchffbs.gapfill.model.states import gaussian_problem
 from torchffbs.inference.further_data import smooth_roughly
 from torchffbs.inference.smoother import hvs
 
@@ -22,7 +24,7 @@ _WIDTH = 24  # of the hierarchy beyond that, for one field
 
 
 class Weighted(NamedTuple):
-    """The inverse covariance times `(T, n, s)` values, and the `(T, s)` wandering level that is found in them."""
+    """The inverse covariance times `(T k, n, s)` values, and the `(T k, s)` wandering levels that are found in them."""
 
     values: np.ndarray
     level: np.ndarray
@@ -34,27 +36,31 @@ def generator_from(rng: np.random.Generator) -> torch.Generator:
 
 
 class DataWeights:
-    """The inverse covariance of a record's departures from the mean. Any wandering level counts among them.
+    """The inverse covariance of the departures of `k` variables from their means. Wandering levels count among them.
+
+    Arrays have `T k` rows: all variables at the first step, then all at the second, and so on.
 
     Args:
-        record: Gives the places.
-        noise: `(T, n)`: the variance of each value about the fields, which is infinite in the gaps.
+        domains: The places, with each variable's own variances there.
+        noise: `(T k, n)`: the variance of each value about the fields, which is infinite in the gaps.
         model: Gives the fields.
-        wanders: Whether to add the model's wandering level.
+        wandering: The variables whose wandering levels are added.
     """
 
-    def __init__(self, record: Record, noise: np.ndarray, model: Model, *, wanders: bool) -> None:
+    def __init__(
+        self, domains: Sequence[Domain], noise: np.ndarray, model: JointModel, *, wandering: Sequence[int]
+    ) -> None:
         self.noise = noise
-        self._wanders = wanders
+        self._wandering = list(wandering)
+        self._variables = len(domains)
         n = noise.shape[1]
-        fields = len(model.components) + wanders
-        of_states = np.pad(noise, [(0, 0), (0, (fields - 1) * n)], constant_values=np.inf)
-        is_gap = np.isinf(of_states)
-        state_space = model.state_space(record.domain, np.where(is_gap, 1, of_states), with_level=wanders)
-        self._is_exact = n <= _MOST_EXACT_PLACES or len(noise) * (fields * n) ** 3 <= _MOST_EXACT_WORK
-        width = n if self._is_exact else math.ceil(_WIDTH / fields**0.5)
-        hierarchy = record.domain.hierarchy(width)
-        self._posterior = hvs(state_space, torch.from_numpy(np.where(is_gap, np.nan, 0.0)), hierarchy)
+        by_step = noise.reshape(-1, len(domains) * n)
+        problem = gaussian_problem(model, domains, np.zeros(by_step.shape), by_step, wandering=wandering)
+        fields = problem.model.fields
+        is_small = len(by_step) * (fields * n) ** 3 <= _MOST_EXACT_WORK
+        self._is_exact = is_small or len(domains) * n <= _MOST_EXACT_PLACES
+        width = n if self._is_exact else min(n, math.ceil(_WIDTH / fields**0.5))
+        self._posterior = hvs(problem.model, problem.y, domains[0].hierarchy(width))
 
     @property
     def log_density_of_zeros(self) -> float:
@@ -62,13 +68,17 @@ class DataWeights:
         return float(self._posterior.log_likelihood) if self._is_exact else np.nan
 
     def times(self, values: np.ndarray, generator: torch.Generator | None = None) -> Weighted:
-        """Weigh `(T, n, s)` values, which are finite in the gaps too.
+        """Weigh `(T k, n, s)` values, which are finite in the gaps too.
 
-        With a `generator`, data that are simulated from the fields and the noise are added to them first. The level
-        is then a draw from its posterior.
+        With a `generator`, data that are simulated from the fields and the noise are added to them first. The levels
+        are then draws from their posterior.
         """
-        smoothing = smooth_roughly(self._posterior, torch.from_numpy(values), generator)
-        level = np.zeros((len(values), values.shape[2]))
-        if self._wanders:
-            level = smoothing.means(field=-1).mean(dim=1).numpy()
-        return Weighted(smoothing.weighted_residuals().numpy(), level)
+        rows, n, size = values.shape
+        steps = rows // self._variables
+        by_step = torch.from_numpy(values.reshape(steps, self._variables * n, size))
+        smoothing = smooth_roughly(self._posterior, by_step, generator)
+        levels = np.zeros((steps, self._variables, size))
+        if self._wandering:
+            at_places = smoothing.means(slice(-n * len(self._wandering), None))
+            levels[:, self._wandering] = at_places.unflatten(1, (-1, n)).mean(dim=2).numpy()
+        return Weighted(smoothing.weighted_residuals().numpy().reshape(values.shape), levels.reshape(rows, size))

@@ -1,7 +1,7 @@
 """What every field of the model's sum provides. The fields themselves are in `components.py`."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -86,8 +86,15 @@ class Component(ModelPart, ABC):
         """Whether the field is in the model."""
         return any(self.variances())
 
+    @property
+    def shape(self) -> "Component":
+        """The field with the defaults for all that its spatial correlation does not depend on."""
+        sizes = (Units.VARIANCE, Units.SHARE_A_STEP)
+        defaults: dict = {entry.name: entry.default for entry in fields(self) if entry.metadata.get("units") in sizes}
+        return replace(self, **defaults)
+
     def rows(self) -> list[Row]:
-        return self._all_rows() if self.is_present else []
+        return self.all_rows() if self.is_present else []
 
     def variances_after(self, steps: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """The variance of the field, and that of its level, after so many steps."""
@@ -101,7 +108,7 @@ class Component(ModelPart, ABC):
         variance, level_variance = self.variances_after(pairs.elapsed)
         of_level = pairs.at_earlier_step(level_variance)
         covariance = torch.addcmul(of_level, self.correlation(pairs), pairs.at_earlier_step(variance))
-        if pairs.scales is not None:
+        if pairs.station_scales[0] is not None:
             covariance *= pairs.scale_products()
         return covariance.mul_(pairs.decay(self.persistence))
 

@@ -220,6 +220,36 @@ class DriftField(LocalField):
         return [row for row in super().rows() if row.name in ("drift_variance", "drift_persistence")]
 
 
+@dataclass(frozen=True)
+class SampleField(LocalField):
+    """What the variables of one sample share, and no other place or step does, as the metals in one lump of soil do.
+
+    For one variable it is noise. Only correlations with others tell the two apart, so `fitting/coupling.py` fits it.
+    """
+
+    label = "sample field"
+    prefix = "sample_"
+
+    nugget: float = 1.0
+
+    def suits(self, domain: Domain, has_time: bool) -> bool:
+        return False
+
+    def free_parameters(self, has_time: bool) -> list[FreeParameter]:
+        return [Variance("sample_variance")]
+
+    def starting_values(self, fit: FitSoFar) -> dict[str, float]:
+        """Most of the noise. Its range means nothing, as no two places share any."""
+        return {
+            "sample_variance": 0.8 * fit.noise_variance,
+            "noise_variance": 0.2 * fit.noise_variance,
+            "sample_lengthscale": fit.domain.nearest,
+        }
+
+    def rows(self) -> list[Row]:
+        return [row for row in super().rows() if row.name == "sample_variance"]
+
+
 # Each further field, as it is when absent. Add new ones at the end: the order sets which random numbers each gets.
-FURTHER_FIELDS: tuple[FurtherField, ...] = (SlowField(), LocalField(), DriftField())
+FURTHER_FIELDS: tuple[FurtherField, ...] = (SlowField(), LocalField(), DriftField(), SampleField())
 MOST_FIELDS = 1 + len(FURTHER_FIELDS)

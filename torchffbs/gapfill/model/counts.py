@@ -54,8 +54,9 @@ class Counts(Family):
         faults["is below a detection limit, which counts cannot have; use likelihood=gaussian"] = record.below > 0
         for fault, where in faults.items():
             if where.any():
-                step, column = np.argwhere(where)[0]
-                raise InputError(f"The value {record.values[step, column]:g} of {locate(step, column)} {fault}.")
+                row, column = np.argwhere(where)[0]
+                place = locate(row // record.rows_a_step, column)
+                raise InputError(f"The value {record.values[row, column]:g} of {place} {fault}.")
 
     def evidence(self, record: Record) -> Evidence:
         """No count is exact. Repeats at one time and place are summed."""

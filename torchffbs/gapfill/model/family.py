@@ -125,7 +125,7 @@ class Family(ModelPart, ABC):
 
     @abstractmethod
     def noise_in_units(self, record: Record, prediction: Prediction) -> float:
-        """The mean variance that measuring adds, in the data's units, for `(T, n)` predictions of precision one."""
+        """The mean variance that measuring adds, in the data's units, for each value's prediction of precision one."""
 
     @abstractmethod
     def to_units(self, x: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -162,6 +162,12 @@ class Family(ModelPart, ABC):
         for name, level in _QUANTILES.items():
             summaries[name] = self.quantile(prediction, level).astype(dtype)
         return summaries
+
+
+def noise_in_units(family: Family, record: Record, prediction: Prediction) -> float:
+    """The mean variance that the reference instrument adds, in the data's units, from `(T, n)` predictions."""
+    on_rows = Prediction._make(record.on_rows(array) if array.ndim == 2 else array for array in prediction)
+    return family.noise_in_units(record, on_rows)
 
 
 def midpoints(count: int) -> np.ndarray:

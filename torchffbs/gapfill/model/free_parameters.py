@@ -131,6 +131,26 @@ class Velocity(SingleParameter):
         return {self.name: position[0] * sizes.domain.cell_size(self.axis)}
 
 
+@dataclass(frozen=True)
+class OfVariable(FreeParameter):
+    """A `parameter` of one of several variables, with the `prefix` of its names and the `sizes` of its data."""
+
+    prefix: str
+    parameter: FreeParameter
+    sizes: DataSizes
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.prefix + name for name in self.parameter.names)
+
+    def encode(self, values: Mapping[str, float], sizes: DataSizes) -> list[Coordinate]:
+        own = {name.removeprefix(self.prefix): value for name, value in values.items() if name.startswith(self.prefix)}
+        return self.parameter.encode(own, self.sizes)
+
+    def decode(self, position: Sequence[float], sizes: DataSizes) -> dict[str, float]:
+        return {self.prefix + name: value for name, value in self.parameter.decode(position, self.sizes).items()}
+
+
 class Direction(FreeParameter):
     """The `aspect` and the `angle` of anisotropy, searched as the complex number `log(aspect) exp(2i angle)`.
 

@@ -4,7 +4,7 @@ The last axis of most arrays runs over a stack of `s` sets of terms, such as dra
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ class MeanTerms(NamedTuple):
     """A stack of values for all terms of the mean.
 
     Attributes:
-        coefficients: `(p, s)`: those of the design.
+        coefficients: `(p, s)`: those of the design, and then the offsets of any instruments.
         maps: `(K, n, s)`: each place's own coefficients.
         level: `(T, s)`: the wandering level.
     """
@@ -78,19 +78,31 @@ class MeanBasis:
         design: The shared columns.
         in_time: Those that depend on the step alone, with a row for each step.
         of_places: `(T, K)`: what the maps are multiplied by.
+        instruments: How many have offsets.
     """
 
     design: Design
     in_time: np.ndarray
     of_places: np.ndarray
+    instruments: int = 0
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients, `p`."""
+        return self.design.size + self.instruments
+
+    @property
+    def of_offsets(self) -> slice:
+        """Which of the coefficients are offsets."""
+        return slice(self.design.size, self.size)
 
     def zeros(self, places: int, size: int) -> MeanTerms:
         """A stack of terms that are all zero."""
         steps, maps = self.of_places.shape
-        return MeanTerms(np.zeros((self.design.size, size)), np.zeros((maps, places, size)), np.zeros((steps, size)))
+        return MeanTerms(np.zeros((self.size, size)), np.zeros((maps, places, size)), np.zeros((steps, size)))
 
     def values(self, terms: MeanTerms, record: Record) -> np.ndarray:
-        """`(T, n, s)`: the sum of the terms, at the places and with the covariates of a record."""
+        """`(T, n, s)`: the sum of the terms but the offsets, at the places and with the covariates of a record."""
         design = self.design
         in_time = self.in_time @ terms.coefficients[: design.of_cycles.stop] + terms.level
         in_space = design.surface.terms(record.domain.locations) @ terms.coefficients[design.of_surface]
@@ -104,22 +116,20 @@ class MeanBasis:
         return total
 
     def shared_values(self, terms: MeanTerms, record: Record, where: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """`(s, m)`: each set of terms, without its maps, at its own `m` steps and places."""
-        steps, places = where
+        """`(s, m)`: each set of terms, without its maps, at its own `m` rows and places of a record."""
+        rows, places = where
+        steps, instruments = np.divmod(rows, record.rows_a_step)
         in_space = self.design.surface.terms(record.domain.locations)
-        covariates = [covariate[where][..., None] for covariate in self._covariates(record)]
-        columns = np.concatenate([self.in_time[steps], in_space[places], *covariates], axis=2)
+        covariates = [covariate[steps, places, None] for covariate in self._covariates(record)]
+        of_offsets = instruments[..., None] == np.arange(self.instruments)
+        columns = np.concatenate([self.in_time[steps], in_space[places], *covariates, of_offsets], axis=2)
         return np.einsum("smp,ps->sm", columns, terms.coefficients) + np.take_along_axis(terms.level.T, steps, axis=1)
 
     def project(self, values: np.ndarray, record: Record) -> np.ndarray:
-        """`(p, s)`: the inner products of the design's columns with `(T, n, s)` values."""
+        """The inner products of the design's columns with `(T, n, s)` values."""
         in_space = self.design.surface.terms(record.domain.locations)
         of_covariates = [np.tensordot(covariate, values, axes=2)[None] for covariate in self._covariates(record)]
         return np.concatenate([self.in_time.T @ values.sum(axis=1), in_space.T @ values.sum(axis=0), *of_covariates])
-
-    def project_on_places(self, values: np.ndarray) -> np.ndarray:
-        """`(K, n, s)`: the inner products of each place's own columns with `(T, n, s)` values."""
-        return np.tensordot(self.of_places.T, values, axes=1)
 
     def _covariates(self, record: Record) -> Iterator[np.ndarray]:
         return (record.covariates[name] - centre for name, centre in self.design.covariate_centres.items())
@@ -155,7 +165,7 @@ class MeanTable:
 
     def part(self, steps: np.ndarray | slice, columns: np.ndarray | slice) -> "MeanTable":
         """The mean at some steps and places."""
-        basis = MeanBasis(self.basis.design, self.basis.in_time[steps], self.basis.of_places[steps])
+        basis = replace(self.basis, in_time=self.basis.in_time[steps], of_places=self.basis.of_places[steps])
         errors = self.errors and MeanErrors(
             roots=self.errors.roots.part(steps, columns),
             kriging_variance=self.errors.kriging_variance[columns],
@@ -165,11 +175,26 @@ class MeanTable:
 
     def on(self, record: Record) -> "Mean":
         """The mean of a record that has these steps and places."""
-        return Mean(self.basis.values(self.estimate, record)[..., 0], table=self)
+        normal = self.basis.values(self.estimate, record)[..., 0]
+        return Mean(values=self.as_read(normal, record), normal=normal, table=self)
+
+    def as_read(self, of_reference: np.ndarray, record: Record) -> np.ndarray:
+        """`(T, n)` values on the model's scale as each instrument would read them, in the rows of a record."""
+        if not self.basis.instruments:
+            return of_reference
+        offsets = self.estimate.coefficients[self.basis.of_offsets][: record.rows_a_step]
+        return (of_reference[:, None] + offsets).reshape(-1, of_reference.shape[1])
 
 
 class Mean(NamedTuple):
-    """The `(T, n)` `values` of a record's mean on the model's scale, and the `table` that they come from."""
+    """A record's mean on the model's scale.
+
+    Attributes:
+        values: The mean of each of its values, with the instrument's offset.
+        normal: `(T, n)`: that of the reference instrument.
+        table: What both come from.
+    """
 
     values: np.ndarray
+    normal: np.ndarray
     table: MeanTable

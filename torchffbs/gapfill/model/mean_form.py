@@ -122,9 +122,13 @@ class PlaceTerms(ModelPart):
         sizes = [self.variance] + [self.cycle_variance] * (basis.shape[1] - 1)
         return basis[:, np.multiply(sizes, form.cell_means) > 0]
 
+    def correlation(self, pairs: ValuePairs) -> Tensor:
+        """The correlation of a map between pairs of values. It is cached."""
+        return pairs.cached(("correlation", self.shape), functools.partial(self.shape.correlation, pairs))
+
     def covariance(self, pairs: ValuePairs) -> Tensor:
         """The covariance that the terms give to pairs of values."""
-        correlation = pairs.cached(("correlation", self.shape), functools.partial(self.shape.correlation, pairs))
+        correlation = self.correlation(pairs)
         covariance = correlation * self.variance
         if self.cycle_variance:
             covariance.addcmul_(correlation, pairs.wave_products(), value=self.cycle_variance)

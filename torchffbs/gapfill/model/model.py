@@ -1,8 +1,7 @@
-"""The gap filler's model: on the family's scale, a value is a mean, plus a sum of fields, plus noise."""
+"""The model of one variable: on the family's scale, a value is a mean, plus a sum of fields, plus noise."""
 
 import functools
-import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -10,20 +9,17 @@ import torch
 from torch import Tensor
 
 from torchffbs.blocks.triangles import to_matrices
-from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.model.anisotropy import Anisotropy
 from torchffbs.gapfill.model.calibration import Calibration
 from torchffbs.gapfill.model.component import Component
 from torchffbs.gapfill.model.components import FURTHER_FIELDS, FurtherField, MainField
 from torchffbs.gapfill.model.family import Family
+from torchffbs.gapfill.model.instruments import Instruments
 from torchffbs.gapfill.model.mean_form import MeanForm, PlaceTerms
-from torchffbs.gapfill.model.own_variances import OwnScales, OwnVarianceSpreads
+from torchffbs.gapfill.model.own_variances import OwnVarianceSpreads
 from torchffbs.gapfill.model.pairs import ValuePairs
-from torchffbs.gapfill.model.parameters import ModelPart, Units, parameter
+from torchffbs.gapfill.model.parameters import ModelPart, Row, Units, parameter
 from torchffbs.gapfill.model.transport import Transport
-from torchffbs.models.coregional import Coregional
-from torchffbs.models.kernels import Kernel
-from torchffbs.models.state_space import StateSpaceModel
 
 
 @dataclass(frozen=True)
@@ -31,7 +27,8 @@ class Noise(ModelPart):
     """The error of a measurement.
 
     Attributes:
-        noise_variance: Of a value of precision one, on the model's scale. Counts have none.
+        noise_variance: Of a value of precision one from the reference instrument, on the model's scale. Counts have
+            none.
         outlier_limit: A value that is missed by so many times the usual error is left out. With 0, none is.
     """
 
@@ -56,6 +53,7 @@ class Model:
         places: How the places' own terms vary, if the mean has any.
         own: How far the stations' own variances differ.
         calibration: How the validation widens or narrows the intervals.
+        instruments: Their offsets and their noise, if they are told apart.
     """
 
     family: Family
@@ -68,6 +66,7 @@ class Model:
     calibration: Calibration = field(default_factory=Calibration)
     places: PlaceTerms = field(default_factory=PlaceTerms)
     mean: MeanForm = field(default_factory=MeanForm)
+    instruments: Instruments = field(default_factory=Instruments)
 
     @property
     def components(self) -> list[Component]:
@@ -86,7 +85,34 @@ class Model:
     @property
     def parameters(self) -> dict[str, float]:
         """The values of all parameters, by their full names."""
+        return dict(self._parameters)
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, float]:
         return {name: value for part in self.parts for name, value in part.parameters.items()}
+
+    @property
+    def noise_variances(self) -> np.ndarray:
+        """That of each instrument, or the only one."""
+        return self.noise.noise_variance * self.instruments.noise_ratios
+
+    @property
+    def instrument_rows(self) -> list[Row]:
+        """The table's line on the noise of each instrument. Counts have none."""
+        variances = zip(self.instruments.each, self.noise_variances.tolist(), strict=False)
+        return [Row(f"noise_variance_{one.name}", variance, Units.VARIANCE) for one, variance in variances if variance]
+
+    @property
+    def estimands(self) -> dict[str, float]:
+        """The parameters, and what the table shows that follows from them."""
+        return self.parameters | {row.name: row.value for row in self.instrument_rows}
+
+    def in_steady_state(self, steps: int) -> "Model":
+        """The model whose main field starts in its steady state, for a record of so many steps."""
+        variance = self.main.steady_variance(steps)
+        if variance == self.main.initial_variance:
+            return self
+        return replace(self, main=replace(self.main, initial_variance=variance))
 
     def with_parameters(self, values: Mapping[str, float]) -> "Model":
         """A copy with these values, by full name."""
@@ -112,60 +138,3 @@ class Model:
     def covariance(self, pairs: ValuePairs) -> Tensor:
         """The `(G, m, m)` covariance without noise."""
         return to_matrices(functools.reduce(torch.add, self.covariance_terms(pairs)))
-
-    def state_space(
-        self, domain: Domain, noise_variance: np.ndarray | float, elapsed: int = 0, *, with_level: bool = False
-    ) -> StateSpaceModel:
-        """The library's model of the departures from the mean, from when so many steps have `elapsed`.
-
-        Its first field is the sum of all components, and the further components follow it. So each value observes a
-        single state, which the solver is quickest at. `with_level` adds the mean's wandering level as a last field.
-        """
-        metric = self.anisotropy.metric(domain)
-        terms = [component.state_space_terms(metric, elapsed) for component in self.components]
-        if domain.own:
-            terms = [term.times(OwnScales(domain.locations, domain.own.scale)) for term in terms]
-        if with_level:
-            terms.append(self.mean.level_terms(domain))
-        loadings = np.eye(len(terms))  # the states are these rows times the components
-        loadings[0] = 1
-        of_components = np.array([term.persistence for term in terms])
-        persistence = (loadings * of_components) @ np.linalg.inv(loadings)  # A diag(persistence) A^-1
-        return StateSpaceModel(
-            domain.locations,
-            evolution=_evolution(persistence, self.transport, domain),
-            initial_covariance=_between_states([term.initial_covariance for term in terms], loadings),
-            innovation_covariance=_between_states([term.innovation_covariance for term in terms], loadings),
-            noise_variance=noise_variance,
-            fields=len(terms),
-        )
-
-
-def _between_states(kernels: Sequence[Kernel], loadings: np.ndarray) -> Kernel | Coregional:
-    """The covariance of states that are `loadings` times independent components with these kernels."""
-    if len(kernels) == 1:
-        return kernels[0]
-    terms = [Coregional(np.outer(column, column), kernel) for column, kernel in zip(loadings.T, kernels, strict=True)]
-    return functools.reduce(operator.add, terms)
-
-
-def _evolution(persistence: np.ndarray, transport: Transport, domain: Domain) -> float | Tensor:
-    """The Kronecker product of the `(fields, fields)` persistence between the states and the transport."""
-    n = len(domain.locations)
-    if transport.moves:
-        matrix = transport.matrix(domain).coalesce()
-        indices = matrix.indices()
-        values = matrix.values()
-    elif len(persistence) == 1:
-        return float(persistence[0, 0])
-    else:
-        indices = torch.arange(n).expand(2, n)
-        values = torch.ones(n, dtype=torch.float64)
-    blocks = np.argwhere(persistence) if persistence.any() else np.zeros((1, 2), int)
-    size = n * len(persistence)
-    return torch.sparse_coo_tensor(
-        torch.cat([indices + n * torch.from_numpy(block)[:, None] for block in blocks], dim=1),
-        torch.cat([values * persistence[row, column] for row, column in blocks]),
-        (size, size),
-        check_invariants=False,
-    ).coalesce()

@@ -1,7 +1,7 @@
 """The distances and lags between the values of small groups, from which a component makes its covariance."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,7 +13,9 @@ from torchffbs.gapfill.data.domain import Domain, headings
 from torchffbs.gapfill.model.anisotropy import Anisotropy
 from torchffbs.gapfill.model.transport import Transport
 
-_CACHED = 20  # tensors, so that a change of one parameter leaves most of the work done; it changes no result
+# Tensors, and more for each further variable, so that a change of one parameter leaves most of the work done.
+_CACHED = 20
+_CACHED_FOR_A_VARIABLE = 10
 
 
 @dataclass(frozen=True)
@@ -26,24 +28,28 @@ class ValuePairs:
     Attributes:
         domain: The places.
         steps: `(G, m)`: the step of each value.
+        places: `(G, m)`: the number of its place.
+        variables: `(G, m)`: that of its variable, among `k`.
         offsets: `(G, m, d)`: the place of each value, less that of its group's first.
         compass: `(G, 2, d)`: east and north at each group's first value.
         lags: The steps between the two values.
         earlier: The step of the earlier one.
-        scales: `(G, m)`: the factor on the fields at each value's station, or `None` if there are none.
-        own_waves: `(T, 2 J)`: the waves that each place has its own share of, if the places' own terms count as
-            random. It is `None` if they have been taken off the values.
+        station_scales: For each variable, the `(n,)` factors on its fields, or `None` if there are none.
+        own_waves: `(T k, 2 J)`: the waves that each place has its own share of, by step and then by variable, if the
+            places' own terms count as random. It is `None` if they have been taken off the values.
         anisotropy: How distances are stretched.
         transport: The current, which distances follow.
     """
 
     domain: Domain
     steps: np.ndarray
+    places: np.ndarray
+    variables: np.ndarray
     offsets: np.ndarray
     compass: np.ndarray
     lags: Tensor
     earlier: Tensor
-    scales: Tensor | None
+    station_scales: Sequence[np.ndarray | None]
     own_waves: np.ndarray | None
     anisotropy: Anisotropy = field(default_factory=Anisotropy)
     transport: Transport = field(default_factory=Transport)
@@ -53,18 +59,42 @@ class ValuePairs:
     def between(
         cls, domain: Domain, steps: np.ndarray, places: np.ndarray, own_waves: np.ndarray | None = None
     ) -> "ValuePairs":
-        """The pairs of the values at these `(G, m)` steps and places."""
+        """The pairs of one variable's values at these `(G, m)` steps and places."""
+        scales = [domain.own.scale if domain.own else None]
+        return cls.of_variables(domain, steps, places, np.zeros_like(steps), station_scales=scales, own_waves=own_waves)
+
+    @classmethod
+    def of_variables(
+        cls,
+        domain: Domain,
+        steps: np.ndarray,
+        places: np.ndarray,
+        variables: np.ndarray,
+        *,
+        station_scales: Sequence[np.ndarray | None],
+        own_waves: np.ndarray | None,
+    ) -> "ValuePairs":
+        """The pairs of the values that have these `(G, m)` steps, places and variables."""
         points = domain.locations[places]
         first_steps, second_steps = _of_both(torch.from_numpy(steps))
         return cls(
             domain=domain,
             steps=steps,
+            places=places,
+            variables=variables,
             offsets=points - points[:, :1],
             compass=headings(points[:, 0])[:, :2],
             lags=(first_steps - second_steps).abs_(),
             earlier=torch.minimum(first_steps, second_steps),
-            scales=torch.from_numpy(domain.own.scale[places]) if domain.own else None,
+            station_scales=station_scales,
             own_waves=own_waves,
+        )
+
+    def regrouped(self, regroup: Callable[[np.ndarray], np.ndarray]) -> "ValuePairs":
+        """The pairs of other groups of these values, which a function makes from any `(G, m)` array."""
+        steps, places, variables = map(regroup, (self.steps, self.places, self.variables))
+        return ValuePairs.of_variables(
+            self.domain, steps, places, variables, station_scales=self.station_scales, own_waves=self.own_waves
         )
 
     def under(self, anisotropy: Anisotropy, transport: Transport) -> "ValuePairs":
@@ -84,7 +114,7 @@ class ValuePairs:
         if tensor is None:
             tensor = make()
         self._cache[key] = tensor  # last, since a dict keeps its order
-        if len(self._cache) > _CACHED:
+        if len(self._cache) > _CACHED + _CACHED_FOR_A_VARIABLE * (len(self.station_scales) - 1):
             least_recent = next(iter(self._cache))
             del self._cache[least_recent]
         return tensor
@@ -136,18 +166,40 @@ class ValuePairs:
         """One where the two values lie at no distance, and else zero."""
         return self.cached("same place", lambda: (self.distances() == 0).double())
 
-    def scale_products(self) -> Tensor:
-        """The product of the two values' `scales`."""
-        scales = self.scales
+    def scale_products(self, variable: int = 0) -> Tensor:
+        """The product of one variable's `station_scales` at the two values' places."""
+        scales = self.station_scales[variable]
         assert scales is not None
-        return self._recall("scales", lambda: torch.mul(*_of_both(scales)))
+        return self._recall(("scales", variable), lambda: torch.mul(*_of_both(torch.from_numpy(scales[self.places]))))
+
+    def distinct_lags(self) -> np.ndarray:
+        """The `lags` that occur, in increasing order."""
+        return self._recall("distinct lags", lambda: self.lags.flatten().bincount().nonzero()[:, 0]).numpy()
+
+    def by_variables_and_lag(self, table: np.ndarray, variables: Sequence[int]) -> Tensor:
+        """Look up each pair in a table, as a new tensor. A pair with a variable that the table lacks gets 0.
+
+        Its axes run over the `variables` of the later value, those of the earlier one, and the `distinct_lags`.
+        """
+        count = len(self.station_scales)
+        lags = self.distinct_lags()
+
+        def positions() -> Tensor:
+            first, second = _of_both(torch.from_numpy(self.variables))
+            is_first_later = torch.ge(*_of_both(torch.from_numpy(self.steps)))
+            of_both = torch.where(is_first_later, first * count + second, second * count + first)
+            return of_both * len(lags) + torch.searchsorted(torch.from_numpy(lags), self.lags)
+
+        whole = np.zeros((count, count, len(lags)))
+        whole[np.ix_(variables, variables)] = table
+        return _look_up(whole.ravel(), self._recall("variables and lag", positions))
 
     def wave_products(self) -> Tensor:
         """The inner product of the `own_waves` at the two values' steps."""
 
         def make() -> Tensor:
             assert self.own_waves is not None
-            waves = torch.from_numpy(self.own_waves[self.steps])
+            waves = torch.from_numpy(self.own_waves[self.steps * len(self.station_scales) + self.variables])
             return to_triangles(waves @ waves.mT)
 
         return self._recall("waves", make)

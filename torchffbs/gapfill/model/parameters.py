@@ -53,14 +53,15 @@ class ModelPart:
     label: ClassVar[str]
     prefix: ClassVar[str] = ""
 
-    def _all_rows(self) -> list[Row]:
+    def all_rows(self) -> list[Row]:
+        """A line for each of the part's parameters."""
         declared = (entry for entry in fields(self) if "units" in entry.metadata)
         return [Row(self.prefix + entry.name, getattr(self, entry.name), entry.metadata["units"]) for entry in declared]
 
     @property
     def parameters(self) -> dict[str, float]:
         """The values of the part's parameters, by their full names."""
-        return {row.name: row.value for row in self._all_rows()}
+        return {row.name: row.value for row in self.all_rows()}
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
         """A copy with those of the `values`, by full name, that belong to this part."""
@@ -70,4 +71,4 @@ class ModelPart:
     def rows(self) -> list[Row]:
         """The part's lines of the printed table: by default, the parameters that differ from their defaults."""
         defaults = {self.prefix + entry.name: entry.default for entry in fields(self)}
-        return [row for row in self._all_rows() if row.value != defaults[row.name]]
+        return [row for row in self.all_rows() if row.value != defaults[row.name]]

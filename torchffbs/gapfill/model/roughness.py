@@ -67,7 +67,7 @@ def local_roughness(
         domain: The places.
         errors: The standardised errors of predicting values from their neighbours, with NaN in the gaps.
         predicted: Those predictions.
-        posterior_mean: The field's level, in the gaps too.
+        posterior_mean: `(T, n)`: the field's level, in the gaps too.
         profile: The profile of these errors, or of a record that they are part of.
     """
     seen = ~np.isnan(errors)
@@ -77,8 +77,9 @@ def local_roughness(
     squares[seen] = np.minimum(errors[seen] ** 2 / profile.overall / profile.at(predicted[seen]), _LARGEST_SQUARE)
 
     weights = _landmark_weights(domain, seen)
-    sums = squares @ weights
-    counts = seen @ weights
+    by_step = (len(posterior_mean), -1, weights.shape[1])  # a step has a row for each instrument
+    sums = (squares @ weights).reshape(by_step).sum(axis=1)
+    counts = (seen @ weights).reshape(by_step).sum(axis=1)
     of_landmarks = _shrunk_means(sums.sum(axis=0), counts.sum(axis=0))
     of_steps = _shrunk_means(sums @ (1 / of_landmarks), counts.sum(axis=1))
     at_landmarks = (sums + _PRIOR_VALUES * of_steps[:, None] * of_landmarks) / (counts + _PRIOR_VALUES)

@@ -5,6 +5,7 @@ draws have exactly the model's covariance on average, at any places, with no fac
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from scipy import special
 
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.seeds import Use, uniform_at
-from torchffbs.gapfill.model.component import Component
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.coupled_fields import CoupledFields
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.spectrum import Resolution
+from torchffbs.gapfill.model.states import component_positions
 
 _STEPS_A_SEED = 32  # a window finds its innovations by the seeds of their blocks, without drawing all earlier ones
 _FORGOTTEN = 1e-3  # the share of an innovation that is left when it no longer counts toward a window's first state
 _PLACES_AT_ONCE = 128  # whose phases stay in the cache
+_COLUMNS_A_VARIABLE = 2**40  # more than any record has, so that each variable's noise is its own
 # The streams of one field of one draw. Those of the blocks of innovations follow each other from the last.
 _WAVES_STREAM = 0
 _INITIAL_STREAM = 1
@@ -30,11 +33,11 @@ class SharedDraws(NamedTuple):
     """`s` draws of all that is random in the model, at `T` steps and `n` places.
 
     Attributes:
-        fields: `(s, 1 + T, components, n)`: each component's state before the first step, and then its innovations.
-        noise: `(s, T, n)`: standard normal numbers for the measurements.
+        states: `(s, 1 + T, fields * n)`: the states of `states.py` before the first step, and then their innovations.
+        noise: `(s, T, k n)`: standard normal numbers for the measurements of `k` variables.
     """
 
-    fields: np.ndarray
+    states: np.ndarray
     noise: np.ndarray
 
 
@@ -45,38 +48,55 @@ class SpectralSampler(NamedTuple):
     spacing: float
     extent: float
 
-    def draw(self, model: Model, domain: Domain, draws: range, steps: np.ndarray, columns: np.ndarray) -> SharedDraws:
-        """Some numbered `draws` on a part of a record: a run of its `steps`, and the `columns` that `domain` has."""
-        points = model.anisotropy.isotropic(domain.locations, domain)
+    def draw(
+        self, model: JointModel, domains: Sequence[Domain], draws: range, steps: np.ndarray, columns: np.ndarray
+    ) -> SharedDraws:
+        """Some numbered `draws` on a part of a record: a run of its `steps`, and the `columns` of the domains."""
         run = range(steps[0], steps[-1] + 1)
-        fields = np.empty((len(draws), 1 + len(steps), len(model.components), len(points)))
-        for out, draw in zip(fields, draws, strict=True):
-            for number, component in enumerate(model.components):
-                out[:, number] = self.field(component, points, run, draw=draw, number=number)
-        if domain.own:
-            fields *= domain.own.scale
-        noise = [special.ndtri(uniform_at((self.seed, Use.NOISE, draw), steps, columns)) for draw in draws]
-        return SharedDraws(fields, np.stack(noise))
+        states = np.zeros((len(draws), 1 + len(steps), model.field_count, len(columns)))
+        for coupled, positions in zip(model.coupled_fields, component_positions(model), strict=True):
+            for source, variable in enumerate(coupled.variables):
+                domain = domains[variable]
+                points = model.variables[variable].anisotropy.isotropic(domain.locations, domain)
+                for out, draw in zip(states, draws, strict=True):
+                    fields = self.fields(coupled, source, points, run, draw=draw, number=int(positions[source]))
+                    out[:, positions[source:]] += fields * domain.own.scale if domain.own else fields
+            for position, variable in zip(positions, coupled.variables, strict=True):
+                if position != variable:  # the states start with the sum of each variable's components
+                    states[:, :, variable] += states[:, :, position]
 
-    def field(self, component: Component, points: np.ndarray, steps: range, *, draw: int, number: int) -> np.ndarray:
-        """`(1 + steps, n)`: one component's state before the first of the steps, and then their innovations.
+        of_variables = np.concatenate([columns + variable * _COLUMNS_A_VARIABLE for variable in range(len(domains))])
+        noise = [special.ndtri(uniform_at((self.seed, Use.NOISE, draw), steps, of_variables)) for draw in draws]
+        return SharedDraws(states.reshape(*states.shape[:2], -1), np.stack(noise))
 
-        `number` tells the components of a `draw` apart. The `(n, d)` points have had any anisotropy taken out.
+    def fields(
+        self, coupled: CoupledFields, source: int, points: np.ndarray, steps: range, *, draw: int, number: int
+    ) -> np.ndarray:
+        """`(1 + steps, r, n)`: what one source gives to its own field and to the later ones, `r` in all.
+
+        That is their state before the first of the steps, and then their innovations. `number` tells the sources of a
+        `draw` apart. The `(n, d)` points have had any anisotropy taken out.
         """
         key = (self.seed, Use.FIELDS, draw, number)
         dimensions = points.shape[1]
         rng = np.random.default_rng([*key, _WAVES_STREAM])
-        spectrum = component.spectrum(Resolution(self.spacing, self.extent, dimensions), rng)
+        spectrum = coupled.fields[source].spectrum(Resolution(self.spacing, self.extent, dimensions), rng)
         directions = rng.standard_normal((len(spectrum.wavenumbers), dimensions))
         wavevectors = directions * (spectrum.wavenumbers / np.linalg.norm(directions, axis=1))[:, None]
         shares = np.tile(spectrum.shares, 2)  # of the cosines, and then of the sines
-        return _sum_of_waves(points, wavevectors, _amplitudes(key, component, shares, steps))
+        amplitudes = _amplitudes(key, coupled, source, shares, steps)
+        sums = _sum_of_waves(points, wavevectors, amplitudes.reshape(-1, amplitudes.shape[2]))
+        return sums.reshape(*amplitudes.shape[:2], len(points))
 
 
-def _amplitudes(key: tuple[int, ...], component: Component, shares: np.ndarray, steps: range) -> np.ndarray:
-    """`(1 + steps, m + 1)`: the amplitudes of `m` waves with these shares of the variance, and last the level's."""
-    variances = component.variances()
-    persistence = component.persistence
+def _amplitudes(
+    key: tuple[int, ...], coupled: CoupledFields, source: int, shares: np.ndarray, steps: range
+) -> np.ndarray:
+    """`(1 + steps, r, m + 1)`: the amplitudes of `m` waves with these shares of the variance, and last the level's."""
+    variances = coupled.fields[source].variances()
+    persistence = np.array([field.persistence for field in coupled.fields[source:]])[:, None]
+    of_start = coupled.initial_loadings()[source:, source, None]
+    of_innovations = coupled.innovation_loadings()[source:, source, None]
 
     def white(stream: int, count: int) -> np.ndarray:
         return np.random.default_rng([*key, stream]).standard_normal((count, len(shares) + 1), np.float32)
@@ -84,20 +104,21 @@ def _amplitudes(key: tuple[int, ...], component: Component, shares: np.ndarray, 
     def sd(variance: float) -> np.ndarray:
         return np.sqrt(np.append(variance * shares, variances.level)).astype(np.float32)
 
-    amplitudes = np.empty((1 + len(steps), len(shares) + 1), np.float32)
-    amplitudes[0] = persistence**steps.start * sd(variances.initial) * white(_INITIAL_STREAM, 1)[0]
+    amplitudes = np.empty((1 + len(steps), len(persistence), len(shares) + 1), np.float32)
+    amplitudes[0] = of_start * persistence**steps.start * sd(variances.initial) * white(_INITIAL_STREAM, 1)[0]
 
     remembered_steps = steps.start
-    if abs(persistence) < 1:
-        remembered_steps = math.ceil(math.log(_FORGOTTEN) / math.log(max(abs(persistence), _FORGOTTEN)))
+    most_kept = float(np.abs(persistence).max())
+    if most_kept < 1:
+        remembered_steps = math.ceil(math.log(_FORGOTTEN) / math.log(max(most_kept, _FORGOTTEN)))
     first_block = max(0, steps.start - remembered_steps) // _STEPS_A_SEED
     for block in range(first_block, math.ceil(steps.stop / _STEPS_A_SEED)):
         innovations = white(_FIRST_BLOCK_STREAM + block, _STEPS_A_SEED) * sd(variances.innovation)
         offsets = block * _STEPS_A_SEED + np.arange(_STEPS_A_SEED) - steps.start
         is_before = offsets < 0
         is_within = (offsets >= 0) & (offsets < len(steps))
-        amplitudes[0] += persistence ** (-1.0 - offsets[is_before]) @ innovations[is_before]
-        amplitudes[1 + offsets[is_within]] = innovations[is_within]
+        amplitudes[0] += (of_innovations * persistence ** (-1.0 - offsets[is_before])) @ innovations[is_before]
+        amplitudes[1 + offsets[is_within]] = of_innovations * innovations[is_within, None]
     return amplitudes
 
 

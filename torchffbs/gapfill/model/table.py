@@ -1,8 +1,9 @@
 """An estimate as a table for people: every part of the model, with estimates, standard errors and units."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from torchffbs.gapfill.model.estimate import Estimate
+from torchffbs.gapfill.model.estimate import Estimate, JointEstimate
 from torchffbs.gapfill.model.parameters import Units
 
 
@@ -20,24 +21,47 @@ _HEADER = _Line("Part", "Parameter", "Estimate", "Standard error", "Units")
 _PER_TIME = {"dates": " a year", "durations": " a day", "numbers": " for one of the time axis"}  # of a slope
 
 
-def table(estimate: Estimate) -> str:
-    """The title and the table. A parameter that was fixed, or chosen from a few values, has no standard error."""
+def table(estimate: JointEstimate) -> str:
+    """A title and a table for each variable, and then the correlations between them.
+
+    A parameter that was fixed, or chosen from a few values, has no standard error.
+    """
+    text = []
+    for prefix, own in zip(estimate.model.prefixes, estimate.variables, strict=True):
+        errors = {name: estimate.standard_errors.get(prefix + name) for name in own.model.estimands}
+        text += [_title(own), *_aligned(_lines_of_variable(own, errors))]
+    if len(estimate.variables) > 1:
+        text += ["Correlations between the variables, on their models' scales", *_aligned(_correlations(estimate))]
+    return "\n".join(text)
+
+
+def _line(part: str, name: str, value: float, error: float | None, units: str) -> _Line:
+    return _Line(part, name, _number(value), "" if error is None else _number(error, digits=2), units)
+
+
+def _lines_of_variable(estimate: Estimate, errors: Mapping[str, float | None]) -> list[_Line]:
+    model = estimate.model
     units = _units_in_words(estimate)
-    lines = [_HEADER]
-    for part in estimate.model.parts:
-        for row in part.rows():
-            error = estimate.standard_errors.get(row.name)
-            error_text = "" if error is None else _number(error, digits=2)
-            lines.append(_Line(part.label, row.name, _number(row.value), error_text, units[row.units]))
+    scale = _scale_units(estimate)
+    rows = [(part.label, row) for part in model.parts for row in part.rows()]
+    rows += [(model.instruments.label, row) for row in model.instrument_rows]
+    lines = [_line(part, row.name, row.value, errors.get(row.name), units[row.units]) for part, row in rows]
+    for name, offset in estimate.offsets.items():
+        lines.append(_line(model.instruments.label, name, *offset, f"{scale} above {model.instruments.reference}"))
     for name, term in estimate.mean_terms.items():
-        per_time = _PER_TIME[estimate.model.mean.clock_kind] if name == "slope" else ""
-        error_text = _number(term.standard_error, digits=2)
-        lines.append(_Line("mean", name, _number(term.estimate), error_text, _scale_units(estimate) + per_time))
+        lines.append(_line("mean", name, *term, scale + (_PER_TIME[model.mean.clock_kind] if name == "slope" else "")))
     for name, coefficient in estimate.coefficients.items():
-        error_text = _number(coefficient.standard_error, digits=2)
-        per_unit = f"{_scale_units(estimate)} for one of {name}"
-        lines.append(_Line("covariate", name, _number(coefficient.estimate), error_text, per_unit))
-    return "\n".join([_title(estimate), *_aligned(lines)])
+        lines.append(_line("covariate", name, *coefficient, f"{scale} for one of {name}"))
+    return [_HEADER, *lines]
+
+
+def _correlations(estimate: JointEstimate) -> list[_Line]:
+    lines = [_HEADER]
+    for part, correlations in estimate.model.correlations_by_part().items():
+        lines += [
+            _line(part, name, value, estimate.standard_errors.get(name), "") for name, value in correlations.items()
+        ]
+    return lines
 
 
 def _title(estimate: Estimate) -> str:
@@ -49,6 +73,8 @@ def _title(estimate: Estimate) -> str:
     title += f" with transform={family.transform}" if family.has_noise else f" with likelihood={family.likelihood}"
     if data.step:
         title += f", in steps of {data.step}"
+    if estimate.model.instruments:
+        title += f", as {estimate.model.instruments.reference} would read it"
     return title
 
 

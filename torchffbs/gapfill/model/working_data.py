@@ -14,6 +14,7 @@ from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.model.family import Evidence
 from torchffbs.gapfill.model.mean import Mean
 from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.pooling import Pooled
 from torchffbs.gapfill.model.roughness import RoughnessProfile
 
 ABSENT = 1e60  # the variance of a site that says nothing, as in a gap
@@ -40,7 +41,7 @@ class WarmStart(NamedTuple):
 
 @dataclass(frozen=True)
 class WorkingData:
-    """A record on the model's scale, with its mean and without its outliers. The arrays are `(T, n)`.
+    """A record on the model's scale, with its mean and without its outliers. The arrays have the record's shape.
 
     Attributes:
         record: The data in their own units.
@@ -69,10 +70,22 @@ class WorkingData:
         """The `errors`, with NaN for outliers too."""
         return np.where(self.outliers, np.nan, self.errors)
 
-    def variance_about_fields(self, model: Model) -> np.ndarray:
-        """The variance of each site about the mean plus the fields. It is infinite for those that are not used."""
-        variance = self.sites.variance + model.noise.noise_variance / self.evidence.precision
-        return np.where(self.sites.is_used, variance, np.inf)
+    def noise_of_rows(self, model: Model) -> np.ndarray:
+        """The noise variance of a value of precision one in each row, as a column."""
+        return np.tile(model.noise_variances[: self.record.rows_a_step], self.record.steps)[:, None]
+
+    def pooled(self, model: Model, *, less_mean: bool = False, steps: slice = slice(None)) -> Pooled:
+        """The sites of a run of steps, or their departures from the mean, as one value for each step and place."""
+        rows = self.record.rows_of(steps)
+        values = self.sites.value[rows] - self.mean.values[rows] if less_mean else self.sites.value[rows]
+        variance = self.sites.variance[rows] + self.noise_of_rows(model)[rows] / self.evidence.precision[rows]
+        variance[~self.sites.is_used[rows]] = np.inf
+        return Pooled.of(self.record.by_step(values), self.record.by_step(variance))
+
+    @property
+    def is_used_by_step(self) -> np.ndarray:
+        """`(T, n)`: where any instrument has a value that is used."""
+        return self.record.any_by_step(self.sites.is_used)
 
     def roughness_profile(self) -> RoughnessProfile:
         """How the size of the errors depends on the field's level."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import NamedTuple
@@ -13,19 +14,27 @@ from torchffbs.base.arrays import require_count
 from torchffbs.errors import InputError
 from torchffbs.files.loading.covariates import require_varying
 from torchffbs.files.loading.outline import Outline
-from torchffbs.files.loading.remarks import is_observed_mask, remarks, require_variation
-from torchffbs.files.notes import counted
+from torchffbs.files.loading.remarks import is_observed_mask, remarks_on_axes, require_variation
+from torchffbs.files.notes import counted, once_each
 from torchffbs.files.source import Source
 from torchffbs.files.values.validity import screen_values
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
-from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_record, mean_errors_for
-from torchffbs.gapfill.fitting.learning import earlier_mean, learn_mean
+from torchffbs.gapfill.fitting.fit import (
+    Job,
+    RecordFit,
+    fit_records,
+    mean_errors_for,
+    notes_on_offsets,
+)
+from torchffbs.gapfill.fitting.learning import earlier_mean, learn_means
 from torchffbs.gapfill.model.components import MOST_FIELDS
+from torchffbs.gapfill.model.estimate import JointEstimate
 from torchffbs.gapfill.model.learned_mean import LearnedMean, LearnedPlaces
 from torchffbs.gapfill.model.mean import MeanTable
-from torchffbs.gapfill.model.stored import estimate_attributes, model_from_attributes, whole_model_attributes
+from torchffbs.gapfill.model.outputs import for_variables, outputs_of
+from torchffbs.gapfill.model.stored import estimate_attributes, joint_model_attributes, joint_model_from_attributes
 from torchffbs.gapfill.tiles.large_mean import PlaceArrays, find_place_terms, shared_terms
 from torchffbs.gapfill.tiles.reading import LargeRecord, PartModel, PartReader, blocks_of
 from torchffbs.gapfill.tiles.samples import Samples, read_samples, values_with_extremes
@@ -33,7 +42,7 @@ from torchffbs.gapfill.tiles.survey import Survey, survey_record
 from torchffbs.gapfill.tiles.work_folder import WorkFolder
 from torchffbs.gapfill.tiles.workers import Workers
 
-_WORK_FOLDER_LAYOUT = 3  # changes with the files of a `WorkFolder`, so that other code never resumes from them
+_WORK_FOLDER_LAYOUT = 4  # changes with the files of a `WorkFolder`, so that other code never resumes from them
 
 
 class TileSizes(NamedTuple):
@@ -65,79 +74,104 @@ class TiledFit:
 
     Attributes:
         record: The record, where it is stored.
-        survey: What one pass over it found.
+        surveys: What one pass over each output found.
         fit: The model, and the patches under it.
-        mean: The whole record's, with its errors.
+        means: The whole record's for each of the model's variables, with their errors.
         reading_notes: What to tell the user of the input.
     """
 
     record: LargeRecord
-    survey: Survey
+    surveys: list[Survey]
     fit: RecordFit
-    mean: MeanTable
+    means: list[MeanTable]
     reading_notes: list[str]
+
+    @property
+    def spacing(self) -> float:
+        """The usual distance between places."""
+        return self.surveys[0].spacing
 
 
 @torch.no_grad()
 def fit_in_tiles(
-    source: Source, job: Job, *, forecast: int, sizes: TileSizes, workers: Workers, folder: WorkFolder
+    sources: Sequence[Source], job: Job, *, forecast: int, sizes: TileSizes, workers: Workers, folder: WorkFolder
 ) -> TiledFit:
-    """Survey a record, and fit a model to samples of it. A `folder` with an unfinished run gives that run's model."""
+    """Survey some records, and fit a model to samples of them. A `folder` with an unfinished run gives its model."""
     job.progress("reading", "")
-    record, survey = _open_and_survey(source, job, forecast, workers)
-    folder.begin(_identity(job, sizes, record, survey))
+    record, surveys = _open_and_survey(sources, job, forecast, workers)
+    folder.begin(_identity(job, sizes, record, surveys))
     if folder.path and not workers.all_see(folder.path):
         raise InputError(f"A worker cannot see {folder.path.parent}; give an output_dir= on a disk that all share.")
 
     job.progress("fitting", "reading samples")
-    samples = read_samples(record, survey)
-    require_varying(samples.sketch.covariates)
-    check_covariates(samples.sketch)
-    values = values_with_extremes(samples.sketch, survey)
-    fit = fit_record(samples.patches, source, record.outline.results, job, values=values, most_fields=MOST_FIELDS)
-
-    # On another machine, rounding could lead the search elsewhere than for the pieces that are already solved.
-    kept = folder.kept("model", lambda: whole_model_attributes(fit.estimate.model))
-    model = model_from_attributes({name: value.item() for name, value in kept.items()})
-    family = next(family for family in fit.families if family.transform == model.family.transform)
-    model = replace(model, family=family.with_parameters(model.parameters))
-    fit = replace(fit, estimate=replace(fit.estimate, model=model))
+    outputs = record.reader.outputs
+    samples = read_samples(record, surveys)
+    require_varying(samples.sketch[0].covariates)
+    values = []
+    for output, survey in zip(outputs, surveys, strict=True):
+        for sketch in output.among(samples.sketch):
+            check_covariates(sketch)
+            values.append(sketch.values if output.circle else values_with_extremes(sketch, survey))
+    fit = fit_records(samples.patches, sources, record.outline.results, job, values=values, most_fields=MOST_FIELDS)
+    fit = replace(fit, estimate=_as_first_found(fit, folder))
 
     job.progress("settling the mean", "")
-    mean, learned = _settle_mean(record, survey, samples, fit, job=job, folder=folder)
-    notes = [
-        *source.notes,
-        *counted(survey.tally),
-        *remarks(samples.sketch.values, survey.by_column > 0, record.outline.results.arrangement, source),
+    means, estimate = _settle_means(record, surveys, samples, fit, job=job, folder=folder)
+    has_values = for_variables(outputs, [survey.by_step > 0 for survey in surveys])
+    fit = replace(fit, estimate=estimate, notes=fit.notes + notes_on_offsets(estimate, job, has_values))
+    return TiledFit(record, surveys, fit=fit, means=means, reading_notes=_reading_notes(record, surveys, sources))
+
+
+def _as_first_found(fit: RecordFit, folder: WorkFolder) -> JointEstimate:
+    """The estimate with the model of any earlier attempt.
+
+    On another machine, rounding could lead the search elsewhere than for the pieces that are already solved.
+    """
+    estimate = fit.estimate
+    kept = folder.kept("model", lambda: joint_model_attributes(estimate.model, estimate.outputs))
+    model = joint_model_from_attributes({name: value.item() for name, value in kept.items()})
+    variables = []
+    for own, families in zip(model.variables, fit.families, strict=True):
+        family = next(family for family in families if family.transform == own.family.transform)
+        variables.append(replace(own, family=family.with_parameters(own.parameters)))
+    return estimate.with_model(model.with_variables(variables))
+
+
+def _settle_means(
+    record: LargeRecord, surveys: Sequence[Survey], samples: Samples, fit: RecordFit, *, job: Job, folder: WorkFolder
+) -> tuple[list[MeanTable], JointEstimate]:
+    """The means of the whole records, and the estimate with what a stored model keeps of them."""
+    estimate = fit.estimate
+    if samples.sketch is samples.patches:  # which are then the whole records
+        return [data.mean.table for data in fit.data], estimate
+
+    sketches = samples.sketch
+    specifications = job.specification.of_variables(estimate.outputs)
+    earlier = list(map(earlier_mean, [each.earlier for each in specifications], estimate.model.variables, sketches))
+    # The offsets that the patches gave must not serve as a prior, since the sketch has the same values.
+    unestimated = [
+        replace(own, instruments=each.instruments_for(sketch).with_parameters(own.parameters))
+        for own, each, sketch in zip(estimate.model.variables, specifications, sketches, strict=True)
     ]
-    fit = replace(fit, estimate=fit.estimate.having_learned(learned))
-    return TiledFit(record, survey, fit=fit, mean=mean, reading_notes=notes)
+    model = estimate.model.with_variables(unestimated)
+    learnings = learn_means(sketches, model, earlier, mean_errors_for(sketches[0], job.settings))
+    shared = shared_terms([learning.data.mean.table for learning in learnings])
+    method = PartModel(record.reader, model, [data.usual_error for data in fit.data])
 
+    def find() -> list[PlaceArrays]:
+        return find_place_terms(record, method, shared, learned=earlier, spacing=surveys[0].spacing)
 
-def _settle_mean(
-    record: LargeRecord, survey: Survey, samples: Samples, fit: RecordFit, *, job: Job, folder: WorkFolder
-) -> tuple[MeanTable, LearnedMean]:
-    """The mean of the whole record, and what a stored model keeps of it."""
-    if samples.sketch is samples.patches:  # which are then the whole record
-        assert fit.estimate.learned is not None
-        return fit.data.mean.table, fit.estimate.learned
-
-    model = fit.estimate.model
-    earlier = earlier_mean(job.specification.earlier, model, samples.sketch)
-    sketch, learned = learn_mean(samples.sketch, model, earlier, mean_errors_for(samples.sketch, job.settings))
-    shared = shared_terms(sketch.mean.table)
-    method = PartModel(record.reader, model, fit.data.usual_error)
-
-    def find() -> dict[str, np.ndarray]:
-        return find_place_terms(record, method, shared, learned=earlier, spacing=survey.spacing)._asdict()
-
-    arrays = PlaceArrays(**folder.kept("place_terms", find))
-    first, last = samples.sketch.clock.time[np.flatnonzero(survey.by_step)[[0, -1]]]
-    learned = replace(learned, period=np.array([min(first, learned.period[0]), max(last, learned.period[1])]))
-    if len(arrays.estimate):
-        places = _learned_places(record, arrays, learned, samples=job.settings.samples)
-        learned = replace(learned, places=places.with_others_of(learned.places))
-    return arrays.beside(shared), learned
+    place_arrays = folder.kept_tuples("place_terms", PlaceArrays, find)
+    variables = []
+    for number, survey in enumerate(for_variables(estimate.outputs, surveys)):
+        _, learned, instruments = learnings[number]
+        first, last = sketches[number].clock.time[np.flatnonzero(survey.by_step.any(axis=1))[[0, -1]]]
+        learned = replace(learned, period=np.array([min(first, learned.period[0]), max(last, learned.period[1])]))
+        if len(place_arrays[number].estimate):
+            places = _learned_places(record, place_arrays[number], learned, samples=job.settings.samples)
+            learned = replace(learned, places=places.with_others_of(learned.places))
+        variables.append(estimate.variables[number].having_learned(learned, instruments))
+    return list(map(PlaceArrays.beside, place_arrays, shared)), replace(estimate, variables=tuple(variables))
 
 
 def _learned_places(record: LargeRecord, arrays: PlaceArrays, of_sketch: LearnedMean, samples: int) -> LearnedPlaces:
@@ -152,29 +186,52 @@ def _learned_places(record: LargeRecord, arrays: PlaceArrays, of_sketch: Learned
     )
 
 
-def _open_and_survey(source: Source, job: Job, forecast: int, workers: Workers) -> tuple[LargeRecord, Survey]:
-    """Read every value once, and refuse a record that cannot be modelled."""
-    counts = count_family(job.specification, source)
-    if source.paths and not source.is_table and not workers.all_see(source.paths[0]):
-        raise InputError(f"A worker cannot see {source.paths[0]}; put the input on a disk that all share.")
-    outline = Outline.of(source, forecast)
-    domain = _domain_of(outline)
-    job.specification.transport.check(domain)
+def _reading_notes(record: LargeRecord, surveys: Sequence[Survey], sources: Sequence[Source]) -> list[str]:
+    outputs = record.reader.outputs
+    is_seen = _is_seen(surveys)
+    of_outputs = []
+    for outline, survey, source in zip(record.outlines, surveys, sources, strict=True):
+        of_outputs.append(counted(survey.tally) + remarks_on_axes(is_seen, outline.results.arrangement, source))
+    of_outputs = once_each([output.name for output in outputs], of_outputs)
+    return [note for source, own in zip(sources, of_outputs, strict=True) for note in (*source.notes, *own)]
 
-    blocks = blocks_of(outline, domain)
-    survey = survey_record(outline, domain, blocks, counts, workers)
-    name = str(source.data.name)
-    screen_values(survey.extremes, name, source.options, [])
-    require_variation(survey.extremes, name, survey.tally)
-    if is_observed_mask(source.mask):
-        seen = np.flatnonzero(survey.by_column)
-        survey = replace(survey, by_column=survey.by_column[seen])
-        outline = outline.keeping(seen)
-        domain = _domain_of(outline)
-        blocks = blocks_of(outline, domain)
 
-    reader = PartReader(domain.frame, survey.stated_variance, holdout=job.settings.holdout, seed=job.settings.seed)
-    return LargeRecord(outline, domain, blocks, reader, workers), survey
+def _is_seen(surveys: Sequence[Survey]) -> np.ndarray:
+    """Whether each column has a value of any output."""
+    return np.hstack([survey.by_column for survey in surveys]).sum(axis=1) > 0
+
+
+def _open_and_survey(
+    sources: Sequence[Source], job: Job, forecast: int, workers: Workers
+) -> tuple[LargeRecord, list[Survey]]:
+    """Read every value once, and refuse records that cannot be modelled."""
+    specifications = job.specification.each
+    count_families = list(map(count_family, specifications, sources))
+    first = sources[0]
+    if first.paths and not first.is_table and not workers.all_see(first.paths[0]):
+        raise InputError(f"A worker cannot see {first.paths[0]}; put the input on a disk that all share.")
+    outlines = [Outline.of(source, forecast) for source in sources]
+    domain = _domain_of(outlines[0])
+    for specification in specifications:
+        specification.transport.check(domain)
+
+    blocks = blocks_of(outlines, domain)
+    surveys = []
+    for source, outline, counts in zip(sources, outlines, count_families, strict=True):
+        survey = survey_record(outline, domain, blocks, counts, workers)
+        screen_values(survey.extremes, str(source.data.name), source.options, [])
+        require_variation(survey.extremes, str(source.data.name), survey.tally)
+        surveys.append(survey)
+    if is_observed_mask(first.mask):
+        seen = np.flatnonzero(_is_seen(surveys))
+        surveys = [replace(survey, by_column=survey.by_column[seen]) for survey in surveys]
+        outlines = [outline.keeping(seen) for outline in outlines]
+        domain = _domain_of(outlines[0])
+        blocks = blocks_of(outlines, domain)
+
+    stated = [survey.stated_variance for survey in surveys]
+    reader = PartReader(domain.frame, outputs_of(sources), stated, holdout=job.settings.holdout, seed=job.settings.seed)
+    return LargeRecord(outlines, domain, blocks, reader, workers), surveys
 
 
 def _domain_of(outline: Outline) -> Domain:
@@ -189,23 +246,18 @@ def _digest(attributes: object) -> str:
     return hashlib.sha256(repr(attributes).encode()).hexdigest()
 
 
-def _identity(job: Job, sizes: TileSizes, record: LargeRecord, survey: Survey) -> dict[str, object]:
+def _identity(job: Job, sizes: TileSizes, record: LargeRecord, surveys: Sequence[Survey]) -> dict[str, object]:
     """All that a run's pieces depend on, by the keys that a message names. The device is no part of it."""
-    specification = job.specification
+    earlier = job.specification.earlier
     settings = dataclasses.asdict(job.settings)
     del settings["device"]
+    of_model = ("fit_width", "transform", "bounds", "likelihood", "outlier_limit", "fixed", "cycles", "slope")
     return {
         **settings,
         **sizes._asdict(),
-        "fit_width": specification.fit_width,
-        "transform": specification.transform,
-        "bounds": str(specification.bounds or "auto"),
-        "likelihood": specification.likelihood,
-        "outlier_limit": specification.outlier_limit,
-        "fixed": dict(specification.fixed),
-        "cycles": specification.cycles,
-        "slope": specification.slope,
-        "reuse": _digest(estimate_attributes(specification.earlier)) if specification.earlier else None,
-        "data": [survey.digest, record.outline.shape],
+        **{key: [getattr(each, key) for each in job.specification.each] for key in of_model},
+        "sensor": [outline.source.instruments for outline in record.outlines],
+        "reuse": _digest(estimate_attributes(earlier)) if earlier else None,
+        "data": [[survey.digest for survey in surveys], record.outline.shape, record.reader.outputs],
         "version": [version("torchffbs"), _WORK_FOLDER_LAYOUT],
     }

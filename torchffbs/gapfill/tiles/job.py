@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,9 @@ from torchffbs.base.memory_guard import require_disk
 from torchffbs.errors import NumericalWarning
 from torchffbs.files.output.results import SUMMARIES
 from torchffbs.gapfill.fitting.fit import Job
-from torchffbs.gapfill.fitting.reach import reach_of
+from torchffbs.gapfill.fitting.reach import Reach, reach_of
 from torchffbs.gapfill.model.mean import MeanTable
+from torchffbs.gapfill.model.outputs import for_variables, variable_names
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.fitting import TiledFit, TileSizes
@@ -36,7 +37,9 @@ STAGES = {
     "solving": 75,
     "blending and writing": 10,
 }
-_PIECE_BYTES = 49  # for each entry of a piece, besides its draws: six float64 numbers and a flag
+_PIECE_BYTES = (
+    49  # for each entry of a piece, besides its draws: six float64 numbers, and a little for any that is held out
+)
 
 
 @dataclass(frozen=True)
@@ -91,27 +94,27 @@ def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkF
     record = tiled.record
     settings = job.settings
     model = tiled.fit.estimate.model
-    shared = PartModel(record.reader, model, usual_error=tiled.fit.data.usual_error)
+    shared = PartModel(record.reader, model, usual_errors=[data.usual_error for data in tiled.fit.data])
 
-    mean = tiled.mean
+    means = tiled.means
     tiling = _cut(tiled, settings, sizes, folder)
     resumed = folder.solved_pieces
     _check_disk(record, tiling, settings, folder)
     job.progress("settling the mean", "and the outliers")
-    outliers = Outliers(**folder.kept("outliers", lambda: find_outliers(record, shared, mean)._asdict()))
+    outliers = Outliers(**folder.kept("outliers", lambda: find_outliers(record, shared, means)._asdict()))
 
     job.progress("solving", "")
     method = PieceMethod(
         reader=record.reader,
         model=model,
         settings=settings,
-        profile=tiled.fit.data.roughness_profile(),
-        sampler=SpectralSampler(settings.seed, spacing=tiled.survey.spacing, extent=record.domain.extent),
+        profiles=[data.roughness_profile() for data in tiled.fit.data],
+        sampler=SpectralSampler(settings.seed, spacing=tiled.spacing, extent=record.domain.extent),
     )
     pieces = []
 
     def future_reports() -> Iterator[Any]:
-        for piece in _submit_pieces(record, tiling, method, mean=mean, outliers=outliers, folder=folder):
+        for piece in _submit_pieces(record, tiling, method, means=means, outliers=outliers, folder=folder):
             pieces.append(piece.kept_at)
             yield piece.report
 
@@ -127,11 +130,15 @@ def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkF
 def _cut(tiled: TiledFit, settings: Settings, sizes: TileSizes, folder: WorkFolder) -> Tiling:
     """Cut the record as an earlier attempt did, or else by a new plan."""
     model = tiled.fit.estimate.model
-    survey = tiled.survey
-    planner = Planner(tiled.record, survey.spacing, model, settings)
+    planner = Planner(tiled.record, tiled.spacing, model, settings)
 
     def new_plan() -> dict[str, float]:
-        reach = reach_of(model, tiled.fit.data, spacing=survey.spacing, gap=survey.gap or 0)
+        surveys = for_variables(tiled.fit.estimate.outputs, tiled.surveys)
+        reaches = [
+            reach_of(own, data, spacing=tiled.spacing, gap=survey.gap or 0)
+            for own, data, survey in zip(model.variables, tiled.fit.data, surveys, strict=True)
+        ]
+        reach = Reach._make(map(max, zip(*reaches, strict=True)))
         return planner.plan(reach, sizes)._asdict()
 
     plan = TilePlan(**{name: value.item() for name, value in folder.kept("plan", new_plan).items()})
@@ -143,11 +150,12 @@ def _check_disk(record: LargeRecord, tiling: Tiling, settings: Settings, folder:
     """Raise unless the disk has room for the pieces that are left, and for the results."""
     if folder.path is None:
         return
+    variables = len(variable_names(record.reader.outputs))
     share_left = 1 - folder.solved_pieces / tiling.piece_count
     of_pieces = share_left * tiling.kept_entries * (_PIECE_BYTES + 4 * settings.samples)
     of_results = math.prod(record.outline.shape) * settings.numpy_dtype.itemsize * (len(SUMMARIES) + settings.samples)
     remedy = "lower samples=, use dtype=float32, or give an output_dir= on another disk"
-    require_disk(folder.path, of_pieces + of_results, remedy)
+    require_disk(folder.path, variables * of_pieces + len(record.outlines) * of_results, remedy)
 
 
 @dataclass(frozen=True)
@@ -163,7 +171,7 @@ def _submit_pieces(
     tiling: Tiling,
     method: PieceMethod,
     *,
-    mean: MeanTable,
+    means: Sequence[MeanTable],
     outliers: Outliers,
     folder: WorkFolder,
 ) -> Iterator[_SubmittedPiece]:
@@ -175,19 +183,19 @@ def _submit_pieces(
             yield _SubmittedPiece(kept_at=path, report=workers.submit(report_of, path))
             continue
         columns, grid = tile.indices, None
-        if method.model.transport.moves:
+        if method.model.moves:
             columns, grid = record.domain.cropped(tile.indices)
-        part = record.outline.part(window.indices, columns)
+        parts = record.parts(window.indices, columns)
         task = PieceTask(
             number=number,
             step_weights=window.weights,
             column_weights=tile.weights[np.searchsorted(tile.indices, columns)],
             grid=grid,
-            mean=mean.part(part.steps, part.columns),
-            outliers=outliers.within(part),
+            means=[mean.part(window.indices, columns) for mean in means],
+            outliers=outliers.within(parts[0]),
             path=path,
         )
-        piece = workers.submit(solve_piece, part, method, task)
+        piece = workers.submit(solve_piece, parts, method, task)
         yield _SubmittedPiece(kept_at=path or piece, report=workers.submit(report_of, piece))
 
 

@@ -1,6 +1,7 @@
 """Solving one tile over one window. The result is a *piece*."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,15 +12,20 @@ import torch
 from torchffbs.files.coordinates.places import Grid
 from torchffbs.files.loading.outline import Part
 from torchffbs.files.output.writing import output_path
+from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.data.seeds import Task, task_generator
 from torchffbs.gapfill.fitting.preparation import prepare_part
+from torchffbs.gapfill.fitting.scoring import where_known
+from torchffbs.gapfill.model.family import Family, noise_in_units
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import MeanTable
-from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.roughness import RoughnessProfile
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
-from torchffbs.gapfill.posterior import BlockPosterior, condition, predict
+from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, condition, predict
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.reading import PartReader
+from torchffbs.gapfill.tiles.screening import Outliers
+from torchffbs.gapfill.tiles.work_folder import as_flat_arrays, from_flat_arrays
 
 _DRAWN_AT_ONCE = 2**22  # states, over all steps and draws
 
@@ -31,14 +37,14 @@ class PieceMethod(NamedTuple):
         reader: Loads a part.
         model: The whole record's model.
         settings: How to solve.
-        profile: How the whole record's roughness depends on the field's level.
+        profiles: How each variable's roughness depends on its field's level, in the whole record.
         sampler: Makes the draws of the prior that all pieces share.
     """
 
     reader: PartReader
-    model: Model
+    model: JointModel
     settings: Settings
-    profile: RoughnessProfile
+    profiles: Sequence[RoughnessProfile]
     sampler: SpectralSampler
 
 
@@ -50,8 +56,8 @@ class PieceTask(NamedTuple):
         step_weights: The weight in the results of each of the part's steps.
         column_weights: The weight of each of its columns.
         grid: The lattice of those columns, if the model has transport.
-        mean: The record's mean at those steps and columns.
-        outliers: `(2, k)`: the rows and the columns, in the part, of the values to leave out.
+        means: Each variable's mean at those steps and columns.
+        outliers: The values to leave out, by the part's own steps and columns.
         path: Where to keep the piece, or `None` to return it.
     """
 
@@ -59,8 +65,8 @@ class PieceTask(NamedTuple):
     step_weights: np.ndarray
     column_weights: np.ndarray
     grid: Grid | None
-    mean: MeanTable
-    outliers: np.ndarray
+    means: Sequence[MeanTable]
+    outliers: Outliers
     path: Path | None
 
 
@@ -71,38 +77,29 @@ class PieceReport(NamedTuple):
         solver: The solver's effort.
         width: The width of its hierarchy.
         sd_draws: How many draws its variance came from.
-        values: How many values its core has.
+        values: How many values of each variable its core has.
         noise_in_units: The mean variance that measuring adds to those values.
     """
 
     solver: dict[str, float]
     width: int
     sd_draws: int
-    values: int
-    noise_in_units: float
+    values: list[int]
+    noise_in_units: list[float]
 
 
-class TilePiece(NamedTuple):
-    """The entries of one tile and window that have a weight in the results. The 2-D arrays are `(T, n)`.
+class VariablePiece(NamedTuple):
+    """One variable's entries of a tile and a window that have a weight in the results. The 2-D arrays are `(T, n)`.
 
     Attributes:
-        steps: `(T,)`: the steps, in the record.
-        columns: `(n,)`: the columns, in the record.
-        step_weights: `(T,)`.
-        column_weights: `(n,)`.
         mean: With the next three, the calibrated `Prediction` on the model's scale.
         normal: The model's mean, on the same scale.
         errors: `(samples, T, n)`: the draws less the mean.
-        values: The data, with those that are held out.
-        held_out: Which those are.
-        held_out_precision: The relative precision of each of them, in their order.
-        report: A `PieceReport` as JSON text, which a file of arrays can hold.
+        values: The data without those that are held out, averaged over any instruments.
+        held_out_at: `(3, h)`: the step, the instrument and the column, in the record, of each value that is held out.
+        held_out: `(6, h)`: their weights, their values, and the `Prediction` of each.
     """
 
-    steps: np.ndarray
-    columns: np.ndarray
-    step_weights: np.ndarray
-    column_weights: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
     noise: np.ndarray
@@ -110,9 +107,33 @@ class TilePiece(NamedTuple):
     normal: np.ndarray
     errors: np.ndarray
     values: np.ndarray
+    held_out_at: np.ndarray
     held_out: np.ndarray
-    held_out_precision: np.ndarray
+
+
+class PieceFrame(NamedTuple):
+    """Where a piece lies, and how it was reached.
+
+    Attributes:
+        steps: `(T,)`: its steps, in the record.
+        columns: `(n,)`: its columns, in the record.
+        step_weights: `(T,)`.
+        column_weights: `(n,)`.
+        report: A `PieceReport` as JSON text, which a file of arrays can hold.
+    """
+
+    steps: np.ndarray
+    columns: np.ndarray
+    step_weights: np.ndarray
+    column_weights: np.ndarray
     report: np.ndarray
+
+
+class TilePiece(NamedTuple):
+    """The solution for one tile and window: its `frame`, and the arrays of each of the model's `variables`."""
+
+    frame: PieceFrame
+    variables: list[VariablePiece]
 
 
 def load_piece(piece: TilePiece | Path) -> TilePiece:
@@ -120,79 +141,108 @@ def load_piece(piece: TilePiece | Path) -> TilePiece:
     if not isinstance(piece, Path):
         return piece
     with np.load(piece) as arrays:
-        return TilePiece(**arrays)
+        (frame,) = from_flat_arrays(arrays, PieceFrame)
+        return TilePiece(frame, variables=from_flat_arrays(arrays, VariablePiece))
 
 
 def report_of(piece: TilePiece | Path) -> PieceReport:
     """The report of a piece, without loading the rest of it."""
     if not isinstance(piece, Path):
-        return PieceReport(**json.loads(piece.report.item()))
+        return PieceReport(**json.loads(piece.frame.report.item()))
     with np.load(piece) as arrays:
-        return PieceReport(**json.loads(arrays["report"].item()))
+        (frame,) = from_flat_arrays(arrays, PieceFrame)
+    return report_of(TilePiece(frame, variables=[]))
 
 
 @torch.no_grad()
-def solve_piece(part: Part, method: PieceMethod, task: PieceTask) -> TilePiece | Path:
+def solve_piece(parts: list[Part], method: PieceMethod, task: PieceTask) -> TilePiece | Path:
     """The piece, or the path where it is kept."""
     if task.path is None:
-        return _solve(part, method, task)
+        return _solve(parts, method, task)
     if not task.path.exists():  # else a worker that solved it was lost before it could say so
-        arrays = _solve(part, method, task)._asdict()
+        piece = _solve(parts, method, task)
+        arrays: dict = as_flat_arrays([piece.frame]) | as_flat_arrays(piece.variables)
         with output_path(task.path) as temporary:
             np.savez(temporary, **arrays)
     return task.path
 
 
-def _solve(part: Part, method: PieceMethod, task: PieceTask) -> TilePiece:
-    model = method.model
+def _solve(parts: list[Part], method: PieceMethod, task: PieceTask) -> TilePiece:
     settings = method.settings
-    complete, held_out = method.reader.complete(part)
-    is_left_out = held_out.copy()
-    is_left_out[tuple(task.outliers)] = True
-    record = replace(complete.without(is_left_out), domain=replace(complete.domain, grid=task.grid))
-
-    no_more_outliers = model.with_parameters({"outlier_limit": 0})
-    data = prepare_part(record, no_more_outliers, task.mean, usual_error=None)
-    posterior = condition(data, model, settings, elapsed=int(part.steps[0]))
+    part = parts[0]
+    complete, held_out = method.reader.complete(parts)
+    data = []
+    for variable, (record, model) in enumerate(zip(complete, method.model.variables, strict=True)):
+        outliers = task.outliers.some(task.outliers.variables == variable)
+        is_left_out = held_out[variable].copy()
+        record.by_step(is_left_out)[outliers.steps, outliers.instruments, outliers.columns] = True
+        record = replace(record.without(is_left_out), domain=replace(record.domain, grid=task.grid))
+        no_more_outliers = model.with_parameters({"outlier_limit": 0})
+        data.append(prepare_part(record, no_more_outliers, task.means[variable], usual_error=None))
+    posterior = condition(data, method.model, settings, elapsed=int(part.steps[0]))
     generator = task_generator(settings.seed, Task.PIECE, task.number, device=settings.device)
-    calibrated = predict(posterior, generator, method.profile)
+    calibrated = predict(posterior, generator, method.profiles)
 
     rows = np.flatnonzero(task.step_weights)
     columns = np.flatnonzero(task.column_weights)
     kept = np.ix_(rows, columns)
-    errors = np.empty((settings.samples, len(rows), len(columns)), np.float32)
+    errors = _errors(posterior, calibrated, part, method, kept)
+    variables = []
+    for variable, (record, model) in enumerate(zip(complete, method.model.variables, strict=True)):
+        variables.append(
+            VariablePiece(
+                *calibrated[variable].prediction.at(kept),
+                data[variable].mean.normal[kept],
+                errors[variable],
+                record.mean_by_step(record.without(held_out[variable]).values)[kept],
+                *_held_out(record, held_out[variable], model.family, calibrated[variable], part, task),
+            )
+        )
+    report = np.array(json.dumps(_report(posterior, calibrated, task)._asdict()))
+    frame = PieceFrame(
+        part.steps[rows], part.columns[columns], task.step_weights[rows], task.column_weights[columns], report
+    )
+    return TilePiece(frame, variables)
+
+
+def _errors(
+    posterior: BlockPosterior,
+    calibrated: Sequence[CalibratedPrediction],
+    part: Part,
+    method: PieceMethod,
+    kept: tuple[np.ndarray, ...],
+) -> np.ndarray:
+    """`(k, samples, T, n)`: the draws less the means at the `kept` entries, from prior draws that pieces share."""
+    samples = method.settings.samples
+    domains = [data.record.domain for data in posterior.data]
+    errors = np.empty((len(domains), samples, *(axis.size for axis in kept)), np.float32)
     at_once = max(1, _DRAWN_AT_ONCE // posterior.states.mean.numel())
-    for first in range(0, settings.samples, at_once):
+    for first in range(0, samples, at_once):
         draws = slice(first, first + at_once)
-        errors[draws] = (_errors(posterior, part, method, draws) * calibrated.error_factor)[:, *kept]
-
-    core = record.without(~np.outer(task.step_weights == 1, task.column_weights == 1))
-    count = int(np.count_nonzero(core.has_value & (core.exposure > 0)))
-    report = PieceReport(
-        solver=posterior.solver_effort(),
-        width=posterior.width,
-        sd_draws=calibrated.sd_draws,
-        values=count,
-        noise_in_units=model.family.noise_in_units(core, calibrated.prediction) if count else 0.0,
-    )
-    return TilePiece(
-        steps=part.steps[rows],
-        columns=part.columns[columns],
-        step_weights=task.step_weights[rows],
-        column_weights=task.column_weights[columns],
-        normal=data.mean.values[kept],
-        errors=errors,
-        values=complete.values[kept],
-        held_out=held_out[kept],
-        held_out_precision=model.family.evidence(complete).precision[kept][held_out[kept]],
-        report=np.array(json.dumps(report._asdict())),
-        **calibrated.prediction.at(kept)._asdict(),
-    )
+        prior = method.sampler.draw(method.model, domains, range(samples)[draws], part.steps, part.columns)
+        for variable, own in enumerate(posterior.errors_from(prior, draws)):
+            errors[variable, draws] = (own * calibrated[variable].error_factor)[:, *kept]
+    return errors
 
 
-def _errors(posterior: BlockPosterior, part: Part, method: PieceMethod, draws: slice) -> np.ndarray:
-    """`(s, T, n)`: some of the draws less the posterior mean, from draws of the prior that all pieces share."""
-    numbers = range(method.settings.samples)[draws]
-    domain = posterior.data.record.domain
-    prior = method.sampler.draw(method.model, domain, numbers, steps=part.steps, columns=part.columns)
-    return posterior.errors_from(prior, draws)
+def _held_out(
+    record: Record, held_out: np.ndarray, family: Family, calibrated: CalibratedPrediction, part: Part, task: PieceTask
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two arrays of a `VariablePiece` on the values that are held out and have a weight."""
+    weights = record.on_rows(np.outer(task.step_weights, task.column_weights))
+    is_kept = held_out & (weights > 0)
+    steps, instruments, columns = np.nonzero(record.by_step(is_kept))
+    prediction = where_known(calibrated.of_rows, is_kept, family.evidence(record).precision)
+    where = np.stack([part.steps[steps], instruments, part.columns[columns]])
+    return where, np.stack([weights[is_kept], record.values[is_kept], *prediction])
+
+
+def _report(posterior: BlockPosterior, calibrated: Sequence[CalibratedPrediction], task: PieceTask) -> PieceReport:
+    is_outside_the_core = ~np.outer(task.step_weights == 1, task.column_weights == 1)
+    counts = []
+    noises = []
+    for data, model, own in zip(posterior.data, posterior.model.variables, calibrated, strict=True):
+        core = data.record.without(data.record.on_rows(is_outside_the_core))
+        counts.append(int(np.count_nonzero(core.has_value & (core.exposure > 0))))
+        noises.append(noise_in_units(model.family, core, own.prediction) if counts[-1] else 0.0)
+    return PieceReport(posterior.solver_effort(), posterior.width, calibrated[0].sd_draws, counts, noises)

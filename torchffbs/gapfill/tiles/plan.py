@@ -8,7 +8,7 @@ import numpy as np
 
 from torchffbs.errors import InputError
 from torchffbs.gapfill.fitting.reach import Reach
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.fitting import TileSizes
 from torchffbs.gapfill.tiles.reading import LargeRecord
@@ -53,16 +53,19 @@ class Planner:
 
     record: LargeRecord
     spacing: float
-    model: Model
+    model: JointModel
     settings: Settings
 
     @property
     def _recorded_steps(self) -> int:
         return self.record.outline.results.arrangement.timeline.num_steps
 
+    def _cells_read(self, columns: np.ndarray) -> int:
+        return max(outline.cells_read(columns) for outline in self.record.outlines)
+
     @property
     def _outskirts(self) -> float:
-        return 1.0 if self.model.transport.moves else OUTSKIRTS  # transport needs every cell
+        return 1.0 if self.model.moves else OUTSKIRTS  # transport needs every cell
 
     def plan(self, reach: Reach, sizes: TileSizes) -> TilePlan:
         """The plan with the least work that fits a worker. Its margins are the `reach`, if that is affordable."""
@@ -102,7 +105,7 @@ class Planner:
         steps = max(len(window.indices) for window in windows)
 
         def fits(columns: np.ndarray) -> bool:
-            return self._bytes(steps, places=len(columns), cells_read=outline.cells_read(columns)) <= plan.most_bytes
+            return self._bytes(steps, places=len(columns), cells_read=self._cells_read(columns)) <= plan.most_bytes
 
         tiles = tiles_of(self.record.domain, side=plan.tile, margin=plan.margin, outskirts=self._outskirts, fits=fits)
         return windows, tiles
@@ -139,13 +142,15 @@ class Planner:
         It is tighter than the estimate for a whole solve, which allows for factors in float64 and for kept draws.
         """
         settings = self.settings
-        fields = len(self.model.components)
+        fields = self.model.field_count
+        variables = len(self.model.variables)
+        rows_a_step = sum(len(model.noise_variances) for model in self.model.variables)
         states = fields * places
-        in_a_row = fields * settings.tree_width(places, fields)
+        in_a_row = fields * settings.tree_width(places, fields, variables)
         bytes_a_number = 8 if settings.tolerance else settings.numpy_dtype.itemsize  # 8 is two trees in float32
         factors = 1.1 * states * in_a_row * (bytes_a_number * (steps + 5))
-        paths = steps * (200 * states + places * (150 + 8 * settings.samples))
-        index_lists = (4000 if self.model.transport.moves else 1000) * states
+        paths = steps * (200 * states + places * (150 * rows_a_step + 8 * settings.samples * variables))
+        index_lists = (4000 if self.model.moves else 1000) * states
         loading = 50 * steps * cells_read
         return _IDLE_BYTES + max(factors + paths + index_lists, loading)
 

@@ -5,6 +5,7 @@ what those passes find.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ import numpy as np
 from torchffbs.files.loading.outline import Outline, Part
 from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.data.domain import Domain
-from torchffbs.gapfill.data.record import ARRAYS, Record
+from torchffbs.gapfill.data.record import ARRAYS, Record, rows_of_steps
 from torchffbs.gapfill.data.seeds import Use, uniform_at
-from torchffbs.gapfill.model.model import Model
+from torchffbs.gapfill.model.joint_model import JointModel
+from torchffbs.gapfill.model.outputs import Output, for_variables, records_of_variables
 from torchffbs.gapfill.tiles.tiling import cores_of
 from torchffbs.gapfill.tiles.workers import Workers
 
@@ -30,42 +32,51 @@ class Block(NamedTuple):
     columns: np.ndarray
 
 
-def blocks_of(outline: Outline, domain: Domain) -> list[Block]:
-    """Blocks that cover a record once."""
-    steps = outline.shape[0]
+def blocks_of(outlines: Sequence[Outline], domain: Domain) -> list[Block]:
+    """Blocks that cover the outputs' records once."""
+    steps = outlines[0].shape[0]
     blocks = []
     for columns in cores_of(domain, _BLOCK_SIDE):
-        runs = min(steps, math.ceil(steps * outline.cells_read(columns) / BLOCK_SIZE))
+        cells_read = max(outline.cells_read(columns) for outline in outlines)
+        runs = min(steps, math.ceil(steps * cells_read / BLOCK_SIZE))
         blocks += [Block(run, columns) for run in np.array_split(np.arange(steps), runs)]
     return blocks
 
 
 class PartReader(NamedTuple):
-    """What a part must know of the whole record, to be loaded alike wherever it is cut.
+    """What the parts of the outputs must know of their whole records, to be loaded alike wherever they are cut.
 
     Attributes:
         frame: That of the whole domain.
-        stated_variance: The variance of a value of precision one, if the input states its errors.
+        outputs: What is filled. The parts that are read together have one entry for each.
+        stated_variances: For each, the variance of a value of precision one, if the input states its errors.
         holdout: The share of the values to hide.
         seed: Sets which those are.
     """
 
     frame: np.ndarray | None
-    stated_variance: float | None
+    outputs: Sequence[Output]
+    stated_variances: Sequence[float | None]
     holdout: float
     seed: int
 
-    def complete(self, part: Part) -> tuple[Record, np.ndarray]:
-        """A part with all its values, and which of them are held out."""
+    def complete(self, parts: Sequence[Part]) -> tuple[list[Record], list[np.ndarray]]:
+        """The record of each of the model's variables with all its values, and which of them are held out."""
+        records, held_out = zip(*(self._of_output(number, part) for number, part in enumerate(parts)), strict=True)
+        return records_of_variables(self.outputs, records), for_variables(self.outputs, held_out)
+
+    def _of_output(self, number: int, part: Part) -> tuple[Record, np.ndarray]:
         record = Record.from_observations(part.read())
         seen = record.has_value
         record = replace(record, domain=replace(record.domain, frame=self.frame))
-        if self.stated_variance and record.stated_variance:
-            precision = np.where(seen, record.precision * self.stated_variance / record.stated_variance, 1)
-            record = replace(record, precision=precision, stated_variance=self.stated_variance)
+        stated = self.stated_variances[number]
+        if stated and record.stated_variance:
+            precision = np.where(seen, record.precision * stated / record.stated_variance, 1)
+            record = replace(record, precision=precision, stated_variance=stated)
         if not self.holdout:
             return record, np.zeros(seen.shape, bool)
-        return record, seen & (uniform_at((self.seed, Use.HOLD_OUT), part.steps, part.columns) < self.holdout)
+        rows = rows_of_steps(part.steps, record.rows_a_step)
+        return record, seen & (uniform_at((self.seed, Use.HOLD_OUT, number), rows, part.columns) < self.holdout)
 
 
 class PartModel(NamedTuple):
@@ -74,42 +85,49 @@ class PartModel(NamedTuple):
     Attributes:
         reader: Loads a part.
         model: The whole record's.
-        usual_error: What outliers are judged against.
+        usual_errors: What each variable's outliers are judged against.
     """
 
     reader: PartReader
-    model: Model
-    usual_error: float | None
+    model: JointModel
+    usual_errors: Sequence[float | None]
 
 
-def read_part(part: Part, reader: PartReader) -> Record:
-    """A part without the values that are held out."""
-    record, held_out = reader.complete(part)
-    return record.without(held_out)
+def read_parts(parts: list[Part], reader: PartReader) -> list[Record]:
+    """The record of each of the model's variables, without the values that are held out."""
+    return list(map(Record.without, *reader.complete(parts)))
 
 
 class LargeRecord(NamedTuple):
-    """A record that stays where it is stored, with the workers that read it.
+    """The outputs' records, which stay where they are stored, with the workers that read them.
 
     Attributes:
-        outline: Its steps, its columns, and how to cut parts from it.
-        domain: Its places.
-        blocks: The blocks that cover it.
-        reader: Loads each part.
-        workers: Run the tasks on its parts.
+        outlines: For each, the steps, the columns, and how to cut parts from it. All have the same steps and columns.
+        domain: Their places.
+        blocks: The blocks that cover them.
+        reader: Loads parts.
+        workers: Run the tasks on parts.
     """
 
-    outline: Outline
+    outlines: list[Outline]
     domain: Domain
     blocks: list[Block]
     reader: PartReader
     workers: Workers
 
-    def gather(self, steps: slice, columns: np.ndarray) -> Record:
-        """Load a run of steps of some increasing columns, wherever they lie."""
-        outline = self.outline
-        first, stop, _ = steps.indices(outline.shape[0])
-        is_wanted = np.zeros(outline.shape[1], bool)
+    @property
+    def outline(self) -> Outline:
+        """That of the first output, for what all share."""
+        return self.outlines[0]
+
+    def parts(self, steps: np.ndarray, columns: np.ndarray) -> list[Part]:
+        """The part of each output that has these increasing steps of these columns."""
+        return [outline.part(steps, columns) for outline in self.outlines]
+
+    def gather(self, steps: slice, columns: np.ndarray) -> list[Record]:
+        """Load a run of steps of some increasing columns, wherever they lie, for each of the model's variables."""
+        first, stop, _ = steps.indices(self.outline.shape[0])
+        is_wanted = np.zeros(self.outline.shape[1], bool)
         is_wanted[columns] = True
         blocks = []
         for block in self.blocks:
@@ -118,21 +136,29 @@ class LargeRecord(NamedTuple):
             if len(wanted_steps) and len(wanted_columns):
                 blocks.append(Block(wanted_steps, wanted_columns))
 
-        shape = (stop - first, len(columns))
-        arrays = {name: np.empty(shape) for name in ARRAYS}
-        covariates = {name: np.empty(shape) for name in outline.source.covariates}
-        futures = (self.workers.submit(read_part, outline.part(*block), self.reader) for block in blocks)
-        for block, part in zip(blocks, self.workers.in_order(futures), strict=True):
-            where = np.ix_(block.steps - first, np.searchsorted(columns, block.columns))
-            for name, array in arrays.items():
-                array[where] = getattr(part, name)
-            for name, array in covariates.items():
-                array[where] = part.covariates[name]
+        domain = self.domain.part(columns)
+        clock = Clock.from_stamps(self.outline.results.stamps[steps])
+        records: list[Record] = []
+        futures = (self.workers.submit(read_parts, self.parts(*block), self.reader) for block in blocks)
+        for block, parts in zip(blocks, self.workers.in_order(futures), strict=True):
+            records = records or [_empty_like(part, domain, clock) for part in parts]
+            for record, part in zip(records, parts, strict=True):
+                _insert(part, into=record, where=Block(block.steps - first, np.searchsorted(columns, block.columns)))
+        return records
 
-        return Record(
-            domain=self.domain.part(columns),
-            covariates=covariates,
-            clock=Clock.from_stamps(outline.results.stamps[steps]),
-            stated_variance=self.reader.stated_variance,
-            **arrays,
-        )
+
+def _empty_like(part: Record, domain: Domain, clock: Clock) -> Record:
+    """A record of the same kind as a part, at other places and steps, whose arrays are still to be filled."""
+    steps, n = len(clock.time), len(domain.locations)
+    arrays: dict = {name: np.empty((steps * part.rows_a_step, n)) for name in ARRAYS}
+    covariates = {name: np.empty((steps, n)) for name in part.covariates}
+    return replace(part, domain=domain, clock=clock, covariates=covariates, **arrays)
+
+
+def _insert(part: Record, into: Record, where: Block) -> None:
+    """Copy a part's arrays into a record's."""
+    of_values = np.ix_(rows_of_steps(where.steps, part.rows_a_step), where.columns)
+    for name in ARRAYS:
+        getattr(into, name)[of_values] = getattr(part, name)
+    for name, array in into.covariates.items():
+        array[np.ix_(*where)] = part.covariates[name]

@@ -1,7 +1,6 @@
 """The results of a tiled job: its chunks, in a Zarr store or on the workers, and its report."""
 
 import math
-import operator
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,15 +12,17 @@ import xarray as xr
 
 from torchffbs.base import progress
 from torchffbs.files.output.overview import Overview
-from torchffbs.files.output.results import ResultLayout
+from torchffbs.files.output.results import ResultLayout, joint_dataset
 from torchffbs.files.output.store import Chunk, Store, chunks_of, kinds_of_results
-from torchffbs.gapfill.fitting.fit import Job
+from torchffbs.gapfill.fitting.fit import Job, labelled, labels_of
 from torchffbs.gapfill.fitting.scoring import pooled_scores
+from torchffbs.gapfill.fitting.subsets import equally_weighted
 from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.blending import BlendedChunk, BlendMethod, Excerpt, blend
 from torchffbs.gapfill.tiles.job import SolvedPieces
 from torchffbs.gapfill.tiles.reading import Block
+from torchffbs.gapfill.tiles.screening import Outliers
 from torchffbs.gapfill.tiles.tiling import Span
 
 # The least cells along a chunk, and steps in it. Smaller ones would cost more to find than to read.
@@ -39,7 +40,7 @@ class TiledResults:
         tiling: The sizes, the work, and how far neighbours disagree, by name.
         overview: The few steps and columns that a figure shows.
         shown: The arrays of an `Excerpt` there.
-        layout: Puts arrays on the input's coordinates.
+        layouts: Put each output's arrays on the input's coordinates.
         chunks: The `Chunk`s of the results, with an axis for each of theirs.
         futures: Unless they were written to a store, the arrays of each chunk that has any places, by its number.
     """
@@ -47,8 +48,8 @@ class TiledResults:
     report: Report
     tiling: dict[str, float]
     overview: Overview
-    shown: dict[str, np.ndarray]
-    layout: ResultLayout
+    shown: list[dict[str, np.ndarray]]
+    layouts: list[ResultLayout]
     chunks: np.ndarray
     futures: dict[int, Any]
 
@@ -59,18 +60,25 @@ class TiledResults:
         settings = self.report.settings
         dtype = settings.numpy_dtype
 
-        def of_chunk(number: int, chunk: Chunk, kind: str, leading_shape: tuple[int, ...]) -> Any:
+        def of_chunk(number: int, chunk: Chunk, output: int, kind: str, leading_shape: tuple[int, ...]) -> Any:
             shape = (*leading_shape, len(chunk.steps), *chunk.columns.shape)
             if number not in self.futures:
                 return dask.array.full(shape, np.nan, dtype=dtype, chunks=-1)
-            return dask.array.from_delayed(dask.delayed(operator.getitem)(self.futures[number], kind), shape, dtype)
+            return dask.array.from_delayed(dask.delayed(_array_of)(self.futures[number], output, kind), shape, dtype)
 
         variables: dict[str, xr.Variable] = {}
-        for kind, leading_shape in kinds_of_results(settings.samples).items():
-            parts = (of_chunk(number, chunk, kind, leading_shape) for number, chunk in enumerate(self.chunks.flat))
-            nested = np.fromiter(parts, object).reshape(self.chunks.shape).tolist()
-            variables |= self.layout.on_input(kind, dask.array.block(nested))
-        return self.layout.dataset(variables, self.report.attributes)
+        for output, layout in enumerate(self.layouts):
+            for kind, leading_shape in kinds_of_results(settings.samples).items():
+                parts = (of_chunk(*numbered, output, kind, leading_shape) for numbered in enumerate(self.chunks.flat))
+                nested = np.fromiter(parts, object).reshape(self.chunks.shape).tolist()
+                dims = [f"/{axis}" for axis in range(len(leading_shape) + 1)]  # any draws, and the times
+                whole = xr.Variable([*dims, *self.layouts[0].arrangement.space_dims], dask.array.block(nested))
+                variables |= layout.on_input(kind, whole.transpose(..., *layout.arrangement.space_dims).data)
+        return joint_dataset(self.layouts, variables, self.report.attributes)
+
+
+def _array_of(arrays: list[dict[str, np.ndarray]], output: int, kind: str) -> np.ndarray:
+    return arrays[output][kind]
 
 
 def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> TiledResults:
@@ -78,21 +86,24 @@ def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> Til
     job.progress("blending and writing", "")
     settings = job.settings
     record = solved.tiled.record
-    layout = record.outline.results
+    estimate = solved.tiled.fit.estimate
+    layouts = [outline.results for outline in record.outlines]
     plan = solved.tiling.plan
-    chunks = chunks_of(layout, max(plan.window, _LEAST_LENGTH), max(plan.tile, _LEAST_SIDE))
+    chunks = chunks_of(layouts[0], max(plan.window, _LEAST_LENGTH), max(plan.tile, _LEAST_SIDE))
     store = None
     if store_path:
-        store = Store.create(store_path, [layout], chunks.flat[0], settings.samples, settings.numpy_dtype)
-    method = BlendMethod(solved.tiled.fit.estimate.model.family, settings, store)
+        store = Store.create(store_path, layouts, chunks.flat[0], settings.samples, settings.numpy_dtype)
+    method = BlendMethod(estimate.model, estimate.outputs, settings, store)
 
     # Two excerpts come back to this process: one for the figure, and one for the note on outliers.
-    overview = Overview.of(record.outline, solved.tiled.survey.by_step)
-    worst = worst_outliers(solved.outliers.errors)
-    worst_steps = solved.outliers.steps[worst]
-    worst_columns = solved.outliers.columns[worst]
-    shown = Excerpt(Block(overview.steps, overview.columns), arrays={})
-    at_outliers = Excerpt(Block(np.unique(worst_steps), np.unique(worst_columns)), arrays={})
+    overview = Overview.of(
+        record.outline, equally_weighted([each.by_step.sum(axis=1) for each in solved.tiled.surveys])
+    )
+    outliers = [solved.outliers.some(solved.outliers.variables == output.first) for output in estimate.outputs]
+    worst = [own.some(worst_outliers(own.errors)) for own in outliers]
+    worst_steps, worst_columns = np.hstack([[own.steps, own.columns] for own in worst])
+    shown = Excerpt(Block(overview.steps, overview.columns), arrays=[{} for _ in layouts])
+    at_outliers = Excerpt(Block(np.unique(worst_steps), np.unique(worst_columns)), arrays=[{} for _ in layouts])
 
     futures: dict[int, Any] = {}
     blended = []
@@ -104,8 +115,12 @@ def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> Til
         progress.advance(len(blended) / chunks.size)
 
     tiling = _describe_tiling(solved, blended)
-    outliers = [_outlier(at_outliers, step, column) for step, column in zip(worst_steps, worst_columns, strict=True)]
-    report = _report(solved, settings, blended, tiling=tiling, worst=outliers)
+    notes = []
+    for number, output in enumerate(estimate.outputs):
+        named = _named(worst[number], at_outliers, number)
+        label = labels_of(estimate.outputs)[output.first]
+        notes += labelled(outlier_notes(len(outliers[number].steps), named, layouts[0]), label)
+    report = _report(solved, settings, blended, tiling=tiling, notes_on_outliers=notes)
     if store:
         store.finish(report.attributes)
     return TiledResults(
@@ -113,7 +128,7 @@ def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> Til
         tiling=tiling,
         overview=overview,
         shown=shown.arrays,
-        layout=layout,
+        layouts=layouts,
         chunks=chunks,
         futures=futures,
     )
@@ -173,35 +188,39 @@ def _submit_chunks(
         yield workers.submit(_without_arrays, blended, futures.get(number))
 
 
-def _arrays_of(chunk: BlendedChunk) -> dict[str, np.ndarray]:
+def _arrays_of(chunk: BlendedChunk) -> list[dict[str, np.ndarray]]:
     return chunk.arrays
 
 
 def _without_arrays(chunk: BlendedChunk, held: object) -> BlendedChunk:
     """What this process needs of a chunk. It comes only once the chunk's arrays are `held`."""
-    return chunk._replace(arrays={})
+    return chunk._replace(arrays=[])
 
 
 def _insert(part: Excerpt, into: Excerpt) -> None:
     """Copy a chunk's share of an excerpt into the whole excerpt."""
     steps, columns = into.where
     where = np.ix_(np.searchsorted(steps, part.where.steps), np.searchsorted(columns, part.where.columns))
-    for name, array in part.arrays.items():
-        if name not in into.arrays:
-            into.arrays[name] = np.full((len(steps), len(columns)), np.nan)
-        into.arrays[name][where] = array
+    for arrays, of_part in zip(into.arrays, part.arrays, strict=True):
+        for name, array in of_part.items():
+            if name not in arrays:
+                arrays[name] = np.full((len(steps), len(columns)), np.nan)
+            arrays[name][where] = array
 
 
-def _outlier(excerpt: Excerpt, step: int, column: int) -> NamedOutlier:
-    entry = (np.searchsorted(excerpt.where.steps, step), np.searchsorted(excerpt.where.columns, column))
-    return NamedOutlier(
-        value=excerpt.arrays["data"][entry], fit=excerpt.arrays["mean"][entry], step=step, column=column
+def _named(outliers: Outliers, excerpt: Excerpt, output: int) -> list[NamedOutlier]:
+    """Some outliers of one output, beside the means that an excerpt has in their places."""
+    entries = (
+        np.searchsorted(excerpt.where.steps, outliers.steps),
+        np.searchsorted(excerpt.where.columns, outliers.columns),
     )
+    fits = excerpt.arrays[output]["mean"][entries]
+    return list(map(NamedOutlier, outliers.values, fits, outliers.steps, outliers.columns))
 
 
 def _describe_tiling(solved: SolvedPieces, blended: list[BlendedChunk]) -> dict[str, float]:
     tiling = solved.tiling
-    disagreements = [chunk.disagreement for chunk in blended]
+    disagreements = [each for chunk in blended for each in chunk.disagreements]
     compared = sum(each.entries for each in disagreements)
     return {
         "tiles": len(tiling.tiles),
@@ -222,13 +241,12 @@ def _report(
     blended: list[BlendedChunk],
     *,
     tiling: dict[str, float],
-    worst: list[NamedOutlier],
+    notes_on_outliers: list[str],
 ) -> Report:
     """The report of the whole record, from those of its pieces and chunks."""
     pieces = solved.reports
     layout = solved.tiled.record.outline.results
-    outliers = len(solved.outliers.steps)
-    notes = solved.tiled.fit.notes + outlier_notes(outliers, worst, layout)
+    notes = solved.tiled.fit.notes + notes_on_outliers
     if tiling["rms_disagreement"] > _MUCH_DISAGREEMENT:
         notes.append("Neighbours disagree much where they overlap; a larger tile= or window= leaves fewer edges.")
 
@@ -236,16 +254,16 @@ def _report(
     for piece in pieces:
         for name, value in piece.solver.items():
             greatest_effort[name] = max(value, greatest_effort.get(name, value))
-    noise = np.average([piece.noise_in_units for piece in pieces], weights=[piece.values for piece in pieces])
-    holdouts = [chunk.holdout for chunk in blended if chunk.holdout]
+    noise = np.average([piece.noise_in_units for piece in pieces], weights=[piece.values for piece in pieces], axis=0)
+    holdouts = [list(filter(None, own)) for own in zip(*(chunk.holdout for chunk in blended), strict=True)]
     method = {"width": max(piece.width for piece in pieces), "sd_draws": min(piece.sd_draws for piece in pieces)}
     return Report(
         estimate=solved.tiled.fit.estimate,
         settings=settings,
         is_spherical=layout.arrangement.places.spherical,
-        noise_in_units=float(noise),
-        outliers=outliers,
-        holdout=pooled_scores(holdouts) if holdouts else {},
+        noise_in_units=noise.tolist(),
+        outliers=np.bincount(solved.outliers.variables, minlength=len(noise)).tolist(),
+        holdout=[pooled_scores(own) if own else {} for own in holdouts],
         method={**method, **tiling},
         solver=greatest_effort,
         reading_notes=solved.tiled.reading_notes,

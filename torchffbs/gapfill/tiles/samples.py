@@ -1,11 +1,12 @@
 """The two samples that stand for a large record in the fit. A record that is small enough is both of them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchffbs.gapfill.data.record import Record
-from torchffbs.gapfill.fitting.subsets import choose_patches, fullest_run
+from torchffbs.gapfill.fitting.subsets import choose_patches, equally_weighted, fullest_run
 from torchffbs.gapfill.tiles import reading
 from torchffbs.gapfill.tiles.reading import LargeRecord
 from torchffbs.gapfill.tiles.survey import Survey
@@ -16,33 +17,35 @@ _FEWEST_SKETCHED_CELLS = 20  # however long the record is
 
 
 class Samples(NamedTuple):
-    """Parts of a record that are held in memory.
+    """Parts of the records of the model's variables that are held in memory.
 
     Attributes:
         patches: A few groups of neighbours, which show the covariance.
         sketch: All steps of evenly spread cells, which show the mean.
     """
 
-    patches: Record
-    sketch: Record
+    patches: list[Record]
+    sketch: list[Record]
 
 
-def read_samples(record: LargeRecord, survey: Survey) -> Samples:
-    """Load the samples, each of about a block's size."""
+def read_samples(record: LargeRecord, surveys: Sequence[Survey]) -> Samples:
+    """Load the samples, each of about a block's size for a variable. Every output and instrument gets its share."""
     steps, n = record.outline.shape
     if steps * n <= reading.BLOCK_SIZE:
         whole = record.gather(slice(None), np.arange(n))
         return Samples(patches=whole, sketch=whole)
 
-    cells = np.flatnonzero(survey.by_column)
-    count = max(_FEWEST_SKETCHED_CELLS, reading.BLOCK_SIZE // steps)
-    spread_cells = cells[np.argsort(even_ranks(record.domain)[cells])[:count]]
-    sketch = record.gather(slice(None), np.sort(spread_cells))
+    by_column = [counts for survey in surveys for counts in survey.by_column.T if counts.any()]
+    count = max(_FEWEST_SKETCHED_CELLS, reading.BLOCK_SIZE // steps // max(len(each.by_step.T) for each in surveys))
+    evenly = np.argsort(even_ranks(record.domain))
+    spread_cells = [evenly[counts[evenly] > 0][:count] for counts in by_column]
+    sketch = record.gather(slice(None), np.unique(np.concatenate(spread_cells)))
 
-    length = min(steps, _LONGEST_PATCHES)
-    patch_cells = choose_patches(record.domain, survey.by_column, steps=length, budget=reading.BLOCK_SIZE // 2)
-    patches = record.gather(fullest_run(survey.by_step, length), patch_cells)
-    return Samples(patches=patches, sketch=sketch)
+    by_step = [survey.by_step.sum(axis=1) for survey in surveys]
+    run = fullest_run(equally_weighted(by_step), min(steps, _LONGEST_PATCHES))
+    budget = reading.BLOCK_SIZE // 2 // len(by_column)
+    cells = [choose_patches(record.domain, counts, steps=run.stop - run.start, budget=budget) for counts in by_column]
+    return Samples(patches=record.gather(run, np.unique(np.concatenate(cells))), sketch=sketch)
 
 
 def values_with_extremes(sample: Record, survey: Survey) -> np.ndarray:

@@ -27,11 +27,12 @@ _WIDE_GAP = 0.95  # the share of the cells that lie within a `gap` of a value
 
 @dataclass(frozen=True)
 class Survey:
-    """What is known of a record, or of a block of it.
+    """What is known of one output's record, or of a block of it.
 
     Attributes:
-        by_step: How many values each step has.
-        by_column: How many values each column has.
+        by_step: `(T, L)`: how many values each step has from each instrument.
+        by_column: `(n, L)`: how many each column has.
+        entries: How many steps of columns have a value of any instrument.
         extremes: The few least and greatest distinct values.
         tally: Counts of what was left out or filled in, each under the rest of its sentence.
         digest: A checksum, which changes if any number of the input does.
@@ -42,6 +43,7 @@ class Survey:
 
     by_step: np.ndarray
     by_column: np.ndarray
+    entries: int
     extremes: np.ndarray
     tally: Counter[str]
     digest: str
@@ -55,18 +57,20 @@ def survey_record(
 ) -> Survey:
     """Read every value once. Any distribution of `counts` checks that the values suit it."""
     steps, n = outline.shape
-    by_step = np.zeros(steps, int)
-    by_column = np.zeros(n, int)
+    by_step = np.zeros((steps, outline.source.num_instruments), int)
+    by_column = np.zeros((n, outline.source.num_instruments), int)
+    entries = 0
     extremes = np.zeros(0)
     tally: Counter[str] = Counter()
     digest = hashlib.sha256(domain.locations.tobytes())
     digest.update(str(outline.results.stamps.tolist()).encode())
     sizes, stated_variances, spacings, gaps = [], [], [], []
 
-    futures = (workers.submit(_survey_block, outline.part(*block), counts) for block in blocks)
+    futures = (workers.submit(_survey_block, [outline.part(*block)], counts) for block in blocks)
     for block, of_block in zip(blocks, workers.in_order(futures), strict=True):
         by_step[block.steps] += of_block.by_step
         by_column[block.columns] += of_block.by_column
+        entries += of_block.entries
         extremes = _extremes(np.append(extremes, of_block.extremes))
         tally.update(of_block.tally)
         digest.update(of_block.digest.encode())
@@ -78,6 +82,7 @@ def survey_record(
     return Survey(
         by_step=by_step,
         by_column=by_column,
+        entries=entries,
         extremes=extremes,
         tally=tally,
         digest=digest.hexdigest(),
@@ -102,34 +107,39 @@ def _weighted_median(values: Sequence[float | None], weights: Sequence[int]) -> 
     return float(numbers[order[np.searchsorted(totals, totals[-1] / 2)]])
 
 
-def _survey_block(part: Part, counts: Counts | None) -> Survey:
+def _survey_block(parts: list[Part], counts: Counts | None) -> Survey:
+    (part,) = parts
     observations = part.read()
+    record = Record.from_observations(observations)
     if counts:
-        counts.check(Record.from_observations(observations), observations.locate)
+        counts.check(record, observations.locate)
     tally = Counter(part.source.tally)
     for note in observations.notes:  # of the covariates, and each begins with a count
         number, rest = note.split(" ", 1)
         tally[rest] += int(number.replace(",", ""))
 
     locations = observations.locations
-    seen = ~np.isnan(observations.values)
+    seen = record.by_step(record.has_value)
     probes = locations[:: 1 + len(locations) // _PROBED_CELLS]
     distances, _ = KDTree(locations).query(probes, k=[min(len(locations), _NEIGHBOUR_RANK)])
     return Survey(
-        by_step=seen.sum(axis=1),
-        by_column=seen.sum(axis=0),
-        extremes=_extremes(observations.values[seen]),
+        by_step=seen.sum(axis=2),
+        by_column=seen.sum(axis=0).T,
+        entries=int(seen.any(axis=1).sum()),
+        extremes=_extremes(record.values[record.has_value]),
         tally=tally,
         digest=_digest(observations),
-        stated_variance=observations.error_variance,
+        stated_variance=record.stated_variance,
         spacing=float(np.median(distances)),
-        gap=_gap(locations, seen, probes),
+        gap=_gap(locations, record.any_by_step(record.has_value), probes),
     )
 
 
 def _digest(observations: Observations) -> str:
     digest = hashlib.sha256(repr(observations.error_variance).encode())
-    arrays = [getattr(observations, name) for name in ARRAYS] + list(observations.covariates.values())
+    arrays = [getattr(observations.readings or observations, name) for name in ARRAYS] + list(
+        observations.covariates.values()
+    )
     for array in arrays:
         if array is not None:
             digest.update(np.nan_to_num(array, nan=-np.pi).tobytes())  # a NaN has many patterns of bits

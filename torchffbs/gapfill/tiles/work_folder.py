@@ -2,15 +2,29 @@
 
 import json
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from torchffbs.errors import InputError
 from torchffbs.files.output.writing import output_path
+
+T = TypeVar("T", bound=tuple)
+
+
+def as_flat_arrays(tuples: Sequence[Any]) -> dict[str, np.ndarray]:
+    """Some named tuples of arrays, as one file of arrays can hold them."""
+    return {f"{name}_{number}": array for number, each in enumerate(tuples) for name, array in each._asdict().items()}
+
+
+def from_flat_arrays(arrays: Mapping[str, np.ndarray], kind: type[T]) -> list[T]:
+    """The named tuples of one `kind` that `as_flat_arrays` was given."""
+    names = kind._fields  # type: ignore[attr-defined]
+    count = sum(name.rpartition("_")[0] == names[0] for name in arrays)
+    return [kind(*(arrays[f"{name}_{number}"] for name in names)) for number in range(count)]
 
 
 class WorkFolder:
@@ -62,6 +76,10 @@ class WorkFolder:
                 np.savez(temporary, **arrays)
         with np.load(file) as stored:
             return dict(stored)
+
+    def kept_tuples(self, name: str, kind: type[T], make: Callable[[], Sequence[T]]) -> list[T]:
+        """As `kept`, for some named tuples of arrays, all of one `kind`."""
+        return from_flat_arrays(self.kept(name, lambda: as_flat_arrays(make())), kind)
 
     def piece_path(self, number: int) -> Path | None:
         """Where a piece is kept, if there is a folder."""

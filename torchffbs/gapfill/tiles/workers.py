@@ -161,7 +161,7 @@ class Workers:
         return all(self._client.run(os.path.exists, path, on_error="ignore").values())
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The future of a call. If the first argument is a `Part` of Dask arrays, Dask computes those first."""
+        """The future of a call. If the first argument lists `Part`s of Dask arrays, Dask computes those first."""
         import dask
 
         def computed(array: Any) -> Any:
@@ -169,13 +169,13 @@ class Workers:
 
         # A part of an array in memory travels with its task, whatever its size.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            part, *others = arguments
-            if not isinstance(part, Part):
+            parts, *others = arguments
+            if not (isinstance(parts, list) and all(isinstance(part, Part) for part in parts)):
                 return self._client.submit(function, *arguments, pure=False)
-            blocks = [{name: computed(array) for name, array in block.items()} for block in part.blocks]
-            without_blocks = dataclasses.replace(part, blocks=[])
+            blocks = [[{name: computed(block[name]) for name in block} for block in part.blocks] for part in parts]
+            without_blocks = [dataclasses.replace(part, blocks=[]) for part in parts]
             name = f"{function.__name__}-{os.urandom(16).hex()}"
-            return self._client.submit(_on_part, function, without_blocks, blocks, *others, key=name)
+            return self._client.submit(_on_parts, function, without_blocks, blocks, *others, key=name)
 
     def in_order(self, futures: Iterable[Any]) -> Iterator[Any]:
         """The results of futures, which are only asked for when the workers will soon need them."""
@@ -192,10 +192,12 @@ def _memory_of_a_thread(dask_worker: Any) -> float:
     return (dask_worker.memory_manager.memory_limit or available_memory()) / dask_worker.state.nthreads
 
 
-def _on_part(function: Callable[..., Any], part: Part, blocks: list, *arguments: Any) -> Any:
-    """Call a function on a part whose blocks Dask has computed."""
+def _on_parts(function: Callable[..., Any], parts: list[Part], blocks: list, *arguments: Any) -> Any:
+    """Call a function on parts whose blocks Dask has computed."""
     with own_heap():
-        return function(dataclasses.replace(part, blocks=blocks), *arguments)
+        return function(
+            [dataclasses.replace(part, blocks=own) for part, own in zip(parts, blocks, strict=True)], *arguments
+        )
 
 
 def _result(future: Any) -> Any:
