@@ -6,7 +6,7 @@ An edge's length is a power of the *remoteness* of its ends, `-log |correlation|
 import numpy as np
 import scipy.sparse
 
-from torchffbs.geometry.correlations import EDGES_PER_LOCATION, Correlations, PairFilter
+from torchffbs.geometry.correlations import EDGES_PER_LOCATION, LocationCorrelations, PairFilter
 
 _BRIDGES = 2  # further edges of a location, to other components of a graph that has fallen apart
 _CLASSES = 8  # of those components; a location looks in one, so that its own component is joined to several
@@ -14,7 +14,7 @@ _TRIED_LOCATIONS = 128  # on whose edges the triangle inequality is tested
 _BROKEN_TRIANGLES = 0.002  # the share that rounding and uneven fields may cause
 
 
-def correlation_graph(correlations: Correlations) -> scipy.sparse.csr_array:
+def correlation_graph(correlations: LocationCorrelations) -> scipy.sparse.csr_array:
     """The symmetric `(n, n)` lengths of the edges, which add up along a line.
 
     If the graph falls apart, bridges are added until it is connected, or until its components are uncorrelated.
@@ -36,7 +36,9 @@ def correlation_graph(correlations: Correlations) -> scipy.sparse.csr_array:
     return graph
 
 
-def _nearest_edges(correlations: Correlations, is_allowed: PairFilter, count: int) -> scipy.sparse.csr_array | None:
+def _nearest_edges(
+    correlations: LocationCorrelations, is_allowed: PairFilter, count: int
+) -> scipy.sparse.csr_array | None:
     """The `(n, n)` remoteness from each location to its `count` least remote; `None` if no allowed pair correlates."""
     chunks = list(correlations.nearest(is_allowed, count))
     rows = np.concatenate([chunk.rows for chunk in chunks])
@@ -64,7 +66,7 @@ def _bridge_filter(components: np.ndarray, component_count: int) -> PairFilter:
     return is_bridge
 
 
-def _additive_power(correlations: Correlations, edges: scipy.sparse.csr_array) -> float:
+def _additive_power(correlations: LocationCorrelations, edges: scipy.sparse.csr_array) -> float:
     """The largest power of remoteness that obeys the triangle inequality: 1 for rough fields, 1/2 for smooth ones."""
     with_edges = np.flatnonzero(np.diff(edges.indptr))
     tried = np.random.default_rng(0).permutation(with_edges)[:_TRIED_LOCATIONS]

@@ -46,7 +46,7 @@ class Edges(NamedTuple):
     remoteness: np.ndarray
 
 
-class Correlations(ABC):
+class LocationCorrelations(ABC):
     """The correlations of `n` locations. A subclass calls this constructor once `_covariances` works."""
 
     def __init__(self, n: int) -> None:
@@ -77,7 +77,7 @@ class Correlations(ABC):
             return np.maximum(-np.log(correlations), _LEAST_REMOTENESS)
 
 
-class _KernelCorrelations(Correlations):
+class _KernelCorrelations(LocationCorrelations):
     """The correlations that a kernel gives. It is evaluated at few pairs, and never at all of them."""
 
     def __init__(self, kernel: PairwiseCovariance, locations: Tensor) -> None:
@@ -155,7 +155,7 @@ def _near_in_space(points: np.ndarray) -> np.ndarray:
     return np.hstack(nearest, dtype=np.int32)
 
 
-class _DenseCorrelations(Correlations):
+class _DenseCorrelations(LocationCorrelations):
     """The correlations that a dense `(n, n)` covariance matrix gives."""
 
     def __init__(self, matrix: Tensor) -> None:
@@ -178,7 +178,7 @@ class _DenseCorrelations(Correlations):
             yield Edges(rows.repeat(count), best.ravel(), np.take_along_axis(remoteness, best, 1).ravel())
 
 
-class _SparseCorrelations(Correlations):
+class _SparseCorrelations(LocationCorrelations):
     """The correlations that a sparse `(n, n)` covariance matrix gives."""
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
@@ -201,7 +201,7 @@ class _SparseCorrelations(Correlations):
             yield Edges(rows[best], columns[best], remoteness[best])
 
 
-def read_correlations(covariance: object, locations: Tensor) -> Correlations:
+def read_correlations(covariance: object, locations: Tensor) -> LocationCorrelations:
     """The correlations that a user's kernel or matrix gives to the `(n, d)` locations, once it is checked."""
     if isinstance(covariance, PairwiseCovariance):
         return _KernelCorrelations(covariance, locations)
