@@ -22,6 +22,7 @@ from torchffbs.files.reading import ReadOptions, open_data
 from torchffbs.files.source import Source
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.model.joint_model import JointModel
 
 ONE = SUM | {"slow_variance": 0.0, "lengthscale": 5.0}
 
@@ -57,7 +58,7 @@ def test_repeats_at_one_place_set_the_noise(tmp_path):
     table = pd.concat([table, table[table.station < 2]]).drop(columns="station")
     table.assign(v=table.v + 1.3**0.5 * rng.normal(size=len(table))).to_csv(tmp_path / "data.csv", index=False)
     filled = filled_record(open_data([tmp_path / "data.csv"], ReadOptions()), fit_width=10)
-    assert filled.report.noise_in_units == pytest.approx(1.3, rel=0.2)
+    assert filled.report.noise_in_units[0] == pytest.approx(1.3, rel=0.2)
 
 
 @pytest.mark.slow
@@ -78,12 +79,13 @@ def test_coefficients_are_those_of_generalised_least_squares():
     columns = {name: rng.normal(size=y.shape) * scale for name, scale in (("a", 1e3), ("b", 1e-3))}
     y = y + 2e-3 * columns["a"]
     source = Source(on_grid(y, (5, 6)), covariates={name: on_grid(x, (5, 6)) for name, x in columns.items()})
-    fit = prepare(Record.from_observations(Observations.from_source(source)), model_of(ONE)).posterior
+    fit = prepare([Record.from_observations(Observations.from_source(source))], JointModel.of(model_of(ONE))).posterior
     x = np.stack([np.ones(30), *(column[0] for column in columns.values())], 1)
     weighted = np.linalg.solve(path_covariance(grid_points((5, 6)), 1, ONE) + 0.04 * np.eye(30), x)
     covariance = np.linalg.inv(x.T @ weighted)
-    np.testing.assert_allclose(fit.table.estimate.coefficients[1:, 0], (covariance @ weighted.T @ y[0])[1:], rtol=1e-4)
-    np.testing.assert_allclose(fit.covariance[1:, 1:], covariance[1:, 1:], rtol=1e-4)
+    coefficients = fit.tables[0].estimate.coefficients
+    np.testing.assert_allclose(coefficients[1:, 0], (covariance @ weighted.T @ y[0])[1:], rtol=1e-4)
+    np.testing.assert_allclose(fit.covariances[0][1:, 1:], covariance[1:, 1:], rtol=1e-4)
 
 
 def test_covariates_explain_what_neighbours_cannot():

@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from gappy_fields import shared_draw
 
 from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.data.domain import Domain
@@ -40,6 +41,6 @@ def test_the_three_forms_of_a_correlation_agree(field):
     np.testing.assert_allclose(field.kernel(2.0, None).matrix(POINTS), 2 * correlation, atol=1e-12)
 
     sampler = SpectralSampler(seed=0, spacing=1.0, extent=DOMAIN.extent)
-    draws = np.concatenate([sampler.field(field, POINTS, range(128), draw=draw, number=0)[1:] for draw in range(30)])
+    draws = np.concatenate([shared_draw(sampler, field, POINTS, range(128), draw)[1:] for draw in range(30)])
     variogram = np.mean((draws[:, 1:] - draws[:, :1]) ** 2, axis=0) / 2
     np.testing.assert_allclose(variogram, field.variances().innovation * (1 - correlation[0, 1:]), rtol=0.1)

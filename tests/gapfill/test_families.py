@@ -14,6 +14,7 @@ from gappy_fields import (
     on_grid,
     path_covariance,
     record_of,
+    working_data,
 )
 from scipy import special, stats
 
@@ -21,7 +22,6 @@ import torchffbs
 from torchffbs.errors import InputError
 from torchffbs.files.reading import ReadOptions, open_data
 from torchffbs.gapfill.fitting.groups import Groups
-from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.scoring import LEVELS, score
 from torchffbs.gapfill.model.counts import Counts
 from torchffbs.gapfill.model.family import Prediction
@@ -91,7 +91,7 @@ def test_sites_give_the_posterior_of_censored_values():
     """Against rejection sampling, on few enough values to be one group."""
     y, rng = np.array([[0.0, 0.0, 0.2, 0.0, 0.3, 0.0]]), np.random.default_rng(0)
     model = model_of(ONE, Transform("none", 0.0))
-    data = prepare(record_of(on_grid(y, (2, 3))), model).data
+    data = working_data(record_of(on_grid(y, (2, 3))), model)
     prior, mean, wet = path_covariance(grid_points((2, 3)), 1, ONE) + 0.04 * np.eye(6), data.mean.values[0], y[0] > 0
     gain = np.linalg.solve(prior[np.ix_(wet, wet)], prior[wet]).T
     draws = rng.multivariate_normal(mean + gain @ (y[0] - mean)[wet], prior - gain @ prior[wet], 2_000_000)
@@ -139,7 +139,7 @@ def test_values_below_a_detection_limit_are_censored(tmp_path):
     table = on_grid(np.exp(3 * z), SHAPE).to_dataframe().reset_index()
     table.assign(v=table.v.astype(str).where(table.v > 1, "<1")).to_csv(tmp_path / "data.csv", index=False)
     filled = filled_record(open_data([tmp_path / "data.csv"], ReadOptions()), transform="log", fit_width=10)
-    medians = filled.quantiles["median"][filled.whole.observations.below > 0]
+    medians = filled.results[0].arrays["median"][filled.whole.observations[0].below > 0]
     assert medians.max() < 1.3 and np.log(medians).mean() == pytest.approx(3 * x[z <= 0].mean(), abs=0.4)
 
 

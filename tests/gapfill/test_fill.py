@@ -14,6 +14,8 @@ from torchffbs.base import memory_guard
 from torchffbs.gapfill import memory, settings
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.fitting.subsets import choose_part, hold_out, validation_gaps
+from torchffbs.gapfill.model.joint_model import JointModel
+from torchffbs.gapfill.model.states import gaussian_problem
 
 FIXED = {
     "lengthscale": 3.0,
@@ -164,8 +166,10 @@ def test_the_sd_is_within_a_tenth_of_the_dense_one(smoothness, persistence):
         "lengthscale": 10.0,
         "innovation_variance": 0.1,
     }
-    model = model_of(fixed).state_space(record_of(data).domain, 0.04)
-    true = torchffbs.dense.kalman_smoother(model, data.values.reshape(5, -1)).variance.sqrt().numpy()
+    y = data.values.reshape(5, -1)
+    noise = np.where(np.isnan(y), np.inf, 0.04)
+    problem = gaussian_problem(JointModel.of(model_of(fixed)), [record_of(data).domain], y, noise)
+    true = torchffbs.dense.kalman_smoother(problem.model, problem.y).variance.sqrt().numpy()
     ratios = torchffbs.fill(data, fixed=fixed, samples=0, width=50).v_sd.values.reshape(5, -1) / true
     assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.1
 
@@ -225,7 +229,7 @@ def test_bad_options(options, message):
 def test_parts_keep_to_their_budget_and_trial_gaps_are_the_datas_own():
     rng, points = np.random.default_rng(0), np.indices((100, 100)).reshape(2, -1).T.astype(float)
     values = np.where(points[:, 0] < rng.integers(30, 90, (40, 1)), 1.0, np.nan)
-    steps, cells = choose_part(Domain.from_locations(points), ~np.isnan(values), 30_000)
+    steps, cells = choose_part(Domain.from_locations(points), [~np.isnan(values)], 30_000)
     assert 20_000 < values[steps, cells].size < 40_000 and np.ptp(points[cells], axis=0).min() > 50
     hidden = validation_gaps(~np.isnan(values), rng)
     assert not (hidden & np.isnan(values)).any()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from gappy_fields import correlation, model_of, path_covariance, record_of
+from gappy_fields import correlation, model_of, path_covariance, record_of, working_data
 from scipy import stats
 from station_records import WEATHER, rms, stations
 
@@ -15,6 +15,7 @@ from torchffbs.gapfill.means import kriging, place_maps
 from torchffbs.gapfill.means.mean_posterior import ErrorRequest
 from torchffbs.gapfill.means.series import Autoregression, SeriesCovariance, SeriesNoise
 from torchffbs.gapfill.model.cycles import Cycle
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean_form import MeanForm
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.posterior import condition
@@ -66,23 +67,23 @@ def test_the_mean_the_sd_and_the_draws_are_those_of_the_joint_gaussian(monkeypat
     covariance = prior - prior[:, seen] @ inverse @ prior[seen]
     sd = np.sqrt(covariance.diagonal())
 
-    prepared = prepare(record, model)
-    posterior = condition(prepared.with_errors(ErrorRequest(DRAWS, DRAWS, seed=0)), model, Settings())
+    prepared = prepare([record], JointModel.of(model))
+    posterior = condition(prepared.with_errors(ErrorRequest(DRAWS, DRAWS, seed=0)), JointModel.of(model), Settings())
     generator = torch.Generator().manual_seed(0)
-    assert np.abs((posterior.mean.ravel() - mean) / sd).max() < (0.1 if iterates else 0.01)
+    assert np.abs((posterior.means[0].ravel() - mean) / sd).max() < (0.1 if iterates else 0.01)
     np.testing.assert_allclose(
-        prepared.data.mean.values.ravel(), of_mean[:, seen] @ inverse @ y.ravel()[seen], atol=0.1
+        prepared.data[0].mean.values.ravel(), of_mean[:, seen] @ inverse @ y.ravel()[seen], atol=0.1
     )
-    assert rms(np.sqrt(posterior.variance(1000, generator)).ravel() / sd - 1) < 0.04
+    assert rms(np.sqrt(posterior.variances(1000, generator)[0].of_field).ravel() / sd - 1) < 0.04
 
     of_height = 1e2 * columns[seen, -1]
-    assert prepared.posterior.table.estimate.coefficients[-1, 0] == pytest.approx(
+    assert prepared.posterior.tables[0].estimate.coefficients[-1, 0] == pytest.approx(
         of_height @ inverse @ y.ravel()[seen], abs=3e-3
     )
-    assert prepared.posterior.covariance[-1, -1] == pytest.approx(1e4 - of_height @ inverse @ of_height, rel=0.02)
+    assert prepared.posterior.covariances[0][-1, -1] == pytest.approx(1e4 - of_height @ inverse @ of_height, rel=0.02)
 
     # Whitening shows a fault of the draws at fine scales, and the largest components one at coarse scales.
-    errors = np.concatenate(list(posterior.sample_errors(DRAWS, generator))).reshape(DRAWS, -1)
+    errors = np.concatenate([own for (own,) in posterior.sample_errors(DRAWS, generator)]).reshape(DRAWS, -1)
     variances, directions = np.linalg.eigh(covariance)
     is_real = variances > 1e-4  # the vague priors leave the dense solution so much rounding
     white = errors @ directions[:, is_real] / np.sqrt(variances[is_real])
@@ -96,9 +97,9 @@ def test_iterating_agrees_with_factoring_for_a_wave_of_two_steps(monkeypatch):
     record = record_of(made.measured(made.offsets(2) + made.offsets(1) * made.wave(2)))
     form = replace(FORM, cycles=(Cycle(2.0, "d", prior_sd=3.0, own_share=1.0),))
     model = replace(model_of(WEATHER), mean=form).with_parameters(PLACES | {"place_nugget": 0.3})
-    factored = prepare(record, model).data.mean.values
+    factored = working_data(record, model).mean.values
     monkeypatch.setattr(place_maps, "_MOST_FACTORED", 0)
-    np.testing.assert_allclose(prepare(record, model).data.mean.values, factored, atol=0.03)
+    np.testing.assert_allclose(working_data(record, model).mean.values, factored, atol=0.03)
 
 
 def test_the_groups_give_the_places_terms_their_covariance():

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from gappy_fields import SUM, at_stations, gappy_field, grid_points, model_of, record_of
+from gappy_fields import SUM, at_stations, gappy_field, grid_points, model_of, record_of, working_data
 from scipy.spatial.distance import cdist
 
 import torchffbs
-from torchffbs.gapfill.fitting.preparation import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
 
@@ -25,7 +24,7 @@ def ordinary(layout):
 
 def left_out(values, layout):
     record = record_of(at_stations(values, LAYOUTS[layout]))
-    outliers = prepare(record, model_of(PARAMETERS)).data.outliers
+    outliers = working_data(record, model_of(PARAMETERS)).outliers
     places = cdist(record.domain.locations, LAYOUTS[layout]).argmin(axis=1)  # a record has an order of its own
     return {(step, places[column]) for step, column in np.argwhere(outliers).tolist()}
 

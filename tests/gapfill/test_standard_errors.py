@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from gappy_fields import SUM, gappy_field, grid_points, model_of, path_covariance, record_of
+from gappy_fields import SUM, gappy_field, grid_points, model_of, path_covariance, record_of, working_data
 from scipy.stats import multivariate_normal
 
 from torchffbs.gapfill.fitting import standard_errors as sandwich
 from torchffbs.gapfill.fitting.composite import CompositeLikelihood
 from torchffbs.gapfill.fitting.grouping import scattered_groups
-from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.model.free_parameters import Lengthscale, Variance
 
 SHAPE, STEPS = (8, 8), 8
@@ -43,8 +42,8 @@ def dense_standard_errors(index):
 def test_overlapping_groups_give_the_dense_sandwich(groups, tolerance):
     """Up to 25 groups, all pairs are summed. Of 70, an eighth are sampled, and of 400 the groups too."""
     model = model_of(SUM)
-    data = prepare(record_of(gappy_field(SHAPE, STEPS).data), model).data
-    index = scattered_groups(data.record.domain, data.record.has_value, 30, groups, np.random.default_rng(0))
+    data = working_data(record_of(gappy_field(SHAPE, STEPS).data), model)
+    index = scattered_groups(data.record.domain, data.record.has_value[:, None], 30, groups, np.random.default_rng(0))
     likelihood = CompositeLikelihood.of(data, model, index, data.mean.table.estimate, is_steady=False)
     assert sandwich.standard_errors(likelihood, model, FREE) == pytest.approx(
         dense_standard_errors(index), rel=tolerance
@@ -54,8 +53,8 @@ def test_overlapping_groups_give_the_dense_sandwich(groups, tolerance):
 def test_the_slope_is_that_of_the_groups_dense_likelihood(both_backends):
     record = record_of(gappy_field(SHAPE, STEPS)[0])
     model = model_of(SUM)
-    data = prepare(record, model).data
-    index = scattered_groups(record.domain, record.has_value, 14, 9, np.random.default_rng(0))
+    data = working_data(record, model)
+    index = scattered_groups(record.domain, record.has_value[:, None], 14, 9, np.random.default_rng(0))
     likelihood = CompositeLikelihood.of(data, model, index, data.mean.table.estimate, is_steady=False)
     departures = (data.sites.value - data.mean.values).ravel()
 

@@ -15,6 +15,7 @@ from gappy_fields import (
     path_covariance,
     record_of,
     simulated,
+    working_data,
 )
 from scipy import stats
 
@@ -29,7 +30,9 @@ from torchffbs.gapfill.fitting.grouping import near_groups, scattered_groups
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.means.mean_posterior import ErrorRequest
 from torchffbs.gapfill.model.free_parameters import Lengthscale, Variance
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.pairs import ValuePairs
+from torchffbs.gapfill.model.states import gaussian_problem
 from torchffbs.gapfill.posterior import condition
 from torchffbs.gapfill.settings import Settings
 
@@ -68,8 +71,8 @@ def test_the_closed_form_is_the_models_with_a_whole_cell_shift(on_sphere):
     )
     seen = ~np.isnan(y.ravel())
     covariance = closed_form(domain, 3, parameters)[np.ix_(seen, seen)] + 0.04 * np.eye(seen.sum())
-    padded = np.pad(y, [(0, 0), (0, 42)], constant_values=np.nan)
-    found = torchffbs.dense.kalman_smoother(model_of(parameters).state_space(domain, 0.04), padded).log_likelihood
+    problem = gaussian_problem(JointModel.of(model_of(parameters)), [domain], y, np.where(np.isnan(y), np.inf, 0.04))
+    found = torchffbs.dense.kalman_smoother(problem.model, problem.y).log_likelihood
     assert float(found) == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(y.ravel()[seen]), abs=1e-3)
 
 
@@ -78,8 +81,9 @@ def test_the_posterior_of_a_sum_is_the_joint_gaussians(parameters):
     shape, steps = (20, 20), 4
     data = gappy_field(shape, steps, parameters, missing=0.1).data
     data[1:3, 4:16, 5:17] = np.nan
-    working = prepare(record_of(data), model_of(parameters)).with_errors(ErrorRequest(50, 30, seed=0))
-    posterior, generator = condition(working, model_of(parameters), Settings()), torch.Generator().manual_seed(0)
+    model = JointModel.of(model_of(parameters))
+    working = prepare([record_of(data)], model).with_errors(ErrorRequest(50, 30, seed=0))
+    posterior, generator = condition(working, model, Settings()), torch.Generator().manual_seed(0)
     mean, covariance = conditioned(path_covariance(grid_points(shape), steps, parameters), data.values)
     sd = np.sqrt(covariance.diagonal())
 
@@ -87,14 +91,14 @@ def test_the_posterior_of_a_sum_is_the_joint_gaussians(parameters):
         return np.sqrt(np.mean(np.square(x)))
 
     assert posterior.states.iterations > 1
-    assert rms((posterior.mean.ravel() - mean) / sd) < 0.03
-    assert rms(np.sqrt(posterior.variance(100, generator)).ravel() / sd - 1) < 0.1
-    assert rms(next(posterior.sample_errors(30, generator)).reshape(30, -1) / sd) == pytest.approx(1, abs=0.04)
+    assert rms((posterior.means[0].ravel() - mean) / sd) < 0.03
+    assert rms(np.sqrt(posterior.variances(100, generator)[0].of_field).ravel() / sd - 1) < 0.1
+    assert rms(next(posterior.sample_errors(30, generator))[0].reshape(30, -1) / sd) == pytest.approx(1, abs=0.04)
 
 
 def test_groups_hold_only_values_and_near_ones_hold_each_once():
     rng = np.random.default_rng(0)
-    domain, seen = Domain.from_locations(grid_points((30, 40))), rng.uniform(size=(7, 1200)) < 0.4
+    domain, seen = Domain.from_locations(grid_points((30, 40))), rng.uniform(size=(7, 1, 1200)) < 0.4
     seen[2] = False
     near, scattered = near_groups(domain, seen, 36), scattered_groups(domain, seen, 60, 200, rng)
     np.testing.assert_array_equal(np.sort(near[near >= 0]), np.flatnonzero(seen))
@@ -108,7 +112,7 @@ def test_groups_hold_only_values_and_near_ones_hold_each_once():
 
 
 def test_one_group_of_all_values_gives_the_maximum_of_the_likelihood():
-    working = prepare(record_of(gappy_field((5, 5), 8).data), model_of(SUM)).data
+    working = working_data(record_of(gappy_field((5, 5), 8).data), model_of(SUM))
     y = (working.record.values - working.mean.values).ravel()
     seen, free = ~np.isnan(y), [Lengthscale("lengthscale"), Variance("innovation_variance"), Variance("slow_variance")]
     start = model_of(SUM | {"lengthscale": 4.0})

@@ -14,6 +14,7 @@ from gappy_fields import (
     model_of,
     on_grid,
     path_covariance,
+    shared_draw,
 )
 from scipy import stats
 
@@ -74,7 +75,7 @@ def test_waves_have_the_models_variogram_at_every_scale(smoothness, dimensions, 
     field = LocalField(lengthscale=300.0, smoothness=smoothness, variance=0.48, nugget=nugget)
     lags, waves = np.array([0, 1, 10, 100, 1000.0]), SpectralSampler(0, 1.0, 1e4)
     points = 6000 + lags[:, None] * np.ones(dimensions) / dimensions**0.5
-    draws = np.concatenate([waves.field(field, points, range(96), draw=draw, number=0)[1:] for draw in range(40)])
+    draws = np.concatenate([shared_draw(waves, field, points, range(96), draw)[1:] for draw in range(40)])
     r = lags[1:] * (2 * smoothness) ** 0.5 / 300
     correlation = (1 - nugget) * np.exp(-r) * {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[smoothness]
     variogram = np.mean((draws[:, 1:] - draws[:, :1]) ** 2, 0) / 2
@@ -84,10 +85,10 @@ def test_waves_have_the_models_variogram_at_every_scale(smoothness, dimensions, 
 @pytest.mark.parametrize("persistence", [0.0, -0.5, 0.9, 1.0])
 def test_a_later_window_starts_where_the_path_has_got_to(persistence):
     field, points = model_of(SUM | {"persistence": persistence, "level_variance": 0.3}).main, grid_points((2, 3))
-    state, *innovations = SpectralSampler(0, 1.0, 9.0).field(field, points, range(110), draw=1, number=0)
+    state, *innovations = shared_draw(SpectralSampler(0, 1.0, 9.0), field, points, range(110), draw=1)
     for innovation in innovations[:100]:
         state = persistence * state + innovation
-    later = SpectralSampler(0, 1.0, 9.0).field(field, points[3:], range(100, 110), draw=1, number=0)
+    later = shared_draw(SpectralSampler(0, 1.0, 9.0), field, points[3:], range(100, 110), draw=1)
     np.testing.assert_allclose(later, np.vstack([state, innovations[100:]])[:, 3:], atol=5e-3)
 
 

@@ -10,7 +10,10 @@ from scipy.spatial.distance import cdist
 from torchffbs.files.loading.observations import Observations
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.fit import Job
-from torchffbs.gapfill.fitting.specification import Specification
+from torchffbs.gapfill.fitting.joint_specification import JointSpecification
+from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.model.coupled_fields import CoupledFields
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.transforms import Transform
 from torchffbs.gapfill.settings import Settings
@@ -135,10 +138,21 @@ def record_of(data):
     return Record.from_observations(Observations.from_xarray(data))
 
 
+def working_data(record, model):
+    """The record of one variable on its model's scale, with its mean and without its outliers."""
+    return prepare([record], JointModel.of(model)).data[0]
+
+
+def shared_draw(sampler, field, points, steps, draw):
+    """`(1 + steps, n)`: the tiles' draw of a field that is coupled to no other: its start, and its innovations."""
+    alone = CoupledFields(variables=(0,), fields=(field,), geometry=(), factor=((1.0,),))
+    return sampler.fields(alone, 0, points, steps, draw=draw, number=0)[:, 0]
+
+
 def filled_record(source, observations=None, **keys):
     """The gap filler's `(T, n)` results for a source that was opened from files. The keys shape the model."""
-    job = Job(Specification.from_keys(**keys), Settings())
-    return fill_whole(fit_whole(source, observations or Observations.from_source(source), job), job)
+    job = Job(JointSpecification.from_keys(**keys), Settings())
+    return fill_whole(fit_whole([source], [observations or Observations.from_source(source)], job), job)
 
 
 def conditioned(prior, y, noise_variance=0.04):

@@ -46,7 +46,11 @@ def posterior_mean(field):
     speed = 0.0 if field.grid is None else extent / 10
     fixed = dict.fromkeys(FIXABLE, 0.5) | {"lengthscale": extent, "cell_means": 0, "diffusion": 0}
     source = Source(field.results.arrangement.data)
-    return filled_record(source, field, fixed=fixed | {"velocity_x": speed, "velocity_y": -speed}).mean
+    return (
+        filled_record(source, field, fixed=fixed | {"velocity_x": speed, "velocity_y": -speed})
+        .results[0]
+        .arrays["mean"]
+    )
 
 
 def assert_same_result(field, expected=None):
