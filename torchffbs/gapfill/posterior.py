@@ -261,7 +261,7 @@ def predict(
     posterior: BlockPosterior, generator: torch.Generator, profiles: Sequence[RoughnessProfile] | None = None
 ) -> list[CalibratedPrediction]:
     """Find the variances of a block, and calibrate them. A tile gives the `profiles` of its whole record."""
-    sd_draws = draws_for_sd(posterior.states.mean.numel() // len(posterior.data))
+    sd_draws = draws_for_sd(posterior.states.mean.numel())
     predictions = []
     for variable, variance in enumerate(posterior.variances(sd_draws, generator)):
         model = posterior.model.variables[variable]

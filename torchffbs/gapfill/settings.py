@@ -15,6 +15,7 @@ from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.operators import Neighbours, check_neighbours
 
 _TREE_SHARE = 0.6  # of `width`, for each of the exact solver's two hierarchies, so that they take the memory of one
+_FEWEST_PLACES_IN_A_ROW = 8  # with fewer, many variables take more iterations than the narrower rows save
 _MANY_PLACES = 2000  # off a lattice; above it, products with the dense covariance are slow
 _LOOSE_TOLERANCE = 1e-3  # from here on, the error of the following neighbours is within the solver's own
 _NEIGHBOURS_BY_SMOOTHNESS = {0.5: 30, 1.5: 45, 2.5: 60}  # smoother kernels screen less
@@ -57,12 +58,15 @@ class Settings:
         """The width of the hierarchy to smooth so many fields of so many variables at `n` places with.
 
         A row of a factor holds each field of so many places. To keep its size, `k` fields would need `k` times fewer
-        places, but that takes far more iterations. So the width falls with the root of `k`.
+        places, but that takes far more iterations. So the width falls with the root of `k`. Beyond two variables it falls
+        with the root of their number too, since their values at the same places tell much of what other places would.
         """
         if n * variables <= self.width:
             return n
         share = _TREE_SHARE if self.tolerance else 1
-        return min(n, math.ceil(self.width * share / fields**0.5))
+        for_one_variable = math.ceil(self.width * share / fields**0.5)
+        for_all = math.ceil(self.width * share / (fields * variables / 2) ** 0.5)
+        return min(n, for_one_variable, max(for_all, _FEWEST_PLACES_IN_A_ROW))
 
     def neighbours_for(self, locations: np.ndarray, smoothness: float) -> Neighbours:
         """The argument `neighbours` of `hvs`: the user's, or else a number where that is quicker and as good."""

@@ -16,16 +16,18 @@ from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.composite import CompositeLikelihood
 from torchffbs.gapfill.fitting.fisher_scoring import Maximum, maximise
 from torchffbs.gapfill.fitting.joint_groups import joint_groups, joint_likelihood
-from torchffbs.gapfill.fitting.preparation import prepare
+from torchffbs.gapfill.fitting.preparation import screen, with_means
 from torchffbs.gapfill.fitting.search import MEAN_DRAWS, WORTHWHILE, not_among, price_of
 from torchffbs.gapfill.fitting.selection import group_count, patches_of
 from torchffbs.gapfill.model.components import DriftField, FitSoFar, SampleField
 from torchffbs.gapfill.model.free_parameters import DataSizes, FreeParameter, OfVariable, Variance
 from torchffbs.gapfill.model.joint_model import KINDS, JointModel
+from torchffbs.gapfill.model.mean import MeanTerms
 from torchffbs.gapfill.model.mean_form import PlaceTerms
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.parameters import Units
+from torchffbs.gapfill.model.working_data import WorkingData
 
 _FEWEST_OF_A_VARIABLE = 12  # values in a group: a few places at a few steps
 _SAMPLED_PLACES = 50  # whose neighbours show how smooth a variable is
@@ -41,7 +43,7 @@ class OwnFit(NamedTuple):
 
 
 class Coupling(NamedTuple):
-    """The joint `model`, the `likelihood` that it was fitted by, and the parameters that were `free` in it."""
+    """The joint `model`, the `likelihood` that it was fitted by, and the parameters that were `free` in any fit."""
 
     model: JointModel
     likelihood: CompositeLikelihood
@@ -61,6 +63,19 @@ class _JointSearch:
 
     likelihood: CompositeLikelihood
     sizes: Sequence[DataSizes]
+
+    @classmethod
+    def of(
+        cls,
+        data: Sequence[WorkingData],
+        models: Sequence[Model],
+        indices: Sequence[np.ndarray],
+        means: Sequence[MeanTerms],
+    ) -> "_JointSearch":
+        """The search on each variable's part of the groups, about some draws of the terms that its places share."""
+        is_steady = all(model == model.in_steady_state(data[0].record.steps) for model in models)
+        parts = list(map(functools.partial(CompositeLikelihood.of, is_steady=is_steady), data, models, indices, means))
+        return cls(joint_likelihood(parts, models), sizes=[part.sizes for part in parts])
 
     def free(self, model: JointModel, own: Sequence[Sequence[FreeParameter]] = ()) -> list[FreeParameter]:
         """All correlations that groups can see, and each variable's `own` parameters."""
@@ -114,9 +129,18 @@ def couple(
 
     # 1. The correlations between the fields that the variables have alone.
     progress("the correlations")
-    search = _joint_search(records, models, size, np.random.default_rng([seed, 4]))
+    rng = np.random.default_rng([seed, 4])
+    screened = list(map(screen, records, models))
+    data = [each.data for each in screened]
+    indices = _groups(data, size, rng)
+    search = _JointSearch.of(data, models, indices, means=[each.mean.table.estimate for each in data])
     smoothest_first = np.argsort([-_correlation_of_neighbours(model, domain) for model in models], kind="stable")
-    held = search.maximised(JointModel(tuple(models), names, order=tuple(smoothest_first.tolist())))
+    rough = search.maximised(JointModel(tuple(models), names, order=tuple(smoothest_first.tolist()))).best.model
+    # The errors of the means are correlated too, so the groups now get joint draws of them.
+    data, posterior = with_means(screened, _with_cautious_place_correlations(rough, records), rounds=2)
+    search = _JointSearch.of(data, models, indices, means=posterior.shared_draws(MEAN_DRAWS, rng))
+    del posterior
+    held = search.maximised(rough)
 
     # 2. Their own parameters again, now that each sees the others. The first estimates rest on more values, so the
     #    new ones must gain more than chance would.
@@ -143,7 +167,7 @@ def couple(
 
     search.likelihood.groups.pairs.forget()
     model = _with_cautious_place_correlations(best.best.model, records)
-    return Coupling(model, search.likelihood, search.free(model, best.own))
+    return Coupling(model, search.likelihood, search.free(model, best.own or own))
 
 
 def with_one_shape_of_maps(models: Sequence[Model], records: Sequence[Record]) -> list[Model]:
@@ -164,26 +188,11 @@ def _places_with_values(record: Record) -> int:
     return int(np.count_nonzero(record.has_value.any(axis=0)))
 
 
-def _joint_search(
-    records: Sequence[Record],
-    models: Sequence[Model],
-    size: int,
-    rng: np.random.Generator,
-) -> _JointSearch:
-    """The search on groups of all variables, each about draws of the mean that it has alone."""
-    data = []
-    means = []
-    for record, model in zip(records, models, strict=True):
-        prepared = prepare([record], JointModel.of(model), rounds=2)
-        data += prepared.data
-        means += prepared.posterior.shared_draws(MEAN_DRAWS, rng)
-    of_a_variable = max(size // len(records), _FEWEST_OF_A_VARIABLE)
-    count = group_count(sum(int(each.sites.is_used.sum()) for each in data), of_a_variable * len(records))
-    indices = joint_groups(data, of_a_variable, count, rng)
-    is_steady = all(model == model.in_steady_state(records[0].steps) for model in models)
-    of_one = functools.partial(CompositeLikelihood.of, is_steady=is_steady)
-    parts = list(map(of_one, data, models, indices, means))
-    return _JointSearch(joint_likelihood(parts, models), sizes=[part.sizes for part in parts])
+def _groups(data: Sequence[WorkingData], size: int, rng: np.random.Generator) -> list[np.ndarray]:
+    """Each variable's part of groups of about `size` values, which hold as many in all as those of one variable."""
+    of_a_variable = max(size // len(data), _FEWEST_OF_A_VARIABLE)
+    values = sum(int(each.sites.is_used.sum()) for each in data)
+    return joint_groups(data, of_a_variable, group_count(values, of_a_variable * len(data)), rng)
 
 
 def _correlation_of_neighbours(model: Model, domain: Domain) -> float:
@@ -257,12 +266,11 @@ def _with_sample_fields(
 
 
 def _with_cautious_place_correlations(joint: JointModel, records: Sequence[Record]) -> JointModel:
-    """The model with the correlations of the places' constants drawn toward zero, as a uniform prior would draw them.
+    """The model with weaker correlations between the places' constants, if few places show them.
 
-    The likeliest correlation of a few places is often nearly one, which would claim far too much of all others.
+    A regression on `m` places misses a new one by `(m + 1) / (m - 3)` times the variance that it leaves at its own.
     """
-    members = joint.members(PlaceTerms.prefix)
-    places = np.array([_places_with_values(records[variable]) for variable in members])
-    kept = np.sqrt(places / (places + 2))
-    correlations = joint.correlations_of(PlaceTerms.prefix)
-    return joint.with_parameters(correlations.values(correlations.matrix(joint.correlations) * kept * kept[:, None]))
+    places = np.array([_places_with_values(records[variable]) for variable in joint.members(PlaceTerms.prefix)])
+    shared = np.minimum.outer(places, places)
+    kept = np.sqrt((shared - 3).clip(min=0) / (shared + 1))
+    return joint.with_parameters(joint.correlations_of(PlaceTerms.prefix).weakened(joint.correlations, kept))

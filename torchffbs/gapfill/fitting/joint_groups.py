@@ -56,7 +56,7 @@ def joint_likelihood(parts: Sequence[CompositeLikelihood], models: Sequence[Mode
     def side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
         return np.hstack(list(arrays))
 
-    variables = side_by_side([np.full(each.mean.shape, variable) for variable, each in enumerate(groups)])
+    variables = side_by_side([np.full(each.mean.shape[1], variable) for variable, each in enumerate(groups)])
     rows, columns = map(side_by_side, zip(*(each.where for each in groups), strict=True))
     first_instruments = np.cumsum([0, *(len(model.noise_variances) for model in models)])
     evidence = Evidence._make(map(side_by_side, zip(*(each.evidence for each in groups), strict=True)))

@@ -31,6 +31,14 @@ _MOST_ROUNDS = 4  # of the sites and the mean in turn
 _SETTLED = 0.03  # the change of the mean in a round, in sds of a value; the solver's own error is as large
 
 
+class Screened(NamedTuple):
+    """One variable's `data` about a rough mean, the `prior` of its mean, and the groups that hold `inexact` values."""
+
+    data: WorkingData
+    prior: MeanPrior
+    inexact: np.ndarray
+
+
 class Prepared(NamedTuple):
     """The working `data` of each variable, whose means have no errors yet, and the `posterior` of those means."""
 
@@ -70,9 +78,14 @@ def prepare(
         usual_errors: For a part of a large record, the whole record's, to judge outliers against.
         rounds: The most times that the sites and the means are found in turn.
     """
+    arguments = itertools.zip_longest(records, model.variables, learned, shared, starts, usual_errors)
+    return with_means(list(itertools.starmap(screen, arguments)), model, rounds)
+
+
+def with_means(screened: Sequence[Screened], model: JointModel, rounds: int) -> Prepared:
+    """The second half of `prepare`: find the means and the sites in turn, at most so many times."""
     models = model.variables
-    arguments = itertools.zip_longest(records, models, learned, shared, starts, usual_errors)
-    data, priors, inexact = zip(*itertools.starmap(_start_of, arguments), strict=True)
+    data, priors, inexact = zip(*screened, strict=True)
     for done in range(rounds):
         if done:
             for each, own, index in zip(data, models, inexact, strict=True):
@@ -87,22 +100,15 @@ def prepare(
     return Prepared(list(data), posterior)
 
 
-class _StartOfPreparation(NamedTuple):
-    """Screened `data` about a rough mean, the `prior` of that mean, and the groups that hold `inexact` values."""
-
-    data: WorkingData
-    prior: MeanPrior
-    inexact: np.ndarray
-
-
-def _start_of(
+def screen(
     record: Record,
     model: Model,
-    learned: LearnedMean | None,
-    shared: MeanTable | None,
-    start: WarmStart | None,
-    usual_error: float | None,
-) -> _StartOfPreparation:
+    learned: LearnedMean | None = None,
+    shared: MeanTable | None = None,
+    start: WarmStart | None = None,
+    usual_error: float | None = None,
+) -> Screened:
+    """The first half of `prepare`, for one variable: its sites, outliers and own variances, about a rough mean."""
     places = learned.places if learned else None
     first = _first_values(record, model, start)
     if shared:
@@ -111,7 +117,7 @@ def _start_of(
         prior = MeanPrior.of(record, first.expected, model, learned)
     data = first.about(rough_mean(record, first.expected, model, prior))
     data, index = _screened(data, model, usual_error, places)
-    return _StartOfPreparation(data, prior, inexact=groups_holding(index, ~data.evidence.is_exact))
+    return Screened(data, prior, inexact=groups_holding(index, ~data.evidence.is_exact))
 
 
 def _is_settled(data: WorkingData, new_mean: Mean, model: Model) -> bool:
@@ -121,14 +127,6 @@ def _is_settled(data: WorkingData, new_mean: Mean, model: Model) -> bool:
         return True
     changes = (new_mean.values - data.mean.values)[is_used]
     return bool(np.mean(changes**2) < _SETTLED**2 * _variance_of_a_value(model))
-
-
-def prepare_roughly(record: Record, model: Model) -> WorkingData:
-    """Working data about a least-squares mean, for a model that is still a guess."""
-    first = _first_values(record, model, start=None)
-    prior = MeanPrior.of(record, first.expected, model, learned=None)
-    data = first.about(rough_mean(record, first.expected, model, prior))
-    return _screened(data, model, usual_error=None, learned=None)[0]
 
 
 def prepare_part(record: Record, model: Model, mean: MeanTable, *, usual_error: float | None) -> WorkingData:

@@ -15,7 +15,7 @@ from torchffbs.gapfill.fitting.first_guess import blank_model, first_model
 from torchffbs.gapfill.fitting.forward_selection import select_forward, without_idle_place_terms
 from torchffbs.gapfill.fitting.grouping import scattered_groups
 from torchffbs.gapfill.fitting.outliers import winsorized
-from torchffbs.gapfill.fitting.preparation import prepare_roughly
+from torchffbs.gapfill.fitting.preparation import screen
 from torchffbs.gapfill.fitting.search import Search, Selection, not_among
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.fitting.subsets import choose_patches
@@ -74,7 +74,7 @@ class _Start(NamedTuple):
 
     def search(self, record: Record, index: np.ndarray) -> Search:
         """Maximise on the groups `index`, about a rough mean."""
-        data = prepare_roughly(record, self.model)
+        data = screen(record, self.model).data
         return Search.of(data, self.model, index, data.mean.table.estimate, known=self.known, free=self.free)
 
 

@@ -81,17 +81,18 @@ def later_halves(seen: np.ndarray) -> np.ndarray:
     return 2 * values_so_far > values_so_far[-1]
 
 
-def validation_gaps(seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def validation_gaps(seen: np.ndarray, rng: np.random.Generator, cost: float = 1.0) -> np.ndarray:
     """`(folds, T, n)`: values to hide. Every other step borrows the gaps of a partly observed one.
 
     The data's own gaps, such as clouds, are what must be filled; a step lends its gaps as often as they are large.
-    Where they are few, single values are hidden at random too. Small data sets get several folds.
+    Where they are few, single values are hidden at random too. Small data sets get several folds, and fewer if a
+    cell-step has a higher `cost` than usual.
     """
     shares = seen.mean(axis=1)
     least, most = np.multiply(_DONOR_SHARES, shares.max())
     donors = np.flatnonzero((shares >= least) & (shares <= most))
     steps_with_data = np.flatnonzero(shares > 0)
-    fold_count = np.clip(_FOLDED_STATES // (seen.size + _STEP_COST * len(seen)), 1, _MOST_FOLDS)
+    fold_count = int(np.clip(_FOLDED_STATES / cost // (seen.size + _STEP_COST * len(seen)), 1, _MOST_FOLDS))
     folds = np.zeros((fold_count, *seen.shape), bool)
     if not seen.any():
         return folds

@@ -83,10 +83,12 @@ def run_trials(
     records = [each.record.without(~each.evidence.is_seen | each.outliers) for each in data]
     seen = [record.any_by_step(record.has_value) for record in records]
     has_maps = any(own.mean.cell_means for own in model.variables)
-    steps, cells = choose_part(records[0].domain, seen, _STATES // len(data), _SHARE_OF_STEPS * has_maps)
+    cost = len(data) ** 1.5  # of a cell-step, over that for one variable
+    steps, cells = choose_part(records[0].domain, seen, int(_STATES / cost), _SHARE_OF_STEPS * has_maps)
     records = [record.part(cells) for record in records]
     folds = [
-        _folds(record, steps, stream, settings.seed) for record, stream in zip(records, _streams(data), strict=True)
+        _folds(record, steps, cost, np.random.default_rng([settings.seed, 2, stream]))
+        for record, stream in zip(records, _streams(data), strict=True)
     ]
     if not any(of_variable.any() for of_variable in folds):
         return [None] * len(data)
@@ -130,13 +132,11 @@ def _streams(data: Sequence[WorkingData]) -> list[int]:
     return [next(number for number, other in enumerate(seen) if np.array_equal(own, other)) for own in seen]
 
 
-def _folds(record: Record, steps: slice, stream: int, seed: int) -> np.ndarray:
+def _folds(record: Record, steps: slice, cost: float, rng: np.random.Generator) -> np.ndarray:
     """For each fold, the values to hide in a run of steps. None are hidden if that would be too few."""
     rows = record.rows_of(steps)
     seen = record.has_value[rows]
-    by_step = validation_gaps(
-        seen.reshape(-1, record.rows_a_step * seen.shape[1]), np.random.default_rng([seed, 2, stream])
-    )
+    by_step = validation_gaps(seen.reshape(-1, record.rows_a_step * seen.shape[1]), rng, cost)
     folds = np.zeros((len(by_step), *record.values.shape), bool)
     if by_step.sum() >= _FEWEST_HIDDEN:
         folds[:, rows] = by_step.reshape(-1, *seen.shape)

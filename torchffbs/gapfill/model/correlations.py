@@ -42,14 +42,23 @@ class Correlations(FreeParameter):
         return {name: float(matrix[i, j]) for i, row in enumerate(self.entries) for j, name in enumerate(row)}
 
     def encode(self, values: Mapping[str, float], sizes: DataSizes) -> list[Coordinate]:
-        factor = np.linalg.cholesky(self.matrix(values))
-        weights = (factor / factor.diagonal()[:, None])[self._is_searched]
         limit = math.asinh(_LARGEST_WEIGHT)
-        return [Coordinate(position, -limit, limit) for position in np.arcsinh(weights).tolist()]
+        return [Coordinate(position, -limit, limit) for position in np.arcsinh(self._weights(values)).tolist()]
 
     def decode(self, position: Sequence[float], sizes: DataSizes) -> dict[str, float]:
+        return self._from_weights(np.sinh(position))
+
+    def weakened(self, values: Mapping[str, float], kept: np.ndarray) -> dict[str, float]:
+        """The correlations if each variable draws on each earlier one with only the share in a square array `kept`."""
+        return self._from_weights(self._weights(values) * kept[self._is_searched])
+
+    def _weights(self, values: Mapping[str, float]) -> np.ndarray:
+        factor = np.linalg.cholesky(self.matrix(values))
+        return (factor / factor.diagonal()[:, None])[self._is_searched]
+
+    def _from_weights(self, weights: np.ndarray) -> dict[str, float]:
         factor = np.eye(len(self.entries))
-        factor[self._is_searched] = np.sinh(position)
+        factor[self._is_searched] = weights
         factor /= np.linalg.norm(factor, axis=1, keepdims=True)
         return self.values(factor @ factor.T)
 

@@ -5,8 +5,8 @@ and direction. What drives a field is a mix of its own source and those of the v
 correlations each variable has exactly the field that it would have alone, and the first has that in any case.
 """
 
-import functools
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -65,24 +65,21 @@ class CoupledFields:
     def covariance(self, pairs: ValuePairs) -> Tensor:
         """The covariance of each pair of values, as a new tensor, with the variances of the middle of their record."""
         of_fields, of_levels = self.covariances_after(int(pairs.steps.max()) // 2 + 1)
-        persistence = np.array([field.persistence for field in self.fields])
-        decay = persistence[:, None, None] ** pairs.distinct_lags()
-
-        def look_up(between_fields: np.ndarray) -> Tensor:
-            return pairs.by_variables_and_lag(between_fields[..., None] * decay, self.variables)
-
         is_scaled = np.array([pairs.station_scales[variable] is not None for variable in self.variables])
-        covariance = look_up(of_levels[~is_scaled].sum(axis=0))
-        for source, variable in enumerate(self.variables):
+        covariance = pairs.between_variables(of_levels[~is_scaled].sum(axis=0), self.variables).repeat(
+            len(pairs.steps), 1
+        )
+        persistences = [0.0] * len(pairs.station_scales)
+        for source, (variable, field) in enumerate(zip(self.variables, self.fields, strict=True)):
             moved = pairs.under(*self.geometry[source])
-            shape = self.fields[source].shape
-            correlation = moved.cached(
-                (shape, variable), functools.partial(_scaled_correlation, shape, moved, variable)
-            )
-            covariance.addcmul_(correlation, look_up(of_fields[source]))
+            correlation = moved.cached((field.shape, variable), partial(_scaled_correlation, field, moved, variable))
+            covariance.addcmul_(correlation, pairs.between_variables(of_fields[source], self.variables))
             if is_scaled[source] and of_levels[source].any():
-                covariance.addcmul_(pairs.scale_products(variable), look_up(of_levels[source]))
-        return covariance
+                covariance.addcmul_(
+                    pairs.scale_products(variable), pairs.between_variables(of_levels[source], self.variables)
+                )
+            persistences[variable] = field.persistence
+        return covariance.mul_(pairs.decay_of_later(tuple(persistences)))
 
 
 def _scaled_correlation(field: Component, pairs: ValuePairs, variable: int) -> Tensor:

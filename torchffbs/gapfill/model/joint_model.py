@@ -213,8 +213,7 @@ class JointModel:
 
     def _covariance_of_places(self, pairs: ValuePairs, of_constants: np.ndarray) -> Tensor:
         """The pairs' `own_waves` have their variances already, and no two variables share one."""
-        at_all_lags = np.repeat(of_constants[..., None], len(pairs.distinct_lags()), axis=2)
-        at_one_place = pairs.by_variables_and_lag(at_all_lags, range(len(of_constants))).add_(pairs.wave_products())
+        at_one_place = pairs.wave_products() + pairs.between_variables(of_constants, range(len(of_constants)))
         return at_one_place.mul_(self.places.correlation(pairs))
 
     def covariance(self, pairs: ValuePairs) -> Tensor:

@@ -29,7 +29,7 @@ class ValuePairs:
         domain: The places.
         steps: `(G, m)`: the step of each value.
         places: `(G, m)`: the number of its place.
-        variables: `(G, m)`: that of its variable, among `k`.
+        variables: `(m,)`: that of its variable, among `k`, which is the same in every group.
         offsets: `(G, m, d)`: the place of each value, less that of its group's first.
         compass: `(G, 2, d)`: east and north at each group's first value.
         lags: The steps between the two values.
@@ -61,7 +61,8 @@ class ValuePairs:
     ) -> "ValuePairs":
         """The pairs of one variable's values at these `(G, m)` steps and places."""
         scales = [domain.own.scale if domain.own else None]
-        return cls.of_variables(domain, steps, places, np.zeros_like(steps), station_scales=scales, own_waves=own_waves)
+        variables = np.zeros(steps.shape[1], int)
+        return cls.of_variables(domain, steps, places, variables, station_scales=scales, own_waves=own_waves)
 
     @classmethod
     def of_variables(
@@ -74,7 +75,7 @@ class ValuePairs:
         station_scales: Sequence[np.ndarray | None],
         own_waves: np.ndarray | None,
     ) -> "ValuePairs":
-        """The pairs of the values that have these `(G, m)` steps, places and variables."""
+        """The pairs of the values that have these `(G, m)` steps and places, and these `(m,)` variables."""
         points = domain.locations[places]
         first_steps, second_steps = _of_both(torch.from_numpy(steps))
         return cls(
@@ -92,7 +93,8 @@ class ValuePairs:
 
     def regrouped(self, regroup: Callable[[np.ndarray], np.ndarray]) -> "ValuePairs":
         """The pairs of other groups of these values, which a function makes from any `(G, m)` array."""
-        steps, places, variables = map(regroup, (self.steps, self.places, self.variables))
+        steps, places = regroup(self.steps), regroup(self.places)
+        variables = regroup(np.broadcast_to(self.variables, self.steps.shape))[0].copy()
         return ValuePairs.of_variables(
             self.domain, steps, places, variables, station_scales=self.station_scales, own_waves=self.own_waves
         )
@@ -172,27 +174,26 @@ class ValuePairs:
         assert scales is not None
         return self._recall(("scales", variable), lambda: torch.mul(*_of_both(torch.from_numpy(scales[self.places]))))
 
-    def distinct_lags(self) -> np.ndarray:
-        """The `lags` that occur, in increasing order."""
-        return self._recall("distinct lags", lambda: self.lags.flatten().bincount().nonzero()[:, 0]).numpy()
+    def between_variables(self, table: np.ndarray, variables: Sequence[int]) -> Tensor:
+        """`(1, P)`: each pair's entry in a symmetric table over some `variables`, or 0 if that lacks one of its two."""
+        whole = np.zeros((len(self.station_scales), len(self.station_scales)))
+        whole[np.ix_(variables, variables)] = table
+        return to_triangles(torch.from_numpy(whole[np.ix_(self.variables, self.variables)])[None])
 
-    def by_variables_and_lag(self, table: np.ndarray, variables: Sequence[int]) -> Tensor:
-        """Look up each pair in a table, as a new tensor. A pair with a variable that the table lacks gets 0.
-
-        Its axes run over the `variables` of the later value, those of the earlier one, and the `distinct_lags`.
-        """
-        count = len(self.station_scales)
-        lags = self.distinct_lags()
+    def decay_of_later(self, persistences: tuple[float, ...]) -> Tensor:
+        """As `decay`, with a persistence for each variable. That of the later value counts."""
+        lags = np.arange(self.steps.max() + 1)
 
         def positions() -> Tensor:
-            first, second = _of_both(torch.from_numpy(self.variables))
             is_first_later = torch.ge(*_of_both(torch.from_numpy(self.steps)))
-            of_both = torch.where(is_first_later, first * count + second, second * count + first)
-            return of_both * len(lags) + torch.searchsorted(torch.from_numpy(lags), self.lags)
+            later = torch.where(is_first_later, *_of_both(torch.from_numpy(self.variables)[None]))
+            return later * len(lags) + self.lags
 
-        whole = np.zeros((count, count, len(lags)))
-        whole[np.ix_(variables, variables)] = table
-        return _look_up(whole.ravel(), self._recall("variables and lag", positions))
+        def make() -> Tensor:
+            by_variable_and_lag = np.array(persistences)[:, None] ** lags
+            return _look_up(by_variable_and_lag.ravel(), self._recall("later variable and lag", positions))
+
+        return self._recall(("decay", persistences), make)
 
     def wave_products(self) -> Tensor:
         """The inner product of the `own_waves` at the two values' steps."""
