@@ -48,6 +48,7 @@ nav:
       - Satellite images: tutorials/satellite.md
       - Stations and new places: tutorials/stations.md
       - Skewed data and counts: tutorials/skewed-and-counts.md
+      - A sparse variable and its companion: tutorials/companion.md
       - The uncertainty of an area mean: tutorials/area-mean.md
       - A record in tiles: tutorials/tiles.md
       - Keeping a fitted model: tutorials/fitted-model.md
@@ -56,6 +57,7 @@ nav:
       - Sweeping settings: tutorials/sweeps.md
   - Filling gaps:
       - gap-filler.md
+      - several-variables.md
       - files.md
       - command.md
       - large-records.md

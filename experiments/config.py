@@ -37,6 +37,7 @@ CASES = (
     "wider",
     "counts",
     "two_jobs",
+    "variables",
     "widths",
     "peers",
 )
@@ -147,6 +148,8 @@ class BenchmarkConfig:
     gradient: int = Key("of gradient", at_least=8).default(127)
     record: int = Key("of tiles, which runs only if it is named", at_least=16).default(548)
     record_steps: int = Key("the steps of that case", at_least=2).default(100)
+    sea: int = Key("of the grid of variables", at_least=8).default(149)
+    station_days: int = Key("the steps of that case's stations", at_least=2).default(365)
     long: int = Key("the steps of stations", at_least=1).default(2000)
     dense: int = Key("of widths, which also runs the dense smoother, and of a GPU's check", at_least=8).default(68)
     widths: list[int] = Key("the widths of that case", at_least=1).default([15, 30, 50, 80, 120, 200])

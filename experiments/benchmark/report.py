@@ -15,6 +15,7 @@ from torchffbs.experiments.benchmark import (
     frontier,
     large_record,
     peers,
+    several_variables,
     sharing,
     small,
     steps,
@@ -41,6 +42,7 @@ _CASES: dict[str, Callable[[Config], list[Measurement]]] = {
     "wider": partial(call_apart, wider.wider_models),
     "counts": partial(call_apart, whole_jobs.counts),
     "two_jobs": sharing.two_jobs,
+    "variables": several_variables.against_one_variable,
     "tiles": large_record.in_tiles,
 }
 # The cases that mean nothing on a GPU, with the reasons.

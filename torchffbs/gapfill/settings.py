@@ -58,8 +58,8 @@ class Settings:
         """The width of the hierarchy to smooth so many fields of so many variables at `n` places with.
 
         A row of a factor holds each field of so many places. To keep its size, `k` fields would need `k` times fewer
-        places, but that takes far more iterations. So the width falls with the root of `k`. Beyond two variables it falls
-        with the root of their number too, since their values at the same places tell much of what other places would.
+        places, but that takes far more iterations. So the width falls with the root of `k`. Beyond two variables it
+        falls with the root of their number too, since their values at one place tell much of what other places would.
         """
         if n * variables <= self.width:
             return n
