@@ -98,14 +98,15 @@ def stand_in_grid() -> xr.Dataset:
 
 
 def stand_in_table(variable: str) -> pd.DataFrame:
-    """Ten days at six stations."""
+    """Ten days at six stations, of which every other one has the same instrument."""
     rng = np.random.default_rng(0)
     places = pd.DataFrame({"lon": rng.uniform(-4, -2, 6), "lat": rng.uniform(35, 37, 6)})
     table = places.merge(pd.DataFrame({"date": pd.date_range("2020-06-01", periods=10)}), how="cross")
     level = np.sin(table.date.dt.day / 2 + table.lon)
     if variable == "cases":
         return table.assign(cases=rng.poisson(10 * np.exp(level)), population=rng.integers(900, 1100, len(table)))
-    return table.assign(**{variable: level + rng.normal(0, 0.1, len(table))})
+    measured = {name: level + rng.normal(0, 0.1, len(table)) for name in variable.split("+")}
+    return table.assign(**measured, platform=np.repeat(["A", "B"] * 3, 10))
 
 
 def make_inputs(words: list[str]) -> None:
@@ -237,6 +238,12 @@ def check_skewed_and_counts(skewed, counted, level, population, **_):
     assert np.corrcoef(counted.cases_mean.values.ravel(), (np.exp(level) * population).values.ravel())[0, 1] > 0.9
 
 
+def check_companion(alone, together, correlation, truth, **_):
+    errors = [np.std(result.nitrate_mean.values - truth) for result in (alone, together)]
+    assert errors[1] < 0.5 * errors[0] and correlation == pytest.approx(0.95, abs=0.03)
+    assert 0.85 < ((together.nitrate_lower < truth) & (truth < together.nitrate_upper)).mean() < 0.97
+
+
 def check_area_mean(draws, shortcut_sd, truth, **_):
     assert (draws.std("sample") > 2 * shortcut_sd)[3:6].all()
     assert (abs(draws.mean("sample") - truth.mean(("lat", "lon"))) < 3.5 * draws.std("sample")).all()
@@ -275,6 +282,7 @@ CLAIMS = {
     "satellite": check_satellite,
     "stations": check_stations,
     "skewed-and-counts": check_skewed_and_counts,
+    "companion": check_companion,
     "area-mean": check_area_mean,
     "tiles": check_tiles,
     "fitted-model": check_fitted_model,
