@@ -11,7 +11,7 @@ from torchffbs.files.coordinates.names import matches
 from torchffbs.files.grids.geotiff import read_geotiff
 from torchffbs.files.grids.grib import read_grib
 from torchffbs.files.grids.listing import StoredVariable, files_of_each, grid_variables
-from torchffbs.files.grids.netcdf import read_netcdf
+from torchffbs.files.grids.netcdf import netcdf_reader, read_netcdf
 from torchffbs.files.grids.opening import open_grids, prepare_array
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions, first_line, listing
@@ -69,7 +69,7 @@ def open_variables(paths: Sequence[Path], options: Sequence[ReadOptions]) -> lis
     if len(options) > 1 and _holds_one_variable(file_format, options[0]):
         raise InputError("A GeoTIFF, or a table with places=, holds one variable; give variable= a single name.")
     if file_format in _GRID_READERS:
-        read = _GRID_READERS[file_format]
+        read = netcdf_reader() if file_format == "NetCDF" else _GRID_READERS[file_format]
         own_files = files_of_each(files, options, read)
         sources = [open_grids(held, own, read) for held, own in zip(own_files, options, strict=True)]
     elif options[0].places is None:
@@ -129,9 +129,10 @@ def _with_trusted(sources: list[Source]) -> list[Source]:
         trusted = matching[0] if matching[0] in instruments.names else None
         notes = list(source.notes)
         if trusted is None:
+            average = "the average of " if len(instruments.names) > 1 else ""
             notes.append(
-                f"{source.data.name} was never measured by {matching[0]}, so its results are what the average of "
-                f"{listing(instruments.names)} would read."
+                f"{source.data.name} was never measured by {matching[0]}, so its results are what "
+                f"{average}{listing(instruments.names)} would read."
             )
         settled.append(replace(source, instruments=instruments._replace(trusted=trusted), notes=notes))
     return settled

@@ -1,7 +1,7 @@
 """Opens NetCDF files and Zarr stores lazily, with all their groups."""
 
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -55,3 +55,18 @@ def read_netcdf(path: Path, options: ReadOptions, notes: list[str]) -> dict[str,
     for group in groups.values():
         group.close()  # A closed file opens again when its values are wanted.
     return groups
+
+
+def netcdf_reader() -> Callable[[Path, ReadOptions, list[str]], dict[str, xr.Dataset]]:
+    """Returns a `read_netcdf` that opens each file only once, however many of its variables are wanted.
+
+    If a file that holds text is open twice, and one handle is closed, the NetCDF library crashes at the next opening.
+    """
+    opened: dict[Path, dict[str, xr.Dataset]] = {}
+
+    def read(path: Path, options: ReadOptions, notes: list[str]) -> dict[str, xr.Dataset]:
+        if path not in opened:
+            opened[path] = read_netcdf(path, options, notes)
+        return {name: group.copy() for name, group in opened[path].items()}
+
+    return read
