@@ -52,7 +52,10 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         options = options_for_each(run.files, config.subset(ReadOptions, angle=False))
         job = _job(config, names=[own.variable or "" for own in options])
         angles = [own.angle for own in job.specification.each]
-        options = [dataclasses.replace(own, angle=angle) for own, angle in zip(options, angles, strict=True)]
+        options = [
+            dataclasses.replace(own, angle=angle, sensor=job.specification.sensor_to_read(own.sensor))
+            for own, angle in zip(options, angles, strict=True)
+        ]
         sources = open_together(run.files, options)
     else:
         job = _job(config, names=[""])

@@ -13,6 +13,7 @@ from torchffbs.files.options import ReadOptions
 from torchffbs.files.values.circle import Circle
 
 COVARIATE = "covariates/"  # What starts the key of a covariate in `Source.companions`.
+LENT = "_is_lent"  # The attribute of a coordinate that is there only for a key to name, and not for the results.
 
 
 @dataclass(frozen=True)

@@ -107,7 +107,7 @@ def one_for_each(key: str, text: str | None, count: int, available: Collection[s
 
 
 def _own_choices(options: ReadOptions, variable: StoredVariable, variables: Sequence[StoredVariable]) -> ReadOptions:
-    """Returns the options of one of the `variables`, without the parts of `keep` and `select` that concern others."""
+    """Returns the options of one of the `variables`, without what `keep`, `select` and `sensor` say of others."""
     clauses = keep_clauses(options)
     names = [other.name for other in variables]
     own_clauses = [clause for clause in clauses if matches(clause.name, names) in ([], [variable.name])]
@@ -119,6 +119,10 @@ def _own_choices(options: ReadOptions, variable: StoredVariable, variables: Sequ
     own_levels = [f"{dim}:{value}" for dim, value in selection.items() if not matches(dim, other_dims)]
     if len(own_levels) < len(selection):
         options = replace(options, select="/".join(own_levels) or None)
+
+    sensor_name, _, _ = (options.sensor or "").partition(":")
+    if matches(sensor_name, other_dims):
+        options = replace(options, sensor=None)
     return options
 
 

@@ -201,7 +201,8 @@ def _open(data: Data, mask: Mask, **keys: Any) -> tuple[list[Source], JointSpeci
     arrays = variables_of(data, mask, keys)
     specification = JointSpecification.from_keys([str(array.name) for array in arrays], **among(keys, MODEL))
     angles = [each.angle for each in specification.each]
-    return open_sources(arrays, mask, among(keys, INPUT), angles), specification
+    reading = among(keys, INPUT) | {"sensor": specification.sensor_to_read(keys.get("sensor"))}
+    return open_sources(arrays, mask, reading, angles), specification
 
 
 def load(path: str | os.PathLike[str]) -> FittedModel:

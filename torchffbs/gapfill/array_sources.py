@@ -9,7 +9,7 @@ import xarray as xr
 from torchffbs.errors import InputError
 from torchffbs.files.coordinates.names import split_names
 from torchffbs.files.options import ReadOptions, listing
-from torchffbs.files.source import COVARIATE, Source
+from torchffbs.files.source import COVARIATE, LENT, Source
 from torchffbs.files.values.flags import keep_clauses, mask_clause
 from torchffbs.files.variables import arrays_together, one_for_each
 
@@ -50,7 +50,14 @@ def variables_of(data: Data, mask: Mask, keys: Mapping[str, Any]) -> list[xr.Dat
     if not names:
         raise InputError("The Dataset has no variable of numbers to fill; name one with variable=.")
     helpers = {name: array for name, array in available.items() if name in used and name not in names}
+    in_results = {keys.get(axis) for axis in ("time", "x", "y")} | _grid_mappings(data)
+    helpers |= {name: helpers[name].assign_attrs({LENT: 1}) for name in helpers.keys() - in_results}
     return [_with_coordinates(available[name], helpers, data) for name in names]
+
+
+def _grid_mappings(dataset: xr.Dataset) -> set[str]:
+    """The names of the arrays that describe a projection."""
+    return {str(array.attrs.get("grid_mapping")) for array in dataset.data_vars.values()}
 
 
 def _may_be_filled(array: xr.DataArray, dataset: xr.Dataset) -> bool:
@@ -63,18 +70,28 @@ def _names_in_use(data: xr.Dataset, mask: Mask, keys: Mapping[str, Any]) -> set[
     """The arrays of a `Dataset` that the mask and the keys name, or that they are."""
     available = list(map(str, data.variables))
     names = {clause.name for clause in keep_clauses(ReadOptions(keep=keys.get("keep")))}
-    names |= {str(array.attrs.get("grid_mapping")) for array in data.data_vars.values()}
+    names |= _grid_mappings(data)
     if isinstance(mask, str) and (clause := mask_clause(mask)):
         names.add(clause.name)
     for given in (mask, *(keys.get(key) for key in (*_FOR_EACH, "covariates", "sensor", "time", "x", "y"))):
         if isinstance(given, str):
             names |= {given, given.rpartition(":")[0], *split_names(given, available)}
-        elif isinstance(given, Mapping | list | tuple):
-            arrays = given.values() if isinstance(given, Mapping) else given
-            names |= {str(getattr(array, "name", None)) for array in arrays}
         else:
-            names.add(str(getattr(given, "name", None)))
+            names |= {str(array.name) for array in _arrays_in(given) if _is_part_of(data, array)}
     return names
+
+
+def _arrays_in(given: object) -> list[xr.DataArray]:
+    """The arrays that a key is given: one, a list, a mapping, or none."""
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    entries = given if isinstance(given, list | tuple) else [given]
+    return [entry for entry in entries if isinstance(entry, xr.DataArray)]
+
+
+def _is_part_of(dataset: xr.Dataset, array: xr.DataArray) -> bool:
+    """Whether an array is one of the dataset's. One that is computed from a variable, as its errors may be, is not."""
+    return array.name in dataset.data_vars and array.variable.equals(dataset[array.name].variable)
 
 
 def _with_coordinates(array: xr.DataArray, helpers: Mapping[str, xr.DataArray], dataset: xr.Dataset) -> xr.DataArray:

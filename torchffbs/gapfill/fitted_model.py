@@ -116,8 +116,10 @@ class FittedModel:
             keys.setdefault("variable", [output.name for output in outputs])
         if "covariates" not in keys:
             keys["covariates"] = {name: _named_array(data, name, key="covariates") for name in covariates}
-        if "sensor" not in keys and first.data.sensor:
-            keys["sensor"] = _named_array(data, first.data.sensor, key="sensor")
+        sensors = [own.data.sensor for own in self._estimate.variables if own.data.sensor]
+        if "sensor" not in keys and sensors:
+            keys["sensor"] = _named_array(data, sensors[0], key="sensor").name
+        keys["sensor"] = JointSpecification.final(self._estimate).sensor_to_read(keys.get("sensor"))
 
         arrays = variables_of(data, mask, keys)
         require_same_variables([str(array.name) for array in arrays], self._estimate)

@@ -13,6 +13,7 @@ from torchffbs.files.arranging.arrangement import Arrangement, to_degrees
 from torchffbs.files.coordinates.axes import EDGE
 from torchffbs.files.coordinates.names import netcdf_name, role_score
 from torchffbs.files.coordinates.projection import convert, is_mapping, is_rotated, mapping_attributes, mapping_name
+from torchffbs.files.source import LENT
 from torchffbs.files.times.timeline import Timeline
 from torchffbs.files.values.flags import flag_coordinates
 from torchffbs.files.values.validity import PACKING, RANGES, unpack
@@ -58,7 +59,7 @@ def input_coordinates(
     for name, coordinate in data.coords.items():
         # NetCDF cannot hold a stacked index; its levels are coordinates too.
         is_stacked_index = coordinate.dims == (name,) and coordinate.to_index().nlevels > 1
-        if name in flags or is_stacked_index:
+        if name in flags or is_stacked_index or LENT in coordinate.attrs:
             continue
         if is_mapping(coordinate):
             if name == mapping_name(data):

@@ -12,6 +12,7 @@ from torchffbs.base.threads import only_torch_threads
 from torchffbs.errors import InputError
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
+from torchffbs.files.values.angles import is_angle
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.bound_notes import notes_on_bounds
 from torchffbs.gapfill.fitting.coupling import OwnFit, couple, with_one_shape_of_maps
@@ -127,7 +128,7 @@ def fit_records(
         model, validation = _validate(data, model, starts, outputs, job)
 
     estimates = []
-    notes = []
+    notes = _notes_on_angles(sources, job, values)
     for variable, own, learning, own_values in zip(variables, model.variables, learnings, values, strict=True):
         stated = variable.record.stated_variance
         factor = own.noise.noise_variance / own.family.noise_on_scale(stated) if stated else 1.0
@@ -158,6 +159,19 @@ def notes_on_offsets(estimate: JointEstimate, job: Job, has_values: Sequence[np.
             estimate.variables[output.first].model.instruments, earlier, has_values[output.first]
         )
         notes += labelled(own, labels_of(estimate.outputs)[output.first])
+    return notes
+
+
+def _notes_on_angles(sources: Sequence[Source], job: Job, values: Sequence[np.ndarray]) -> list[str]:
+    """Notes on what looks like an angle, if `bounds` or `fixed` kept it from being taken for one."""
+    notes = []
+    for output, source, own in zip(outputs_of(sources), sources, job.specification.each, strict=True):
+        is_unasked = own.angle is False and own.transform == "auto" and own.earlier is None
+        if is_unasked and own.likelihood == "gaussian" and is_angle(source.data, values[output.first]):
+            notes.append(
+                f"{output.name} looks like an angle, but with bounds= or fixed= that is not guessed, and a gap between "
+                "359° and 1° is filled near 180°; give transform=angle, or transform=none if it is no angle."
+            )
     return notes
 
 

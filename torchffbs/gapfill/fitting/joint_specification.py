@@ -1,5 +1,6 @@
 """The keys that shape the model, for all variables. Each key has one value for all of them, or one for each."""
 
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,7 @@ T = TypeVar("T")
 ForEach: TypeAlias = T | str | Sequence[T] | Mapping[str, T]
 
 _PLUS = re.compile(r"(?<![\d.][eE])\+")  # one that is not in a number such as 1e+3
+_COMPOUND_KEYS = ("bounds", "cycles")  # whose value for one variable may itself have several parts
 _WORDS = ("auto", "none")
 
 
@@ -54,6 +56,8 @@ class JointSpecification:
             if has_whole_model(attributes):
                 earlier = estimate_from_attributes(attributes, reuse)
                 require_same_variables(names, earlier)
+            elif len(names) > 1:
+                raise InputError(f"{reuse} was fitted to one variable; give variable= a single name, or fit anew.")
             else:
                 fixed = checked_parameters({name: attributes[name] for name in FIXABLE if name in attributes}) | fixed
 
@@ -79,6 +83,15 @@ class JointSpecification:
         """Whether the model needs no validation, since all that sets its intervals is decided."""
         return all(each.fixes_all or each.is_final for each in self.each)
 
+    def sensor_to_read(self, sensor: T) -> T | str:
+        """The key `sensor` without the instrument that the earlier model trusts already, which these data may lack."""
+        if not (isinstance(sensor, str) and self.earlier):
+            return sensor
+        for own in self.earlier.variables:
+            if sensor == f"{own.data.sensor}:{own.model.instruments.reference}":
+                return own.data.sensor
+        return sensor
+
     def of_variables(self, outputs: Sequence[Output]) -> list[Specification]:
         """The specification of each of the model's variables. A sine and a cosine are plain, and have no outliers."""
         of_variables = []
@@ -86,7 +99,10 @@ class JointSpecification:
             if not output.circle:
                 of_variables.append(specification)
                 continue
-            plain = replace(specification, transform="none", bounds=Bounds(), outlier_limit=0.0)
+            fixed = dict(specification.fixed)
+            if "noise_variance" in fixed:  # It is in the angle's units, and the two get half each.
+                fixed["noise_variance"] *= (2 * math.pi / output.circle.turn) ** 2 / 2
+            plain = replace(specification, transform="none", bounds=Bounds(), outlier_limit=0.0, fixed=fixed)
             earlier = output.among(self.earlier.variables) if self.earlier else (None, None)
             of_variables += [replace(plain, earlier=estimate) for estimate in earlier]
         return of_variables
@@ -112,11 +128,11 @@ def _for_each(keys: Mapping[str, Any], names: Sequence[str]) -> list[dict[str, A
             for own, name in zip(each, names, strict=True):
                 own.update({key: value[name]} if name in value else {})
             continue
-        parts = _parts(key, value) if len(names) > 1 or key not in ("bounds", "cycles") else [value]
+        parts = _parts(key, value) if len(names) > 1 or key not in _COMPOUND_KEYS else [value]
         if len(parts) not in (1, len(names)):
             raise InputError(
-                f"{key}={value} has {len(parts)} values, and there {'are' if len(names) > 1 else 'is'} {len(names)} in "
-                "variable=; give one value for all variables, or one for each."
+                f"{key}={value} has {len(parts)} values for {len(names)} variable{'s' * (len(names) > 1)}; "
+                "give one value for all variables, or one for each."
             )
         for own, part in zip(each, parts * len(names), strict=False):
             own[key] = part
@@ -125,20 +141,29 @@ def _for_each(keys: Mapping[str, Any], names: Sequence[str]) -> list[dict[str, A
 
 def _parts(key: str, value: object) -> list[object]:
     """A key's value cut at its plus signs, unless those belong to one value, as in `cycles=1y+7d` or `bounds=-5:+5`."""
-    if isinstance(value, list | tuple) and key not in ("bounds", "cycles"):
-        return list(value)
-    if not isinstance(value, str):
+    if isinstance(value, str):
+        parts: list[object] = [part.strip() for part in _PLUS.split(value)]
+    elif isinstance(value, list | tuple):
+        parts = list(value)
+    else:
         return [value]
-    parts = [part.strip() for part in _PLUS.split(value)]
-    is_one_range = key == "bounds" and not all(":" in part or part in _WORDS for part in parts)
-    is_one_list = key == "cycles" and not any(part in _WORDS for part in parts)
-    if len(parts) == 1 or is_one_range or is_one_list:
-        return [value]
-    return [part if key in ("bounds", "cycles") else _number_or_text(part) for part in parts]
+    if key not in _COMPOUND_KEYS:
+        return list(map(_as_number, parts))
+    are_whole = [_is_whole_value(key, part) for part in parts]
+    is_for_each = all(are_whole) if key == "bounds" else any(are_whole)
+    return parts if is_for_each else [value]
 
 
-def _number_or_text(text: str) -> float | str:
+def _is_whole_value(key: str, part: object) -> bool:
+    """Whether a part of `bounds` or `cycles` can only be all that one variable gets: a list, a word, or a range."""
+    if not isinstance(part, str):
+        return isinstance(part, list | tuple)
+    return part in _WORDS or (key == "bounds" and ":" in part)
+
+
+def _as_number(part: object) -> object:
+    """The number that a text spells. Anything else stays as it is."""
     try:
-        return float(text)
+        return float(part) if isinstance(part, str) else part
     except ValueError:
-        return text
+        return part

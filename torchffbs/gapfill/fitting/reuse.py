@@ -12,7 +12,7 @@ def notes_on_reuse(now: Estimate, earlier: Estimate | None) -> list[str]:
     notes = []
     if earlier.model.instruments and not now.model.instruments:
         reference = earlier.model.instruments.reference
-        notes.append(f"The model tells instruments apart; without sensor=, these values count as {reference}'s.")
+        notes.append(f"The model tells instruments apart; without sensor=, these values count as read by {reference}.")
     if now.data.units and earlier.data.units and now.data.units != earlier.data.units:
         notes.append(
             f"The model was fitted to data in {earlier.data.units}, and these are in {now.data.units}; "

@@ -36,7 +36,7 @@ from torchffbs.gapfill.model.instruments import Instrument, Instruments
 from torchffbs.gapfill.model.joint_model import KINDS, JointModel
 from torchffbs.gapfill.model.learned_mean import Coefficient
 from torchffbs.gapfill.model.model import Model
-from torchffbs.gapfill.model.outputs import Output, output_prefixes, variable_names
+from torchffbs.gapfill.model.outputs import Output, for_variables, output_prefixes, variable_names
 from torchffbs.gapfill.model.stored_mean import (
     FORM_ATTRIBUTE,
     LEARNED_ATTRIBUTE,
@@ -155,7 +155,8 @@ def require_distinct_attributes(outputs: Sequence[Output]) -> None:
     for attribute, variables in claims:
         earlier = owners.setdefault(netcdf_name(attribute), variables)
         if earlier != variables:
-            involved = " and ".join(names[number] for number in sorted({*earlier, *variables}))
+            owner = for_variables(outputs, [output.name for output in outputs])
+            involved = " and ".join(dict.fromkeys(owner[number] for number in sorted({*earlier, *variables})))
             raise InputError(f"The outputs of {involved} would collide in the name {attribute}; rename one of them.")
 
 

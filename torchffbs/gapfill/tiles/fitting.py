@@ -25,7 +25,9 @@ from torchffbs.gapfill.fitting.fit import (
     Job,
     RecordFit,
     fit_records,
+    labels_of,
     mean_errors_for,
+    naming,
     notes_on_offsets,
 )
 from torchffbs.gapfill.fitting.learning import earlier_mean, learn_means
@@ -205,6 +207,7 @@ def _open_and_survey(
     sources: Sequence[Source], job: Job, forecast: int, workers: Workers
 ) -> tuple[LargeRecord, list[Survey]]:
     """Read every value once, and refuse records that cannot be modelled."""
+    outputs = outputs_of(sources)
     specifications = job.specification.each
     count_families = list(map(count_family, specifications, sources))
     first = sources[0]
@@ -217,8 +220,9 @@ def _open_and_survey(
 
     blocks = blocks_of(outlines, domain)
     surveys = []
-    for source, outline, counts in zip(sources, outlines, count_families, strict=True):
-        survey = survey_record(outline, domain, blocks, counts, workers)
+    for source, outline, counts, output in zip(sources, outlines, count_families, outputs, strict=True):
+        with naming(labels_of(outputs)[output.first]):
+            survey = survey_record(outline, domain, blocks, counts, workers)
         screen_values(survey.extremes, str(source.data.name), source.options, [])
         require_variation(survey.extremes, str(source.data.name), survey.tally)
         surveys.append(survey)
@@ -230,7 +234,7 @@ def _open_and_survey(
         blocks = blocks_of(outlines, domain)
 
     stated = [survey.stated_variance for survey in surveys]
-    reader = PartReader(domain.frame, outputs_of(sources), stated, holdout=job.settings.holdout, seed=job.settings.seed)
+    reader = PartReader(domain.frame, outputs, stated, holdout=job.settings.holdout, seed=job.settings.seed)
     return LargeRecord(outlines, domain, blocks, reader, workers), surveys
 
 
