@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 import xarray as xr
+from coupled_records import WEATHER, read_by
 from pretended_gpus import pretend_gpus
 from stand_in import DEVICE, stand_in
 
@@ -43,6 +44,20 @@ def test_results_are_the_cpus(data, model, keys, monkeypatch):
         result = model.fill(data, width=20, samples=2, device=DEVICE, **keys)
     assert counts.launches["linalg_cholesky_ex"]
     xr.testing.assert_allclose(result, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_several_variables_with_instruments_are_the_cpus(monkeypatch):
+    monkeypatch.setattr(posterior, "MOST_SD_DRAWS", 96)
+    data, truth = WEATHER.record((4, 5), 3)
+    data["heat"] = read_by(truth.heat, offsets={"A": 0.0, "B": 1.5}, noise_sd=[0.2, 0.2])
+    keys = {"sensor": "platform", "width": 20, "samples": 2, "holdout": 0.1}
+    expected = WEATHER.as_fitted().fill(data, **keys)
+    with stand_in() as counts:
+        result = WEATHER.as_fitted().fill(data, device=DEVICE, **keys)
+    assert counts.launches["linalg_cholesky_ex"]
+    xr.testing.assert_allclose(result, expected, atol=1e-3)
+    assert result.heat_holdout_crps == pytest.approx(expected.heat_holdout_crps, rel=1e-3)
 
 
 @pytest.mark.slow
