@@ -54,7 +54,6 @@ def test_a_table_gets_each_variables_columns_scores_and_offsets(command):
 
 
 def test_a_run_in_tiles_resumes_with_each_variables_results(command, cluster, monkeypatch):
-    """The file holds text, so the NetCDF library would crash if it were opened once for each variable."""
     data = readings((4, 8), 4)
     data.assign(damp=data.damp.transpose("x", "platform", "time", "y")).to_netcdf("data.nc")
     WEATHER.as_fitted().save("model.nc")

@@ -1,6 +1,7 @@
 """Every form of `sensor` gives each instrument its own values, whole and in parts."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from torchffbs.base import memory_guard
 from torchffbs.files.instruments import MOST_INSTRUMENTS, InstrumentNames
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.loading.outline import Outline
-from torchffbs.files.reading import ReadOptions, open_array, open_data
+from torchffbs.files.reading import ReadOptions, open_array, open_data, open_variables
 from torchffbs.files.source import Source
 
 GRID = small_grid()
@@ -285,3 +286,13 @@ def test_memory_is_reckoned_for_each_instrument(monkeypatch):
     assert Observations.from_xarray(data).values.shape == (16, 100)
     with refused("memory"):
         Observations.from_source(source)
+
+
+def test_a_file_with_named_instruments_is_opened_once_for_two_variables(tmp_path, monkeypatch):
+    """With two handles on a file that holds text, the NetCDF library may end the process."""
+    path = saved(xr.Dataset({"temp": BOTH, "salt": BOTH + 30}), tmp_path)
+    open_groups = mock.Mock(wraps=xr.open_groups)
+    monkeypatch.setattr(xr, "open_groups", open_groups)
+    sources = open_variables([path], [ReadOptions(variable=name, sensor="platform") for name in ("temp", "salt")])
+    assert open_groups.call_count == 1
+    np.testing.assert_allclose(Observations.from_source(sources[1]).readings.values, on_steps(BOTH + 30))
