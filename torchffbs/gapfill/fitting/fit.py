@@ -238,7 +238,7 @@ def _choose_model(
         errors = {name: error for name, error in renamed.standard_errors.items() if name not in fixed} | errors
         model = replace(model, order=renamed.order, correlations=renamed.correlations)
     if is_coupled_anew:
-        model, likelihood, free = couple(
+        model, likelihood, free, keeps_own_fields = couple(
             records,
             fits,
             names,
@@ -248,7 +248,8 @@ def _choose_model(
             progress=lambda work: job.progress("fitting", work),
         )
         if job.with_standard_errors:
-            errors |= standard_errors(likelihood, model, free)
+            joint_errors = standard_errors(likelihood, model, free)
+            errors = joint_errors | errors if keeps_own_fields else errors | joint_errors
     return model, errors
 
 
@@ -259,7 +260,7 @@ def _fit_alone(variable: _Variable, job: Job, most_fields: int) -> tuple[OwnFit,
     if earlier and specification.knows_the_mean:
         known = specification.known_parameters(families[0], record)
         blank = Model(families[0], mean=earlier.model.mean, instruments=specification.instruments_for(record))
-        return OwnFit(blank.with_parameters(known), free=[], chose_its_fields=False), {}
+        return OwnFit(blank.with_parameters(known), free=[], may_replace=False), {}
 
     model, search = select_model(
         record,
@@ -270,7 +271,8 @@ def _fit_alone(variable: _Variable, job: Job, most_fields: int) -> tuple[OwnFit,
         progress=lambda work: job.progress("fitting", f"{work}, for {label}" if label else work),
     )
     errors = standard_errors(search.likelihood, model, search.free) if search and job.with_standard_errors else {}
-    return OwnFit(model, free=search.free if search else [], chose_its_fields=specification.is_free), errors
+    may_replace = specification.is_free and not specification.fixed
+    return OwnFit(model, free=search.free if search else [], may_replace=may_replace), errors
 
 
 def _validate(

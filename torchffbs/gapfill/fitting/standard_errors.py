@@ -23,6 +23,8 @@ from torchffbs.gapfill.model.free_parameters import FreeParameter
 # So many groups, and so many pairs of them, stand for all. They give a standard error to about a tenth.
 _SAMPLED_GROUPS = 150
 _SAMPLED_PAIRS = 300
+_MOST_NUMBERS = 4e7  # in the score matrices; a model of many variables takes fewer groups, each of which is larger
+_FEWEST_GROUPS = 25
 _PAIRS_AT_ONCE = 50  # whose products stay in the cache
 
 
@@ -61,7 +63,10 @@ def standard_errors(
 
 def _sandwich(likelihood: CompositeLikelihood, model: AnyModel, neighbours: list[AnyModel]) -> np.ndarray:
     """The covariance of the estimate's coordinates. `neighbours` are the models a small step along each axis."""
-    groups = likelihood.groups.first(_SAMPLED_GROUPS)  # which are as random as any
+    affordable = _MOST_NUMBERS / (len(neighbours) * likelihood.groups.mean.shape[1] ** 2)
+    groups = likelihood.groups.first(
+        int(np.clip(affordable, _FEWEST_GROUPS, _SAMPLED_GROUPS))
+    )  # which are as random as any
     covariance = groups.covariance(model)
     is_used = torch.from_numpy(groups.is_used)
     inverse = to_matrices(groups.solve(covariance).inverse) * (is_used[:, :, None] & is_used[:, None])

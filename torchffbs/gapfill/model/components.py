@@ -224,7 +224,7 @@ class DriftField(LocalField):
 class SampleField(LocalField):
     """What the variables of one sample share, and no other place or step does, as the metals in one lump of soil do.
 
-    For one variable it is noise. Only correlations with others tell the two apart, so `fitting/coupling.py` fits it.
+    For one variable it is noise. Only correlations with others tell the two apart, so the joint fit tries it.
     """
 
     label = "sample field"
