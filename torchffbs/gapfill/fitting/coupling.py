@@ -13,7 +13,8 @@ import numpy as np
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.composite import CompositeLikelihood
-from torchffbs.gapfill.fitting.joint_forms import with_fields_of, with_sample_fields
+from torchffbs.gapfill.fitting.grouping import scattered_groups
+from torchffbs.gapfill.fitting.joint_forms import with_fields_of, with_own_fields, with_sample_fields
 from torchffbs.gapfill.fitting.joint_groups import joint_groups
 from torchffbs.gapfill.fitting.joint_search import JointForm, JointMaximum, JointSearch
 from torchffbs.gapfill.fitting.preparation import screen, with_means
@@ -27,6 +28,7 @@ from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.working_data import WorkingData
 
 _FEWEST_OF_A_VARIABLE = 12  # values in a group: a few places at a few steps
+_OWN_GROUPS = 200  # of each variable, which show whether new fields suit it
 _SAMPLED_PLACES = 50  # whose neighbours show how smooth a variable is
 
 
@@ -92,7 +94,7 @@ def couple(
     own_form = JointForm(held.form.model, own=[not_among(fit.free, fit.model.places.parameters) for fit in fits])
     by_chance = search.further_parameters(own_form, over=held.form)
     needed = held.log_likelihood + max(by_chance, search.price(0))
-    freed = search.maximised(own_form, needed)
+    freed = _without_harm(search, own_form, needed, held=own_form)
     best = freed.form if freed.log_likelihood > needed else own_form
 
     # 3. Other forms, which pay for any further parameters.
@@ -100,7 +102,7 @@ def couple(
     for form in _other_forms(search, held, own_form, records, fits, most_fields):
         further = search.further_parameters(form, over=own_form)
         price = search.price(further) if further > 0 else 0.0
-        trial = search.maximised(form, needed=to_beat + price)
+        trial = _without_harm(search, form, to_beat + price, held=own_form)
         if trial.log_likelihood - price > to_beat:
             best = trial.form
             to_beat = trial.log_likelihood - price
@@ -125,8 +127,26 @@ def _first_correlations(
     rough = JointSearch.of(data, alone.variables, indices, rough_means).maximised(JointForm(alone)).form
 
     data, posterior = with_means(screened, _with_cautious_place_correlations(rough.model, records), rounds=2)
-    search = JointSearch.of(data, alone.variables, indices, posterior.shared_draws(MEAN_DRAWS, rng))
+    means = posterior.shared_draws(MEAN_DRAWS, rng)
+    search = JointSearch.of(data, alone.variables, indices, means, [_own_groups(each, size, rng) for each in data])
     return search, search.maximised(rough)
+
+
+def _without_harm(search: JointSearch, form: JointForm, needed: float, held: JointForm) -> JointMaximum:
+    """The maximum of a form, in which no variable fits its own groups clearly worse than in the `held` model.
+
+    No model is quite right, and small groups may then favour other fields than a variable's own larger ones did. A
+    variable that this would harm keeps its own.
+    """
+    best = search.maximised(form, needed)
+    if best.log_likelihood <= needed:
+        return best
+    losses = search.own_log_likelihoods(held.model) - search.own_log_likelihoods(best.form.model)
+    by_chance = [sum(len(parameter.names) for parameter in parameters) for parameters in held.own]
+    harmed = np.flatnonzero(losses > by_chance)
+    if len(harmed) == len(losses):
+        return best._replace(log_likelihood=-np.inf)
+    return search.maximised(with_own_fields(harmed, best.form, held.model), needed) if len(harmed) else best
 
 
 def _other_forms(
@@ -176,6 +196,11 @@ def _groups(data: Sequence[WorkingData], size: int, rng: np.random.Generator) ->
     of_a_variable = max(size // len(data), _FEWEST_OF_A_VARIABLE)
     values = sum(int(each.sites.is_used.sum()) for each in data)
     return joint_groups(data, of_a_variable, group_count(values, of_a_variable * len(data)), rng)
+
+
+def _own_groups(data: WorkingData, size: int, rng: np.random.Generator) -> np.ndarray:
+    seen = data.record.by_step(data.sites.is_used)
+    return scattered_groups(data.record.domain, seen, size, min(group_count(seen.sum(), size), _OWN_GROUPS), rng)
 
 
 def _correlation_of_neighbours(model: Model, domain: Domain) -> float:

@@ -1,6 +1,6 @@
 """Forms of the joint model that the variables' own fits could not have found."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from torchffbs.gapfill.data.domain import Domain
@@ -8,7 +8,7 @@ from torchffbs.gapfill.fitting.joint_search import JointForm
 from torchffbs.gapfill.fitting.search import not_among
 from torchffbs.gapfill.model.components import DriftField, FitSoFar, SampleField
 from torchffbs.gapfill.model.free_parameters import FreeParameter, Variance
-from torchffbs.gapfill.model.joint_model import MAIN
+from torchffbs.gapfill.model.joint_model import MAIN, JointModel
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.parameters import Units
 
@@ -60,6 +60,16 @@ def _borrowing(
 
 def _variance_of_fields(model: Model) -> float:
     return sum(float(sum(component.variances_after(1))) for component in model.components)
+
+
+def with_own_fields(variables: Iterable[int], form: JointForm, earlier: JointModel) -> JointForm:
+    """The form in which some variables have their `earlier` models again, and keep them."""
+    models = list(form.model.variables)
+    own = list(form.own)
+    for variable in variables:
+        models[variable] = earlier.variables[variable]
+        own[variable] = []
+    return JointForm(form.model.with_variables(models), own)
 
 
 def with_sample_fields(variables: Sequence[int], form: JointForm, domain: Domain) -> JointForm:

@@ -1,15 +1,17 @@
 """Groups that hold values of all variables near each other, and their composite likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 from scipy.spatial import KDTree
 
+from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.fitting.composite import CompositeLikelihood, Repeats
 from torchffbs.gapfill.fitting.grouping import scattered_groups
 from torchffbs.gapfill.fitting.groups import Groups
-from torchffbs.gapfill.means.regressors import interleaved
+from torchffbs.gapfill.means.regressors import interleaved, runs
 from torchffbs.gapfill.model.family import Evidence
 from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.pairs import ValuePairs
@@ -49,46 +51,54 @@ def _each_once(index: np.ndarray) -> np.ndarray:
     return index
 
 
-def joint_likelihood(parts: Sequence[CompositeLikelihood], models: Sequence[Model]) -> CompositeLikelihood:
-    """The likelihood of whole groups, from that of each variable's part of them. The sites count as exact data."""
-    groups = [part.groups for part in parts]
+def joint_likelihood(
+    parts: Mapping[int, CompositeLikelihood], data: Sequence[WorkingData], models: Sequence[Model]
+) -> CompositeLikelihood:
+    """The likelihood of whole groups under a joint model, in which the sites count as exact data.
+
+    Args:
+        parts: The likelihood of each variable's part of the groups, by its number. Some variables may have no part.
+        data: The data of all variables.
+        models: Their models.
+    """
+    groups = [part.groups for part in parts.values()]
 
     def side_by_side(arrays: Sequence[np.ndarray]) -> np.ndarray:
         return np.hstack(list(arrays))
 
-    variables = side_by_side([np.full(each.mean.shape[1], variable) for variable, each in enumerate(groups)])
+    variables = np.repeat(list(parts), [each.mean.shape[1] for each in groups])
     rows, columns = map(side_by_side, zip(*(each.where for each in groups), strict=True))
-    first_instruments = np.cumsum([0, *(len(model.noise_variances) for model in models)])
+    of_instruments = runs([len(model.noise_variances) for model in models])
     evidence = Evidence._make(map(side_by_side, zip(*(each.evidence for each in groups), strict=True)))
-    pairs = ValuePairs.of_variables(
-        groups[0].pairs.domain,
-        steps=side_by_side([each.pairs.steps for each in groups]),
-        places=columns,
-        variables=variables,
-        station_scales=[each.pairs.station_scales[0] for each in groups],
-        own_waves=_own_waves(groups, models),
-    )
-    return CompositeLikelihood(
+    repeats = np.zeros((2, of_instruments[-1].stop))
+    for variable, part in parts.items():
+        repeats[:, of_instruments[variable]] = part.repeats
+    domains = [each.record.domain for each in data]
+    first, *_ = parts.values()
+    return replace(
+        first,
         groups=Groups(
-            where=(rows * len(groups) + variables, columns),
-            instruments=side_by_side([each.instruments for each in groups]) + first_instruments[variables],
+            where=(rows * len(data) + variables, columns),
+            instruments=side_by_side([parts[each].groups.instruments + of_instruments[each].start for each in parts]),
             evidence=evidence._replace(is_exact=np.ones(rows.shape, bool)),
             mean=side_by_side([each.mean for each in groups]),
             sites=Sites._make(map(side_by_side, zip(*(each.sites for each in groups), strict=True))),
-            pairs=pairs,
+            pairs=ValuePairs.of_variables(
+                domains[0],
+                steps=side_by_side([each.pairs.steps for each in groups]),
+                places=columns,
+                variables=variables,
+                station_scales=[domain.own.scale if domain.own else None for domain in domains],
+                own_waves=_own_waves(models, data[0].record.clock),
+            ),
         ),
-        repeats=Repeats._make(map(side_by_side, zip(*(part.repeats for part in parts), strict=True))),
-        uses=sum(part.uses for part in parts),
-        count=sum(part.count for part in parts),
-        sizes=parts[0].sizes,
-        steady_over=parts[0].steady_over,
+        repeats=Repeats(*repeats),
+        uses=sum(part.uses for part in parts.values()),
+        count=sum(part.count for part in parts.values()),
     )
 
 
-def _own_waves(groups: Sequence[Groups], models: Sequence[Model]) -> np.ndarray:
+def _own_waves(models: Sequence[Model], clock: Clock) -> np.ndarray:
     """`(T k, 2 J)`: the waves of the places' own cycles with their sds, in columns that no two variables share."""
-    waves = []
-    for each, model in zip(groups, models, strict=True):
-        assert each.pairs.own_waves is not None
-        waves.append(each.pairs.own_waves * np.sqrt(model.places.cycle_variance * model.mean.cell_means))
+    waves = [each.mean.own_waves(clock) * np.sqrt(each.places.cycle_variance * each.mean.cell_means) for each in models]
     return interleaved(np.split(scipy.linalg.block_diag(*waves), len(waves)))

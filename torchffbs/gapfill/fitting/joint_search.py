@@ -35,9 +35,16 @@ class JointMaximum(NamedTuple):
 
 @dataclass(frozen=True)
 class JointSearch:
-    """The joint `likelihood`, and the `sizes` of each variable's data."""
+    """The likelihoods that a joint model is judged by.
+
+    Attributes:
+        likelihood: That of groups which hold all variables. The search maximises it.
+        own_likelihoods: For each variable, that of full-sized groups of its values alone.
+        sizes: Those of each variable's data.
+    """
 
     likelihood: CompositeLikelihood
+    own_likelihoods: Sequence[CompositeLikelihood]
     sizes: Sequence[DataSizes]
 
     @classmethod
@@ -47,11 +54,30 @@ class JointSearch:
         models: Sequence[Model],
         indices: Sequence[np.ndarray],
         means: Sequence[MeanTerms],
+        own_indices: Sequence[np.ndarray] = (),
     ) -> "JointSearch":
-        """The search on each variable's part of the groups, about some draws of the terms that its places share."""
+        """The search on each variable's part of the groups, and on any groups of its own.
+
+        The values are taken about some draws, in `means`, of the terms that a variable's places share.
+        """
         is_steady = all(model == model.in_steady_state(data[0].record.steps) for model in models)
-        parts = list(map(partial(CompositeLikelihood.of, is_steady=is_steady), data, models, indices, means))
-        return cls(joint_likelihood(parts, models), sizes=[part.sizes for part in parts])
+        of_one = partial(CompositeLikelihood.of, is_steady=is_steady)
+        parts = dict(enumerate(map(of_one, data, models, indices, means)))
+        alone = enumerate(map(of_one, data, models, own_indices, means))
+        return cls(
+            likelihood=joint_likelihood(parts, data, models),
+            own_likelihoods=[joint_likelihood({variable: own}, data, models) for variable, own in alone],
+            sizes=[part.sizes for part in parts.values()],
+        )
+
+    def own_log_likelihoods(self, model: JointModel) -> np.ndarray:
+        """How well a model fits each variable's own groups."""
+        values = []
+        for likelihood in self.own_likelihoods:
+            groups = likelihood.groups
+            values.append(likelihood.value(model, groups.solve(groups.covariance(model))))
+            groups.pairs.forget()
+        return np.array(values)
 
     def free(self, form: JointForm) -> list[FreeParameter]:
         """The parameters of a form's search. Groups cannot see the stations' drifts, which stay uncorrelated."""

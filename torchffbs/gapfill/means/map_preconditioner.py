@@ -105,7 +105,8 @@ def _regressed_fields(joint: JointModel, variable: int, domain: Domain, weights:
     for component in model.components:
         carried = _carried_forward(weights, component.persistence)
         factor = max(2 * weights @ carried - weights @ weights, 0)  # the sum of w_s w_t persistence^|s - t|
-        kernels.append(factor * component.state_space_terms(metric, elapsed=len(weights) // 2).initial_covariance)
+        variance, level_variance = map(float, component.variances_after(len(weights) // 2))
+        kernels.append(factor * component.kernel_with_level(variance, level_variance, metric))
     kernel = functools.reduce(operator.add, kernels)
     return kernel * OwnScales(domain.locations, domain.own.scale) if domain.own else kernel
 

@@ -29,18 +29,6 @@ class Variances(NamedTuple):
     level: float = 0.0
 
 
-class StateSpaceTerms(NamedTuple):
-    """A field as the library's `StateSpaceModel` takes it, before any transport."""
-
-    persistence: float
-    initial_covariance: Kernel
-    innovation_covariance: Kernel
-
-    def times(self, kernel: Kernel) -> "StateSpaceTerms":
-        """The terms with both covariances multiplied by a kernel."""
-        return StateSpaceTerms(self.persistence, self.initial_covariance * kernel, self.innovation_covariance * kernel)
-
-
 def accumulated_variance(persistence: float, steps: np.ndarray | float) -> np.ndarray:
     """The variance that innovations of variance one build up in so many steps."""
     kept = persistence**2
@@ -112,20 +100,10 @@ class Component(ModelPart, ABC):
             covariance *= pairs.scale_products()
         return covariance.mul_(pairs.decay(self.persistence))
 
-    def state_space_terms(self, metric: np.ndarray | None, elapsed: int) -> StateSpaceTerms:
-        """The terms of a state-space model that starts when so many steps have `elapsed`."""
-
-        def with_level(variance: float, level_variance: float) -> Kernel:
-            kernel = self.kernel(variance, metric)
-            return kernel + level_variance * Constant() if level_variance else kernel
-
-        variance, level_variance = self.variances_after(elapsed)
-        variances = self.variances()
-        return StateSpaceTerms(
-            persistence=self.persistence,
-            initial_covariance=with_level(float(variance), float(level_variance)),
-            innovation_covariance=with_level(variances.innovation, variances.level),
-        )
+    def kernel_with_level(self, variance: float, level_variance: float, metric: np.ndarray | None) -> Kernel:
+        """The `kernel`, plus a shift of the whole field."""
+        kernel = self.kernel(float(variance), metric)
+        return kernel + float(level_variance) * Constant() if level_variance else kernel
 
 
 @dataclass(frozen=True)

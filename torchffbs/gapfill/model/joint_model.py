@@ -24,9 +24,10 @@ from torchffbs.gapfill.model.transforms import Transform
 T = TypeVar("T")
 
 MAIN = "main_"
+LEVEL = "level_"  # of the main field
 # The parts of the model that have correlations, by the prefixes of their names.
 FIELD_KINDS = (MAIN, *(further.prefix for further in FURTHER_FIELDS))
-KINDS = (*FIELD_KINDS, PlaceTerms.prefix)
+KINDS = (*FIELD_KINDS, LEVEL, PlaceTerms.prefix)
 _LONG_RUN = 100  # steps, after which the fields' correlations count as settled
 
 
@@ -77,6 +78,8 @@ class JointModel:
         parts = []
         for model in self.variables:
             of_model: dict = {component.prefix or MAIN: component for component in model.components}
+            if model.main.level_variance:
+                of_model[LEVEL] = model.main
             if model.mean.cell_means and model.places.variance:
                 of_model[PlaceTerms.prefix] = model.places
             parts.append(of_model)
@@ -107,16 +110,20 @@ class JointModel:
         for kind in FIELD_KINDS:
             if members := self.members(kind):
                 models = [self.variables[variable] for variable in members]
-                factor = np.linalg.cholesky(self.correlations_of(kind).matrix(self.correlations))
                 coupled.append(
                     CoupledFields(
                         variables=members,
                         fields=tuple(self._parts[variable][kind] for variable in members),
                         geometry=tuple((model.anisotropy, model.transport) for model in models),
-                        factor=tuple(map(tuple, factor.tolist())),
+                        factor=self._factor(kind, members),
+                        level_factor=self._factor(LEVEL, members),
                     )
                 )
         return coupled
+
+    def _factor(self, kind: str, variables: Sequence[int]) -> tuple[tuple[float, ...], ...]:
+        factor = np.linalg.cholesky(self.correlation_matrix(kind)[np.ix_(variables, variables)])
+        return tuple(map(tuple, factor.tolist()))
 
     @property
     def places(self) -> PlaceTerms:
@@ -146,12 +153,11 @@ class JointModel:
         by_part = {"all fields": self.overall_correlations}
         for kind in KINDS:
             members = sorted(self.members(kind))
-            is_all = kind == MAIN and self.field_count == len(self.variables)
+            is_all = kind == MAIN and self.field_count == len(self.variables) and not self.members(LEVEL)
             if len(members) > 1 and not is_all and kind != DriftField.prefix:
                 names = [self.pair_name(one, other, kind) for one, other in itertools.combinations(members, 2)]
-                by_part[self._parts[members[0]][kind].label] = {
-                    name: self.correlations.get(name, 0.0) for name in names
-                }
+                label = "whole level" if kind == LEVEL else self._parts[members[0]][kind].label
+                by_part[label] = {name: self.correlations.get(name, 0.0) for name in names}
         return by_part
 
     @property

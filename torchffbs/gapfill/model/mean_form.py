@@ -13,13 +13,12 @@ from torch import Tensor
 
 from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.data.domain import Domain
-from torchffbs.gapfill.model.component import StateSpaceTerms
 from torchffbs.gapfill.model.components import SHORTEST_REGIONAL_RANGE, LocalField
 from torchffbs.gapfill.model.cycles import Cycle
 from torchffbs.gapfill.model.free_parameters import FreeParameter, Lengthscale, Share, Variance
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.parameters import ModelPart, Units, parameter
-from torchffbs.models.kernels import Constant, Matern
+from torchffbs.models.kernels import Constant, Kernel, Matern
 
 _LEAST_NUGGET = 1e-6  # keeps a covariance between places definite
 # What reaches farther than half the domain belongs to the terms that all places share.
@@ -70,11 +69,11 @@ class MeanForm(ModelPart):
         waves = [cycle.own_share**0.5 * cycle.waves(clock) for cycle in cycles if cycle.own_share]
         return np.concatenate([np.zeros((len(clock.time), 0)), *waves], axis=1)
 
-    def level_terms(self, domain: Domain) -> StateSpaceTerms:
-        """The wandering level as a field that is the same everywhere. It is zero before the first step."""
+    def level_kernels(self, domain: Domain) -> tuple[Kernel, Kernel]:
+        """The wandering level as a field that is the same everywhere: its start, nearly zero, and its steps."""
         nugget = Matern(_LEAST_NUGGET, lengthscale=_LEAST_NUGGET * domain.nearest)
         innovation = self.wander_variance * (Constant() + nugget)
-        return StateSpaceTerms(1.0, initial_covariance=_LEAST_NUGGET * innovation, innovation_covariance=innovation)
+        return _LEAST_NUGGET * innovation, innovation
 
 
 @dataclass(frozen=True)

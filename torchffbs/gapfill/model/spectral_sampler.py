@@ -14,7 +14,7 @@ from scipy import special
 
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.seeds import Use, uniform_at
-from torchffbs.gapfill.model.coupled_fields import CoupledFields
+from torchffbs.gapfill.model.coupled_fields import CoupledFields, RandomPart
 from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.spectrum import Resolution
 from torchffbs.gapfill.model.states import component_positions
@@ -93,19 +93,19 @@ def _amplitudes(
     key: tuple[int, ...], coupled: CoupledFields, source: int, shares: np.ndarray, steps: range
 ) -> np.ndarray:
     """`(1 + steps, r, m + 1)`: the amplitudes of `m` waves with these shares of the variance, and last the level's."""
-    variances = coupled.fields[source].variances()
     persistence = np.array([field.persistence for field in coupled.fields[source:]])[:, None]
-    of_start = coupled.initial_loadings()[source:, source, None]
-    of_innovations = coupled.innovation_loadings()[source:, source, None]
 
     def white(stream: int, count: int) -> np.ndarray:
         return np.random.default_rng([*key, stream]).standard_normal((count, len(shares) + 1), np.float32)
 
-    def sd(variance: float) -> np.ndarray:
-        return np.sqrt(np.append(variance * shares, variances.level)).astype(np.float32)
+    def sd(part: RandomPart) -> np.ndarray:
+        of_waves = np.outer(part.loadings[source:, source], np.sqrt(part.variances[source] * shares))
+        of_level = part.level_loadings[source:, source] * np.sqrt(part.level_variances[source])
+        return np.column_stack([of_waves, of_level]).astype(np.float32)
 
+    innovation_sd = sd(coupled.innovations())
     amplitudes = np.empty((1 + len(steps), len(persistence), len(shares) + 1), np.float32)
-    amplitudes[0] = of_start * persistence**steps.start * sd(variances.initial) * white(_INITIAL_STREAM, 1)[0]
+    amplitudes[0] = persistence**steps.start * sd(coupled.states_after(0)) * white(_INITIAL_STREAM, 1)[0]
 
     remembered_steps = steps.start
     most_kept = float(np.abs(persistence).max())
@@ -113,12 +113,12 @@ def _amplitudes(
         remembered_steps = math.ceil(math.log(_FORGOTTEN) / math.log(max(most_kept, _FORGOTTEN)))
     first_block = max(0, steps.start - remembered_steps) // _STEPS_A_SEED
     for block in range(first_block, math.ceil(steps.stop / _STEPS_A_SEED)):
-        innovations = white(_FIRST_BLOCK_STREAM + block, _STEPS_A_SEED) * sd(variances.innovation)
+        innovations = white(_FIRST_BLOCK_STREAM + block, _STEPS_A_SEED)
         offsets = block * _STEPS_A_SEED + np.arange(_STEPS_A_SEED) - steps.start
         is_before = offsets < 0
         is_within = (offsets >= 0) & (offsets < len(steps))
-        amplitudes[0] += (of_innovations * persistence ** (-1.0 - offsets[is_before])) @ innovations[is_before]
-        amplitudes[1 + offsets[is_within]] = of_innovations * innovations[is_within, None]
+        amplitudes[0] += persistence ** (-1.0 - offsets[is_before]) @ innovations[is_before] * innovation_sd
+        amplitudes[1 + offsets[is_within]] = innovations[is_within, None] * innovation_sd
     return amplitudes
 
 

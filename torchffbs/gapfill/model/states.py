@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from torchffbs.gapfill.data.domain import Domain
-from torchffbs.gapfill.model.component import StateSpaceTerms
-from torchffbs.gapfill.model.joint_model import MAIN, JointModel
+from torchffbs.gapfill.model.coupled_fields import CoupledFields, RandomPart
+from torchffbs.gapfill.model.joint_model import LEVEL, JointModel
 from torchffbs.gapfill.model.own_variances import OwnScales
 from torchffbs.models.coregional import Coregional
-from torchffbs.models.kernels import Kernel
+from torchffbs.models.kernels import Constant, Kernel
 from torchffbs.models.state_space import StateSpaceModel
 
 
@@ -29,22 +29,21 @@ class GaussianProblem(NamedTuple):
     y: Tensor
 
 
-class _Source(NamedTuple):
-    """One variable's component, or its level.
+class _Term(NamedTuple):
+    """A random field with this `kernel`, and its `loadings` on the components at some `positions`."""
 
-    Attributes:
-        variable: The number of that variable.
-        terms: The component as if it were alone.
-        drives: The components, by their positions, that its random parts go to.
-        initial_loadings: The weight of its first state on each of those.
-        innovation_loadings: The weight of its innovations.
-    """
+    kernel: Kernel
+    loadings: np.ndarray
+    positions: np.ndarray
+
+
+class _Component(NamedTuple):
+    """A field or the wandering level of a `variable`, its `persistence`, and the terms of which it is the source."""
 
     variable: int
-    terms: StateSpaceTerms
-    drives: np.ndarray
-    initial_loadings: np.ndarray
-    innovation_loadings: np.ndarray
+    persistence: float
+    initial: list[_Term]
+    innovation: list[_Term]
 
 
 def gaussian_problem(
@@ -66,23 +65,23 @@ def gaussian_problem(
         elapsed: How many steps came before these, if they are a later part of a record.
         wandering: The variables whose wandering levels are added as the last fields.
     """
-    sources = _sources_of_fields(model, domains, elapsed)
-    sources += _sources_of_levels(model, domains[0], wandering, first=len(sources))
-    sums = sums_of_components([source.variable for source in sources])
-    of_components = np.array([source.terms.persistence for source in sources])
+    components = _fields(model, domains, elapsed)
+    components += _levels(model, domains[0], wandering, first=len(components))
+    variables = [component.variable for component in components]
+    sums = np.eye(len(components))  # the states are these rows times the components
+    sums[variables, range(len(components))] = 1
+    of_components = np.array([component.persistence for component in components])
     persistence = (sums * of_components) @ np.linalg.inv(sums)  # A diag(persistence) A^-1
 
-    initial = [(sums[:, each.drives] @ each.initial_loadings, each.terms.initial_covariance) for each in sources]
-    added = [(sums[:, each.drives] @ each.innovation_loadings, each.terms.innovation_covariance) for each in sources]
     is_gap = np.isinf(noise)
-    further_states = [(0, 0), (0, len(sources) * len(domains[0].locations) - noise.shape[1])]
+    further_states = [(0, 0), (0, len(components) * len(domains[0].locations) - noise.shape[1])]
     state_space = StateSpaceModel(
         domains[0].locations,
-        evolution=_evolution(persistence, [source.variable for source in sources], model, domains[0]),
-        initial_covariance=_between_states(initial),
-        innovation_covariance=_between_states(added),
+        evolution=_evolution(persistence, variables, model, domains[0]),
+        initial_covariance=_between_states([term for each in components for term in each.initial], sums),
+        innovation_covariance=_between_states([term for each in components for term in each.innovation], sums),
         noise_variance=np.pad(np.where(is_gap, 1, noise), further_states, constant_values=1),  # unread in a gap
-        fields=len(sources),
+        fields=len(components),
     )
     y = np.pad(np.where(is_gap, np.nan, departures), further_states, constant_values=np.nan)
     return GaussianProblem(state_space, torch.from_numpy(y))
@@ -98,48 +97,58 @@ def component_positions(model: JointModel) -> list[np.ndarray]:
     return positions
 
 
-def sums_of_components(variables: Sequence[int]) -> np.ndarray:
-    """The matrix that makes the states from the components of these variables. The main fields come first."""
-    sums = np.eye(len(variables))
-    sums[variables, range(len(variables))] = 1
-    return sums
-
-
-def _sources_of_fields(model: JointModel, domains: Sequence[Domain], elapsed: int) -> list[_Source]:
-    sources = {}
+def _fields(model: JointModel, domains: Sequence[Domain], elapsed: int) -> list[_Component]:
+    components = {}
     for coupled, positions in zip(model.coupled_fields, component_positions(model), strict=True):
-        initial = coupled.initial_loadings(elapsed)
-        innovation = coupled.innovation_loadings()
-        for number, (variable, field) in enumerate(zip(coupled.variables, coupled.fields, strict=True)):
-            domain = domains[variable]
-            terms = field.state_space_terms(model.variables[variable].anisotropy.metric(domain), elapsed)
-            if domain.own:
-                terms = terms.times(OwnScales(domain.locations, domain.own.scale))
-            sources[positions[number]] = _Source(variable, terms, positions, initial[:, number], innovation[:, number])
-    return [sources[position] for position in sorted(sources)]
+        parts = (coupled.states_after(elapsed), coupled.innovations())
+        for source, (variable, field) in enumerate(zip(coupled.variables, coupled.fields, strict=True)):
+            initial, innovation = (_terms_of(coupled, source, part, domains[variable], positions) for part in parts)
+            components[positions[source]] = _Component(variable, field.persistence, initial, innovation)
+    return [components[position] for position in sorted(components)]
 
 
-def _sources_of_levels(model: JointModel, domain: Domain, wandering: Sequence[int], first: int) -> list[_Source]:
-    """The steps of the levels are correlated as the main fields' innovations are."""
+def _terms_of(
+    coupled: CoupledFields, source: int, part: RandomPart, domain: Domain, positions: np.ndarray
+) -> list[_Term]:
+    """One source's share of a random part. Its level is a term of its own only if that has other loadings."""
+    anisotropy, _ = coupled.geometry[source]
+    loadings = part.loadings[:, source]
+    level_loadings = part.level_loadings[:, source]
+    level = float(part.level_variances[source])
+    is_apart = bool(level) and not np.array_equal(loadings, level_loadings)
+    variance = float(part.variances[source])
+    kernel = coupled.fields[source].kernel_with_level(variance, 0.0 if is_apart else level, anisotropy.metric(domain))
+    terms = [_Term(kernel, loadings, positions)]
+    if is_apart:
+        terms.append(_Term(level * Constant(), level_loadings, positions))
+    if domain.own:
+        scales = OwnScales(domain.locations, domain.own.scale)
+        return [term._replace(kernel=term.kernel * scales) for term in terms]
+    return terms
+
+
+def _levels(model: JointModel, domain: Domain, wandering: Sequence[int], first: int) -> list[_Component]:
+    """The steps of the wandering levels are correlated as the shifts of the main fields' levels are."""
     if not wandering:
         return []
     forms = [model.variables[variable].mean for variable in wandering]
     sd = np.sqrt([form.wander_variance for form in forms])
-    factor = np.linalg.cholesky(model.correlation_matrix(MAIN)[np.ix_(wandering, wandering)])
+    factor = np.linalg.cholesky(model.correlation_matrix(LEVEL)[np.ix_(wandering, wandering)])
     positions = first + np.arange(len(forms))
-    return [
-        _Source(variable, form.level_terms(domain), positions, loadings, loadings)
-        for variable, form, loadings in zip(wandering, forms, (factor * (sd[:, None] / sd)).T, strict=True)
-    ]
+    levels = []
+    for variable, form, loadings in zip(wandering, forms, (factor * (sd[:, None] / sd)).T, strict=True):
+        initial, innovation = ([_Term(kernel, loadings, positions)] for kernel in form.level_kernels(domain))
+        levels.append(_Component(variable, 1.0, initial, innovation))
+    return levels
 
 
-def _between_states(sources: Sequence[tuple[np.ndarray, Kernel]]) -> Kernel | Coregional:
-    """The covariance of states that independent sources drive, each with its loadings and its kernel."""
-    if len(sources) == 1:
-        ((_, kernel),) = sources
-        return kernel
-    terms = [Coregional(np.outer(loadings, loadings), kernel) for loadings, kernel in sources]
-    return functools.reduce(operator.add, terms)
+def _between_states(terms: Sequence[_Term], sums: np.ndarray) -> Kernel | Coregional:
+    """The covariance that independent terms give to states which are these `sums` of the components."""
+    if len(sums) == 1:
+        return terms[0].kernel
+    on_states = [sums[:, term.positions] @ term.loadings for term in terms]
+    covariances = [Coregional(np.outer(each, each), term.kernel) for each, term in zip(on_states, terms, strict=True)]
+    return functools.reduce(operator.add, covariances)
 
 
 def _evolution(persistence: np.ndarray, variables: Sequence[int], model: JointModel, domain: Domain) -> float | Tensor:
