@@ -159,4 +159,9 @@ def _explain(error: Exception) -> InputError:
 def _invalid_value(error: OmegaConfBaseException, where: str | None) -> InputError:
     """Return OmegaConf's complaint as one line, after the key or the override that it is about."""
     complaint = str(error).splitlines()[0]
+    complaint = re.sub(
+        r"is incompatible with type hint .*int, float, str.*",
+        "is not a number; give one, or one for each variable joined by +, as 0.1+4",
+        complaint,
+    )
     return InputError(f"{where or 'in the config'}: {complaint}")

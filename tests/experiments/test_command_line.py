@@ -95,6 +95,7 @@ def test_cfg_shows_the_config_and_runs_nothing(command):
         ("grid=68", "did you mean 'model.grid'"),
         ("width=many", "width=many"),
         ("width=0", "at least 1"),
+        ("fixed.lengthscale=[1,2]", "one for each variable joined by +"),
         ("width=(", "cannot read"),
         ("width=10,20", "add -m"),
         ("-m width=10,-1", "width is -1"),

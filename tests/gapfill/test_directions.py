@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from coupled_records import HEAT
+from coupled_records import HEAT, read_by
 from gappy_fields import gappy_field
 
 import torchffbs
@@ -118,6 +118,12 @@ def test_values_within_a_step_are_averaged_round_the_circle():
     data = (either_side + SMALL.x + 0 * SMALL.y).rename("v")
     result = torchffbs.fill(data, transform="angle", time_step="1d", **KEYS)
     assert np.abs(turned(result.v_mean, (355 + data.x + 0 * data.y).values[None])).max() < 2
+
+
+def test_vanes_get_a_note_that_their_offsets_are_no_rotation():
+    vanes = read_by(TRUTH.isel(time=slice(6), y=slice(4)), {"A": 0, "B": 20}, noise_sd=(5, 5)) % 360
+    with pytest.warns(DataWarning, match="undoes a turned vane only under a steady wind"):
+        torchffbs.fill(vanes, transform="angle", sensor="platform", **KEYS)
 
 
 def test_the_guess_can_be_overruled_and_is_never_dropped_in_silence():

@@ -28,20 +28,25 @@ SIZE = STEPS * len(POINTS)
 VAGUE = 1e3  # times a variable's variance: that of an unknown constant
 
 SLOW = {"slow_variance": 0.7, "slow_lengthscale": 6.0, "slow_smoothness": 1.5, "slow_persistence": 0.9}
+STRETCH = {"aspect": 2.0, "angle": 30.0}
 PLACES = {"place_lengthscale": 2.0, "place_nugget": 0.4}
 # The second variable drives the first. Only the first has a slow field, and a start that is not its steady state.
 AWKWARD = Coupled(
     {
-        "heat": HEAT | SLOW | PLACES | {"place_variance": 2.0, "initial_variance": 2.5, "aspect": 2.0, "angle": 30.0},
+        "heat": HEAT
+        | SLOW
+        | PLACES
+        | STRETCH
+        | {"place_variance": 2.0, "initial_variance": 2.5, "level_variance": 0.4},
         "damp": DAMP | PLACES | {"place_variance": 60.0, "level_variance": 20.0},
     },
-    correlations={"main": -0.8, "place": 0.7},
+    correlations={"main": -0.8, "level": 0.9, "place": 0.7},
     order=(1, 0),
 )
 # Both have a slow field.
 TWO_KINDS = Coupled(
     {
-        "heat": HEAT | SLOW | {"aspect": 2.0, "angle": 30.0},
+        "heat": HEAT | SLOW | STRETCH,
         "damp": DAMP | SLOW | {"slow_variance": 50.0, "slow_persistence": 0.7, "slow_lengthscale": 4.0},
     },
     correlations={"main": -0.8, "slow": 0.6},

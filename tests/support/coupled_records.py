@@ -41,14 +41,15 @@ class Part(NamedTuple):
 
 
 def part_of(kind, points, p):
-    """The main field, the slow one, or the places' constants, a field that never changes. It is `None` if absent."""
+    """The main field, its level, the slow field, or the places' constants, which never change; or `None` if absent."""
     if kind == "main":
         shape = correlation(points, p["lengthscale"], p["smoothness"], p["aspect"], p["angle"])
-        initial = p["initial_variance"] * shape + p["level_variance"]
-        innovation = p["innovation_variance"] * shape + p["level_variance"]
-        return Part(p["persistence"], initial, innovation)
+        return Part(p["persistence"], p["initial_variance"] * shape, p["innovation_variance"] * shape)
     if not p[f"{kind}_variance"]:
         return None
+    if kind == "level":
+        shift = np.full((len(points), len(points)), p["level_variance"])
+        return Part(p["persistence"], shift, shift)
     if kind == "slow":
         shape = correlation(points, p["slow_lengthscale"], p["slow_smoothness"], p["aspect"], p["angle"])
         steady = p["slow_variance"] * shape
@@ -70,7 +71,7 @@ class Coupled(NamedTuple):
 
     Attributes:
         parameters: Those of each, by its name.
-        correlations: That of the two in the parts `main`, `slow` and `place`.
+        correlations: That of the two in the parts `main`, `level`, `slow` and `place`.
         order: The number of the variable that draws on no other, and then that of the other.
     """
 
@@ -81,7 +82,7 @@ class Coupled(NamedTuple):
     def kinds(self, points):
         """For each kind of part, the variables that have it, their persistences, and their two joint covariances."""
         parameters = list(self.parameters.values())
-        for kind in ("main", "slow", "place"):
+        for kind in ("main", "level", "slow", "place"):
             parts = {variable: part_of(kind, points, parameters[variable]) for variable in self.order}
             parts = {variable: part for variable, part in parts.items() if part}
             if parts:

@@ -163,9 +163,14 @@ def notes_on_offsets(estimate: JointEstimate, job: Job, has_values: Sequence[np.
 
 
 def _notes_on_angles(sources: Sequence[Source], job: Job, values: Sequence[np.ndarray]) -> list[str]:
-    """Notes on what looks like an angle, if `bounds` or `fixed` kept it from being taken for one."""
+    """Notes on angles that several instruments read, and on those that `bounds` or `fixed` kept from being guessed."""
     notes = []
     for output, source, own in zip(outputs_of(sources), sources, job.specification.each, strict=True):
+        if output.circle and source.num_instruments > 1:
+            notes.append(
+                f"The instruments' offsets are fitted to the sine and the cosine of {output.name}, which undoes a "
+                "turned vane only under a steady wind; if one is turned, correct its readings first."
+            )
         is_unasked = own.angle is False and own.transform == "auto" and own.earlier is None
         if is_unasked and own.likelihood == "gaussian" and is_angle(source.data, values[output.first]):
             notes.append(
