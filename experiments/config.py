@@ -170,7 +170,9 @@ class Config:
 
     # How to read FILE.
     variable: str | None = Key("the variable to fill, or several in one model, as a+b", example="SST").default(None)
-    mask: str | None = Key("a variable that is non-zero on the cells to model", example="sea").default(None)
+    mask: str | None = Key("a variable that is non-zero on the cells to model, or polygons", example="sea").default(
+        None
+    )
     time: str | None = Key("the time axis or column; date+hour joins columns").default(None)
     x: str | None = Key("the axis or column of longitude, or of projected x").default(None)
     y: str | None = Key("the axis or column of latitude, or of projected y").default(None)
@@ -208,7 +210,7 @@ class Config:
     samples: int = Key("joint posterior draws", example="50", at_least=0).default(20)
     fit_width: int = Key("half the values in a group that parameters are fitted on", at_least=1).default(30)
     forecast: int = Key("steps to forecast after the last", example="3", at_least=0).default(0)
-    at: str | None = Key("other places for results: grid, or a table of them", example="grid").default(None)
+    at: str | None = Key("other places for results: grid, a table, or a raster", example="grid").default(None)
     reuse: str | None = Key("an earlier posterior.nc to take the parameters from", example="old.nc").default(None)
     holdout: float = Key("share of the data to hide and score", example="0.01", at_least=0, below=1).default(0.0)
     tolerance: float | None = Key(

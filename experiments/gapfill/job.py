@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,9 +17,12 @@ from torchffbs.experiments.gapfill.report import figure_scale, plot_scores, summ
 from torchffbs.experiments.gapfill.scene import simulate_scene
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.loading.observations import Observations
+from torchffbs.files.loading.targets import find_targets
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions
-from torchffbs.files.output.geotiff import raster_name, write_geotiff
+from torchffbs.files.output.drawn_targets import with_drawn_targets
+from torchffbs.files.output.geotiff import raster_kinds, raster_name, write_geotiff
+from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.plots import PosteriorPanel, plot_posteriors
 from torchffbs.files.output.results import results_dataset
 from torchffbs.files.output.writing import check_disk, check_not_input, write_results, write_table
@@ -35,7 +39,7 @@ _TABLE_BYTES = 160  # of one row of posterior.csv
 
 
 class _OutputPaths(NamedTuple):
-    """Where the results go. Only a table gets a `table`. GeoTIFF files get `rasters`, by output and by kind."""
+    """Where the results go. Only a table gets a `table`. GeoTIFFs give `rasters`, by output and by kind."""
 
     posterior: Path
     figure: Path
@@ -64,8 +68,9 @@ def main(config: Config, run: Run) -> dict[str, Any]:
     if config.cluster or sizes.are_given:
         return fill_in_tiles(config, run, sources, job)
 
-    outputs = _outputs(run, sources)
-    observations = load_whole(sources, job.settings, at=config.at, forecast=config.forecast)
+    targets = find_targets(sources, config.at)
+    outputs = _outputs(run, sources, targets, config.at)
+    observations = load_whole(sources, job.settings, at=targets, forecast=config.forecast)
     _check_disk(outputs, observations, job.settings)
     for note in (note for own in observations for note in own.notes):
         run.say(f"Note: {note}")
@@ -103,17 +108,17 @@ def _job(config: Config, names: Sequence[str]) -> Job:
     return Job(specification, settings, with_standard_errors=True)
 
 
-def _outputs(run: Run, sources: Sequence[Source]) -> _OutputPaths:
-    """Reserve the outputs of some sources. Raises if one would replace an input."""
+def _outputs(run: Run, sources: Sequence[Source], targets: Targets | None, at: str | None) -> _OutputPaths:
+    """Reserve the outputs of some sources and of the `targets` of `at`. Raises if one would replace an input."""
     table = "posterior.csv" if sources[0].is_table else None
     rasters = {
         (number, kind): raster_name(kind, str(source.data.name) if len(sources) > 1 else None)
         for number, source in enumerate(sources)
-        for kind in ("mean", "sd")
-        if source.is_raster
+        for kind in raster_kinds(source.is_raster, targets)
     }
     names = ["posterior.nc", "posterior.png", table, *rasters.values(), "validation.png"]
-    check_not_input([run.output_dir / name for name in names if name], sources[0].paths)
+    inputs = [*sources[0].paths, *([Path(at).expanduser()] if at else [])]
+    check_not_input([run.output_dir / name for name in names if name], inputs)
     return _OutputPaths(
         posterior=run.path("posterior.nc"),
         figure=run.path("posterior.png"),
@@ -125,7 +130,11 @@ def _outputs(run: Run, sources: Sequence[Source]) -> _OutputPaths:
 def _check_disk(outputs: _OutputPaths, observations: Sequence[Observations], settings: Settings) -> None:
     itemsize = settings.numpy_dtype.itemsize
     count = len(observations)
-    copies = len(outputs.rasters) // count * itemsize + (_TABLE_BYTES if outputs.table else 0)
+    results = observations[0].results
+    is_map = results.targets is not None and results.targets.is_map
+    share_in_table = len(results.cells) / observations[0].values.shape[1] if is_map else 1
+    table_bytes = math.ceil(_TABLE_BYTES * share_in_table) if outputs.table else 0
+    copies = len(outputs.rasters) // count * itemsize + table_bytes
     check_disk(outputs.posterior.parent, observations[0], settings.samples, itemsize, copies=copies, variables=count)
 
 
@@ -149,7 +158,8 @@ def _write(outputs: _OutputPaths, filled: FilledRecord, chunks: Iterable[list[np
         return
     summaries = results_dataset(filled.results, {})
     if outputs.table:
-        write_table(outputs.table, summaries)
+        targets = filled.whole.observations[0].results.targets
+        write_table(outputs.table, summaries.drop_dims(targets.dims) if targets and targets.is_map else summaries)
     for (number, kind), path in outputs.rasters.items():
         write_geotiff(path, filled.whole.observations[number], summaries, kind)
 
@@ -165,7 +175,7 @@ def _plot(run: Run, path: Path, filled: FilledRecord, draws: Sequence[np.ndarray
         panels.append(
             PosteriorPanel(used, arrays["mean"], arrays["sd"], draw, arrays, figure_scale(fit.estimate, output))
         )
-    plot_posteriors(path, panels)
+    plot_posteriors(path, [with_drawn_targets(panel) for panel in panels])
     if any(filled.holdout):
         plot_scores(run, observations, fit.estimate, "holdout", filled.holdout)
     else:

@@ -12,8 +12,11 @@ from pathlib import Path
 from torchffbs.errors import InputError
 from torchffbs.files.zarr_folders import is_zarr_store
 
+_RASTERS = [
+    f"posterior_{place}{kind}.tif" for place in ("", "at_") for kind in ("mean", "sd", "median", "lower", "upper")
+]
 # Files that only some runs write beside a result, and that would be stale once that result is replaced.
-_COMPANIONS = {"posterior.nc": ("posterior.csv", "posterior_mean.tif", "posterior_sd.tif", "validation.png")}
+_COMPANIONS = {"posterior.nc": ("posterior.csv", *_RASTERS, "validation.png")}
 
 
 class Stage:

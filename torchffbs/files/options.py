@@ -18,7 +18,7 @@ class ReadOptions:
 
     Attributes:
         variable: The variable or column to model.
-        mask: A variable or column that is non-zero on the cells to model, or `observed`.
+        mask: A variable or column that is non-zero on the cells to model, `observed`, or a file of polygons.
         time: The time axis or column; `date+hour` joins columns, and `none` means that there is none.
         x: The axis or column of longitude, or of projected x.
         y: The axis or column of latitude, or of projected y.

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import xarray as xr
+
 from torchffbs.errors import InputError
 from torchffbs.files.coordinates.names import matches
 from torchffbs.files.grids.geotiff import read_geotiff
@@ -15,6 +17,8 @@ from torchffbs.files.grids.netcdf import netcdf_reader, read_netcdf
 from torchffbs.files.grids.opening import open_grids, prepare_array
 from torchffbs.files.notes import quiet
 from torchffbs.files.options import ReadOptions, first_line, listing
+from torchffbs.files.polygons.formats import is_polygon_mask, read_polygons
+from torchffbs.files.polygons.masking import within_polygons
 from torchffbs.files.source import Source
 from torchffbs.files.tables.long_form import open_tables
 from torchffbs.files.tables.sheets import read_headings
@@ -41,7 +45,8 @@ _SIGNATURES = {
     "HDF4": (b"\x0e\x03\x13\x01",),
 }
 # Hidden files, a spreadsheet's lock files and earlier results are not data.
-_NOT_DATA = (".", "~$", "posterior.", "posterior_mean", "posterior_sd", "readme")
+_RASTER_RESULTS = tuple(f"posterior_{kind}" for kind in ("mean", "sd", "median", "lower", "upper", "at_"))
+_NOT_DATA = (".", "~$", "posterior.", *_RASTER_RESULTS, "readme")
 
 
 def open_data(paths: Sequence[Path], options: ReadOptions | None = None) -> Source:
@@ -64,6 +69,9 @@ def open_array(source: Source) -> Source:
 @quiet()
 def open_variables(paths: Sequence[Path], options: Sequence[ReadOptions]) -> list[Source]:
     """Opens a variable of the same files for each of the `options`. Those of a grid may differ in their axes."""
+    if is_polygon_mask(options[0].mask):
+        polygons = read_polygons(options[0].mask)
+        return within_polygons(open_variables(paths, [replace(own, mask=None) for own in options]), polygons)
     files = _data_files(paths, options[0])
     file_format = _common_format(files)
     if len(options) > 1 and _holds_one_variable(file_format, options[0]):
@@ -85,6 +93,10 @@ def open_variables(paths: Sequence[Path], options: Sequence[ReadOptions]) -> lis
 @quiet()
 def open_arrays(sources: Sequence[Source]) -> list[Source]:
     """Prepares several arrays in memory, as `open_array` does one. They may differ in their axes."""
+    if is_polygon_mask(sources[0].mask):
+        polygons = read_polygons(sources[0].mask)
+        unmasked = [replace(source, mask=None, options=replace(source.options, mask=None)) for source in sources]
+        return within_polygons(open_arrays(unmasked), polygons)
     return _with_trusted([prepare_array(source) for source in sources])
 
 
@@ -97,6 +109,17 @@ def variables_in(paths: Sequence[Path], options: ReadOptions) -> dict[str, Store
     if file_format not in _GRID_READERS:
         return {heading: StoredVariable(heading, dims=()) for heading in read_headings(files[0], options)}
     return grid_variables(files, options, _GRID_READERS[file_format])
+
+
+def grid_format(path: Path) -> str | None:
+    """Returns `NetCDF` (also for a Zarr store), `GeoTIFF` or `GRIB` for a file of grids, and None for a table."""
+    file_format = _format(path)
+    return file_format if file_format in _GRID_READERS else None
+
+
+def open_groups(path: Path) -> dict[str, xr.Dataset]:
+    """Returns each group of a file of grids, undecoded and still on disk, by its path."""
+    return _GRID_READERS[_format(path)](path, ReadOptions(), [])
 
 
 def _holds_one_variable(file_format: str, options: ReadOptions) -> bool:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,9 @@ import xarray as xr
 from torchffbs.files.instruments import InstrumentNames
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.values.circle import Circle
+
+if TYPE_CHECKING:
+    from torchffbs.files.polygons.outlines import Polygons
 
 COVARIATE = "covariates/"  # What starts the key of a covariate in `Source.companions`.
 LENT = "_is_lent"  # The attribute of a coordinate that is there only for a key to name, and not for the results.
@@ -42,6 +46,7 @@ class Source:
         sensor: The instrument of each value, as text or codes, along any of the data's dimensions.
         instruments: The names of the instruments, once a source with a `sensor` has been opened.
         circle: The range of the values, once a source that holds angles has been opened.
+        polygons: The area that `mask` was made from, if any. It bounds the places of `at` too.
     """
 
     data: xr.DataArray
@@ -62,11 +67,20 @@ class Source:
     sensor: xr.DataArray | None = None
     instruments: InstrumentNames | None = None
     circle: Circle | None = None
+    polygons: "Polygons | None" = None
 
     @property
     def exposure_name(self) -> str:
         """What the exposure is called in messages, and in a table of other places."""
         return str(getattr(self.exposure, "name", None) or "exposure")
+
+    @property
+    def explanatory_names(self) -> list[str]:
+        """The names of the covariates, and that of the exposure if there is one."""
+        names = list(self.covariates)
+        if self.exposure is not None:
+            names.append(self.exposure_name)
+        return names
 
     @property
     def num_instruments(self) -> int:

@@ -77,7 +77,8 @@ def fill(
 
     Args:
         data: A grid or station series, with NaN for gaps, or a `Dataset` of several.
-        mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
+        mask: Non-zero on the cells to model, or `"observed"` for those seen at least once. Or polygons: the path of a
+            GeoJSON file, a shapefile or a GeoPackage, a shapely geometry or a `GeoDataFrame`. They bound `at` too.
         width: How many other places each is tied to in the approximation that guides the solver. A larger width
             takes more memory and fewer iterations.
         fit_width: Half the number of values in each of the groups that parameters are fitted on.
@@ -88,7 +89,8 @@ def fill(
             deviations. `None` gives the paper's approximation.
         neighbours: How many near places the prior ties each place to, or `"all"`; see `hvs`.
         forecast: Steps to add after the last.
-        at: Other places for results: `"grid"`, `"spacing:0.1"`, a table's path or `(m, 2)` coordinates.
+        at: Other places for results: `"grid"`, `"spacing:0.1"`, a table's path or `(m, 2)` coordinates. Or a
+            grid in any projection, which also gives the covariates there: a path, a `DataArray` or a `Dataset`.
         fixed: Parameters that are not to be fitted: `lengthscale`, `smoothness`, `persistence`, `innovation_variance`,
             `initial_variance`, `level_variance`, `noise_variance`, `diffusion`, `velocity_y`, `velocity_x` or
             `cell_means`. The noise variance is in the data's units, whatever the transform. Without `reuse`, fixing

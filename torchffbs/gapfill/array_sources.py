@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
@@ -14,7 +13,7 @@ from torchffbs.files.values.flags import keep_clauses, mask_clause
 from torchffbs.files.variables import arrays_together, one_for_each
 
 Data: TypeAlias = xr.DataArray | xr.Dataset
-Mask: TypeAlias = xr.DataArray | np.ndarray | str | None
+Mask: TypeAlias = Any  # an array, the name of one, `"observed"`, polygons or their file, or `None`
 # An array for all variables; or some by the variables' names; or the names of arrays in the data, as `"a_sd+b_sd"`.
 ArrayForEach: TypeAlias = xr.DataArray | Mapping[Hashable, xr.DataArray] | str | None
 

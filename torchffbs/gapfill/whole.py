@@ -15,6 +15,7 @@ import xarray as xr
 
 from torchffbs.base.threads import only_torch_threads
 from torchffbs.files.loading.observations import Observations, problem_size
+from torchffbs.files.loading.targets import find_targets
 from torchffbs.files.loading.together import load_together
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.other_places import At
@@ -55,6 +56,7 @@ def load_whole(
     sources: Sequence[Source], settings: Settings, *, at: At | None = None, forecast: int = 0, kept_draws: int = 0
 ) -> list[Observations]:
     """Load all values of the sources, unless solving them would not fit in memory beside so many `kept_draws`."""
+    at = find_targets(sources, at)
     steps, places = problem_size(sources[0], at, forecast)
     plan_memory(JobSize(steps, places, kept_draws, len(variable_names(outputs_of(sources)))), settings)
     return load_together(sources, at, forecast)

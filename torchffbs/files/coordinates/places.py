@@ -165,14 +165,16 @@ def _require_within(degrees: np.ndarray, limit: float, role: str) -> None:
         )
 
 
-def first_coincident(points: np.ndarray, spherical: bool) -> np.ndarray:
-    """Returns, for each of the `(m, d)` points, the first point in the same place.
+def coincidence_tolerance(points: np.ndarray, spherical: bool) -> float:
+    """Returns the distance within which `(m, d)` points coincide: 10 cm on the sphere, or 1e-8 of their extent."""
+    return 1e-4 if spherical else 1e-8 * np.ptp(points, axis=0).max()
 
-    Points coincide within 10 cm on the sphere, and otherwise within 1e-8 of their extent.
-    """
+
+def first_coincident(points: np.ndarray, spherical: bool) -> np.ndarray:
+    """Returns, for each of the `(m, d)` points, the first point in the same place."""
     # Adding 0.0 turns -0.0 into 0.0.
     _, distinct, inverse = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
-    tolerance = 1e-4 if spherical else 1e-8 * np.ptp(points, axis=0).max()
+    tolerance = coincidence_tolerance(points, spherical)
     pairs = KDTree(points[distinct]).query_pairs(tolerance, output_type="ndarray")
     links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct), len(distinct)))
     num_groups, group = connected_components(links, directed=False)

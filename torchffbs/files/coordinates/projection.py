@@ -91,7 +91,7 @@ def convert(data: xr.DataArray, x_name: str, x: np.ndarray, y: np.ndarray, to_de
     crs = read_crs(data[name].attrs) if name else None
     if crs is None or not (crs.is_projected or crs.is_derived):
         raise InputError(f"The data do not say how {x_name} relates to longitude and latitude; {remedy}.")
-    scale = _scale_to_crs_units(data[x_name], crs)
+    scale = scale_to_crs_units(data[x_name], crs)
     true_degrees = crs.geodetic_crs if crs.is_projected else crs.source_crs
     transformer = pyproj.Transformer.from_crs(true_degrees, crs, always_xy=True)
     if to_degrees:
@@ -100,7 +100,7 @@ def convert(data: xr.DataArray, x_name: str, x: np.ndarray, y: np.ndarray, to_de
     return np.asarray(crs_x) / scale, np.asarray(crs_y) / scale
 
 
-def _scale_to_crs_units(coordinate: xr.DataArray, crs: "pyproj.CRS") -> float:
+def scale_to_crs_units(coordinate: xr.DataArray, crs: "pyproj.CRS") -> float:
     """Returns the factor that turns a coordinate's stored numbers into the units of its system."""
     if not crs.is_projected:
         return 1.0

@@ -13,6 +13,7 @@ from torchffbs.files.options import ReadOptions
 from torchffbs.files.times.dates import date_in_name
 
 if TYPE_CHECKING:
+    from rasterio import Affine
     from rasterio.crs import CRS
 
 
@@ -114,3 +115,46 @@ def _with_dates(
     if len(descriptions) == 1 and options.select is None:
         return data.squeeze("band", drop=True)
     return data
+
+
+def open_raster(path: Path) -> tuple[xr.DataArray, tuple[float, ...]]:
+    """Opens a GeoTIFF on whose cells results are wanted. Unlike one that holds the data, it may be rotated.
+
+    Returns:
+        The bands, still on disk and with their descriptions as `long_name`, and the six numbers of the transform.
+    """
+    require_extra(path, "a GeoTIFF", package="rioxarray", extra="geotiff")
+    import rasterio
+
+    with rasterio.open(path, driver="GTiff") as file:
+        transform = file.transform
+        if transform.is_identity:
+            remedy = "resample it with gdalwarp" if file.gcps[0] or file.rpcs else "export it again, georeferenced"
+            raise InputError(f"{path.name} does not say where its cells lie; {remedy}.")
+        cells = file.width * file.height
+        require_memory(100 * cells, f"{path.name} has {cells:,} cells; cut it down, or resample it with gdalwarp")
+        data = _with_packing(_open_bands(path, units=None), np.array(file.scales), np.array(file.offsets))
+        # An alpha band has already marked the cells without data.
+        bands = [number for number, colour in enumerate(file.colorinterp) if colour.name != "alpha"]
+        descriptions = [file.descriptions[number] or "" for number in bands]
+        crs = file.crs
+
+    data = data.drop_vars(list(data.coords)).isel(band=bands).assign_attrs(long_name=descriptions)
+    if transform.b or transform.d:
+        data = data.rename(y="row", x="column")
+    data = data.assign_coords(_cell_centres(transform, data))
+    if crs and (crs.is_projected or crs.is_geographic):
+        data = _with_crs(data, crs)
+    return data, tuple(transform)[:6]
+
+
+def _cell_centres(transform: "Affine", bands: xr.DataArray) -> dict[str, xr.Variable]:
+    """Returns the x and y of a raster's cells. Those of a rotated raster vary along both of its dimensions."""
+    _, row_dim, column_dim = bands.dims
+    column = xr.Variable([column_dim], np.arange(bands.sizes[column_dim]) + 0.5)
+    row = xr.Variable([row_dim], np.arange(bands.sizes[row_dim]) + 0.5)
+    x = transform.c + transform.a * column
+    y = transform.f + transform.e * row
+    if transform.b or transform.d:
+        return {"x": transform.b * row + x, "y": y + transform.d * column}
+    return {"x": x, "y": y}

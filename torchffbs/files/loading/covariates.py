@@ -11,7 +11,10 @@ import xarray as xr
 from torchffbs.errors import InputError
 from torchffbs.files.instruments import NO_INSTRUMENT
 from torchffbs.files.loading.combining import average
+from torchffbs.files.loading.target_times import on_steps
+from torchffbs.files.options import listing
 from torchffbs.files.output.labels import place_label
+from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
 from torchffbs.files.values.validity import check_exposure, drop_missing, load_values, screen_values
@@ -198,16 +201,49 @@ def _with_targets(
     if filled.shape[1] == 1 and (num_steps > 1 or not is_listed):
         return filled  # What is the same at every cell holds at the targets too.
     if not is_listed:
-        raise InputError(f"The places of at= have no {name}; give at= a table, and add a column {name} to it.")
+        raise _not_at_targets(name, targets)
 
     listed = targets.numbers[name]
-    present = np.isfinite(listed)
-    at_targets = average(results.target_columns[present], listed[present], num_columns)[num_cells:]
-    lacking = np.isnan(at_targets)
+    if name in targets.times:
+        at_targets = _changing_at_targets(name, targets, results, num_columns, notes)
+    else:
+        present = np.isfinite(listed) & (results.target_columns >= 0)
+        at_targets = average(results.target_columns[present], listed[present], num_columns)[None, num_cells:]
+        if num_steps > 1:
+            notes.append(f"{name} varies in time, but each place of at= keeps its one value at all steps.")
+    lacking = np.isnan(at_targets[0])
     if lacking.any():
         place = place_label(results, num_cells + int(lacking.argmax()))
         raise InputError(f"The table of at= has no {name} for {place}; fill it in, or remove that row.")
-    if num_steps > 1:
-        notes.append(f"{name} varies in time, but each place of at= keeps its one value at all steps.")
+    if targets.origin and (at_targets.min() > filled.max() or at_targets.max() < filled.min()):
+        notes.append(
+            f"{name} runs from {at_targets.min():.4g} to {at_targets.max():.4g} on the grid of at=, but from "
+            f"{filled.min():.4g} to {filled.max():.4g} in the data; check that both are one quantity, in one unit."
+        )
+    num_steps = max(num_steps, len(at_targets))
     at_cells = np.broadcast_to(filled, (num_steps, num_cells))
-    return np.hstack([at_cells, np.tile(at_targets, (num_steps, 1))])
+    return np.hstack([at_cells, np.broadcast_to(at_targets, (num_steps, num_columns - num_cells))])
+
+
+def _changing_at_targets(
+    name: str, targets: Targets, results: ResultLayout, num_columns: int, notes: list[str]
+) -> np.ndarray:
+    """Returns a covariate that varies in time on the grid of `at`, at each step and at the targets' own columns."""
+    num_cells = len(results.cells)
+    has_own_column = results.target_columns >= num_cells
+    target_of_column = np.zeros(num_columns - num_cells, int)
+    target_of_column[results.target_columns[has_own_column] - num_cells] = np.flatnonzero(has_own_column)
+    values = targets.numbers[name][:, target_of_column]
+    return on_steps(values, targets.times[name], results.stamps, f"{name} on the grid of at=", notes)
+
+
+def _not_at_targets(name: str, targets: Targets) -> InputError:
+    """Returns the error for a covariate that the places of `at` lack."""
+    if targets.origin is None:
+        return InputError(
+            f"The places of at= have no {name}; give at= a grid of it, or a table, and add a column {name} to that."
+        )
+    return InputError(
+        f"{targets.origin.label} has no variable or band called {name}, which the model needs at each cell (it has "
+        f"{listing(targets.origin.layers)}); add or rename one, or leave {name} out of the model."
+    )

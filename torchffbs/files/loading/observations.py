@@ -9,7 +9,7 @@ import xarray as xr
 
 from torchffbs.base.memory_guard import require_memory
 from torchffbs.files.arranging.arrangement import Arrangement
-from torchffbs.files.coordinates.places import Grid, Places, embed, first_coincident
+from torchffbs.files.coordinates.places import Grid
 from torchffbs.files.instruments import InstrumentNames
 from torchffbs.files.loading.combining import Measurements, Readings, combine
 from torchffbs.files.loading.covariates import exposure_by_instrument, read_covariates, require_varying
@@ -22,10 +22,11 @@ from torchffbs.files.loading.steps_and_columns import (
     count_steps,
     lay_out_results,
 )
+from torchffbs.files.loading.targets import find_targets, locate_columns
 from torchffbs.files.notes import counted, quiet
 from torchffbs.files.options import ReadOptions
 from torchffbs.files.output.labels import distance_units, entry_label, record_label
-from torchffbs.files.output.other_places import At, Targets, read_targets
+from torchffbs.files.output.other_places import At, Targets
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.reading import open_array
 from torchffbs.files.source import Source
@@ -39,7 +40,7 @@ def problem_size(source: Source, at: At | None = None, forecast: int = 0) -> tup
     """Returns `(T, n)` without loading values; `n` is an upper bound with `mask=observed` or `at`."""
     arrangement = Arrangement.build(source)
     wanted = arrangement.wanted_cells(source.mask)
-    targets = None if at is None else read_targets(at, arrangement)
+    targets = find_targets([source], at, arrangement)
     num_columns = count_columns(arrangement.places, wanted) + _count_targets(targets)
     return count_steps(arrangement, num_columns, forecast), num_columns
 
@@ -235,8 +236,7 @@ def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -
     arrangements = [Arrangement.build(source) for source in sources]
     first = arrangements[0]
     wanted = first.wanted_cells(sources[0].mask)
-    explanatory = dict.fromkeys(name for source in sources for name in _explanatory_names(source))
-    targets = None if at is None else read_targets(at, first, list(explanatory))
+    targets = find_targets(sources, at, first)
     most_columns = int(wanted.sum()) + _count_targets(targets)
     num_steps = count_steps(first, most_columns, forecast)
     _require_memory_to_load(sources, num_steps, most_columns)
@@ -253,13 +253,14 @@ def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -
 
     # Each cell goes to a column, and the values that meet at a step and a column are averaged.
     columns = assign_columns(first.places, wanted)
-    locations, target_columns = _locate_columns(first.places, columns.cells, targets)
+    locations, target_columns = locate_columns(first.places, columns.cells, targets)
     is_column_seen = np.bincount(columns.of_input_cell[wanted], is_seen[wanted]) > 0
     variables = []
     for source, arrangement, variable in zip(sources, arrangements, loaded, strict=True):
         own_columns = Columns(columns.cells, arrangement.in_own_order(columns.of_input_cell, first))
         measurements = variable.measurements.of_cells(own_columns.of_input_cell[variable.cells] >= 0)
         notes = variable.notes + _remarks_on_whole(source, arrangement, is_column_seen, len(locations))
+        notes += targets.notes if targets else []
         results = lay_out_results(
             source, arrangement, own_columns, forecast, targets=targets, target_columns=target_columns
         )
@@ -269,16 +270,8 @@ def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -
     return variables
 
 
-def _explanatory_names(source: Source) -> list[str]:
-    """Returns the names of the covariates, and that of the exposure if there is one."""
-    names = list(source.covariates)
-    if source.exposure is not None:
-        names.append(source.exposure_name)
-    return names
-
-
 def _count_targets(targets: Targets | None) -> int:
-    return 0 if targets is None else targets.x.size
+    return 0 if targets is None else targets.count
 
 
 def _require_memory_to_load(sources: Sequence[Source], num_steps: int, num_columns: int) -> None:
@@ -287,7 +280,7 @@ def _require_memory_to_load(sources: Sequence[Source], num_steps: int, num_colum
     bytes_per_entry = 0
     for source in sources:
         bytes_to_load += 40 * source.data.size
-        bytes_per_entry += 24 + 8 * len(_explanatory_names(source))
+        bytes_per_entry += 24 + 8 * len(source.explanatory_names)
         if source.instruments is not None:
             bytes_to_load += 24 * source.data.size
             bytes_per_entry += 48 * source.num_instruments
@@ -309,22 +302,6 @@ def _load_wanted(source: Source, arrangement: Arrangement, wanted: np.ndarray) -
     require_angles(measurements.values, source.circle, name, source.options)
     require_variation(measurements.values, name, source.tally)
     return _LoadedVariable(measurements, wanted, notes)
-
-
-def _locate_columns(places: Places, cells: np.ndarray, targets: Targets | None) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the location of every column, and the column of each target.
-
-    The cells come first. A target gets a column after them, unless a cell or an earlier target is in its place.
-    """
-    locations = places.locations(cells)
-    if targets is None:
-        return locations, np.zeros(0, int)
-    target_locations = embed(targets.x.ravel(), targets.y.ravel(), places.spherical)
-    points = np.concatenate([locations, target_locations])
-    first = first_coincident(points, places.spherical)
-    first[: len(cells)] = np.arange(len(cells))
-    kept, column_of_point = np.unique(first, return_inverse=True)
-    return points[kept], column_of_point[len(cells) :]
 
 
 def _remarks_on_whole(source: Source, arrangement: Arrangement, is_seen: np.ndarray, num_columns: int) -> list[str]:

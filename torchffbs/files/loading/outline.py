@@ -161,7 +161,7 @@ class Outline:
         spans = dict(zip(arrangement.space_dims, box.spans, strict=True))
         indices = dict.fromkeys(arrangement.time_dims, rows) | spans
         seam = _seam(spans)
-        source = replace(self.source, mask=None, paths=())
+        source = replace(self.source, mask=None, paths=(), polygons=None)
         arrays = _arrays_to_load(source, arrangement)
         return Part(
             steps=steps,

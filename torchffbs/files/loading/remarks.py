@@ -43,7 +43,7 @@ def check_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str) -
     """
     mask = source.mask
     notes = []
-    how_to_invert = "invert it"
+    how_to_invert = "invert it" if source.polygons is None else "give wider polygons"
     if isinstance(mask, xr.DataArray) and not mask_clause(source.options.mask):
         left_out = unwanted_meanings(mask)
         if source.options.mask:
@@ -64,7 +64,7 @@ def check_mask(raw: np.ndarray, wanted: np.ndarray, source: Source, name: str) -
         if mask is not None and 2 * num_lost > num_values:
             note += f" That is most of them: you may want to {how_to_invert}."
         notes.append(note)
-    if mask is not None and wanted.all() and not is_observed_mask(mask):
+    if mask is not None and source.polygons is None and wanted.all() and not is_observed_mask(mask):
         notes.append("The mask leaves out no cell; a comparison, as 'mask=NAME==1', keeps only one of its classes.")
     return notes
 

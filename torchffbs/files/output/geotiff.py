@@ -1,4 +1,4 @@
-"""Writes the mean and the standard deviation of GeoTIFF data as GeoTIFFs."""
+"""Writes results as GeoTIFFs, on the cells of GeoTIFF data or on those of the GeoTIFF that `at` names."""
 
 import re
 from pathlib import Path
@@ -11,14 +11,25 @@ from torchffbs.files.coordinates.names import netcdf_name
 from torchffbs.files.coordinates.projection import mapping_name
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.notes import quiet
+from torchffbs.files.output.other_places import Targets
+from torchffbs.files.output.results import QUANTILES
 from torchffbs.files.output.writing import output_path
 from torchffbs.files.times.timeline import stamp_labels
 
 _UNSAFE_IN_FILE_NAMES = re.compile(r'[\x00-\x1f\x7f<>:"/\\|?*%]')  # on some system, and the sign that escapes them
+_KINDS = ("mean", "sd", *QUANTILES)
+
+
+def raster_kinds(is_raster: bool, targets: Targets | None) -> list[str]:
+    """Returns the kinds of results that become GeoTIFFs: on the input's cells if it `is_raster`, and on the targets."""
+    kinds = list(_KINDS) if is_raster else []
+    if targets is not None and targets.origin is not None and targets.origin.transform is not None:
+        kinds += [f"at_{kind}" for kind in _KINDS]
+    return kinds
 
 
 def raster_name(kind: str, name: str | None) -> str:
-    """Returns the file name for the `mean` or the `sd` of the variable `name`, which is None for the only variable.
+    """Returns the file name for one kind of result of the variable `name`, which is None for the only variable.
 
     Unsafe characters are escaped as in a URL, so that names which differ in them still differ.
     """
@@ -30,15 +41,22 @@ def raster_name(kind: str, name: str | None) -> str:
 
 @quiet()
 def write_geotiff(path: Path, observations: Observations, dataset: xr.Dataset, kind: str) -> None:
-    """Writes the `mean` or the `sd` on the input's cells, with a band for each time, described by its date.
+    """Writes one kind of result, with a band for each time, described by its date.
 
+    A kind such as `mean` lies on the input's cells, and one such as `at_mean` on those of the GeoTIFF of `at`.
     `dataset` may hold the results of several variables, of which that of `observations` is written.
     """
     import rasterio
 
     arrangement = observations.results.arrangement
+    targets = observations.results.targets
     axes = arrangement.axes
-    result = dataset[netcdf_name(f"{observations.name}_{kind}")].transpose(..., axes.y, axes.x)
+    result = dataset[netcdf_name(f"{observations.name}_{kind}")]
+    if targets is not None and kind.startswith("at_"):
+        georeferencing = _georeferencing_of_targets(targets)
+    else:
+        result = result.transpose(..., axes.y, axes.x)
+        georeferencing = _georeferencing(arrangement, result)
     height, width = result.shape[-2:]
     bands = result.values.reshape(-1, height, width)
     profile = {
@@ -49,7 +67,8 @@ def write_geotiff(path: Path, observations: Observations, dataset: xr.Dataset, k
         "nodata": np.nan,
         "compress": "deflate",
         "bigtiff": "if_safer",
-        **_georeferencing(arrangement, result),
+        "interleave": "band",
+        **georeferencing,
     }
     with output_path(path) as temporary, rasterio.open(temporary, "w", "GTiff", **profile) as file:
         file.write(bands)
@@ -73,4 +92,15 @@ def _georeferencing(arrangement: Arrangement, result: xr.DataArray) -> dict[str,
         georeferencing["transform"] = rasterio.Affine(a=cell_width, b=0, c=left, d=0, e=cell_height, f=top)
     if mapping := mapping_name(arrangement.data):
         georeferencing["crs"] = arrangement.data[mapping].attrs["crs_wkt"]
+    return georeferencing
+
+
+def _georeferencing_of_targets(targets: Targets) -> dict[str, object]:
+    """Returns rasterio's `transform` and `crs` of the GeoTIFF whose cells are the targets."""
+    import rasterio
+
+    assert targets.origin is not None and targets.origin.transform is not None
+    georeferencing: dict[str, object] = {"transform": rasterio.Affine(*targets.origin.transform)}
+    if targets.mapping:
+        georeferencing["crs"] = targets.coords[targets.mapping].attrs["crs_wkt"]
     return georeferencing

@@ -94,7 +94,8 @@ def _input_place(results: ResultLayout, column: int) -> _NamedPlace:
 
 def _target_place(targets: Targets, row: int) -> _NamedPlace:
     """Returns one of the places that `at` asked for."""
-    names = [coordinate.values[row] for coordinate in targets.coords.values() if coordinate.dtype.kind == "U"]
+    labels = [coordinate for coordinate in targets.coords.values() if coordinate.dtype.kind == "U"]
+    names = [coordinate.values[row] for coordinate in labels if coordinate.shape == targets.x.shape]
     return _NamedPlace(x=targets.x.flat[row], y=targets.y.flat[row], names=names)
 
 

@@ -31,11 +31,24 @@ from torchffbs.files.tables.numbers import decimal_marks, parse_numbers
 from torchffbs.files.tables.sheets import NoHeader, read_frame
 from torchffbs.files.values.validity import drop_declared
 
-At = str | Path | np.ndarray
-_USAGE = "at=grid, at=grid:CELLS, at=spacing:STEP (with :WEST:EAST:SOUTH:NORTH if wanted) or at=TABLE"
+_USAGE = "at=grid, at=grid:CELLS, at=spacing:STEP (with :WEST:EAST:SOUTH:NORTH if wanted) or at=FILE"
 _DEFAULT_CELLS = 40.0  # along the longer side of `at=grid`
 _MARGIN = 0.04  # of the data's extent, so that the outermost places lie inside a grid
 _BYTES_PER_CELL = 200  # that it takes to arrange a cell of a grid
+
+
+class GridOrigin(NamedTuple):
+    """The user's own grid, from a file or from memory, whose cells are the targets.
+
+    Attributes:
+        label: What messages call it.
+        layers: The names of its variables or bands.
+        transform: The six numbers of a GeoTIFF's affine transform, in rasterio's order. None for any other grid.
+    """
+
+    label: str
+    layers: tuple[str, ...]
+    transform: tuple[float, ...] | None
 
 
 @dataclass(frozen=True)
@@ -43,12 +56,19 @@ class Targets:
     """The places that `at` asks for, at which results are given beside those at the input's own.
 
     Attributes:
-        x: Longitude or x of each, `(rows, columns)` for a grid, else `(m,)`.
+        x: Longitude or x of each, in the coordinates of the data: `(rows, columns)` for a grid, else `(m,)`.
         y: Latitude or y, of the same shape.
         dims: The names of those axes in the results.
         coords: The places' coordinates in the results.
         mapping: The name of their grid mapping in the results.
-        numbers: The `(m,)` values of those covariates, and of the exposure, that their table has.
+        numbers: The `(m,)` values of those covariates, and of the exposure, that their table or grid has. Those
+            that vary in time are `(len(times[name]), m)`.
+        times: The times of each of the `numbers` that varies in time.
+        is_wanted: Whether each place gets results, in the shape of `x`; None if all do. A place does not where its
+            grid has no data, or outside the polygons of a mask.
+        are_distinct: Whether it is known that no two places coincide.
+        origin: The user's own grid, if the places are its cells.
+        notes: What to tell the user.
     """
 
     x: np.ndarray
@@ -57,6 +77,28 @@ class Targets:
     coords: dict[str, xr.Variable]
     mapping: str | None
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
+    times: dict[str, np.ndarray] = field(default_factory=dict)
+    is_wanted: np.ndarray | None = None
+    are_distinct: bool = False
+    origin: GridOrigin | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        """The number of places that get results."""
+        return int(self.wanted_places().sum())
+
+    @property
+    def is_map(self) -> bool:
+        """Whether the places are the rows and columns of the user's own grid, which no table should list."""
+        return self.origin is not None and self.x.ndim == 2
+
+    def wanted_places(self) -> np.ndarray:
+        """Returns whether each place gets results, in the shape of `x`."""
+        return np.ones(self.x.shape, bool) if self.is_wanted is None else self.is_wanted
+
+
+At = str | Path | np.ndarray | xr.DataArray | xr.Dataset | Targets
 
 
 class _Axis(NamedTuple):

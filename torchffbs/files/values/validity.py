@@ -192,7 +192,7 @@ def screen_values(values: np.ndarray, name: str, options: ReadOptions, notes: li
     notes += counted(tally)
     if options.trusts_numbers:
         return
-    suspects = _likely_sentinels(values[~np.isnan(values)])
+    suspects = likely_sentinels(values[~np.isnan(values)])
     if suspects:
         suspect_words = [f"{suspect:.8g}" for suspect in suspects]
         listed = "|".join(options.missing_words() + suspect_words)
@@ -213,7 +213,7 @@ def check_exposure(numbers: np.ndarray, name: str) -> None:
         )
 
 
-def _likely_sentinels(values: np.ndarray) -> list[float]:
+def likely_sentinels(values: np.ndarray) -> list[float]:
     """Peels off the extremes that are usual codes, and returns those that stand well apart from the rest."""
     peeled: list[float] = []
     while values.size and len(peeled) < 6:

@@ -1,0 +1,1 @@
+"""Reads the polygons of `mask=`, and tells which places lie within them."""
