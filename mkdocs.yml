@@ -47,6 +47,7 @@ nav:
   - Tutorials:
       - Satellite images: tutorials/satellite.md
       - Stations and new places: tutorials/stations.md
+      - From stations to a map: tutorials/map.md
       - Skewed data and counts: tutorials/skewed-and-counts.md
       - A sparse variable and its companion: tutorials/companion.md
       - The uncertainty of an area mean: tutorials/area-mean.md

@@ -232,6 +232,11 @@ def check_stations(result, truths, **_):
     assert width[10:20].mean() > width[:10].mean()
 
 
+def check_map(mapped, truth, crs, **_):
+    assert crs.to_epsg() == 32632 and 0.3 < np.isnan(mapped).mean() < 0.6
+    assert np.nanstd(mapped - truth) < 0.15 * truth.std()
+
+
 def check_skewed_and_counts(skewed, counted, level, population, **_):
     assert skewed.attrs["transform"] == "log"
     assert skewed.pollutant_lower.min() > 0 and counted.cases_lower.min() == 0
@@ -281,6 +286,7 @@ CLAIMS = {
     "quick-start": check_quick_start,
     "satellite": check_satellite,
     "stations": check_stations,
+    "map": check_map,
     "skewed-and-counts": check_skewed_and_counts,
     "companion": check_companion,
     "area-mean": check_area_mean,

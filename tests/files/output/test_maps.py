@@ -2,16 +2,14 @@
 
 import importlib.util
 
-import netCDF4
 import numpy as np
 import pyproj
 import pytest
 import xarray as xr
+from result_files import cf_errors, result_file
 from small_data import as_read, read, refused, saved, small_grid, small_table, stamps, written
 
 from torchffbs.files.output.geotiff import write_geotiff
-from torchffbs.files.output.results import VariableResults
-from torchffbs.files.output.writing import write_results
 
 VALUES = np.arange(60, dtype="i2").reshape(3, 4, 5)
 UTM = pyproj.CRS(32632)
@@ -33,23 +31,6 @@ def projected(form):
         data["wgs"] = ((), 0, {"grid_mapping_name": "latitude_longitude"})
         data.temp.attrs["grid_mapping"] = "wgs: lat lon crs: x y"
     return data
-
-
-def result_file(field, folder):
-    values = np.nan_to_num(field.values)
-    results = VariableResults(field.results, {"mean": values, "sd": values})
-    write_results(folder / "posterior.nc", [results], [[values[None]]], 1, {})
-    return folder / "posterior.nc"
-
-
-def cf_errors(path):
-    suite = pytest.importorskip("compliance_checker.suite").CheckSuite()
-    suite.load_all_available_checkers()
-    with netCDF4.Dataset(path) as file:
-        results, _ = suite.run_all(file, ["cf:1.11"], skip_checks=[])["cf:1.11"]
-    return [
-        text for result in results if result.weight == 3 and result.value[0] < result.value[1] for text in result.msgs
-    ]
 
 
 @pytest.mark.filterwarnings("ignore")

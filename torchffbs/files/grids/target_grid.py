@@ -151,7 +151,7 @@ def _grid_of(
     def lies_on_grid(other: xr.DataArray) -> bool:
         return set(dims) <= set(other.dims) and other.dtype.kind in "iufb"
 
-    layers = {}
+    layers: dict[str, xr.DataArray] = {}
     for name, variable in dataset.data_vars.items():
         if lies_on_grid(variable):
             layers |= _split_bands(str(name), variable)

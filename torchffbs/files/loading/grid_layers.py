@@ -92,7 +92,10 @@ def _load(grid: TargetGrid, layer: xr.DataArray, options: ReadOptions) -> np.nda
 
 def _drop_undeclared_codes(grid: TargetGrid, values: np.ndarray, notes: list[str]) -> None:
     """Sets codes such as -9999 to NaN, in place. Rasters often lose the statement that these mean no data."""
-    for code in likely_sentinels(values[~np.isnan(values)]):
+    present = values[~np.isnan(values)]
+    for code in likely_sentinels(present):
+        if code > 0 and np.isin(present, (0, code)).all():
+            continue  # An image of an area has 255 within it, and 0 around it.
         values[values == code] = np.nan
         note = f"{grid.label} holds {code:.7g}, far from its other values, which is taken to mean no data."
         if note not in notes:
