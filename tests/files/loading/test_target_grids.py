@@ -121,6 +121,13 @@ def test_bands_are_found_by_their_descriptions(tmp_path):
     np.testing.assert_array_equal(on_targets(field, field.covariates["height"])[0], people - 1)
 
 
+def test_the_latitude_is_a_covariate_that_needs_no_band(tmp_path):
+    field = load(raster(tmp_path), covariates="lat+height")
+    lon, lat = centres(32630, UTM)
+    assert_lies_at(field, lon, lat)
+    np.testing.assert_allclose(on_targets(field, field.covariates["lat"])[0], lat + 0 * HEIGHTS)
+
+
 def test_cells_without_data_are_left_out_without_a_covariate_or_a_declared_code(tmp_path):
     field = load(raster(tmp_path, nodata=None), covariates=None)
     np.testing.assert_array_equal(on_targets(field, 1.0)[0].isnull(), np.isnan(HEIGHTS))

@@ -118,8 +118,9 @@ def _best_grid(
             "coordinates of those names."
         )
 
-    def merit(grid: TargetGrid) -> tuple[int, bool]:
-        return sum(grid.layer_named(name) is not None for name in wanted), bool(grid.layers)
+    def merit(grid: TargetGrid) -> tuple[int, bool, int]:
+        num_found = sum(grid.layer_named(name) is not None for name in wanted)
+        return num_found, bool(grid.layers), len(grid.dims)
 
     return max(grids, key=merit)
 

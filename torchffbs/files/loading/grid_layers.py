@@ -55,7 +55,7 @@ def load_layers(grid: TargetGrid, wanted: Sequence[str], options: ReadOptions, n
         if stamps is not None:
             times[name] = stamps
 
-    # A coordinate, such as the latitude, has a value even where the grid has no data.
+    # A coordinate along one axis has a value even where the grid has no data.
     has_data = np.ones(grid.template.size, bool)
     if all(layer.name in grid.covariates and layer.ndim < len(grid.dims) for layer in found.values()):
         has_data = _cells_with_any_value(grid, options, notes)

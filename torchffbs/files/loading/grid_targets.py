@@ -8,6 +8,7 @@ from scipy.ndimage import distance_transform_edt
 from torchffbs.base.memory_guard import require_memory
 from torchffbs.errors import InputError
 from torchffbs.files.arranging.arrangement import Arrangement, coordinate_values
+from torchffbs.files.coordinates.names import split_units
 from torchffbs.files.coordinates.places import as_written, embed
 from torchffbs.files.coordinates.projection import is_rotated
 from torchffbs.files.coordinates.systems import ReferenceSystem, could_be_degrees, extent_label, longitudes_near
@@ -38,7 +39,8 @@ def read_grid_targets(at: object, arrangement: Arrangement, wanted: Sequence[str
         x = _without_jumps(x, arrangement, is_converted=not system.is_angular)
     _require_near_data(grid.label, x[has_place], y[has_place], arrangement, notes, is_assumed=system.crs is None)
 
-    layers = load_layers(grid, wanted, arrangement.options, notes)
+    from_places = _coordinates_among(wanted, x, y, arrangement)
+    layers = load_layers(grid, [name for name in wanted if name not in from_places], arrangement.options, notes)
     is_wanted = has_place & layers.has_data.reshape(x.shape)
     if not is_wanted.any():
         raise InputError(f"{grid.label} has no cell with a value of every covariate; give layers that overlap.")
@@ -46,14 +48,15 @@ def read_grid_targets(at: object, arrangement: Arrangement, wanted: Sequence[str
     degrees = None
     if stated.crs is not None and not stated.is_true_degrees:
         degrees = (x, y) if of_data.is_true_degrees else stated.to(ReferenceSystem.degrees(), own_x, own_y)
-    coords = grid_coordinates(grid, stated, degrees, arrangement)
+    described = of_data if stated.crs is None and of_data.is_true_degrees else stated
+    coords = grid_coordinates(grid, described, degrees, arrangement)
     return Targets(
         x=_from_nearest_cell(x, has_place),
         y=_from_nearest_cell(y, has_place),
         dims=tuple(target_name(dim) for dim in grid.dims),
         coords=coords,
         mapping=MAPPING if MAPPING in coords else None,
-        numbers=layers.numbers,
+        numbers=layers.numbers | from_places,
         times=layers.times,
         is_wanted=is_wanted,
         are_distinct=_are_distinct(grid, system, own_x, own_y),
@@ -105,6 +108,21 @@ def _without_jumps(longitude: np.ndarray, arrangement: Arrangement, is_converted
     if arrangement.places.spherical and not is_converted:
         return longitude
     return longitudes_near(longitude, float(np.nanmean(arrangement.places.x)))
+
+
+def _coordinates_among(
+    wanted: Sequence[str], x: np.ndarray, y: np.ndarray, arrangement: Arrangement
+) -> dict[str, np.ndarray]:
+    """Returns those `wanted` covariates that are the data's own x or y, such as the latitude, at each cell."""
+    axes = arrangement.axes
+    headings = {split_units(name)[0]: name for name in wanted}
+    numbers = {}
+    if axes.x in headings:
+        middle = float(arrangement.data[axes.x].mean())
+        numbers[headings[axes.x]] = (longitudes_near(x, middle) if axes.spherical else x).ravel()
+    if axes.y in headings:
+        numbers[headings[axes.y]] = y.ravel()
+    return numbers
 
 
 def _require_near_data(
