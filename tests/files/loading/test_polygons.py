@@ -132,6 +132,9 @@ REFUSALS = {
     "lacks its a.shx": lambda folder: without(stored(folder / "a.shp"), ".shx"),
     "several layers of polygons; choose from other, basin": layered,
     "cannot be read as polygons": lambda folder: written(folder, shapely.to_geojson(AREA)[:90], "a.geojson"),
+    "is null, and not a number": lambda folder: written(
+        folder, shapely.to_geojson(AREA).replace("40.45", "null"), "a.json"
+    ),
     "There is no file": lambda folder: "basin.gpkg",
 }
 

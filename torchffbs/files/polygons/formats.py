@@ -2,10 +2,12 @@
 
 import importlib.util
 import json
+import math
 import os
 import re
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -60,6 +62,8 @@ def read_polygons(mask: Any) -> StoredPolygons:
     match = _FILE_AND_LAYER.fullmatch(text)
     path = Path(match["file"] if match else text).expanduser()
     _require_whole_file(path)
+    if path.suffix.lower().endswith("json"):
+        _require_numeric_coordinates(path)
     try:
         return _from_file(path, layer_name=match["layer"] if match else None)
     except InputError:
@@ -86,6 +90,23 @@ def _require_whole_file(path: Path) -> None:
     has_index = any(path.with_suffix(suffix).exists() for suffix in (".shx", ".SHX"))
     if path.suffix.lower() == ".shp" and not has_index:
         raise InputError(f"{path.name} lacks its {path.stem}.shx; copy all files of the shapefile into one folder.")
+
+
+def _require_numeric_coordinates(path: Path) -> None:
+    """Raises if a coordinate of a polygon in GeoJSON is no number. GDAL would leave out that polygon unannounced."""
+
+    def check(member: dict) -> None:
+        is_area = member.get("type") in ("Polygon", "MultiPolygon")
+        pending = [member.get("coordinates") or []] if is_area else []
+        while pending:
+            entry = pending.pop()
+            if isinstance(entry, list):
+                pending += entry[:2] if entry and not isinstance(entry[0], list) else entry  # Heights do not matter.
+            elif not isinstance(entry, int | float) or not math.isfinite(entry):
+                raise InputError(f"A coordinate in {path.name} is {json.dumps(entry)[:40]}, and not a number; mend it.")
+
+    with suppress(json.JSONDecodeError, OSError):  # GDAL may still read the file, or else tells why it cannot.
+        json.loads(path.read_text(encoding="utf-8-sig", errors="replace"), object_hook=check)
 
 
 def _from_file(path: Path, layer_name: str | None) -> StoredPolygons:
