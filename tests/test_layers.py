@@ -11,7 +11,7 @@ PACKAGE = ROOT / "torchffbs"
 LAYERS = ["base", "geometry", "models", "blocks", "solvers", "inference", "learning", "files", "gapfill", "experiments"]
 GAP_FILLER_LAYERS = [
     *("data", "model", "settings", "posterior", "memory", "means", "fitting", "report", "whole", "tiles"),
-    *("array_sources", "from_arrays", "state_space_problem", "keys", "fitted_model", "api"),
+    *("diagnostics", "array_sources", "from_arrays", "state_space_problem", "keys", "fitted_model", "api"),
 ]
 
 

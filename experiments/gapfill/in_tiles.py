@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from torchffbs.experiments.config import Config
+from torchffbs.experiments.gapfill.model_figure import plot_tiled_model
 from torchffbs.experiments.gapfill.report import figure_scale, plot_scores, summarise
+from torchffbs.experiments.gapfill.shown_outliers import split_overview
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.options import as_typed
 from torchffbs.files.output.labels import record_label
@@ -19,6 +21,7 @@ from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.tiles.fitting import TiledFit, TileSizes, fit_in_tiles
 from torchffbs.gapfill.tiles.job import STAGES, solve_in_tiles
 from torchffbs.gapfill.tiles.results import TiledResults, blend_pieces
+from torchffbs.gapfill.tiles.screening import Outliers
 from torchffbs.gapfill.tiles.work_folder import WorkFolder
 from torchffbs.gapfill.tiles.workers import Workers, connected
 
@@ -27,7 +30,7 @@ UNFINISHED = ".unfinished-tiles"
 
 def fill_in_tiles(config: Config, run: Run, sources: Sequence[Source], job: Job) -> dict[str, Any]:
     """Fit once, solve the tiles, and write."""
-    names = ("posterior.zarr", "posterior.png", "validation.png")
+    names = ("posterior.zarr", "posterior.png", "validation.png", "model.png")
     check_not_input([run.output_dir / name for name in names], sources[0].paths)
     store_path = run.path("posterior.zarr")
     figure_path = run.path("posterior.png")
@@ -41,7 +44,7 @@ def fill_in_tiles(config: Config, run: Run, sources: Sequence[Source], job: Job)
             tiled = fit_in_tiles(sources, job, forecast=config.forecast, sizes=sizes, workers=workers, folder=folder)
             solved = solve_in_tiles(tiled, job, sizes=sizes, folder=folder)
             results = blend_pieces(solved, job, unfinished_store)
-        _plot(run, figure_path, tiled, results)
+        _plot(run, figure_path, tiled, results, solved.outliers)
     except BaseException:
         _keep_or_discard(run, folder)
         raise
@@ -67,15 +70,17 @@ def _keep_or_discard(run: Run, folder: WorkFolder) -> None:
         run.say(f"{folder.solved_pieces:,} solved pieces are kept; the same command with {where} goes on from them.")
 
 
-def _plot(run: Run, path: Path, tiled: TiledFit, results: TiledResults) -> None:
+def _plot(run: Run, path: Path, tiled: TiledFit, results: TiledResults, outliers: Outliers) -> None:
     estimate = tiled.fit.estimate
     panels = []
     for output, outline, shown in zip(estimate.outputs, tiled.record.outlines, results.shown, strict=True):
-        observations = results.overview.observations(outline, shown["data"])
+        data, own = split_overview(shown["data"], outliers, output, overview=results.overview, results=outline.results)
+        observations = results.overview.observations(outline, data)
         scale = figure_scale(estimate, output)
-        panels.append(PosteriorPanel(observations, shown["mean"], shown["sd"], shown.get("samples"), shown, scale))
+        panels.append(PosteriorPanel(observations, shown["mean"], shown["sd"], shown.get("samples"), shown, scale, own))
     if not all(np.isnan(shown["data"]).all() for shown in results.shown):
         plot_posteriors(path, panels)
+    plot_tiled_model(run.path("model.png"), tiled, results.overview, panels[0].observations)
     plot_scores(run, [panel.observations for panel in panels], estimate, "validation", tiled.fit.validation)
 
 

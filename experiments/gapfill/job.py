@@ -13,8 +13,10 @@ import xarray as xr
 
 from torchffbs.experiments.config import Config
 from torchffbs.experiments.gapfill.in_tiles import fill_in_tiles
+from torchffbs.experiments.gapfill.model_figure import plot_whole_model
 from torchffbs.experiments.gapfill.report import figure_scale, plot_scores, summarise
 from torchffbs.experiments.gapfill.scene import simulate_scene
+from torchffbs.experiments.gapfill.shown_outliers import split_whole
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.loading.targets import find_targets
@@ -116,7 +118,7 @@ def _outputs(run: Run, sources: Sequence[Source], targets: Targets | None, at: s
         for number, source in enumerate(sources)
         for kind in raster_kinds(source.is_raster, targets)
     }
-    names = ["posterior.nc", "posterior.png", table, *rasters.values(), "validation.png"]
+    names = ["posterior.nc", "posterior.png", table, *rasters.values(), "validation.png", "model.png"]
     inputs = [*sources[0].paths, *([Path(at).expanduser()] if at else [])]
     check_not_input([run.output_dir / name for name in names if name], inputs)
     return _OutputPaths(
@@ -168,14 +170,14 @@ def _plot(run: Run, path: Path, filled: FilledRecord, draws: Sequence[np.ndarray
     """Draw the results beside the data that they rest on, and the best test of them that there is."""
     observations = filled.whole.observations
     fit = filled.whole.fit
-    values = [data.record.mean_by_step(data.record.values) for data in fit.data]
     panels = []
     for output, own, (_, arrays), draw in zip(fit.estimate.outputs, observations, filled.results, draws, strict=True):
-        used = dataclasses.replace(own, values=output.measured(values))
-        panels.append(
-            PosteriorPanel(used, arrays["mean"], arrays["sd"], draw, arrays, figure_scale(fit.estimate, output))
-        )
+        values, outliers = split_whole(fit, output, own.results)
+        used = dataclasses.replace(own, values=values)
+        scale = figure_scale(fit.estimate, output)
+        panels.append(PosteriorPanel(used, arrays["mean"], arrays["sd"], draw, arrays, scale, outliers))
     plot_posteriors(path, [with_drawn_targets(panel) for panel in panels])
+    plot_whole_model(run.path("model.png"), fit, observations[0])
     if any(filled.holdout):
         plot_scores(run, observations, fit.estimate, "holdout", filled.holdout)
     else:

@@ -70,7 +70,8 @@ class Outcome:
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    """Run `torchffbs` in an empty folder."""
+    """Run `torchffbs` in an empty folder. The model's figure is computed, but is drawn only in its own tests."""
+    monkeypatch.setattr("torchffbs.experiments.gapfill.model_figure.plot_models", lambda path, _: path.touch())
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from small_data import refused, small_grid
 
 from torchffbs.files.loading.observations import Observations
+from torchffbs.files.output.left_out import LeftOut
 from torchffbs.files.output.plots import PosteriorPanel, choose_steps, plot_posteriors
 from torchffbs.files.output.validation_plot import ValidationPanel, plot_validations
 from torchffbs.files.values.circle import Circle
@@ -52,8 +53,8 @@ def test_a_long_record_has_a_close_up_that_shows_quantiles_and_zeros(scale, figu
     plot_posteriors(
         tmp_path / "a.png", [PosteriorPanel(field, mean, mean + 1, None, {"lower": mean / 2, "upper": mean + 7}, scale)]
     )
-    whole, close = figures[0].subfigs[1].axes
-    assert (len(whole.lines[0].get_xdata()), len(close.lines[0].get_xdata())) == (112, 120)
+    whole, close = figures[0].axes
+    assert (len(whole.lines[0].get_xdata()), len(close.lines[0].get_xdata())) == (334, 120)
     band = close.collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (0, 46)
     assert close.get_ylim()[0] < 0 == close.get_yticks()[0]
@@ -157,10 +158,10 @@ def tick_labels(axis):
 
 
 def test_a_wind_that_veers_round_north_is_drawn_near_north(figures, tmp_path):
-    wind = directions(25 * np.sin(np.arange(1000.0) / 10)[:, None], Circle(360, 0))
+    wind = directions(25 * np.sin(np.arange(1000.0) / 10)[:, None] * [1, 1], Circle(360, 0))
     plot_posteriors(tmp_path / "a.png", [panel_of(wind, "angle")])
     maps, series = figures[0].subfigs
-    for axes in series.axes:
+    for axes in series.axes[::2]:
         assert np.ptp(axes.get_ylim()) < 60
         assert np.abs([line.get_ydata() for line in axes.lines]).max() <= 25
         assert tick_labels(axes.yaxis) == ["340", "350", "0", "10", "20"]
@@ -180,7 +181,7 @@ def test_a_wind_that_goes_round_leaves_the_axis_and_comes_back_without_a_jump(ci
     median = directions(11.0 * np.arange(100)[:, None] + 6, circle).values
     quantiles = {"lower": median - 20 * degree, "upper": median + 20 * degree}
     plot_posteriors(tmp_path / "a.png", [panel_of(wind, "angle")._replace(quantiles=quantiles)])
-    (axes,) = figures[0].subfigs[1].axes
+    (axes,) = figures[0].axes
     low, high = axes.get_ylim()
     *means, data = [line.get_ydata() for line in axes.lines]
     assert high - low == pytest.approx(circle.turn)
@@ -198,3 +199,61 @@ def test_a_near_miss_across_north_is_drawn_as_one(figures, tmp_path):
     assert figures[0].axes[0].collections[0].get_offsets().tolist() == [[-1, 1], [1, -1], [10, -10]]
     with refused("not read as an angle"):
         plot_validations(tmp_path / "a.png", [panel._replace(observations=replace(wind, circle=None))])
+
+
+def legend_of(part):
+    (legend,) = part.legends
+    return [text.get_text() for text in legend.get_texts()]
+
+
+def marked(axes, label):
+    return [line.get_xydata().tolist() for line in axes.lines if line.get_label() == label]
+
+
+def test_a_single_station_has_no_maps_and_keeps_its_interval_over_the_whole_record(figures, tmp_path):
+    rng = np.random.default_rng(0)
+    mean, below, above = rng.random((3, 720, 1))
+    quantiles = {"lower": mean - below, "upper": mean + above}
+    plot_posteriors(tmp_path / "a.png", [PosteriorPanel(stations(mean), mean, above, mean + 0.1, quantiles)])
+    whole, close = figures[0].axes
+    steps, heights = whole.collections[0].get_paths()[0].vertices.T
+    band = pd.Series(heights).groupby(steps)
+    np.testing.assert_allclose(band.min(), quantiles["lower"].reshape(-1, 2).mean(axis=1), atol=1e-12)
+    np.testing.assert_allclose(band.max(), quantiles["upper"].reshape(-1, 2).mean(axis=1), atol=1e-12)
+    drawn_artists = [artist for axes in (whole, close) for artist in (*axes.lines, *axes.collections, *axes.patches)]
+    assert sorted(legend_of(figures[0])) == sorted(artist.get_label() for artist in drawn_artists)
+    assert "One draw" in legend_of(figures[0])
+
+
+def test_outliers_are_sought_out_and_marked_on_maps_and_series(figures, tmp_path):
+    values = np.random.default_rng(0).random((400, 7))
+    values[:50, 6] = values[[371, 380], 2] = np.nan
+    field = stations(values)
+    (column,) = np.flatnonzero(np.isnan(field.values[371]))
+    outliers = LeftOut.at(field.results, np.array([371, 380]), np.array([column, column]), np.array([0.5, 99]))
+    plot_posteriors(tmp_path / "a.png", [panel_of(field)._replace(outliers=outliers)])
+    maps, series = figures[0].subfigs
+    place = np.random.default_rng(0).random((2, 7))[:, 2]
+    np.testing.assert_allclose(maps.axes[6].collections[-1].get_offsets(), [place], atol=1e-6)
+    assert legend_of(maps) == ["Place of the data", "Place of the data, with no value", "Outlier, left out (2 in all)"]
+    for axes in series.axes[1::3]:
+        assert marked(axes, "Outlier, left out (2 in all)") == [[[371, 0.5]]]
+        assert marked(axes, "Outlier, left out, above the scale") == [[[380, axes.get_ylim()[1]]]]
+
+
+def test_an_outlier_between_the_cells_of_a_thinned_record_keeps_its_place():
+    field = stations(np.random.default_rng(0).random((9, 6)))
+    outliers = LeftOut.at(field.results, np.array([1, 4, 8]), np.array([0, 3, 4]), np.array([7.0, 8, 9]))
+    shown = outliers.within(steps=np.array([4, 8]), columns=np.array([0, 2, 4]))
+    assert (shown.steps.tolist(), shown.columns.tolist(), shown.total) == ([0, 1], [-1, 2], 3)
+    assert shown.x.tolist() == outliers.x[1:].tolist()
+
+
+def test_the_legend_of_a_grid_tells_gaps_from_masked_cells(figures, tmp_path):
+    data = small_grid().copy()
+    data[:, 0, 0] = np.nan
+    is_sea = xr.ones_like(data[0], bool).drop_vars("time")
+    is_sea[-1, -1] = False
+    plot_posteriors(tmp_path / "a.png", [panel_of(Observations.from_xarray(data, mask=is_sea))])
+    keys = dict(zip(legend_of(figures[0]), figures[0].legends[0].legend_handles, strict=True))
+    assert {label: key.get_facecolor()[0] for label, key in keys.items()} == {"No value": 1, "Masked": 0.72}

@@ -1,11 +1,13 @@
-"""What all figures share: labels that hold a user's text, stretched scales, a part for each variable, and saving."""
+"""What all figures share: labels that hold a user's text, stretched scales, legends, stacked parts, and saving."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.text import Text
@@ -15,6 +17,9 @@ from torchffbs.files.output.writing import output_path
 
 _POINTS_PER_INCH = 72
 _CHARACTER_WIDTH = 0.62  # of a typical character, as a share of the font size
+_LEGEND_FONTSIZE = 9
+_LEGEND_CHARACTER_WIDTH = 0.53  # as a share of the font size; a legend's words are nearly all in lower case
+_LEGEND_KEY_WIDTH = 4.8  # font sizes, for an entry's mark and the space round it
 _SHORTEST_LINE = 8  # characters, so that a label on a narrow panel can still be read
 _MOST_LINES = 3  # into which a line is wrapped, so that a long name does not crowd out the picture
 
@@ -125,7 +130,40 @@ def set_title(part: Figure | SubFigure, title: str) -> None:
     set_plain_text(part.suptitle(""), title, inches=width - 0.4, fontsize=13)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    """Writes a figure as an image."""
+def labelled_artists(panels: Iterable[Axes]) -> dict[str, Artist]:
+    """Returns something that is drawn under each label of some panels, in the order of first use."""
+    artists: dict[str, Artist] = {}
+    for axes in panels:
+        handles, labels = axes.get_legend_handles_labels()
+        artists.update(zip(labels, handles, strict=True))
+    return artists
+
+
+def draw_legend(part: Figure | SubFigure, artists: Mapping[str, Artist]) -> None:
+    """Draws a legend of artists by their labels, at the foot of a figure or a part, in as few lines as fit."""
+    if not artists:
+        return
+    labels = list(artists)
+    room = part.bbox.width / part.dpi * _POINTS_PER_INCH / _LEGEND_FONTSIZE
+    columns = len(labels)
+    while columns > 1 and _legend_width(labels, columns) > room:
+        columns -= 1
+    handles = list(artists.values())
+    legend = part.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=_LEGEND_FONTSIZE
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _legend_width(labels: Sequence[str], columns: int) -> float:
+    """Returns about how wide a legend with so many columns is, in font sizes."""
+    lengths = np.array([len(label) for label in labels])
+    longest = [column.max() for column in np.array_split(lengths, columns)]
+    return _LEGEND_CHARACTER_WIDTH * sum(longest) + _LEGEND_KEY_WIDTH * columns
+
+
+def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
+    """Writes a figure as an image, with so many pixels to the inch."""
     with output_path(path) as temporary:
-        figure.savefig(temporary, dpi=130)
+        figure.savefig(temporary, dpi=dpi)

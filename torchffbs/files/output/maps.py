@@ -5,18 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.loading.observations import Observations
 from torchffbs.files.output.angle_scale import AngleScale
-from torchffbs.files.output.figure_parts import Stretch, set_plain_text, with_units
+from torchffbs.files.output.figure_parts import Stretch, draw_legend, set_plain_text, with_units
 from torchffbs.files.output.labels import angle_label, has_numeric_times
+from torchffbs.files.output.left_out import NO_OUTLIERS, OUTLIER_COLOUR, LeftOut
 from torchffbs.files.output.map_geometry import Patches, find_patches, forms_mesh, map_proportions, target_coordinates
 from torchffbs.files.output.result_coordinates import has_true_degrees
 from torchffbs.files.output.results import ResultLayout
@@ -26,7 +30,7 @@ _MASKED_COLOUR = "0.72"  # a grey, which tells masked cells from the white gaps
 _MOST_DOTS = 300  # More dots than this hide each other.
 _METRES = ("m", "meter", "meters", "metre", "metres")
 _LABELS_WIDTH = 1.0  # inches beside the maps, for the rows' labels
-_LABELS_HEIGHT = 1.7  # inches above and below the maps, for the titles and the colour bars
+_LABELS_HEIGHT = 2.0  # inches above and below the maps, for the titles, the colour bars and the legend
 
 
 class Size(NamedTuple):
@@ -52,8 +56,9 @@ def draw_maps(
     steps: Sequence[int],
     spreads: Sequence[str],
     stretch: Stretch,
+    outliers: LeftOut = NO_OUTLIERS,
 ) -> None:
-    """Draws a column of maps for each panel, and a row for each step.
+    """Draws a column of maps for each panel, a row for each step, and a legend of their marks.
 
     Args:
         figure: Where to draw.
@@ -63,6 +68,7 @@ def draw_maps(
         spreads: The titles of the panels that hold standard deviations. They share one colour bar, and the other
             panels share another.
         stretch: The scale of the colours.
+        outliers: The values to cross out on the first panel's maps.
     """
     results = observations.results
     titles = list(panels)
@@ -73,8 +79,8 @@ def draw_maps(
         width=(whole_size.width - _LABELS_WIDTH) / len(titles),
         height=(whole_size.height - _LABELS_HEIGHT) / len(steps),
     )
-    needs_patches = not forms_mesh(results.arrangement.places) and len(results.cells) > _MOST_DOTS
-    patches = find_patches(observations) if needs_patches else None
+    patches = _patches_if_needed(observations)
+    marks: dict[str, Artist] = {}
 
     for is_spread in (False, True):
         columns = [column for column, title in enumerate(titles) if (title in spreads) == is_spread]
@@ -86,11 +92,24 @@ def draw_maps(
         for column in columns:
             set_plain_text(grid[0, column].title, titles[column], inches=map_size.width + 0.3, fontsize=11)
             for axes, values in zip(grid[:, column], shown[column], strict=True):
-                _draw_map(axes, observations, values, colours, patches)
+                marks |= _draw_map(axes, observations, values, colours, patches)
         label = with_units("sd" if is_spread else observations.name, observations.units)
         maps_above_bar = grid[:, _first_run(columns)]
         _draw_colour_bar(figure, maps_above_bar, colours, label=label, stretch=scale, map_width=map_size.width)
-    _label_axes(grid, results, steps, map_size)
+    for axes, step in zip(grid[:, 0], steps, strict=True):
+        marks |= _draw_outliers(axes, outliers.some(outliers.steps == step))
+    _label_coordinates(grid, results, map_size)
+    _label_rows(grid[:, 0], results, steps, map_size)
+    draw_legend(figure, marks)
+
+
+def draw_one_map(
+    axes: Axes, observations: Observations, values: np.ndarray, colours: ScalarMappable, size: Size
+) -> dict[str, Artist]:
+    """Draws `(n,)` values that belong to no step, in a panel of some size. Returns its marks, for a legend."""
+    marks = _draw_map(axes, observations, values, colours, _patches_if_needed(observations))
+    _label_coordinates(np.array([[axes]]), observations.results, size)
+    return marks
 
 
 def is_soundings(observations: Observations) -> bool:
@@ -101,6 +120,13 @@ def is_soundings(observations: Observations) -> bool:
     seen_once = int((times_seen == 1).sum())
     seen_at_all = int((times_seen > 0).sum())
     return 2 * seen_once > seen_at_all
+
+
+def _patches_if_needed(observations: Observations) -> Patches | None:
+    """Returns the patches round places that form no mesh and are too many for dots."""
+    results = observations.results
+    needs_patches = not forms_mesh(results.arrangement.places) and len(results.cells) > _MOST_DOTS
+    return find_patches(observations) if needs_patches else None
 
 
 def _first_run(columns: list[int]) -> list[int]:
@@ -157,8 +183,12 @@ def _draw_colour_bar(
 
 def _draw_map(
     axes: Axes, observations: Observations, values: np.ndarray, colours: ScalarMappable, patches: Patches | None
-) -> None:
-    """Draws the `(n,)` values of one step: first those at the input's places, then those at the places of `at`."""
+) -> dict[str, Artist]:
+    """Draws the `(n,)` values of one step: first those at the input's places, then those at the places of `at`.
+
+    Returns:
+        A key for each kind of mark on the map, by its label in the legend.
+    """
     results = observations.results
     places = results.arrangement.places
     input_values = values[: len(results.cells)]
@@ -168,20 +198,46 @@ def _draw_map(
     # Patches suit a grid that is mostly seen, but scattered places only if all of them are.
     most_missing = 0.5 if places.x.ndim == 2 else 0
 
+    marks: dict[str, Artist] = {}
     if forms_mesh(places):
-        _draw_mesh(axes, results, input_values, colours)
+        marks |= _draw_mesh(axes, results, input_values, colours)
     elif patches is None or np.isnan(input_values).mean() > most_missing:
         x = places.x.flat[results.cells]
         y = places.y.flat[results.cells]
-        _draw_dots(axes, observations, input_values, colours, x=x, y=y, marker="o")
+        marks |= _draw_dots(axes, observations, input_values, colours, x=x, y=y, marker="o", noun="Place of the data")
     elif not targets_form_grid or np.isnan(target_values).any():  # A full grid of targets takes the patches' place.
         image = np.where(patches.nearest < 0, np.nan, input_values[patches.nearest])
         axes.pcolormesh(patches.x, patches.y, image, **_colour_style(colours))
+        if np.isnan(image).any():
+            marks["No value near"] = _area_key("white")
 
     if targets_form_grid:
         axes.pcolormesh(target_x, target_y, target_values.reshape(target_x.shape), **_colour_style(colours))
     elif target_x.size:
-        _draw_dots(axes, observations, target_values, colours, x=target_x.ravel(), y=target_y.ravel(), marker="D")
+        x = target_x.ravel()
+        y = target_y.ravel()
+        marks |= _draw_dots(axes, observations, target_values, colours, x=x, y=y, marker="D", noun="Place asked for")
+    return marks
+
+
+def _area_key(colour: str) -> Patch:
+    """Returns the legend's key for areas of one colour."""
+    return Patch(facecolor=colour, edgecolor="0.4", linewidth=0.6)
+
+
+def _dot_key(marker: str, fill: str, outline: str) -> Line2D:
+    """Returns the legend's key for dots of one kind."""
+    return Line2D([], [], linestyle="", marker=marker, markerfacecolor=fill, markeredgecolor=outline, mew=0.6)
+
+
+def _draw_outliers(axes: Axes, outliers: LeftOut) -> dict[str, Artist]:
+    """Crosses out the places of some outliers. Returns the mark by its label, if there are any."""
+    if not len(outliers.x):
+        return {}
+    crosses = axes.scatter(
+        outliers.x, outliers.y, s=55, marker="X", color=OUTLIER_COLOUR, edgecolors="white", linewidths=0.6, zorder=4
+    )
+    return {outliers.label: crosses}
 
 
 def _colour_style(colours: ScalarMappable) -> dict[str, Any]:
@@ -189,17 +245,22 @@ def _colour_style(colours: ScalarMappable) -> dict[str, Any]:
     return {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
 
 
-def _draw_mesh(axes: Axes, results: ResultLayout, values: np.ndarray, colours: ScalarMappable) -> None:
-    """Draws a value for each modelled cell of the input's grid, and the masked cells in grey."""
+def _draw_mesh(axes: Axes, results: ResultLayout, values: np.ndarray, colours: ScalarMappable) -> dict[str, Artist]:
+    """Draws a value for each modelled cell of the input's grid, and the masked cells in grey. Returns their keys."""
     places = results.arrangement.places
     columns = np.full(places.x.size, -1)
     columns[results.cells] = np.arange(len(values))
     columns = columns[places.twin].reshape(places.x.shape)
     is_masked = columns < 0
     grey = ListedColormap([_MASKED_COLOUR])
+    marks: dict[str, Artist] = {}
+    if np.isnan(values).any():
+        marks["No value"] = _area_key("white")
     if is_masked.any():
+        marks["Masked"] = _area_key(_MASKED_COLOUR)
         axes.pcolormesh(places.x, places.y, np.where(is_masked, 1, np.nan), cmap=grey, rasterized=True)
     axes.pcolormesh(places.x, places.y, np.where(is_masked, np.nan, values[columns]), **_colour_style(colours))
+    return marks
 
 
 def _draw_dots(
@@ -211,8 +272,13 @@ def _draw_dots(
     x: np.ndarray,
     y: np.ndarray,
     marker: str,
-) -> None:
-    """Draws a coloured dot for each value. Among few places, a station without a value gets a hollow one."""
+    noun: str,
+) -> dict[str, Artist]:
+    """Draws a coloured dot for each value. Among few places, a station without a value gets a hollow one.
+
+    Returns:
+        The keys of the dots by their labels, which call each place by the `noun`.
+    """
     is_known = ~np.isnan(values)
     are_few = len(x) <= _MOST_DOTS
     if are_few:
@@ -222,13 +288,19 @@ def _draw_dots(
         area = np.clip(8000 / max(is_known.sum(), 1), 2, 20)
         outline_width = 0.0
     style: dict[str, Any] = {"s": float(area), "marker": marker, "linewidths": outline_width, "zorder": 3}
+    marks: dict[str, Artist] = {}
+    if is_known.any():
+        marks[noun] = _dot_key(marker, fill="0.55", outline="0.15")
     if are_few and not is_soundings(observations):
+        if not is_known.all():
+            marks[f"{noun}, with no value"] = _dot_key(marker, fill="none", outline="0.6")
         axes.scatter(x[~is_known], y[~is_known], facecolors="none", edgecolors="0.6", **style)
     axes.scatter(x[is_known], y[is_known], c=values[is_known], edgecolors="0.15", **style, **_colour_style(colours))
+    return marks
 
 
-def _label_axes(grid: np.ndarray, results: ResultLayout, steps: Sequence[int], map_size: Size) -> None:
-    """Gives a grid of maps their aspect and their ticks, and labels each row with its time."""
+def _label_coordinates(grid: np.ndarray, results: ResultLayout, map_size: Size) -> None:
+    """Gives a grid of maps their aspect, their ticks and the names of their coordinates."""
     arrangement = results.arrangement
     aspect = map_proportions(results).aspect
     for axes in grid.flat:
@@ -241,15 +313,21 @@ def _label_axes(grid: np.ndarray, results: ResultLayout, steps: Sequence[int], m
     y_label = _set_coordinate_ticks(first_map.yaxis, arrangement, arrangement.axes.y, "NS", intervals=4)
     for axes in grid[-1]:
         set_plain_text(axes.xaxis.label, x_label, inches=map_size.width, fontsize=9)
+    for axes in grid[:, 0]:
+        set_plain_text(axes.yaxis.label, y_label, inches=max(map_size.height, 0.9), fontsize=9)
 
+
+def _label_rows(first_maps: np.ndarray, results: ResultLayout, steps: Sequence[int], map_size: Size) -> None:
+    """Puts each row's time before the label of its first map."""
+    arrangement = results.arrangement
     time_name = arrangement.axes.time
-    for axes, step, time in zip(grid[:, 0], steps, step_labels(results.stamps, steps), strict=True):
+    for axes, step, time in zip(first_maps, steps, step_labels(results.stamps, steps), strict=True):
         lines = []
         if time_name is not None:
             lines.append(f"{time_name} {time}" if has_numeric_times(results) else time)
         if step >= arrangement.timeline.num_steps:
             lines.append("forecast")
-        if y_label:
+        if y_label := axes.get_ylabel():
             lines.append(y_label)
         set_plain_text(axes.yaxis.label, "\n".join(lines), inches=max(map_size.height, 0.9), fontsize=9)
 

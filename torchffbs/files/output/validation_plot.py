@@ -109,7 +109,7 @@ def _draw_predictions(axes: Axes, truth: np.ndarray, predicted: np.ndarray, stre
         axes.scatter(truth, predicted, s=area, color="C0", alpha=0.6, lw=0, label=label)
     else:
         _draw_binned(axes, truth, predicted, stretch, limits=limits, label=f"Count, of {label}")
-    axes.plot(limits, limits, color="C3", lw=1, ls="--", label="1:1")
+    axes.plot(limits, limits, color="C3", lw=1, ls="--", label="Perfect prediction")
     axes.set(xlim=limits, ylim=limits)
     low, high = limits
     for axis in (axes.xaxis, axes.yaxis):
