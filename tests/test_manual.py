@@ -178,7 +178,10 @@ def run_torchffbs(words: list[str], shrink: bool, capsys: pytest.CaptureFixture[
 
     earlier = {path: path.stat().st_mtime_ns for path in Path().rglob("metrics.json")}
     # Rendering the command's own figures takes most of a tiny run, and they have tests of their own.
-    with mock.patch.object(Figure, "savefig", lambda _, path, **__: Path(path).touch()):
+    with (
+        mock.patch.object(Figure, "savefig", lambda _, path, **__: Path(path).touch()),
+        mock.patch("torchffbs.experiments.gapfill.model_figure.plot_models", lambda path, _: path.touch()),
+    ):
         assert main([*words, *smaller]) == 0, capsys.readouterr().err.splitlines()[-1]
     written = [path for path in Path().rglob("metrics.json") if path.stat().st_mtime_ns != earlier.get(path)]
     assert len(written) > 1 if arguments.multirun else len(written) == 1

@@ -40,8 +40,7 @@ def model_panels(
         of_fields = correlation_charts(FittedVariable(fit.estimate.model, number, data), estimate.data)
         scale = _scale_name(estimate)
         constant = estimate.mean_terms["constant"]
-        other_terms = " plus the terms below" if of_mean else ""
-        title = f"Model of {scale}. Its mean is {constant.estimate:.4g}{other_terms}"
+        title = f"Model of {scale}, whose mean {'has' if of_mean else 'is'} the constant {constant.estimate:.4g}"
         panels.append(ModelPanel(title, scale, [*of_mean, *of_fields]))
     return panels
 

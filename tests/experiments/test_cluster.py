@@ -126,6 +126,7 @@ def test_the_store_is_what_posterior_nc_would_be(command, sea, undisturbed):
         "posterior.zarr",
         "posterior.png",
     }
+    assert (folder / "model.png").stat().st_size > 10_000
 
 
 def test_an_interrupted_run_resumes(command, sea, cluster, undisturbed):

@@ -52,7 +52,8 @@ def plot_models(path: Path, panels: Sequence[ModelPanel]) -> None:
     columns = 4 if most_charts in (4, 7, 8) else int(np.clip(most_charts, 2, 3))
     heights = [_TITLE_HEIGHT + _CELL.height * math.ceil(len(panel.charts) / columns) for panel in panels]
     width = columns * _CELL.width
-    figure = Figure(figsize=(width, sum(heights) + _LEGEND_HEIGHT), layout="none")
+    figure = Figure(figsize=(width, sum(heights) + _LEGEND_HEIGHT))
+    figure.set_layout_engine("none")
 
     marks: dict[str, Artist] = {}
     top = figure.get_figheight()

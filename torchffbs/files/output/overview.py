@@ -34,14 +34,14 @@ class Overview:
     def of(cls, outline: Outline, counts: np.ndarray) -> "Overview":
         """Chooses the entries of a record that has `counts` values at each step.
 
-        A grid gets well observed steps from all over the record, and stations get their last steps.
+        A grid gets well observed steps from all over the record, and stations or a single cell get their last steps.
         """
         arrangement = outline.results.arrangement
         num_steps, num_columns = outline.shape
         observed_steps = np.flatnonzero(counts)
         has_forecast = num_steps > arrangement.timeline.num_steps
 
-        if arrangement.places.x.ndim == 1:
+        if arrangement.places.x.ndim == 1 or num_columns == 1:
             end = num_steps if has_forecast else observed_steps[-1] + 1
             columns = np.arange(0, num_columns, math.ceil(num_columns / _MOST_STATIONS))
             return cls(steps=np.arange(end)[-_MOST_STEPS:], columns=columns, stride=1)
@@ -83,6 +83,7 @@ class Overview:
             grid=None,
             notes=[],
             results=results,
+            instruments=outline.source.instruments,
             circle=outline.source.circle,
         )
 

@@ -112,11 +112,12 @@ def draw_series(
         set_plain_text(axes.title, place_label(results, column), inches=panel_width, fontsize=10)
 
     close_ups = _close_ups(observations.values, mean, interval, view, stretch)
+    data_label = "Data, with their instruments' offsets" if observations.instruments else "Data"
     of_stations = [outliers.some(outliers.columns == column) for column in view.columns]
     for station, axes in enumerate(grid[-1]):
         steps = view.windows[:, station]
         own = of_stations[station]
-        _draw_close_up(axes, close_ups, station, interval.label)
+        _draw_close_up(axes, close_ups, station, interval.label, data_label)
         if draw is not None:
             _draw_one_draw(axes, close_ups, station, draw[steps, view.columns[station]], stretch)
         _draw_outliers(axes, own.some(np.isin(own.steps, steps)), close_ups.limits, stretch)
@@ -247,12 +248,12 @@ def _close_up_limits(data: np.ndarray, lower: np.ndarray, upper: np.ndarray, str
     return stretch.limits(np.nanmin(shown), np.nanmax(shown), margin=0.05)
 
 
-def _draw_close_up(axes: Axes, curves: _Curves, station: int, band_label: str) -> None:
+def _draw_close_up(axes: Axes, curves: _Curves, station: int, band_label: str, data_label: str) -> None:
     """Draws one station's band, posterior mean and data, step by step."""
     steps = curves.steps[:, station]
     data = curves.data[:, station]
     _draw_mean_in_band(axes, curves, station, colour="C0", band_label=band_label, mean_label="Posterior mean")
-    axes.plot(steps, data, ".", color="0.1", ms=4, label="Data")
+    axes.plot(steps, data, ".", color="0.1", ms=4, label=data_label)
     _draw_off_scale(axes, steps, data, curves.limits, colour="0.1", noun="Data")
 
 

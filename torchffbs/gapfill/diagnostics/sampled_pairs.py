@@ -45,7 +45,7 @@ class UsedValues(NamedTuple):
         is_used = data.sites.is_used
         by_step = record.by_step(is_used)
         order = record.domain.tree.indices
-        order = order[is_used.any(axis=0)[order]]
+        order = order[np.logical_or.reduce(is_used)[order]]
         steps = np.flatnonzero(by_step.any(axis=(1, 2)))
         entries_a_step = max(len(order), 1) * record.rows_a_step
         most_steps = max(_MOST_ENTRIES // entries_a_step, _FEWEST_STEPS)
