@@ -121,7 +121,7 @@ def test_the_terms_that_are_drawn_add_up_to_the_mean(fitted, monkeypatch, tmp_pa
     figure.draw_without_rendering()  # which fails if any name is read as mathematics
 
     trend, cycle, places = figure.axes[:3]
-    in_time = trend.lines[0].get_ydata() + np.interp(record.times.dayofweek, *cycle.lines[0].get_data())
+    in_time = trend.lines[0].get_ydata() + np.interp(record.times.day_of_week, *cycle.lines[0].get_data())
     dots = places.collections[-1]
     np.testing.assert_allclose(in_time[:, None] + dots.get_array(), fit.data[0].mean.normal, atol=0.1)
     truth = offsets[np.argsort(record.points[:, 0])]

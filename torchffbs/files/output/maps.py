@@ -234,8 +234,9 @@ def _draw_outliers(axes: Axes, outliers: LeftOut) -> dict[str, Artist]:
     """Crosses out the places of some outliers. Returns the mark by its label, if there are any."""
     if not len(outliers.x):
         return {}
+    area = float(np.clip(1000 / len(outliers.x), 20, 55))  # Many large crosses would hide the data.
     crosses = axes.scatter(
-        outliers.x, outliers.y, s=55, marker="X", color=OUTLIER_COLOUR, edgecolors="white", linewidths=0.6, zorder=4
+        outliers.x, outliers.y, s=area, marker="X", color=OUTLIER_COLOUR, edgecolors="white", linewidths=0.6, zorder=4
     )
     return {outliers.label: crosses}
 

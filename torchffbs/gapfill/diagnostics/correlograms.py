@@ -94,7 +94,8 @@ def _in_space(variable: FittedVariable, values: UsedValues, rng: np.random.Gener
         bins = np.array([distances[each].mean() for each in members])
         of_field = variable.field_correlation(np.outer(reach * shares, vector), no_lags)
         of_data, expected = variable.correlations([pairs.some(each) for each in members])
-        correlograms.append(Correlogram(name, reach * shares, of_field, bins, of_data, expected))
+        correlogram = Correlogram(name, reach * shares, of_field, bins=bins, of_data=of_data, expected=expected)
+        correlograms.append(correlogram)
     return correlograms
 
 
@@ -123,7 +124,9 @@ def _in_time(variable: FittedVariable, values: UsedValues, span: int, rng: np.ra
         by_lag = {lag: pairs for lag, pairs in by_lag.items() if len(pairs.rows) >= _FEWEST_PAIRS}
         of_data, expected = variable.correlations(list(by_lag.values()))
         bins = np.array(list(by_lag), int)
-        correlograms.append(Correlogram(name, curve_lags, of_field(curve_lags, current), bins, of_data, expected))
+        curve = of_field(curve_lags, current)
+        correlogram = Correlogram(name, curve_lags, curve, bins=bins, of_data=of_data, expected=expected)
+        correlograms.append(correlogram)
     return correlograms
 
 

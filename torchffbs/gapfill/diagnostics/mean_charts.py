@@ -80,7 +80,7 @@ def _trend(table: MeanTable, results: ResultLayout) -> TrendChart:
         return TrendChart("Slope, with the constant", results, steps, values, errors, straight=None)
     if not design.form.slope_prior_sd:
         return TrendChart("Wandering level, with the constant", results, steps, values, errors, straight=None)
-    return TrendChart("Slope and wandering level, with the constant", results, steps, values, errors, straight)
+    return TrendChart("Slope and wandering level, with the constant", results, steps, values, errors, straight=straight)
 
 
 def _with_their_harmonics(cycles: Sequence[Cycle]) -> list[list[Cycle]]:
@@ -152,7 +152,8 @@ def _cycle(model: Model, table: MeanTable, harmonics: Sequence[Cycle]) -> CycleC
         stride = -(-maps.shape[1] // _SHOWN_PLACES)
         of_places = values[:, None] + own_waves @ maps[:, ::stride]
     title = f"Cycle of {longest.label}" + (", with its harmonics" if len(harmonics) > 1 else "")
-    return CycleChart(title, axis.label, axis.ticks, axis.length * shares, values, errors, of_places)
+    positions = axis.length * shares
+    return CycleChart(title, axis.label, axis.ticks, positions, values=values, errors=errors, of_places=of_places)
 
 
 def _map(model: Model, table: MeanTable, places: Observations) -> MapChart:
