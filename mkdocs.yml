@@ -58,6 +58,7 @@ nav:
       - Sweeping settings: tutorials/sweeps.md
   - Filling gaps:
       - gap-filler.md
+      - series.md
       - several-variables.md
       - files.md
       - command.md

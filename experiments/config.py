@@ -210,6 +210,12 @@ class Config:
     samples: int = Key("joint posterior draws", example="50", at_least=0).default(20)
     fit_width: int = Key("half the values in a group that parameters are fitted on", at_least=1).default(30)
     forecast: int = Key("steps to forecast after the last", example="3", at_least=0).default(0)
+    times: str = Key(
+        "given, or all with the steps that the input skips", example="all", choices=("given", "all")
+    ).default("given")
+    longest_gap: int | None = Key("the most missing steps in a row that are filled", example="3", at_least=0).default(
+        None
+    )
     at: str | None = Key("other places for results: grid, a table, or a raster", example="grid").default(None)
     reuse: str | None = Key("an earlier posterior.nc to take the parameters from", example="old.nc").default(None)
     holdout: float = Key("share of the data to hide and score", example="0.01", at_least=0, below=1).default(0.0)

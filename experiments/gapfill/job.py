@@ -37,7 +37,7 @@ from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.fitting import TileSizes
 from torchffbs.gapfill.whole import FilledRecord, fill_whole, fit_whole, load_whole, stage_costs
 
-_TABLE_BYTES = 160  # of one row of posterior.csv
+_TABLE_BYTES = 180  # of one row of posterior.csv
 
 
 class _OutputPaths(NamedTuple):

@@ -38,6 +38,7 @@ class ReadOptions:
         exposure: The variable or column with the population, or the number of trials, behind each count.
         sensor: What names each value's instrument, and perhaps the one to trust, as `platform` or `platform:A`.
         angle: Whether the variable is an angle, whose repeats are averaged as directions. None asks for a guess.
+        times: The times of the results: those `given`, as by default, or `all` steps, with those that the input skips.
     """
 
     variable: str | None = None
@@ -61,6 +62,7 @@ class ReadOptions:
     exposure: str | None = None
     sensor: str | None = None
     angle: bool | None = False
+    times: str | None = None
 
     def __post_init__(self) -> None:
         # A command line hands over variable=2020 as a number.
@@ -72,6 +74,8 @@ class ReadOptions:
             raise InputError(f"date_order={self.date_order} is not known; use dmy, mdy or ymd.")
         if self.decimal not in (None, "point", "comma"):
             raise InputError(f"decimal={self.decimal} is not known; use point or comma.")
+        if self.times not in (None, "given", "all"):
+            raise InputError(f"times={self.times} is not known; use given or all, or name the time axis with time=.")
         if self.error_sd is not None and self.error_variance is not None:
             raise InputError("error_sd= and error_variance= say the same thing; give only one of them.")
         # These two are parsed here only so that a mistake is reported before any file is opened.

@@ -15,7 +15,7 @@ from torchffbs.files.grids.listing import StoredVariable
 from torchffbs.files.grids.opening import require_data_array
 from torchffbs.files.notes import once_each, quiet
 from torchffbs.files.options import ReadOptions, as_typed
-from torchffbs.files.output.results import SUMMARIES
+from torchffbs.files.output.results import SERIES, SUMMARIES
 from torchffbs.files.reading import open_array, open_arrays, open_data, open_variables, variables_in
 from torchffbs.files.source import COVARIATE, Source
 from torchffbs.files.values.flags import keep_clauses
@@ -164,7 +164,8 @@ def _require_distinct_outputs(names: Sequence[str]) -> None:
 
 def _outputs(name: str) -> list[str]:
     """Returns the names that the results of a variable may have."""
-    return [netcdf_name(f"{name}_{place}{kind}") for place in ("", "at_") for kind in (*SUMMARIES, "samples")]
+    endings = [f"{place}{kind}" for place in ("", "at_") for kind in (*SUMMARIES, "samples")]
+    return [netcdf_name(f"{name}_{ending}") for ending in (*endings, *SERIES)]
 
 
 def _require_no_variable_explains(source: Source, names: Sequence[str]) -> None:

@@ -17,7 +17,7 @@ from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.fitting.joint_specification import ForEach, JointSpecification
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.from_arrays import Extent, fill_array, fit_array
-from torchffbs.gapfill.keys import INPUT, MODEL, SOLVER, TILES, among, require_known
+from torchffbs.gapfill.keys import INPUT, MODEL, SOLVER, TILES, TIMES, among, require_known
 from torchffbs.gapfill.model.bounds import BoundsKey
 from torchffbs.gapfill.model.stored import estimate_from_attributes
 from torchffbs.gapfill.settings import Settings
@@ -65,6 +65,8 @@ def fill(
     slope: ForEach[bool | str] = "auto",
     variable: str | Sequence[Hashable] | None = None,
     sensor: xr.DataArray | str | None = None,
+    times: str = "given",
+    longest_gap: int | None = None,
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -129,11 +131,13 @@ def fill(
         variable: The variables of a `Dataset` to fill, as `"rain+radar"`. By default, all that no other key names.
         sensor: The instrument of each value, as an array or its name. Each gets an offset and a noise variance. The
             results are what their average would read, or what one would, as with `"platform:A"`.
+        times: The times of the results: those `"given"`, or `"all"` steps, with those that the data skip.
+        longest_gap: The longest run of missing steps at a place that `<name>_filled` fills; by default all.
 
     Returns:
-        For each variable `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper`, `_normal` and `_samples` on the
-        coordinates of `data`, with the parameters as attributes. Notes on what was left out or assumed are issued as
-        warnings, and kept in the attribute `comment`.
+        For each variable `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper`, `_normal`, `_filled`, `_is_filled`
+        and `_samples` on the coordinates of `data`, with the parameters as attributes. Notes on what was left out or
+        assumed are issued as warnings, and kept in the attribute `comment`.
     """
     settings = Settings(
         width=width,
@@ -145,6 +149,7 @@ def fill(
         seed=seed,
         device=device,
         dtype=dtype,
+        longest_gap=longest_gap,
     )
     extent = Extent(forecast=forecast, at=at, tile=tile, window=window)
     sources, specification = _open(
@@ -173,6 +178,7 @@ def fill(
         keep=keep,
         region=region,
         period=period,
+        times=times,
     )
     return fill_array(sources, Job(specification, settings), extent)
 
@@ -185,8 +191,8 @@ def fit(data: Data, mask: Mask = None, **keys: Any) -> FittedModel:
         mask: Non-zero on the cells to model, or `"observed"` for those seen at least once.
         **keys: Those of `torchffbs.fill` that shape the model, such as `transform`, `likelihood`, `covariates` and
             `fixed`, and those that say how to read the data and how to solve. With `tile` or `window`, or a Dask array
-            and a client, the model is fitted on samples of the record. The keys `samples`, `holdout`, `forecast` and
-            `at` belong to the model's `fill`.
+            and a client, the model is fitted on samples of the record. The keys `samples`, `holdout`, `forecast`, `at`,
+            `times` and `longest_gap` belong to the model's `fill`.
 
     Returns:
         The model. Notes on what was left out or assumed are issued as warnings.
@@ -203,7 +209,7 @@ def _open(data: Data, mask: Mask, **keys: Any) -> tuple[list[Source], JointSpeci
     arrays = variables_of(data, mask, keys)
     specification = JointSpecification.from_keys([str(array.name) for array in arrays], **among(keys, MODEL))
     angles = [each.angle for each in specification.each]
-    reading = among(keys, INPUT) | {"sensor": specification.sensor_to_read(keys.get("sensor"))}
+    reading = among(keys, INPUT, TIMES) | {"sensor": specification.sensor_to_read(keys.get("sensor"))}
     return open_sources(arrays, mask, reading, angles), specification
 
 

@@ -13,7 +13,7 @@ from torchffbs.gapfill.array_sources import Data, Mask, open_sources, require_da
 from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.fitting.joint_specification import JointSpecification, require_same_variables
 from torchffbs.gapfill.from_arrays import Extent, fill_array, fit_whole_array
-from torchffbs.gapfill.keys import BEYOND_THE_DATA, INPUT, RESULTS, SOLVER, TILES, among, require_known
+from torchffbs.gapfill.keys import BEYOND_THE_DATA, INPUT, RESULTS, SOLVER, TILES, TIMES, among, require_known
 from torchffbs.gapfill.model.estimate import JointEstimate
 from torchffbs.gapfill.model.stored import estimate_from_attributes, saved_attributes, write_estimate
 from torchffbs.gapfill.model.table import table
@@ -77,10 +77,10 @@ class FittedModel:
         Returns:
             What `torchffbs.fill` returns. The validation's scores are those of the fit; `holdout` tests these data.
         """
-        require_known(keys, (*RESULTS, *BEYOND_THE_DATA, *TILES, *SOLVER, *INPUT), caller="A model's fill")
+        require_known(keys, (*RESULTS, *TIMES, *BEYOND_THE_DATA, *TILES, *SOLVER, *INPUT), caller="A model's fill")
         job = self._job(Settings(**among(keys, SOLVER, RESULTS)))
         extent = Extent(**among(keys, BEYOND_THE_DATA, TILES))
-        return fill_array(self._open(data, mask, among(keys, INPUT)), job, extent)
+        return fill_array(self._open(data, mask, among(keys, INPUT, TIMES)), job, extent)
 
     def state_space(self, data: Data, mask: Mask = None, **keys: Any) -> StateSpaceProblem:
         """The model and the data as the library takes them, for `hvs`, `gibbs`, gradients and the rest.

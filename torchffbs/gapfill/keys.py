@@ -19,7 +19,8 @@ INPUT = (
     "sensor",
 )
 SOLVER = ("width", "knots", "tolerance", "neighbours", "seed", "device", "dtype")
-RESULTS = ("samples", "holdout")
+RESULTS = ("samples", "holdout", "longest_gap")
+TIMES = ("times",)
 TILES = ("tile", "window")
 BEYOND_THE_DATA = ("forecast", "at")
 
@@ -31,7 +32,7 @@ def require_known(keys: Mapping[str, Any], allowed: Sequence[str], caller: str) 
             continue
         if name in MODEL:
             raise InputError(f"{name} shapes the model, which is already fitted; pass it to gapfill.fit.")
-        if name in (*SOLVER, *RESULTS, *TILES, *BEYOND_THE_DATA):
+        if name in (*SOLVER, *RESULTS, *TIMES, *TILES, *BEYOND_THE_DATA):
             raise InputError(f"{caller} takes no {name}; pass it to the model's fill.")
         raise InputError(f"{caller} has no key {name!r}; it takes {', '.join(allowed)}.")
 

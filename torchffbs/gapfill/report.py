@@ -105,6 +105,8 @@ class Report:
         }
         if self.settings.tolerance is not None:
             attributes["tolerance"] = self.settings.tolerance
+        if self.settings.longest_gap is not None:
+            attributes["longest_gap"] = self.settings.longest_gap
         attributes |= self.solver
         for prefix, scores in zip(output_prefixes(self.estimate.outputs), self.holdout, strict=True):
             attributes |= {f"{prefix}holdout_{name}": score for name, score in scores.items()}

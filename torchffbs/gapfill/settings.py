@@ -23,7 +23,7 @@ _NEIGHBOURS_BY_SMOOTHNESS = {0.5: 30, 1.5: 45, 2.5: 60}  # smoother kernels scre
 
 @dataclass(frozen=True)
 class Settings:
-    """How to solve, how many draws to make, and what to hold out. `fill` describes each key."""
+    """How to solve, how many draws to make, what to hold out, and which gaps to fill. `fill` describes each key."""
 
     width: int = 100
     knots: KnotRule = "cuts"
@@ -34,11 +34,14 @@ class Settings:
     seed: int = 0
     device: str | torch.device = "cpu"
     dtype: str | torch.dtype = "float64"
+    longest_gap: int | None = None
 
     def __post_init__(self) -> None:
         require_count(self.width, "width", 1)
         require_count(self.samples, "samples", 0)
         require_count(self.seed, "seed", 0)
+        if self.longest_gap is not None:
+            require_count(self.longest_gap, "longest_gap", 0)
         check_tolerance(self.tolerance)
         check_neighbours(self.neighbours)
         if self.tolerance is None and self.neighbours is not None:

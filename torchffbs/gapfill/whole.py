@@ -32,6 +32,7 @@ from torchffbs.gapfill.model.family import noise_in_units
 from torchffbs.gapfill.model.outputs import Output, for_variables, outputs_of, records_of_variables, variable_names
 from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, condition, predict
 from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
+from torchffbs.gapfill.series.filling import whole_series
 from torchffbs.gapfill.settings import Settings
 
 _SECONDS_FOR_A_STATE = 7e-6  # about what the mean of a cell at a step takes, where a large record's fit takes four
@@ -147,7 +148,8 @@ class FilledRecord:
 
     Attributes:
         results: For each output, its `(T, n)` arrays in the data's units. They are the `mean` and the `sd` of the
-            field, the `median`, `lower` and `upper` quantiles of a new measurement, and the `normal`.
+            field, the `median`, `lower` and `upper` quantiles of a new measurement, the `normal`, and the
+            measurements as `filled`, with `is_filled`.
         holdout: For each output, the values that were held out, with their predictions, if there are any.
         report: All that was found besides the arrays.
         whole: The fit that the results rest on.
@@ -212,6 +214,7 @@ def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
     for output, observations in zip(estimate.outputs, whole.observations, strict=True):
         arrays = output.summaries(model, predictions, settings.numpy_dtype)
         normal = output.to_units(model, [each.mean.normal for each in data], [each.exposure for each in predictions])
+        arrays |= whole_series(observations, output, model, settings.longest_gap).filled(arrays["median"])
         results.append(VariableResults(observations.results, arrays | {"normal": normal.astype(settings.numpy_dtype)}))
 
     holdout = [_score_holdout(output, whole, calibrated) for output in estimate.outputs]

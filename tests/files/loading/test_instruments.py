@@ -107,7 +107,7 @@ def test_each_form_keeps_the_instruments_apart(form, tmp_path):
     np.testing.assert_allclose(whole.readings.values, expected)
     np.testing.assert_allclose(whole.values, np.ma.masked_invalid(expected).mean(axis=1).filled(np.nan))
     assert whole.readings.precision is None and whole.readings.repeats is None
-    assert whole.notes == ["The times skip 1 of 6 steps, which count as gaps."]
+    assert whole.notes == ["The times skip 1 of 6 steps, which count as gaps; times=all gives results for them too."]
     results = whole.to_dataset(whole.values, whole.values)
     assert set(results.coords) == {"time", "lat", "lon"}
     assert results.temp_mean.size == GRID.size

@@ -82,7 +82,9 @@ FORMS = {
 def test_each_form_gives_common_steps_and_columns(form, tmp_path):
     sources = opened(*FORMS[form](tmp_path), variable="a+B", mask="observed")
     variables = load_together(sources)
-    assert notes_of(variables) == ["The times skip 1 of 6 steps, which count as gaps."]
+    assert notes_of(variables) == [
+        "The times skip 1 of 6 steps, which count as gaps; times=all gives results for them too."
+    ]
     for name, source, variable in zip("ab", sources, variables, strict=True):
         assert variable.name == name
         np.testing.assert_allclose(variable.values, on_steps(PAIR[name][..., 1:]))

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.errors import InputError
+from torchffbs.files.coordinates.levels import levels_meant, too_rounded
 from torchffbs.files.coordinates.names import matches, resolve, role_score, single_candidate, words
 from torchffbs.files.options import ReadOptions, as_typed, listing
 
@@ -104,6 +105,8 @@ def choose_level(data: xr.DataArray, selection: dict[str, str]) -> xr.DataArray:
         name = resolve("select", wanted, candidates)
         labels = data[name].values
         is_selected = _equals_text(labels, value)
+        if is_selected.sum() > 1 and len(np.unique(labels[is_selected])) > 1:
+            raise too_rounded(wanted, value, labels[is_selected])
         if is_selected.sum() != 1:
             raise InputError(f"select={wanted}:{value} matches no single {name}; it has {_list_levels(labels)}.")
         (dim,) = data[name].dims
@@ -133,9 +136,9 @@ def require_single_level(data: xr.DataArray, used: set[Hashable], has_time: bool
 
 def _equals_text(labels: np.ndarray, text: str) -> np.ndarray:
     """Returns which labels are the number, the date or the word that the user typed."""
-    with suppress(ValueError):  # A text that is no number or date matches none, which the caller reports.
-        if labels.dtype.kind in "iuf":  # Levels are often shown rounded, so six digits are enough.
-            return np.isclose(labels, float(text), rtol=1e-5, atol=0)
+    if labels.dtype.kind in "iuf":
+        return levels_meant(labels, text)
+    with suppress(ValueError):  # A text that is no date matches none, which the caller reports.
         if labels.dtype.kind == "M":
             return labels == np.datetime64(text)
     return np.char.strip(labels.astype(str)) == text

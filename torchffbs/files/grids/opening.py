@@ -60,6 +60,7 @@ def prepare_array(source: Source) -> Source:
     """Finds the covariates and the sensor of an array in memory, and cuts it to the level, period and region."""
     data = source.data
     require_data_array(data)
+    _require_entries(data, "The array", remedy="check how it was cut")
     covariates = {str(name): array for name, array in source.covariates.items()}
 
     # The keys covariates= and exposure= may name a coordinate, or an array that was passed in.
@@ -83,8 +84,16 @@ def _open_file(path: Path, options: ReadOptions, read: GroupReader) -> Source:
     notes: list[str] = []
     groups = read(path, options, notes)
     source = open_variable(groups, path, options, notes)
+    _require_entries(source.data, path.name, remedy="fetch or export it again")
     _require_numeric_explanatory(source)
     return date_swath(source)
+
+
+def _require_entries(data: xr.DataArray, label: str, remedy: str) -> None:
+    """Raises if a dimension has no length, as in a file that has a header and no records."""
+    for dim, size in data.sizes.items():
+        if not size:
+            raise InputError(f"{label} has no entries along {dim}, and so no data; {remedy}.")
 
 
 def _are_different_features(sources: list[Source]) -> bool:

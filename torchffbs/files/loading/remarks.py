@@ -105,9 +105,12 @@ def _remarks_on_time(arrangement: Arrangement, source: Source) -> list[str]:
     num_skipped = timeline.num_steps - len(np.unique(timeline.index))
     num_sharing = _count_shared_steps(arrangement, source)
     if num_skipped:
-        notes.append(f"The times skip {num_skipped:,} of {timeline.num_steps:,} steps, which count as gaps.")
+        note = f"The times skip {num_skipped:,} of {timeline.num_steps:,} steps, which count as gaps"
+        notes.append(f"{note}." if source.options.times == "all" else f"{note}; times=all gives results for them too.")
     if num_sharing:
         notes.append(f"{num_sharing:,} times share a step with another, and are combined with it.")
+    if timeline.calendar:
+        notes.append(f"The times are taken as {timeline.calendar.name}, each one step; time_step= sets even steps.")
     if timeline.uneven:
         notes.append(f"Uneven times are taken as steps of {timeline.describe_step()}; time_step= sets another.")
     return notes

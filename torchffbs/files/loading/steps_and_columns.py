@@ -72,4 +72,5 @@ def lay_out_results(
         targets=targets,
         target_columns=np.zeros(0, int) if target_columns is None else target_columns,
         in_time_order=bool(source.paths) or instruments_share_times,
+        with_skipped=source.options.times == "all",
     )

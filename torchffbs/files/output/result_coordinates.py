@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,8 @@ from torchffbs.files.arranging.arrangement import Arrangement, to_degrees
 from torchffbs.files.coordinates.axes import EDGE
 from torchffbs.files.coordinates.names import netcdf_name, role_score
 from torchffbs.files.coordinates.projection import convert, is_mapping, is_rotated, mapping_attributes, mapping_name
+from torchffbs.files.output.added_times import ResultTimes
 from torchffbs.files.source import LENT
-from torchffbs.files.times.timeline import Timeline
 from torchffbs.files.values.flags import flag_coordinates
 from torchffbs.files.values.validity import PACKING, RANGES, unpack
 
@@ -42,18 +41,17 @@ class _Values(NamedTuple):
 
 
 def input_coordinates(
-    arrangement: Arrangement, rows: np.ndarray, forecast_stamps: np.ndarray, time_dims: tuple[Hashable, ...]
+    arrangement: Arrangement, times: ResultTimes, time_dims: tuple[Hashable, ...]
 ) -> dict[Hashable, xr.Variable]:
     """Returns the input's coordinates and their bounds, as the results have them.
 
     Args:
         arrangement: The input.
-        rows: The positions along the input's time axis that the results have.
-        forecast_stamps: The times that follow those.
+        times: The times of the results.
         time_dims: The results' dimension of time, if they have one.
     """
     axes = arrangement.axes
-    data = arrangement.data.isel(dict.fromkeys(arrangement.time_dims, rows))
+    data = arrangement.data.isel(dict.fromkeys(arrangement.time_dims, times.rows))
     flags = set(flag_coordinates(data, arrangement.options)) - {axes.time, axes.x, axes.y}
     coords: dict[Hashable, xr.Variable] = {}
     for name, coordinate in data.coords.items():
@@ -68,8 +66,8 @@ def input_coordinates(
 
         coordinate = unpack(coordinate)
         extended: _Values | None = _Values(coordinate.dims, coordinate.values)
-        if len(forecast_stamps):
-            extended = _with_forecast(arrangement, name, coordinate, data=data, stamps=forecast_stamps, dims=time_dims)
+        if times.is_added.any():
+            extended = _with_added_times(arrangement, name, coordinate.variable, times, time_dims)
         if extended is None:
             continue
         values = _stored_values(arrangement, name, coordinate, extended.values)
@@ -176,43 +174,29 @@ def _owner(name: Hashable) -> Hashable:
     return owner
 
 
-def _with_forecast(
-    arrangement: Arrangement,
-    name: Hashable,
-    coordinate: xr.DataArray,
-    *,
-    data: xr.DataArray,
-    stamps: np.ndarray,
-    dims: tuple[Hashable, ...],
+def _with_added_times(
+    arrangement: Arrangement, name: Hashable, coordinate: xr.Variable, times: ResultTimes, dims: tuple[Hashable, ...]
 ) -> _Values | None:
-    """Carries a coordinate of `data` on into a forecast, or returns None if its future is unknown.
+    """Carries a coordinate on to the times that the results add, or returns None if it has no place in them.
 
-    The forecast has the times `stamps`, and `dims` is the results' dimension of time.
+    `dims` is the results' dimension of time.
     """
     axes = arrangement.axes
     if _owner(name) == axes.time:
-        recorded = coordinate.values.ravel()
-        later = stamps if name == axes.time else _later_edges(recorded, data[axes.time].values.ravel(), stamps)
-        return _Values(dims, np.concatenate([recorded, later]))
+        given = coordinate.values.ravel()
+        return _Values(dims, times.stamps(given) if name == axes.time else times.edges(given))
     varies_in_time = bool(set(coordinate.dims) & set(arrangement.time_dims))
     if not varies_in_time:
         return _Values(coordinate.dims, coordinate.values)
-    if name not in (axes.x, axes.y):
+    (time_dim,) = arrangement.time_dims
+    if name in (axes.x, axes.y):
+        # Places never move, though a file may repeat them at each time.
+        first = coordinate.isel({time_dim: 0})
+        return _Values(first.dims, first.values)
+    if times.forecast or name == time_dim:  # CF allows no gaps in the coordinate of a dimension.
         return None
-    # Places never move, though a file may repeat them at each time.
-    first = coordinate.isel({arrangement.time_dims[0]: 0})
-    return _Values(first.dims, first.values)
-
-
-def _later_edges(edges: np.ndarray, stamps: np.ndarray, forecast_stamps: np.ndarray) -> np.ndarray:
-    """Carries one side of the time bounds on into a forecast: by months if it is monthly, else with the stamps."""
-    count = len(forecast_stamps)
-    with suppress(InputError):
-        timeline = Timeline.build(edges)
-        if timeline.monthly:
-            return timeline.step_stamps(count)[-count:]
-    last = stamps.argmax()
-    return forecast_stamps + (edges[last] - stamps[last])
+    padded = times.padded(coordinate, axis=coordinate.dims.index(time_dim))
+    return None if padded is None else _Values(coordinate.dims, padded)
 
 
 def _stored_values(

@@ -13,6 +13,7 @@ from torchffbs.files.arranging.arrangement import Arrangement
 from torchffbs.files.coordinates.names import netcdf_name
 from torchffbs.files.coordinates.projection import mapping_name
 from torchffbs.files.options import listing
+from torchffbs.files.output.added_times import ResultTimes
 from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.result_coordinates import input_coordinates, station_coordinate, storable
 
@@ -20,7 +21,9 @@ FORMAT_VERSION = 3
 FORMAT_ATTRIBUTE = "torchffbs_format_version"
 TITLE_ENDING = ", with its gaps filled"  # after the variables' names, which a loaded model takes from the title
 QUANTILES = ("median", "lower", "upper")
-SUMMARIES = ("mean", "sd", *QUANTILES, "normal")  # every kind of result but the draws
+SUMMARIES = ("mean", "sd", *QUANTILES, "normal")  # what the posterior gives at any place, but the draws
+SERIES = ("filled", "is_filled")  # the measurements with their gaps filled, which the places of `at` do not have
+SERIES_BYTES = 9  # the most that those take for an entry
 _DRAW_DIM = "/draw"  # No file can give a dimension this name.
 _LONG_NAMES = {
     "mean": "posterior mean",
@@ -30,6 +33,14 @@ _LONG_NAMES = {
     "lower": "5% quantile of a new measurement",
     "upper": "95% quantile of a new measurement",
     "normal": "normal, without the passing fields,",
+    "filled": "measurements, with the median in their gaps,",
+    "is_filled": "flag for the filled gaps",
+}
+_FLAG_TYPE = np.dtype(np.int8)
+_FLAG_ATTRIBUTES = {
+    "standard_name": "status_flag",
+    "flag_values": np.array([0, 1], _FLAG_TYPE),
+    "flag_meanings": "as_given estimated",
 }
 
 
@@ -37,7 +48,7 @@ _LONG_NAMES = {
 class ResultLayout:
     """How the model's `(T, n)` arrays go back onto the input's coordinates, and onto the places of `at`.
 
-    A result's *kind* is `mean`, `sd`, `samples`, `normal`, or one of `QUANTILES`.
+    A result's *kind* is `mean`, `sd`, `samples`, `normal`, or one of `QUANTILES` or `SERIES`.
 
     Attributes:
         arrangement: The input's axes, steps and places.
@@ -47,6 +58,7 @@ class ResultLayout:
         targets: The places of `at`.
         target_columns: The column of each of those places.
         in_time_order: Whether the results' times must be sorted and distinct, as a file's must.
+        with_skipped: Whether the results also have the steps that the input skips.
     """
 
     arrangement: Arrangement
@@ -56,6 +68,7 @@ class ResultLayout:
     targets: Targets | None
     target_columns: np.ndarray
     in_time_order: bool = False
+    with_skipped: bool = False
 
     def to_dataset(
         self,
@@ -94,7 +107,7 @@ class ResultLayout:
         steps = self.row_steps()
         input_columns = self.columns.reshape(self.arrangement.space_shape)
         variables = self.on_input(kind, spread(array, steps, input_columns))
-        if self.targets:
+        if self.targets and kind not in SERIES:
             target_columns = self.target_columns.reshape(self.targets.x.shape)
             variable = self._variable(kind, spread(array, steps, target_columns), self.targets.dims)
             variables |= self._named(kind, variable, at_targets=True)
@@ -119,10 +132,11 @@ class ResultLayout:
 
     def row_steps(self) -> np.ndarray:
         """Returns the model's step at each of the results' times."""
-        timeline = self.arrangement.timeline
-        recorded_steps = timeline.index[self._rows()]
-        forecast_steps = np.arange(timeline.num_steps, len(self.stamps))
-        return np.concatenate([recorded_steps, forecast_steps])
+        return self._times().steps
+
+    def _times(self) -> ResultTimes:
+        """Returns which of the input's times the results have, and which they add."""
+        return ResultTimes.of(self.arrangement.timeline, self._rows(), self.stamps, self.with_skipped)
 
     def _variable(self, kind: str, values: Any, space_dims: Sequence[Hashable]) -> xr.Variable:
         """Names the axes of an array, and drops that of time if the results have none."""
@@ -157,6 +171,10 @@ class ResultLayout:
         if re.fullmatch(r"\w+", str(standard_name)):
             modifier = " standard_error" if kind == "sd" else ""
             attributes["standard_name"] = standard_name + modifier
+        if kind == "filled":
+            attributes["ancillary_variables"] = netcdf_name(f"{data.name}_is_filled")
+        if kind == "is_filled":
+            attributes |= {"units": None, **_FLAG_ATTRIBUTES}
         mapping = self.targets.mapping if self.targets and at_targets else mapping_name(data)
         attributes["grid_mapping"] = mapping and netcdf_name(mapping)
         return storable(attributes)
@@ -165,20 +183,19 @@ class ResultLayout:
         """Returns the positions, along the input's time axis, of the times that the results have."""
         timeline = self.arrangement.timeline
         stamps = timeline.stamps
-        if not self.in_time_order:
+        if not (self.in_time_order or self.with_skipped):
             return np.arange(len(stamps))
-        # Falling times are in order too, unless a forecast must follow them.
+        # Falling times are in order too, unless a forecast must follow them or all steps are wanted.
         are_falling = np.all(stamps[1:] < stamps[:-1])
         has_forecast = len(self.stamps) != timeline.num_steps
-        if are_falling and not has_forecast:
+        if are_falling and not (has_forecast or self.with_skipped):
             return np.arange(len(stamps))
         _, first_rows = np.unique(stamps, return_index=True)
         return first_rows
 
     def _coords(self) -> dict[str, xr.Variable]:
         """Returns the coordinates of the input and of any targets, under their names in the results."""
-        forecast_stamps = self.stamps[self.arrangement.timeline.num_steps :]
-        coords = input_coordinates(self.arrangement, self._rows(), forecast_stamps, self._time_dims())
+        coords = input_coordinates(self.arrangement, self._times(), self._time_dims())
         station_names = station_coordinate(self.arrangement) if self._is_series() else None
         if station_names:
             coords[station_names].attrs["cf_role"] = "timeseries_id"
@@ -211,7 +228,7 @@ class VariableResults(NamedTuple):
 
     def summaries(self) -> "VariableResults":
         """Returns the results without any draws."""
-        arrays = {kind: self.arrays[kind] for kind in SUMMARIES if kind in self.arrays}
+        arrays = {kind: self.arrays[kind] for kind in (*SUMMARIES, *SERIES) if kind in self.arrays}
         return VariableResults(self.layout, arrays)
 
 
@@ -259,13 +276,30 @@ def _joint_coords(layouts: Sequence[ResultLayout]) -> dict[str, xr.Variable]:
     return {name: coordinate for name, coordinate in coords.items() if name not in disputed}
 
 
+def type_of_result(kind: str, layout: ResultLayout, dtype: np.dtype) -> np.dtype:
+    """Returns the type of one kind of results that are computed in `dtype`."""
+    if kind == "filled":
+        return type_of_filled(layout.arrangement.data.dtype, dtype)
+    return _FLAG_TYPE if kind == "is_filled" else dtype
+
+
+def type_of_filled(input_type: np.dtype, dtype: np.dtype) -> np.dtype:
+    """Returns a type that holds both the input's measurements and medians in `dtype`, without losing digits."""
+    return dtype if input_type == np.float32 else np.dtype(np.float64)
+
+
+def blank(dtype: np.dtype) -> float:
+    """Returns what a masked cell holds in a result of some type: NaN, or 0 in a flag."""
+    return 0 if dtype == _FLAG_TYPE else np.nan
+
+
 def spread(array: np.ndarray, steps: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Returns some steps of a `(..., T, n)` array, at columns of any shape; NaN where the column is -1."""
+    """Returns some steps of a `(..., T, n)` array, at columns of any shape; `blank` where the column is -1."""
     flat_columns = columns.ravel()
-    dtype = np.float32 if array.dtype == np.float32 else np.float64
+    dtype = array.dtype if array.dtype in (np.float32, _FLAG_TYPE) else np.dtype(np.float64)
     values = array.take(steps, axis=-2).take(flat_columns, axis=-1)
     values = values.astype(dtype, copy=False)
-    values[..., flat_columns < 0] = np.nan
+    values[..., flat_columns < 0] = blank(dtype)
     return values.reshape(*values.shape[:-1], *columns.shape)
 
 

@@ -11,7 +11,15 @@ import xarray as xr
 
 from torchffbs.files.notes import quiet
 from torchffbs.files.output.result_coordinates import storable
-from torchffbs.files.output.results import FORMAT_ATTRIBUTE, FORMAT_VERSION, SUMMARIES, ResultLayout, joint_dataset
+from torchffbs.files.output.results import (
+    FORMAT_ATTRIBUTE,
+    FORMAT_VERSION,
+    SERIES,
+    SUMMARIES,
+    ResultLayout,
+    joint_dataset,
+    type_of_result,
+)
 from torchffbs.files.output.writing import for_storage
 
 # Zarr's format 2 has text and consolidated metadata, and NetCDF's library and GDAL read it.
@@ -34,7 +42,7 @@ class Chunk(NamedTuple):
 
 def kinds_of_results(samples: int) -> dict[str, tuple[int, ...]]:
     """Returns the kind of each variable in the results, with the shape that it has before its times."""
-    leading_shapes: dict[str, tuple[int, ...]] = dict.fromkeys(SUMMARIES, ())
+    leading_shapes: dict[str, tuple[int, ...]] = dict.fromkeys((*SUMMARIES, *SERIES), ())
     if samples:
         leading_shapes["samples"] = (samples,)
     return leading_shapes
@@ -97,7 +105,8 @@ class Store:
             shape = (len(layout.row_steps()), *layout.arrangement.space_shape)
             names_by_kind = {}
             for kind, leading_shape in kinds_of_results(samples).items():
-                empty = dask.array.empty((*leading_shape, *shape), dtype=dtype, chunks=-1)
+                own_type = type_of_result(kind, layout, dtype)
+                empty = dask.array.empty((*leading_shape, *shape), dtype=own_type, chunks=-1)
                 variables |= layout.on_input(kind, empty)
                 names_by_kind[kind] = list(variables)[-1]
             names.append(names_by_kind)
@@ -109,7 +118,9 @@ class Store:
         chunk_sizes: dict = dict(zip(axes, chunk_shape, strict=True))
         for name in variables:
             sizes = [chunk_sizes.get(dim, 1) for dim in dataset[name].dims]
-            encoding[name] = {"chunks": sizes, "_FillValue": np.nan}
+            # A flag has no code for a gap, and is 0 where nothing is written.
+            fill_value = np.nan if dataset[name].dtype.kind == "f" else None
+            encoding[name] = {"chunks": sizes, "_FillValue": fill_value}
         dataset.to_zarr(
             path,
             mode="w",

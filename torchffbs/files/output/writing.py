@@ -21,6 +21,8 @@ from torchffbs.files.options import first_line
 from torchffbs.files.output.results import (
     FORMAT_ATTRIBUTE,
     FORMAT_VERSION,
+    SERIES,
+    SERIES_BYTES,
     SUMMARIES,
     ResultLayout,
     VariableResults,
@@ -73,13 +75,11 @@ def check_disk(
 
     `copies` counts further bytes for each variable, place and time.
     """
-    timeline = observations.results.arrangement.timeline
-    num_steps, num_places = observations.values.shape
-    forecast_steps = num_steps - timeline.num_steps
-    written_steps = len(np.unique(timeline.index)) + forecast_steps
+    _, num_places = observations.values.shape
+    written_steps = len(np.unique(observations.results.row_steps()))
     # Masked cells compress to nothing, and drawn numbers hardly at all.
     entries = variables * written_steps * num_places
-    bytes_per_entry = float(itemsize * (num_samples + len(SUMMARIES)) + copies)
+    bytes_per_entry = float(itemsize * (num_samples + len(SUMMARIES)) + SERIES_BYTES + copies)
     require_disk(folder, entries * bytes_per_entry, "lower samples=, or give an output_dir= on another disk")
 
 
@@ -204,11 +204,14 @@ def _results_table(dataset: xr.Dataset) -> pd.DataFrame:
     """Returns all results but the draws, with the time in the first column and the results in the last ones."""
     stems = _stems(dataset)
     at_names = {}
+    result_headings = []
     for stem in stems:
-        for kind in SUMMARIES:
-            if f"{stem}_{kind}" in dataset.data_vars:
+        for kind in (*SUMMARIES, *SERIES):
+            if f"{stem}_{kind}" not in dataset.data_vars:
+                continue
+            result_headings.append(f"{stem}_{kind}")
+            if kind in SUMMARIES:
                 at_names[f"{stem}_{kind}"] = f"{stem}_at_{kind}"
-    result_headings = list(at_names)
 
     table = _rows(dataset[result_headings])
     if _has_targets(dataset, stems[0]):
@@ -216,6 +219,8 @@ def _results_table(dataset: xr.Dataset) -> pd.DataFrame:
         renamed = {at_name: heading for heading, at_name in at_names.items()}
         renamed |= {name: name.removeprefix("at_") for name in map(str, at_targets.coords)}
         target_rows = _rows(at_targets).rename(columns=renamed)
+        # The flags stay whole numbers, although these rows have none.
+        table = table.astype({heading: "Int8" for heading in result_headings if table[heading].dtype.kind == "i"})
         table = pd.concat([table.assign(place="data"), target_rows.assign(place="at")], ignore_index=True)
 
     headings = sorted(table, key=lambda heading: (heading in result_headings, heading != "time"))

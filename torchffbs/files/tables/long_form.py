@@ -313,5 +313,12 @@ def _array_options(table: _Table) -> ReadOptions:
     time = "time" if table.roles.times else "none"
     given = table.options
     return ReadOptions(
-        x=x, y=y, time=time, time_step=given.time_step, missing="none", sensor=given.sensor, angle=given.angle
+        x=x,
+        y=y,
+        time=time,
+        time_step=given.time_step,
+        missing="none",
+        sensor=given.sensor,
+        angle=given.angle,
+        times=given.times,
     )

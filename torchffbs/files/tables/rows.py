@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchffbs.errors import InputError
+from torchffbs.files.coordinates.levels import levels_meant, too_rounded
 from torchffbs.files.coordinates.names import resolve
 from torchffbs.files.options import ReadOptions, listing
 from torchffbs.files.tables.cells import distinct, is_missing
@@ -23,6 +24,10 @@ def select_rows(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
         codes, labels = distinct(frame[name])
         numbers = pd.to_numeric(labels.str.replace(",", "."), errors="coerce")
         is_selected = (labels == value) | (numbers == pd.to_numeric(value, errors="coerce"))
+        if not is_selected.any():
+            is_selected = pd.Series(levels_meant(numbers.to_numpy(float), value))
+            if numbers[is_selected].nunique() > 1:
+                raise too_rounded(wanted, value, labels[is_selected].to_numpy())
         if not is_selected.any():
             raise InputError(f"select={wanted}:{value} matches no row; {name} has {listing(labels)}.")
         frame = frame[is_selected.to_numpy()[codes]]

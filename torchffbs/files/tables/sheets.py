@@ -26,6 +26,7 @@ from torchffbs.files.tables.frames import (
     heading,
     name_columns,
 )
+from torchffbs.files.tables.header_only import refuse_header_only
 from torchffbs.files.tables.unpacking import decode, is_workbook, read_bytes
 from torchffbs.files.tables.workbooks import read_sheets
 
@@ -153,6 +154,8 @@ def _find_text_head(text: str, path: Path, options: ReadOptions, test: HeaderTes
         if header is not None:
             return TableHead(rows, header, delimiter, has_units=_has_units(rows, header, test, options))
         attempts.append(rows)
+    if len(start) == len(text):
+        refuse_header_only(attempts, path, test)
     most_divided = max(attempts, key=lambda rows: np.median([0, *map(len, rows)]))
     raise _no_header(path, most_divided)
 
@@ -216,6 +219,7 @@ def _choose_sheet(sheets: dict[str, Rows], path: Path, options: ReadOptions, tes
         if header is not None:
             headers[name] = header
     if not headers:
+        refuse_header_only(sheets.values(), path, test)
         raise _no_header(path, max(sheets.values(), key=len, default=[]))
 
     name = next(iter(headers))

@@ -1,5 +1,6 @@
 """Puts time stamps on evenly spaced model steps."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,10 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from torchffbs.errors import InputError
+from torchffbs.files.times.calendars import MONTHS, Calendar, Match, find_calendar, may_be_composites
 
 _DAY = 86400.0  # seconds
 _SECONDS = {"day": _DAY, "hour": 3600.0, "minute": 60.0, "second": 1.0}  # The length of each unit, longest first.
 _ABBREVIATIONS = {"d": "day", "h": "hour", "min": "minute", "s": "second", "w": "week", "y": "year"}
+_LONGEST_PERIOD = 1.2  # of a calendar's usual length, on average over a year
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Timeline:
             None if there is one step.
         monthly: Whether steps are whole calendar months.
         uneven: Whether stamps that are only roughly evenly spaced were taken to be so.
+        calendar: The periods that the steps follow, if they start afresh each month or year.
     """
 
     stamps: np.ndarray
@@ -34,6 +38,7 @@ class Timeline:
     step: float | None
     monthly: bool = False
     uneven: bool = False
+    calendar: Calendar | None = None
 
     @classmethod
     def build(cls, stamps: np.ndarray, time_step: str | float | None = None) -> "Timeline":
@@ -43,6 +48,22 @@ class Timeline:
         if time_step is None:
             return cls._with_common_step(stamps)
         return cls._with_given_step(stamps, time_step)
+
+    @classmethod
+    def on_calendar(cls, stamps: np.ndarray, calendar: Calendar | None) -> "Timeline | None":
+        """Returns a step for each period of a calendar, if there is one and the stamps follow it."""
+        if calendar is None or not is_dated(stamps) or pd.isna(stamps).any():
+            return None
+        distinct, inverse = np.unique(stamps, return_inverse=True)
+        years = _Years.of(distinct)
+        match = calendar.match(years.days, years.months)
+        return match and cls._of_match(stamps, match, inverse)
+
+    @classmethod
+    def _of_match(cls, stamps: np.ndarray, match: Match, inverse: np.ndarray) -> "Timeline":
+        """Returns the steps of stamps whose distinct values, at the positions `inverse`, follow a calendar."""
+        index = match.periods - match.periods[0]
+        return cls(stamps, index=index[inverse], step=match.calendar.length * _DAY, calendar=match.calendar)
 
     @classmethod
     def _with_common_step(cls, stamps: np.ndarray) -> "Timeline":
@@ -56,6 +77,10 @@ class Timeline:
             elapsed_months = months - months.min()
             step = int(np.gcd.reduce(elapsed_months))
             return cls(stamps, index=elapsed_months // step, step=step, monthly=True)
+        if is_dated(stamps) and may_be_composites(gaps / _DAY):
+            years = _Years.of(stamps[first])
+            if match := find_calendar(years.days, years.months):
+                return cls._of_match(stamps, match, inverse)
         spacing = _common_spacing(gaps, in_seconds=stamps.dtype.kind in "MmO")
         index_of_distinct = np.concatenate([[0], np.cumsum(spacing.steps_per_gap)])
         return cls(stamps, index=index_of_distinct[inverse], step=spacing.step, uneven=spacing.is_rough)
@@ -89,7 +114,9 @@ class Timeline:
             return input_stamps
         if self.step is None:
             raise InputError("A forecast from a single step needs the length of a step; give time_step=.")
-        if self.monthly:
+        if (of_periods := self._stamps_of_periods(input_stamps, total_steps)) is not None:
+            stamps = of_periods
+        elif self.monthly:
             stamps = _month_stamps(input_stamps, total_steps, int(self.step))
         else:
             all_steps = np.arange(total_steps)
@@ -98,6 +125,18 @@ class Timeline:
             stamps = _shift(input_stamps[last_occupied], steps_since * self.step)
         stamps[occupied_steps] = input_stamps
         return stamps
+
+    def _stamps_of_periods(self, input_stamps: np.ndarray, count: int) -> np.ndarray | None:
+        """Returns a stamp for each of `count` steps, if they follow a calendar or are the middles of months."""
+        calendar = MONTHS if self.monthly and self.step == 1 else self.calendar
+        if calendar is None:
+            return None
+        years = _Years.of(input_stamps, further_days=(count - self.num_steps) * calendar.length * _LONGEST_PERIOD)
+        match = calendar.match(years.days, years.months)
+        if match is None or (self.monthly and not (match.is_centred and len(input_stamps) > 2)):
+            return None
+        days = match.days_of_steps(count, years.days, years.months)
+        return _shift(years.start.repeat(count), days * _DAY).astype(input_stamps.dtype)
 
     def describe_step(self) -> str:
         """Returns the step in words, such as `6 hours`; empty if there is one step."""
@@ -110,6 +149,28 @@ class Timeline:
             count = round(self.step / _SECONDS[unit], 3)
         plural = "" if count == 1 else "s"
         return f"{count:g} {unit}{plural}"
+
+
+class _Years(NamedTuple):
+    """Increasing dates and the months of their years, in days since the start of the first year.
+
+    Attributes:
+        start: `(1,)`, the date on which that year starts.
+        days: The dates.
+        months: The start of each month, and then the end of the last year.
+    """
+
+    start: np.ndarray
+    days: np.ndarray
+    months: np.ndarray
+
+    @classmethod
+    def of(cls, stamps: np.ndarray, further_days: float = 0) -> "_Years":
+        """Covers the stamps, and at least so many days after them."""
+        first, last = xr.DataArray(stamps[[0, -1]]).dt.year.values.tolist()
+        num_years = last - first + 1 + math.ceil(further_days / 360)
+        starts = np.asarray(_month_starts(stamps, first, month=1, count=12 * num_years + 1))
+        return cls(starts[:1], days=_elapsed(stamps, starts[0]) / _DAY, months=_elapsed(starts, starts[0]) / _DAY)
 
 
 def is_dated(stamps: np.ndarray) -> bool:
@@ -206,17 +267,22 @@ def _month_anchor(stamps: np.ndarray) -> str | None:
     return "start" if spread_from_start <= spread_from_end else "end"
 
 
+def _month_starts(like: np.ndarray, year: int, month: int, count: int, months_apart: int = 1) -> pd.Index:
+    """Returns the starts of `count` months from the given one, as dates of the same kind as those `like`."""
+    return xr.date_range(
+        f"{year:04d}-{month:02d}-01",
+        periods=count,
+        freq=f"{months_apart}MS",
+        calendar=xr.DataArray(like[:1]).dt.calendar,
+        use_cftime=like.dtype.kind == "O",
+        unit="us",
+    )
+
+
 def _month_stamps(input_stamps: np.ndarray, num_steps: int, months_per_step: int) -> np.ndarray:
     """Returns a stamp for each monthly step, which lies in its month as the first input stamp does in its own."""
     first = xr.DataArray(input_stamps[:1]).dt
-    month_starts = xr.date_range(
-        f"{int(first.year[0]):04d}-{int(first.month[0]):02d}-01",
-        periods=num_steps,
-        freq=f"{months_per_step}MS",
-        calendar=first.calendar,
-        use_cftime=input_stamps.dtype.kind == "O",
-        unit="us",
-    )
+    month_starts = _month_starts(input_stamps, int(first.year[0]), int(first.month[0]), num_steps, months_per_step)
     month_lengths = np.asarray(month_starts.days_in_month)
     first_day = int(first.day[0])
     if _month_anchor(input_stamps) == "end":

@@ -13,6 +13,7 @@ from torchffbs.gapfill.fitting.scoring import score_output
 from torchffbs.gapfill.model.family import Prediction
 from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.outputs import Output
+from torchffbs.gapfill.series.filling import GappySeries
 from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.pieces import PieceFrame, TilePiece, VariablePiece, load_piece
 from torchffbs.gapfill.tiles.reading import Block
@@ -128,11 +129,23 @@ class _WeightedMeans:
         return Disagreement(len(ranges), float(np.square(ranges).sum()), largest=float(ranges.max(initial=0)))
 
 
+def block_of(chunk: Chunk) -> Block:
+    """The model's steps and columns that a chunk shows."""
+    return Block(np.unique(chunk.steps), np.unique(chunk.columns[chunk.columns >= 0]))
+
+
 def blend(
-    chunk: Chunk, pieces: Sequence[TilePiece | Path], method: BlendMethod, wanted: Sequence[Block]
+    chunk: Chunk,
+    pieces: Sequence[TilePiece | Path],
+    method: BlendMethod,
+    wanted: Sequence[Block],
+    series: Sequence[GappySeries],
 ) -> BlendedChunk:
-    """Blend the pieces that reach a chunk, and take them to the data's units. `wanted` says where each excerpt lies."""
-    block = Block(np.unique(chunk.steps), np.unique(chunk.columns[chunk.columns >= 0]))
+    """Blend the pieces that reach a chunk, and take them to the data's units.
+
+    `wanted` says where each excerpt lies, and `series` has the measurements of each output in the chunk's block.
+    """
+    block = block_of(chunk)
     blended = [_WeightedMeans(block, method.settings.samples) for _ in method.model.variables]
     for frame, of_variables in map(load_piece, pieces):
         for sums, piece in zip(blended, of_variables, strict=True):
@@ -144,9 +157,10 @@ def blend(
     on_input = []
     shown = []
     holdout = []
-    for output in method.outputs:
+    for output, own_series in zip(method.outputs, series, strict=True):
         arrays = _in_units(output, blended, method)
-        on_input.append({kind: spread(array, rows, columns) for kind, array in arrays.items()})
+        filled = own_series.filled(arrays["median"])
+        on_input.append({kind: spread(array, rows, columns) for kind, array in (arrays | filled).items()})
         first_draw = {"samples": arrays["samples"][0]} if "samples" in arrays else {}
         shown.append(arrays | first_draw | {"data": output.measured([sums.values for sums in blended])})
         predictions, truths = zip(*(sums.held_out() for sums in output.among(blended)), strict=True)

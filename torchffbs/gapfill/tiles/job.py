@@ -13,7 +13,7 @@ import torch
 from torchffbs.base import progress
 from torchffbs.base.memory_guard import require_disk
 from torchffbs.errors import NumericalWarning
-from torchffbs.files.output.results import SUMMARIES
+from torchffbs.files.output.results import SERIES_BYTES, SUMMARIES
 from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.fitting.reach import Reach, reach_of
 from torchffbs.gapfill.model.mean import MeanTable
@@ -153,7 +153,8 @@ def _check_disk(record: LargeRecord, tiling: Tiling, settings: Settings, folder:
     variables = len(variable_names(record.reader.outputs))
     share_left = 1 - folder.solved_pieces / tiling.piece_count
     of_pieces = share_left * tiling.kept_entries * (_PIECE_BYTES + 4 * settings.samples)
-    of_results = math.prod(record.outline.shape) * settings.numpy_dtype.itemsize * (len(SUMMARIES) + settings.samples)
+    of_an_entry = settings.numpy_dtype.itemsize * (len(SUMMARIES) + settings.samples) + SERIES_BYTES
+    of_results = math.prod(record.outline.shape) * of_an_entry
     remedy = "lower samples=, use dtype=float32, or give an output_dir= on another disk"
     require_disk(folder.path, variables * of_pieces + len(record.outlines) * of_results, remedy)
 

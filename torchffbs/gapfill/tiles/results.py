@@ -12,14 +12,15 @@ import xarray as xr
 
 from torchffbs.base import progress
 from torchffbs.files.output.overview import Overview
-from torchffbs.files.output.results import ResultLayout, joint_dataset
+from torchffbs.files.output.results import ResultLayout, blank, joint_dataset, type_of_result
 from torchffbs.files.output.store import Chunk, Store, chunks_of, kinds_of_results
 from torchffbs.gapfill.fitting.fit import Job, labelled, labels_of
 from torchffbs.gapfill.fitting.scoring import pooled_scores
 from torchffbs.gapfill.fitting.subsets import equally_weighted
 from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
 from torchffbs.gapfill.settings import Settings
-from torchffbs.gapfill.tiles.blending import BlendedChunk, BlendMethod, Excerpt, blend
+from torchffbs.gapfill.tiles.blending import BlendedChunk, BlendMethod, Excerpt, blend, block_of
+from torchffbs.gapfill.tiles.chunk_series import submit_series
 from torchffbs.gapfill.tiles.job import SolvedPieces
 from torchffbs.gapfill.tiles.reading import Block
 from torchffbs.gapfill.tiles.screening import Outliers
@@ -58,12 +59,12 @@ class TiledResults:
         import dask.array
 
         settings = self.report.settings
-        dtype = settings.numpy_dtype
 
         def of_chunk(number: int, chunk: Chunk, output: int, kind: str, leading_shape: tuple[int, ...]) -> Any:
             shape = (*leading_shape, len(chunk.steps), *chunk.columns.shape)
+            dtype = type_of_result(kind, self.layouts[output], settings.numpy_dtype)
             if number not in self.futures:
-                return dask.array.full(shape, np.nan, dtype=dtype, chunks=-1)
+                return dask.array.full(shape, blank(dtype), dtype=dtype, chunks=-1)
             return dask.array.from_delayed(dask.delayed(_array_of)(self.futures[number], output, kind), shape, dtype)
 
         variables: dict[str, xr.Variable] = {}
@@ -182,7 +183,8 @@ def _submit_chunks(
             for tile in tiles_by_place[place]
         ]
         wanted_here = [Block(block.steps, block.columns[np.isin(block.columns, columns)]) for block in wanted]
-        blended = workers.submit(blend, chunk, pieces, method, wanted_here)
+        series = submit_series(solved.tiled.record, block_of(chunk), method.model, method.settings.longest_gap)
+        blended = workers.submit(blend, chunk, pieces, method, wanted_here, series)
         if not method.store:
             futures[number] = workers.submit(_arrays_of, blended)
         yield workers.submit(_without_arrays, blended, futures.get(number))
