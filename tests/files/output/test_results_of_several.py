@@ -59,6 +59,8 @@ def test_the_store_equals_the_dataset(tmp_path):
     pytest.importorskip("zarr")
     pytest.importorskip("dask")
     results = two_results()
+    for result in results:
+        result.arrays.update(filled=-result.arrays["mean"], is_filled=(result.arrays["mean"] % 7 == 0).astype(np.int8))
     layouts = [result.layout for result in results]
     chunks = chunks_of(layouts[0], length=3, side=5)
     store = Store.create(tmp_path / "posterior.zarr", layouts, chunks.flat[0], 3, np.dtype(float))

@@ -94,7 +94,7 @@ UNCLEAR = {
     "two times": (text(parts(start="%F", end="%Y-%m-20")), "start, end.*time=", {"time": "start"}),
     "unknown time": (text(parts(n="%d").assign(n=lambda t: "d" + t.n)), "no column is a time", None),
     "no header": (text(header=False), "x= and y=", None),
-    "no rows": (text(TABLE[:0]), "no header", None),
+    "no rows": (text(TABLE[:0]), "no rows under its header", None),
     "cut gzip": (gzip.compress(text().encode())[:-20], "truncated", None),
     "cut row": (text() + "2006-07-15,40.", "truncated", None),
     "shifted cells": (text(sep=" "), "Line .* 3 cells under 4", None),

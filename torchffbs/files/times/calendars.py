@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 _SCATTER = 0.501  # days by which times may differ in their place within a period, as middles that are rounded do
+_INSTANT = 1e-6  # days, which is more than the rounding error of a time
 _PLACES = (0.0, 1.0, 0.5)  # the start, the end and the middle of a period, as shares of its length
 _MIDDLE = 0.5
 _COMMON_MONTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
@@ -98,7 +99,7 @@ class Match(NamedTuple):
             return points + self.offsets[-1]
         middles = points + self.offsets.max()
         times_of_day = days % 1
-        are_rounded = np.ptp(times_of_day) == 0 and np.ptp(self.offsets) > 0
+        are_rounded = np.ptp(times_of_day) < _INSTANT < np.ptp(self.offsets)
         return np.floor(middles - times_of_day[0]) + times_of_day[0] if are_rounded else middles
 
 
@@ -106,7 +107,7 @@ MONTHS = Calendar("months", 30, (1,))
 _FIXED_DATES = (
     Calendar("dekads", 10, (1, 11, 21), usual_offsets=(0,)),
     Calendar("half months", 15, (1, 16), usual_offsets=(0,)),
-    Calendar("half months", 15, (1, 15)),
+    Calendar("half months", 14, (1, 15)),
     Calendar("quarter months", 7, (1, 8, 15, 22)),
     Calendar("pentads", 5, (1, 6, 11, 16, 21, 26)),
     Calendar("pentads", 5, tuple(range(1, 365, 5)), within="common year"),
