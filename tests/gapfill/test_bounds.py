@@ -32,7 +32,7 @@ def stations(change, name="v"):
 
 
 def extremes(result):
-    arrays = [array for name, array in result.items() if not name.endswith("_sd")]
+    arrays = [array for name, array in result.items() if not name.endswith(("_sd", "_filled"))]
     return min(float(array.min()) for array in arrays), max(float(array.max()) for array in arrays)
 
 
@@ -116,7 +116,8 @@ def test_values_beyond_given_bounds_count_as_at_them_and_are_named():
     beyond[3, 2] = -0.9
     beyond[9, 5] = -1.25
     expected, found = (torchffbs.fill(data, bounds="-0.7:", transform="none", **QUICK) for data in (at_bound, beyond))
-    xr.testing.assert_allclose(found, expected)
+    xr.testing.assert_allclose(found.drop_vars("v_filled"), expected.drop_vars("v_filled"))
+    assert found.v_filled[9, 5] == -1.25
     assert "2 values lie beyond bounds=-0.7:" in found.attrs["comment"]
     assert "-1.25 on 2001-01-10" in found.attrs["comment"]
 

@@ -81,7 +81,7 @@ def test_held_out_values_never_reach_the_result():
     first = torchffbs.fill(data, **options)
     hidden = hold_out(data.values.reshape(6, -1), 0.2, 0).reshape(data.shape)
     second = torchffbs.fill(data + 5 * hidden, **options)
-    for name in first:
+    for name in first.drop_vars("v_filled"):  # which gives all measurements back
         np.testing.assert_array_equal(first[name], second[name])
     expected = np.sqrt(((first.v_mean - data).values[hidden] ** 2).mean())
     assert first.attrs["holdout_rmse"] == pytest.approx(expected) and second.attrs["holdout_rmse"] > 4
@@ -151,7 +151,7 @@ def test_nothing_jumps_across_the_top_cuts():
     exact, approximate = (
         torchffbs.fill(data, fixed=fixed, samples=8, width=50, **more) for more in ({}, {"tolerance": None})
     )
-    for name in exact.drop_vars("v_normal"):  # chance alone gives up to about 1.1
+    for name in exact.drop_vars(["v_normal", "v_filled", "v_is_filled"]):  # chance alone gives up to about 1.1
         assert excess(exact[name]) < 1.15 < excess(approximate[name])
 
 

@@ -38,7 +38,7 @@ class ReadOptions:
         exposure: The variable or column with the population, or the number of trials, behind each count.
         sensor: What names each value's instrument, and perhaps the one to trust, as `platform` or `platform:A`.
         angle: Whether the variable is an angle, whose repeats are averaged as directions. None asks for a guess.
-        times: The times of the results: those `given`, as by default, or `all` steps, with those that the input skips.
+        times: The times of the results: those `given`, or `all` steps, with those that the input skips.
     """
 
     variable: str | None = None
@@ -62,7 +62,7 @@ class ReadOptions:
     exposure: str | None = None
     sensor: str | None = None
     angle: bool | None = False
-    times: str | None = None
+    times: str | None = "given"
 
     def __post_init__(self) -> None:
         # A command line hands over variable=2020 as a number.
