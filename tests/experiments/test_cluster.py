@@ -116,9 +116,11 @@ def test_the_store_is_what_posterior_nc_would_be(command, sea, undisturbed):
     assert metrics["parameters"] == pytest.approx(MODEL)
     whole, tiled = xr.load_dataset("out/posterior.nc"), opened(folder)
     xr.testing.assert_identical(*(result.drop_dims(["lat", "lon"]).drop_attrs(deep=False) for result in (tiled, whole)))
-    assert {name: (x.dims, x.dtype, x.attrs) for name, x in tiled.variables.items()} == {
-        name: (x.dims, x.dtype, x.attrs) for name, x in whole.variables.items()
-    }
+    np.testing.assert_equal(
+        {name: (x.dims, x.dtype, x.attrs) for name, x in tiled.variables.items()},
+        {name: (x.dims, x.dtype, x.attrs) for name, x in whole.variables.items()},
+    )
+    np.testing.assert_array_equal(tiled.sst_is_filled, whole.sst_is_filled)
     assert {name for name in whole.attrs if not name.startswith("validation")} < set(tiled.attrs)
     assert tiled.torchffbs_format_version == 3 and tiled.tiles * tiled.windows == PIECES
     assert float(abs((tiled.sst_mean - whole.sst_mean) / whole.sst_sd).max()) < 0.1

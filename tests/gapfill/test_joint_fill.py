@@ -22,7 +22,7 @@ DATA, TRUTH = WEATHER.record((8, 10), 20)
 SMALL = DATA.isel(time=slice(6), y=slice(4), x=slice(6))
 GIVEN = WEATHER.as_fitted()
 FIXED = {name: [HEAT[name], DAMP[name]] for name in FIXABLE}
-KINDS = ("mean", "sd", "median", "lower", "upper", "normal", "samples")
+KINDS = ("mean", "sd", "median", "lower", "upper", "normal", "filled", "is_filled", "samples")
 # Names that a file must change, or that look like two, and one that starts as another does.
 ODD_NAMES = {"heat": "NH4+", "damp": "NH4+_a/b"}
 
