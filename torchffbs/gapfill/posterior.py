@@ -14,6 +14,7 @@ import torch
 
 from torchffbs.base import progress
 from torchffbs.gapfill.model.family import Prediction
+from torchffbs.gapfill.model.inflow import WithInflow, with_inflow
 from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import MeanErrors, MeanTerms, chunks_of_a_stack
 from torchffbs.gapfill.model.pooling import Pooled
@@ -38,18 +39,20 @@ def draws_for_sd(states: int) -> int:
 
 
 def problem_of(
-    data: Sequence[WorkingData], model: JointModel, steps: slice = _ALL_STEPS, elapsed: int = 0
+    data: Sequence[WorkingData], model: JointModel, places: WithInflow, steps: slice = _ALL_STEPS, elapsed: int = 0
 ) -> tuple[GaussianProblem, list[Pooled]]:
-    """Some `steps` of the data as the library takes them, and as each variable's departures from its mean.
+    """Some `steps` of the data as the library takes them at these `places`, and as each variable's departures from its mean.
 
     If the data are a later part of a record, `elapsed` steps came before them.
     """
     pooled = [each.pooled(own, less_mean=True, steps=steps) for each, own in zip(data, model.variables, strict=True)]
+    departures = torch.from_numpy(np.hstack([each.values for each in pooled]))
+    noise = torch.from_numpy(np.hstack([each.noise for each in pooled]))
     problem = gaussian_problem(
         model,
-        domains=[each.record.domain for each in data],
-        departures=np.hstack([each.values for each in pooled]),
-        noise=np.hstack([each.noise for each in pooled]),
+        domains=places.domains,
+        departures=places.spread(departures, axis=1).numpy(),
+        noise=places.spread(noise, axis=1, fill=np.inf).numpy(),
         elapsed=elapsed,
     )
     return problem, pooled
@@ -77,6 +80,7 @@ class BlockPosterior:
         steps: The `T` steps of the data that it covers.
         means: `(T, n)` arrays: the posterior means, with the model's means added.
         states: The library's posterior of the `GaussianProblem`.
+        places: Those of its states.
         pooled: The departures that it smoothed.
         width: The width of the hierarchy that was used.
         is_exact: Whether a tolerance was asked for, and not the paper's approximation.
@@ -87,13 +91,10 @@ class BlockPosterior:
     steps: slice
     means: list[np.ndarray]
     states: Posterior
+    places: WithInflow
     pooled: list[Pooled]
     width: int
     is_exact: bool
-
-    def _of_each(self, states: torch.Tensor, axis: int) -> list[torch.Tensor]:
-        """The sum of each variable's fields, among the states along an axis."""
-        return list(states.split(self.means[0].shape[1], dim=axis)[: len(self.data)])
 
     def variances(self, count: int, generator: torch.Generator) -> list[PosteriorVariance]:
         """The variances, from so many draws."""
@@ -103,7 +104,7 @@ class BlockPosterior:
             of_states = self.states.estimate_variance(count, generator)
         variances = []
         for of_fields, of_mean in zip(
-            self._of_each(of_states.cpu(), axis=1), self._variances_from_means(), strict=True
+            self.places.of_each(of_states.cpu(), axis=1), self._variances_from_means(), strict=True
         ):
             of_reference = of_fields.numpy() + of_mean[:, 0]
             of_instruments = (of_fields.numpy()[:, None] + of_mean[:, 1:]).reshape(-1, of_reference.shape[1])
@@ -116,7 +117,7 @@ class BlockPosterior:
         return [each for each in errors if each is not None]
 
     def _values_of(self, stacks: Sequence[MeanTerms]) -> tuple[torch.Tensor, torch.Tensor]:
-        """The `(T, k n, s)` values of a stack of each mean's terms: in the results, and with offsets in the data."""
+        """The `(T, k N, s)` values of a stack of each mean's terms: in the results, and with offsets in the data."""
         in_results = []
         in_data = []
         for data, pooled, terms in zip(self.data, self.pooled, stacks, strict=True):
@@ -127,7 +128,8 @@ class BlockPosterior:
             in_data.append(values + pooled.offsets_in_values(offsets) if basis.instruments else values)
 
         def side_by_side(arrays: list[np.ndarray]) -> torch.Tensor:
-            return torch.from_numpy(np.hstack(arrays) if len(arrays) > 1 else arrays[0]).to(self.states.mean.device)
+            joined = torch.from_numpy(np.hstack(arrays) if len(arrays) > 1 else arrays[0])
+            return self.places.spread(joined, axis=1).to(self.states.mean.device)
 
         of_results = side_by_side(in_results)
         has_offsets = any(data.mean.table.basis.instruments for data in self.data)
@@ -149,7 +151,7 @@ class BlockPosterior:
         for some in chunks_of_a_stack(self._mean_errors[0].roots.size, entries):
             stacks = [errors.roots.some(some) for errors in self._mean_errors]
             in_results, in_data = self._values_of(stacks)
-            missed = self._of_each(in_results.sub_(smooth_roughly(self.states, in_data).means()), axis=1)
+            missed = self.places.of_each(in_results.sub_(smooth_roughly(self.states, in_data).means()), axis=1)
             for variance, of_field, terms, data in zip(variances, missed, stacks, self.data, strict=True):
                 offsets = torch.from_numpy(terms.coefficients[data.mean.table.basis.of_offsets]).to(of_field)
                 for instrument in range(variance.shape[1] - 1):
@@ -174,7 +176,7 @@ class BlockPosterior:
             errors, in_data = self._values_of([each.draws.some(some) for each in self._mean_errors])
             with progress.part(some.start / count, some.stop / count):
                 errors += draw_given(self.states, -in_data, generator).means()
-            yield [each.permute(2, 0, 1).contiguous().cpu().numpy() for each in self._of_each(errors, axis=1)]
+            yield [each.permute(2, 0, 1).contiguous().cpu().numpy() for each in self.places.of_each(errors, axis=1)]
             del errors, in_data  # before the next are made
 
     def errors_from(self, prior: SharedDraws, draws: slice) -> list[np.ndarray]:
@@ -187,11 +189,11 @@ class BlockPosterior:
         stacks = [each.draws.some(draws) for each in self._mean_errors]
         in_results, in_data = (values.permute(2, 0, 1).cpu() for values in self._values_of(stacks))
         noise_sd = np.sqrt(np.nan_to_num(np.hstack([each.noise for each in self.pooled]), posinf=0))
-        noise = torch.from_numpy(prior.noise * noise_sd) - in_data
+        noise = self.places.spread(torch.from_numpy(prior.noise * noise_sd), axis=2) - in_data
         noise = torch.nn.functional.pad(noise, (0, drive.shape[2] - noise.shape[2]))
         errors = smoothed(self.states, start=drive[:, 0], forcing=drive[:, 1:], y=noise)
         errors = errors[..., : in_results.shape[2]].cpu() + in_results
-        return [each.numpy() for each in self._of_each(errors, axis=2)]
+        return [each.numpy() for each in self.places.of_each(errors, axis=2)]
 
     def solver_effort(self) -> dict[str, float]:
         """The most iterations, the largest residual and the prior's neighbours of the exact solves so far."""
@@ -211,10 +213,12 @@ def condition(
     low_memory: bool = False,
 ) -> BlockPosterior:
     """Smooth some `steps` of the data. If the data are a later part of a record, `elapsed` steps came before them."""
-    domain = data[0].record.domain
-    n = len(domain.locations)
+    domains = [each.record.domain for each in data]
+    places = with_inflow(model, domains, steps=len(range(data[0].record.steps)[steps]))
+    domain = places.domains[0]
+    n = places.size
     is_exact = settings.tolerance is not None
-    problem, pooled = problem_of(data, model, steps, elapsed)
+    problem, pooled = problem_of(data, model, places, steps, elapsed)
     y = problem.y if is_exact else torch.from_numpy(problem.y.numpy().astype(settings.numpy_dtype, copy=False))
 
     hierarchy = domain.hierarchy(settings.tree_width(n, model.field_count, len(data)), settings.knots)
@@ -228,13 +232,14 @@ def condition(
         neighbours=settings.neighbours_for(domain.locations, smoothness) if iterates else None,
         low_memory=low_memory,
     )
-    departures = np.split(states.mean[:, : len(data) * n].cpu().numpy(), len(data), axis=1)
+    departures = [each.cpu().numpy() for each in places.of_each(states.mean, axis=1)]
     return BlockPosterior(
         data=data,
         model=model,
         steps=steps,
         means=[of_fields + each.mean.normal[steps] for of_fields, each in zip(departures, data, strict=True)],
         states=states,
+        places=places,
         pooled=pooled,
         width=hierarchy.width,
         is_exact=is_exact,

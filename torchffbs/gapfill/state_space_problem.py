@@ -9,6 +9,7 @@ import xarray as xr
 
 from torchffbs.errors import InputError
 from torchffbs.files.output.results import ResultLayout, joint_dataset
+from torchffbs.gapfill.model.inflow import WithInflow
 from torchffbs.gapfill.posterior import problem_of
 from torchffbs.gapfill.whole import WholeFit
 from torchffbs.models.state_space import StateSpaceModel
@@ -70,7 +71,8 @@ class StateSpaceProblem:
 def state_space_problem(whole: WholeFit, device: str | torch.device) -> StateSpaceProblem:
     """The problem that the gap filler itself would solve for this fit."""
     estimate = whole.fit.estimate
-    problem, _ = problem_of(whole.fit.data, estimate.model)
+    own_places = WithInflow([data.record.domain for data in whole.fit.data])  # its users expect no further cells
+    problem, _ = problem_of(whole.fit.data, estimate.model, own_places)
     variables = []
     for output, observations in zip(estimate.outputs, whole.observations, strict=True):
         for name, model in zip(output.variable_names, output.among(estimate.model.variables), strict=True):

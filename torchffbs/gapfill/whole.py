@@ -29,6 +29,7 @@ from torchffbs.gapfill.fitting.scoring import Scored, score_output, where_known
 from torchffbs.gapfill.fitting.subsets import hold_out
 from torchffbs.gapfill.memory import JobSize, most_fields, plan_memory
 from torchffbs.gapfill.model.family import noise_in_units
+from torchffbs.gapfill.model.inflow import with_inflow
 from torchffbs.gapfill.model.outputs import Output, for_variables, outputs_of, records_of_variables, variable_names
 from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, condition, predict
 from torchffbs.gapfill.report import NamedOutlier, Report, outlier_notes, worst_outliers
@@ -202,7 +203,8 @@ def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
     model = estimate.model
 
     job.progress("smoothing", "")
-    low_memory = plan_memory(whole.size, settings, model.field_count)
+    places = with_inflow(model, [each.record.domain for each in data], whole.size.steps)
+    low_memory = plan_memory(whole.size._replace(places=places.size), settings, model.field_count)
     posterior = condition(data, model, settings, low_memory=low_memory)
 
     job.progress("measuring the uncertainty", "")

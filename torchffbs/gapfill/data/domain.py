@@ -75,7 +75,10 @@ class Domain:
         return Domain(self.locations[cells], grid, self.frame, own=self.own and self.own.at(cells))
 
     def cropped(self, cells: np.ndarray) -> tuple[np.ndarray, Grid]:
-        """Some locations in the order of the smallest lattice that holds them, and that lattice."""
+        """Some locations in the order of a small lattice that holds them, and that lattice.
+
+        It has an empty row or column on each side where this lattice goes on, so that its open edges are true ones.
+        """
         assert self.grid is not None
         width = self.grid.shape[1]
         wraps = self.grid.periodic[1]
@@ -85,11 +88,14 @@ class Domain:
         used_columns = np.unique(columns)
         gaps = np.diff(used_columns, prepend=used_columns[-1] - width)
         first_column = used_columns[gaps.argmax() if wraps else 0]
-        new_columns = (columns - first_column) % width
-        kept_columns = (first_column + np.arange(new_columns.max() + 1)) % width
-        kept_rows = np.arange(rows.min(), rows.max() + 1)
+        last_column = first_column + ((columns - first_column) % width).max()
+        if wraps:
+            kept_columns = np.arange(first_column - 1, last_column + 2)[:width] % width
+        else:
+            kept_columns = np.arange(max(first_column - 1, 0), min(last_column + 2, width))
+        kept_rows = np.arange(max(rows.min() - 1, 0), min(rows.max() + 2, self.grid.shape[0]))
 
-        new_cells = (rows - rows.min()) * len(kept_columns) + new_columns
+        new_cells = (rows - kept_rows[0]) * len(kept_columns) + (columns - kept_columns[0]) % width
         box = np.ix_(kept_rows, kept_columns)
         between_rows, between_columns = (np.broadcast_to(step, self.grid.shape)[box] for step in self.spacing)
         grid = Grid(

@@ -51,9 +51,12 @@ class SpectralSampler(NamedTuple):
     def draw(
         self, model: JointModel, domains: Sequence[Domain], draws: range, steps: np.ndarray, columns: np.ndarray
     ) -> SharedDraws:
-        """Some numbered `draws` on a part of a record: a run of its `steps`, and the `columns` of the domains."""
+        """Some numbered `draws` on a part of a record: a run of its `steps`, and the `columns` of its data.
+
+        The `domains` may have further cells, which get states but no noise.
+        """
         run = range(steps[0], steps[-1] + 1)
-        states = np.zeros((len(draws), 1 + len(steps), model.field_count, len(columns)))
+        states = np.zeros((len(draws), 1 + len(steps), model.field_count, len(domains[0].locations)))
         for coupled, positions in zip(model.coupled_fields, component_positions(model), strict=True):
             for source, variable in enumerate(coupled.variables):
                 domain = domains[variable]

@@ -214,7 +214,7 @@ def _errors(
 ) -> np.ndarray:
     """`(k, samples, T, n)`: the draws less the means at the `kept` entries, from prior draws that pieces share."""
     samples = method.settings.samples
-    domains = [data.record.domain for data in posterior.data]
+    domains = posterior.places.domains
     errors = np.empty((len(domains), samples, *(axis.size for axis in kept)), np.float32)
     at_once = max(1, _DRAWN_AT_ONCE // posterior.states.mean.numel())
     for first in range(0, samples, at_once):
