@@ -219,6 +219,9 @@ class Config:
     at: str | None = Key("other places for results: grid, a table, or a raster", example="grid").default(None)
     reuse: str | None = Key("an earlier posterior.nc to take the parameters from", example="old.nc").default(None)
     holdout: float = Key("share of the data to hide and score", example="0.01", at_least=0, below=1).default(0.0)
+    holdout_by: str = Key(
+        "what holdout hides: value, place, block or end", example="place", choices=("value", "place", "block", "end")
+    ).default("value")
     tolerance: float | None = Key(
         "iterate to the exact posterior, to this residual", example="1e-4", above=0, below=1
     ).default(None)

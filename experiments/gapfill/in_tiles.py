@@ -81,7 +81,7 @@ def _plot(run: Run, path: Path, tiled: TiledFit, results: TiledResults, outliers
     if not all(np.isnan(shown["data"]).all() for shown in results.shown):
         plot_posteriors(path, panels)
     plot_tiled_model(run.path("model.png"), tiled, results.overview, panels[0].observations)
-    plot_scores(run, [panel.observations for panel in panels], estimate, "validation", tiled.fit.validation)
+    plot_scores(run, [panel.observations for panel in panels], results.report, tiled.fit.validation)
 
 
 def _describe_tiling(tiling: Mapping[str, float], resumed: int) -> str:

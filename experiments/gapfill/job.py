@@ -107,7 +107,9 @@ def _job(config: Config, names: Sequence[str]) -> Job:
     typed = config.neighbours
     neighbours = int(typed) if typed and typed.isdecimal() else typed
     settings = config.subset(Settings, neighbours=neighbours)
-    return Job(specification, settings, with_standard_errors=True)
+    return Job(
+        specification, settings, with_standard_errors=True, forecast=config.forecast, has_targets=config.at is not None
+    )
 
 
 def _outputs(run: Run, sources: Sequence[Source], targets: Targets | None, at: str | None) -> _OutputPaths:
@@ -178,10 +180,7 @@ def _plot(run: Run, path: Path, filled: FilledRecord, draws: Sequence[np.ndarray
         panels.append(PosteriorPanel(used, arrays["mean"], arrays["sd"], draw, arrays, scale, outliers))
     plot_posteriors(path, [with_drawn_targets(panel) for panel in panels])
     plot_whole_model(run.path("model.png"), fit, observations[0])
-    if any(filled.holdout):
-        plot_scores(run, observations, fit.estimate, "holdout", filled.holdout)
-    else:
-        plot_scores(run, observations, fit.estimate, "validation", fit.validation)
+    plot_scores(run, observations, filled.report, fit.validation, filled.holdout)
 
 
 def _score_in_gaps(filled: FilledRecord, source: Source, truth: xr.DataArray, config: Config) -> Scored:

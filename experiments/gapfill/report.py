@@ -8,17 +8,25 @@ from torchffbs.files.loading.observations import Observations
 from torchffbs.files.output.validation_plot import ValidationPanel, plot_validations
 from torchffbs.gapfill.fitting.fit import labelled
 from torchffbs.gapfill.fitting.scoring import LEVELS, Scored
+from torchffbs.gapfill.fitting.validation import AT_PLACES, IN_FORECASTS, IN_GAPS, Validation
 from torchffbs.gapfill.model.estimate import JointEstimate
 from torchffbs.gapfill.model.outputs import Output, output_prefixes
 from torchffbs.gapfill.model.table import table
 from torchffbs.gapfill.report import Report
 
 # The values that each test scores.
-_TESTED_ON = {
-    "validation": "values hidden for validation",
-    "holdout": "held-out values",
-    "truth": "true values under the clouds",
+_VALIDATED_ON = {
+    IN_GAPS: "values hidden for validation",
+    AT_PLACES: "values at whole places hidden for validation",
+    IN_FORECASTS: "values forecast for validation",
 }
+_HELD_OUT = {
+    "value": "held-out values",
+    "place": "values at held-out places",
+    "block": "values in held-out blocks",
+    "end": "values in the held-out end of the record",
+}
+_TRUTH = "true values under the clouds"
 
 
 def figure_scale(estimate: JointEstimate, output: Output) -> str:
@@ -32,21 +40,30 @@ def figure_scale(estimate: JointEstimate, output: Output) -> str:
 
 
 def plot_scores(
-    run: Run, observations: Sequence[Observations], estimate: JointEstimate, test: str, scored: Sequence[Scored | None]
+    run: Run,
+    observations: Sequence[Observations],
+    report: Report,
+    validation: Validation,
+    holdout: Sequence[Scored | None] = (),
 ) -> None:
-    """Write validation.png for a `test`, if any output has scores."""
+    """Write validation.png, if any output has scores. Held-out values take the place of the test on gaps."""
+    tests = {_VALIDATED_ON[test]: scored for test, scored in validation.items()}
+    if any(holdout):
+        tests.pop(_VALIDATED_ON[IN_GAPS], None)
+        tests = {_HELD_OUT[report.settings.holdout_by]: list(holdout), **tests}
     panels = [
         ValidationPanel(
-            own_observations,
+            observations[number],
             own.truth,
             own.predicted,
             levels=LEVELS,
             cover=own.cover,
-            title=_describe_scores(test, own.scores),
-            scale=figure_scale(estimate, output),
+            title=_describe_scores(tested_on, own.scores),
+            scale=figure_scale(report.estimate, output),
         )
-        for output, own_observations, own in zip(estimate.outputs, observations, scored, strict=True)
-        if own
+        for number, output in enumerate(report.estimate.outputs)
+        for tested_on, scored in tests.items()
+        if (own := scored[number])
     ]
     if panels:
         plot_validations(run.path("validation.png"), panels)
@@ -73,21 +90,37 @@ def summarise(
             metrics[section] = {name: term._asdict() for name, term in named.items()}
 
     tests = {"validation": estimate.validation, "holdout": report.holdout, "truth": [truth or {}]}
+    tested_on = {
+        "validation": _VALIDATED_ON,
+        "holdout": {"": _HELD_OUT[report.settings.holdout_by]},
+        "truth": {"": _TRUTH},
+    }
     for test, of_outputs in tests.items():
         for output, prefix, scores in zip(
             estimate.outputs, output_prefixes(estimate.outputs), of_outputs, strict=False
         ):
             if scores:
-                run.summary += labelled([_describe_scores(test, scores)], output.name if prefix else "")
+                run.summary += labelled(_describe_tests(tested_on[test], scores), output.name if prefix else "")
                 metrics.setdefault(test, {}).update({prefix + name: score for name, score in scores.items()})
     return {**metrics, **report.solver}
 
 
-def _describe_scores(test: str, scores: Mapping[str, float]) -> str:
+def _describe_tests(tested_on: Mapping[str, str], scores: Mapping[str, float]) -> list[str]:
+    """A line for each test that has scores. `tested_on` names its values, under what its scores' names start with."""
+    return [
+        _describe_scores(values, {name.removeprefix(test): scores[name] for name in scores if name.startswith(test)})
+        for test, values in tested_on.items()
+        if f"{test}values" in scores
+    ]
+
+
+def _describe_scores(tested_on: str, scores: Mapping[str, float]) -> str:
+    if steps := scores.get("steps"):
+        tested_on += ", 1 step ahead" if steps == 1 else f", 1 to {steps} steps ahead"
     with_ties = (
         f" ({scores['coverage_90_with_ties']:.1%} with ties in part)" if "coverage_90_with_ties" in scores else ""
     )
     return (
-        f"On {scores['values']:,} {_TESTED_ON[test]}: RMSE {scores['rmse']:.3g}, CRPS {scores['crps']:.3g}, "
+        f"On {scores['values']:,} {tested_on}: RMSE {scores['rmse']:.3g}, CRPS {scores['crps']:.3g}, "
         f"and 90% intervals cover {scores['coverage_90']:.1%}{with_ties}"
     )

@@ -13,9 +13,11 @@ import torchffbs.dense
 from torchffbs.base import memory_guard
 from torchffbs.gapfill import memory, settings
 from torchffbs.gapfill.data.domain import Domain
-from torchffbs.gapfill.fitting.subsets import choose_part, hold_out, validation_gaps
+from torchffbs.gapfill.fitting.holdout import hold_out
+from torchffbs.gapfill.fitting.subsets import choose_part, validation_gaps
 from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.states import gaussian_problem
+from torchffbs.gapfill.settings import Settings
 
 FIXED = {
     "lengthscale": 3.0,
@@ -79,7 +81,7 @@ def test_held_out_values_never_reach_the_result():
         "fixed": {"smoothness": 0.5, "diffusion": 0, "velocity_x": 0, "velocity_y": 0},
     }
     first = torchffbs.fill(data, **options)
-    hidden = hold_out(data.values.reshape(6, -1), 0.2, 0).reshape(data.shape)
+    hidden = hold_out(record_of(data), Settings(holdout=0.2)).reshape(data.shape)
     second = torchffbs.fill(data + 5 * hidden, **options)
     for name in first.drop_vars("v_filled"):  # which gives all measurements back
         np.testing.assert_array_equal(first[name], second[name])

@@ -145,7 +145,7 @@ def working_data(record, model):
 
 def shared_draw(sampler, field, points, steps, draw):
     """`(1 + steps, n)`: the tiles' draw of a field that is coupled to no other: its start, and its innovations."""
-    alone = CoupledFields(variables=(0,), fields=(field,), geometry=(), factor=((1.0,),))
+    alone = CoupledFields(variables=(0,), fields=(field,), geometry=(), factor=((1.0,),), level_factor=((1.0,),))
     return sampler.fields(alone, 0, points, steps, draw=draw, number=0)[:, 0]
 
 

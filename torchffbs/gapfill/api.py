@@ -67,6 +67,7 @@ def fill(
     sensor: xr.DataArray | str | None = None,
     times: str = "given",
     longest_gap: int | None = None,
+    holdout_by: str = Settings.holdout_by,
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -133,6 +134,8 @@ def fill(
             results are what their average would read, or what one would, as with `"platform:A"`.
         times: The times of the results: those `"given"`, or `"all"` steps, with those that the data skip.
         longest_gap: The longest run of missing steps at a place that `<name>_filled` fills; by default all.
+        holdout_by: What `holdout` is a share of: single values (`"value"`), whole places (`"place"`), blocks in space
+            and time (`"block"`), or the steps, of which the last are hidden (`"end"`).
 
     Returns:
         For each variable `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper`, `_normal`, `_filled`, `_is_filled`
@@ -144,6 +147,7 @@ def fill(
         knots=knots,
         samples=samples,
         holdout=holdout,
+        holdout_by=holdout_by,
         tolerance=tolerance,
         neighbours=neighbours,
         seed=seed,
@@ -192,7 +196,7 @@ def fit(data: Data, mask: Mask = None, **keys: Any) -> FittedModel:
         **keys: Those of `torchffbs.fill` that shape the model, such as `transform`, `likelihood`, `covariates` and
             `fixed`, and those that say how to read the data and how to solve. With `tile` or `window`, or a Dask array
             and a client, the model is fitted on samples of the record. The keys `samples`, `holdout`, `forecast`, `at`,
-            `times` and `longest_gap` belong to the model's `fill`.
+            `holdout_by`, `times` and `longest_gap` belong to the model's `fill`.
 
     Returns:
         The model. Notes on what was left out or assumed are issued as warnings.

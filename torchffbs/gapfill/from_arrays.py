@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
@@ -73,6 +73,7 @@ def _load_and_fit(sources: Sequence[Source], job: Job, extent: Extent) -> WholeF
 
 def fill_array(sources: Sequence[Source], job: Job, extent: Extent) -> xr.Dataset:
     """Fit a model unless the job gives one, fill the gaps, and warn of what was left out or assumed."""
+    job = replace(job, forecast=extent.forecast, has_targets=extent.at is not None)
     if not extent.takes_tiles(sources):
         filled = fill_whole(_load_and_fit(sources, job, extent), job)
         _warn(filled.report.notes)

@@ -19,7 +19,7 @@ INPUT = (
     "sensor",
 )
 SOLVER = ("width", "knots", "tolerance", "neighbours", "seed", "device", "dtype")
-RESULTS = ("samples", "holdout", "longest_gap")
+RESULTS = ("samples", "holdout", "holdout_by", "longest_gap")
 TIMES = ("times",)
 TILES = ("tile", "window")
 BEYOND_THE_DATA = ("forecast", "at")

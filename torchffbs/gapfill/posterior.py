@@ -41,7 +41,7 @@ def draws_for_sd(states: int) -> int:
 def problem_of(
     data: Sequence[WorkingData], model: JointModel, places: WithInflow, steps: slice = _ALL_STEPS, elapsed: int = 0
 ) -> tuple[GaussianProblem, list[Pooled]]:
-    """Some `steps` of the data as the library takes them at these `places`, and as each variable's departures from its mean.
+    """Some `steps` of the data as the library takes them at these `places`, and as departures from their means.
 
     If the data are a later part of a record, `elapsed` steps came before them.
     """

@@ -103,6 +103,8 @@ class Report:
             "seed": self.settings.seed,
             "holdout": self.settings.holdout,
         }
+        if self.settings.holdout:
+            attributes["holdout_by"] = self.settings.holdout_by
         if self.settings.tolerance is not None:
             attributes["tolerance"] = self.settings.tolerance
         if self.settings.longest_gap is not None:

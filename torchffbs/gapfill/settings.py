@@ -14,6 +14,7 @@ from torchffbs.geometry.lattice import find_lattice
 from torchffbs.solvers.conjugate_gradients import check_tolerance
 from torchffbs.solvers.operators import Neighbours, check_neighbours
 
+HOLDOUT_UNITS = ("value", "place", "block", "end")
 _TREE_SHARE = 0.6  # of `width`, for each of the exact solver's two hierarchies, so that they take the memory of one
 _FEWEST_PLACES_IN_A_ROW = 8  # with fewer, many variables take more iterations than the narrower rows save
 _MANY_PLACES = 2000  # off a lattice; above it, products with the dense covariance are slow
@@ -29,6 +30,7 @@ class Settings:
     knots: KnotRule = "cuts"
     samples: int = 20
     holdout: float = 0.0
+    holdout_by: str = "value"
     tolerance: float | None = 1e-3
     neighbours: Neighbours = None
     seed: int = 0
@@ -48,6 +50,10 @@ class Settings:
             raise InputError("neighbours sets the prior of the exact posterior; leave it out, or give a tolerance.")
         if not 0 <= self.holdout < 1:
             raise InputError(f"holdout is {self.holdout}; it must be a share from 0 to below 1.")
+        if self.holdout_by not in HOLDOUT_UNITS:
+            raise InputError(f"holdout_by is {self.holdout_by!r}; it must be value, place, block or end.")
+        if self.holdout_by != "value" and not self.holdout:
+            raise InputError(f"holdout_by={self.holdout_by} says what holdout= hides; add a share, as holdout=0.1.")
         if str(self.dtype).removeprefix("torch.") not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype}; it must be float32 or float64.")
         require_available_device(self.device)

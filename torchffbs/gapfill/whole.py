@@ -25,8 +25,8 @@ from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
 from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_records, labelled, labels_of, naming, notes_on_offsets
+from torchffbs.gapfill.fitting.holdout import hold_out
 from torchffbs.gapfill.fitting.scoring import Scored, score_output, where_known
-from torchffbs.gapfill.fitting.subsets import hold_out
 from torchffbs.gapfill.memory import JobSize, most_fields, plan_memory
 from torchffbs.gapfill.model.family import noise_in_units
 from torchffbs.gapfill.model.inflow import with_inflow
@@ -114,9 +114,7 @@ def fit_whole(sources: Sequence[Source], observations: list[Observations], job: 
     outputs = outputs_of(sources)
     settings = job.settings
     of_outputs = [Record.from_observations(each) for each in observations]
-    held_out = [
-        hold_out(each.values, settings.holdout, settings.seed, number) for number, each in enumerate(of_outputs)
-    ]
+    held_out = [hold_out(record, settings, number) for number, record in enumerate(of_outputs)]
     for output, source, record, own in zip(outputs, sources, of_outputs, job.specification.each, strict=True):
         with naming(labels_of(outputs)[output.first]):
             own.transport.check(record.domain)

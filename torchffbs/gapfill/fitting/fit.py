@@ -1,8 +1,10 @@
 """The whole fit, from records to a calibrated model. Whole records and the samples of tiled ones both take it."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -21,11 +23,20 @@ from torchffbs.gapfill.fitting.instrument_notes import notes_on_instruments
 from torchffbs.gapfill.fitting.joint_specification import JointSpecification
 from torchffbs.gapfill.fitting.learning import earlier_mean, learn_means
 from torchffbs.gapfill.fitting.reuse import notes_on_reuse, require_alike
-from torchffbs.gapfill.fitting.scoring import Scored
 from torchffbs.gapfill.fitting.selection import group_size, select_model
 from torchffbs.gapfill.fitting.specification import Specification
 from torchffbs.gapfill.fitting.standard_errors import standard_errors
-from torchffbs.gapfill.fitting.validation import calibrate, run_trials, score_trials
+from torchffbs.gapfill.fitting.validation import (
+    AT_PLACES,
+    IN_FORECASTS,
+    IN_GAPS,
+    Trial,
+    Trials,
+    Validation,
+    calibrate,
+    named_scores,
+    score_trials,
+)
 from torchffbs.gapfill.means.mean_posterior import ErrorRequest
 from torchffbs.gapfill.model.estimate import DataDescription, Estimate, JointEstimate
 from torchffbs.gapfill.model.family import Family
@@ -56,12 +67,16 @@ class Job:
         settings: How to compute.
         with_standard_errors: Whether the estimate will be shown, and so needs them.
         progress: Is told of each stage as it starts.
+        forecast: How many steps are wanted after the last. The validation then tests forecasts too.
+        has_targets: Whether results are wanted at other places. It then leaves out whole places too.
     """
 
     specification: JointSpecification
     settings: Settings
     with_standard_errors: bool = False
     progress: ProgressCallback = _silent
+    forecast: int = 0
+    has_targets: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,14 +86,14 @@ class RecordFit:
     Attributes:
         estimate: The calibrated model, and all else that is kept of the fit.
         data: The record of each of its variables under that model.
-        validation: For each output, the values that were hidden to test it, with their predictions, if any were.
+        validation: The values that were hidden to test it, with their predictions.
         families: For each variable, those that its own was chosen from.
         notes: What to tell the user of the fit.
     """
 
     estimate: JointEstimate
     data: list[WorkingData]
-    validation: list[Scored | None]
+    validation: Validation
     families: list[Sequence[Family]]
     notes: list[str]
 
@@ -139,7 +154,7 @@ def fit_records(
         notes += labelled(own_notes, variable.label)
 
     kept = job.specification.earlier if job.specification.is_final else None
-    scores = kept.validation if kept else tuple(scored.scores if scored else {} for scored in validation)
+    scores = kept.validation if kept else tuple(named_scores(validation, number) for number in range(len(outputs)))
     joint = JointEstimate(tuple(estimates), outputs, model.order, model.correlations, scores, standard_errors=errors)
     return RecordFit(joint, data, validation, families=[variable.families for variable in variables], notes=notes)
 
@@ -282,15 +297,31 @@ def _fit_alone(variable: _Variable, job: Job, most_fields: int) -> tuple[OwnFit,
 
 def _validate(
     data: list[WorkingData], model: JointModel, learned: list[LearnedMean | None], outputs: Sequence[Output], job: Job
-) -> tuple[JointModel, list[Scored | None]]:
-    """The model with its intervals calibrated, where the specification allows that, and the scores of each output."""
+) -> tuple[JointModel, Validation]:
+    """The model with its intervals calibrated, where the specification allows that, and how it does in each test.
+
+    Only the test on gaps calibrates, so asking for other places or a forecast changes nothing at the data's own.
+    """
     if job.specification.is_given:
-        return model, [None] * len(outputs)
-    trials = run_trials(data, model, learned, job.settings)
+        return model, {}
+    trials = Trials(data, model, learned, job.settings)
+    horizon = trials.horizon(job.forecast)
+    tests: dict[str, Callable[[], list[Trial | None]]] = {IN_GAPS: trials.in_gaps}
+    if job.has_targets:
+        tests[AT_PLACES] = trials.at_places
+    if horizon:
+        tests[IN_FORECASTS] = partial(trials.in_forecasts, horizon)
+    tried = dict(zip(tests, progress.each(list(tests.values()), operator.call), strict=True))
+
     calibrated = []
-    for own, trial, specification in zip(model.variables, trials, job.specification.of_variables(outputs), strict=True):
+    specifications = job.specification.of_variables(outputs)
+    for own, trial, specification in zip(model.variables, tried[IN_GAPS], specifications, strict=True):
         if trial and not specification.fixes_a_variance:
             own = replace(own, calibration=calibrate(trial, own.family, with_roughness=not specification.is_one_field))
         calibrated.append(own)
     model = model.with_variables(calibrated)
-    return model, [score_trials(output, model, trials) for output in outputs]
+
+    validation = {test: [score_trials(output, model, own) for output in outputs] for test, own in tried.items()}
+    for scored in filter(None, validation.get(IN_FORECASTS, [])):
+        scored.scores["steps"] = horizon
+    return model, validation

@@ -81,6 +81,11 @@ def later_halves(seen: np.ndarray) -> np.ndarray:
     return 2 * values_so_far > values_so_far[-1]
 
 
+def fold_count(steps: int, places: int, cost: float) -> int:
+    """How many folds a part gets, if a cell-step has `cost` times the usual cost."""
+    return int(np.clip(_FOLDED_STATES / cost // (steps * (places + _STEP_COST)), 1, _MOST_FOLDS))
+
+
 def validation_gaps(seen: np.ndarray, rng: np.random.Generator, cost: float = 1.0) -> np.ndarray:
     """`(folds, T, n)`: values to hide. Every other step borrows the gaps of a partly observed one.
 
@@ -92,11 +97,10 @@ def validation_gaps(seen: np.ndarray, rng: np.random.Generator, cost: float = 1.
     least, most = np.multiply(_DONOR_SHARES, shares.max())
     donors = np.flatnonzero((shares >= least) & (shares <= most))
     steps_with_data = np.flatnonzero(shares > 0)
-    fold_count = int(np.clip(_FOLDED_STATES / cost // (seen.size + _STEP_COST * len(seen)), 1, _MOST_FOLDS))
-    folds = np.zeros((fold_count, *seen.shape), bool)
+    folds = np.zeros((fold_count(len(seen), seen.shape[1], cost), *seen.shape), bool)
     if not seen.any():
         return folds
-    least_hidden = np.clip(_ENOUGH_HIDDEN / (fold_count * seen.sum()), *_LEAST_HIDDEN)
+    least_hidden = np.clip(_ENOUGH_HIDDEN / (len(folds) * seen.sum()), *_LEAST_HIDDEN)
     for number, hidden in enumerate(folds):
         for step in steps_with_data[number % 2 :: 2]:
             other_donors = donors[donors != step]
@@ -112,13 +116,3 @@ def validation_gaps(seen: np.ndarray, rng: np.random.Generator, cost: float = 1.
         if hidden.sum() >= seen.sum() - 1:  # nothing would be left to predict from
             hidden[:] = False
     return folds
-
-
-def hold_out(values: np.ndarray, share: float, seed: int, output: int = 0) -> np.ndarray:
-    """Mark a random share of the values of the output with this number: at least one, and never all."""
-    hidden = np.zeros(values.shape, bool)
-    if share:
-        seen = np.flatnonzero(~np.isnan(values))
-        count = min(max(1, round(share * len(seen))), len(seen) - 1)
-        hidden.flat[np.random.default_rng([seed, output]).choice(seen, count, replace=False)] = True
-    return hidden

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import torch
 
 from torchffbs.base import progress
 from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.fitting.folds import Fold, folds_of_forecasts, folds_of_gaps, folds_of_places, tested_horizon
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.fitting.scoring import Scored, score_output
-from torchffbs.gapfill.fitting.subsets import choose_part, validation_gaps
+from torchffbs.gapfill.fitting.subsets import choose_part
 from torchffbs.gapfill.means.mean_posterior import ErrorRequest
 from torchffbs.gapfill.model.calibration import Calibration
 from torchffbs.gapfill.model.counts import Counts
@@ -29,7 +31,6 @@ _TOLERANCE = 2e-2  # of that solve
 _DRAWS = 16  # for its variances
 _MOST_CALIBRATED = 20_000  # values
 
-_FEWEST_HIDDEN = 30  # fewer values would say next to nothing
 _TESTED = 0.95  # the quantile of the trial's variances, beyond which it has too few values to speak for
 _HALF_TRUSTED = 100  # with so many values, the spread goes half of the way from one to their choice
 _SPREADS = np.geomspace(1 / 3, 3, 57).tolist()  # 4% apart
@@ -40,6 +41,12 @@ _TRANSFORMED_ENDS = np.array([0.05, 0.95])
 # These keep the spread near one where errors are mostly noise. Narrowing needs more evidence than widening.
 _RELUCTANCE_TO_WIDEN = 0.03
 _RELUCTANCE_TO_NARROW = 0.3  # if errors are all noise
+
+# The validation's tests, by what the names of their scores start with.
+IN_GAPS = ""
+AT_PLACES = "place_"
+IN_FORECASTS = "forecast_"
+Validation: TypeAlias = dict[str, list[Scored | None]]  # for each test, the hidden values of each output, if it had any
 
 
 @dataclass(frozen=True)
@@ -76,71 +83,96 @@ class Trial:
         return Trial(self.truth[some], self.prediction.at(some), self.local_roughness[some], self.scales_noise)
 
 
-def run_trials(
-    data: Sequence[WorkingData], model: JointModel, learned: Sequence[LearnedMean | None], settings: Settings
-) -> list[Trial | None]:
-    """Hide values of a part of the data, and predict them from the rest. A variable with too few gets no trial."""
-    records = [each.record.without(~each.evidence.is_seen | each.outliers) for each in data]
-    seen = [record.any_by_step(record.has_value) for record in records]
-    has_maps = any(own.mean.cell_means for own in model.variables)
-    cost = len(data) ** 1.5  # of a cell-step, over that for one variable
-    steps, cells = choose_part(records[0].domain, seen, int(_STATES / cost), _SHARE_OF_STEPS * has_maps)
-    records = [record.part(cells) for record in records]
-    folds = [
-        _folds(record, steps, cost, np.random.default_rng([settings.seed, 2, stream]))
-        for record, stream in zip(records, _streams(data), strict=True)
-    ]
-    if not any(of_variable.any() for of_variable in folds):
-        return [None] * len(data)
+class Trials:
+    """Hides values of a part of the data, and predicts them from the rest.
 
-    if settings.tolerance is not None:
-        settings = replace(settings, tolerance=max(settings.tolerance, _TOLERANCE))
-    generator = torch.Generator(settings.device).manual_seed(settings.seed)
-    starts = [each.warm_start(cells) for each in data]
+    Each of its tests gives a trial for each variable, or `None` for one that had too few values to hide.
 
-    def try_fold(hidden: Sequence[np.ndarray]) -> list[Trial]:
+    Args:
+        data: The record of each variable.
+        model: The model to predict under.
+        learned: What data from other times said of the means.
+        settings: How to solve.
+    """
+
+    def __init__(
+        self, data: Sequence[WorkingData], model: JointModel, learned: Sequence[LearnedMean | None], settings: Settings
+    ) -> None:
+        self._data = data
+        self._model = model
+        self._learned = learned
+        self._settings = settings
+        if settings.tolerance is not None:
+            self._settings = replace(settings, tolerance=max(settings.tolerance, _TOLERANCE))
+
+        records = [each.record.without(~each.evidence.is_seen | each.outliers) for each in data]
+        seen = [record.any_by_step(record.has_value) for record in records]
+        has_maps = any(own.mean.cell_means for own in model.variables)
+        self._cost = len(data) ** 1.5  # of a cell-step, over that for one variable
+        budget = int(_STATES / self._cost)
+        self._steps, self._cells = choose_part(records[0].domain, seen, budget, _SHARE_OF_STEPS * has_maps)
+        self._records = [record.part(self._cells) for record in records]
+
+    def in_gaps(self) -> list[Trial | None]:
+        """The test on gaps like the data's own."""
+        rngs = [np.random.default_rng([self._settings.seed, 2, stream]) for stream in _streams(self._data)]
+        return self._run(self._records, folds_of_gaps(self._records, self._steps, self._cost, rngs))
+
+    def at_places(self) -> list[Trial | None]:
+        """The test at places that are left out whole, so that their own variances are not known either."""
+        records = [replace(record, domain=replace(record.domain, own=None)) for record in self._records]
+        rng = np.random.default_rng([self._settings.seed, 5])
+        return self._run(records, folds_of_places(records, self._steps, self._cost, rng))
+
+    def horizon(self, forecast: int) -> int:
+        """How many steps of a `forecast` can be tested."""
+        return tested_horizon(self._records, forecast)
+
+    def in_forecasts(self, horizon: int) -> list[Trial | None]:
+        """The test on forecasts of so many steps."""
+        length = self._steps.stop - self._steps.start
+        return self._run(self._records, folds_of_forecasts(self._records, length, self._cost, horizon))
+
+    def _run(self, records: Sequence[Record], folds: Sequence[Fold]) -> list[Trial | None]:
+        if not folds:
+            return [None] * len(records)
+        generator = torch.Generator(self._settings.device).manual_seed(self._settings.seed)
+        by_fold = progress.each(folds, lambda fold: self._try(records, fold, generator))
+        return [Trial.joined(of_variable) for of_variable in zip(*by_fold, strict=True)]
+
+    def _try(self, records: Sequence[Record], fold: Fold, generator: torch.Generator) -> list[Trial]:
+        model = self._model
         with progress.part(0, 0.2):
-            rest = prepare(list(map(Record.without, records, hidden)), model, learned=learned, starts=starts, rounds=1)
-            with_errors = rest.with_errors(ErrorRequest(_DRAWS, 0, settings.seed))
+            starts = [each.warm_start(self._cells) for each in self._data]
+            others = list(map(Record.without, records, fold.hidden))
+            prepared = prepare(others, model, learned=self._learned, starts=starts, rounds=1)
+            rest = prepared.with_errors(ErrorRequest(_DRAWS, 0, self._settings.seed))
         with progress.part(0.2, 0.7):
-            posterior = condition(with_errors, model, settings, steps=steps)
+            posterior = condition(rest, model, self._settings, steps=fold.steps)
         with progress.part(0.7, 1):
             variances = posterior.variances(_DRAWS, generator)
-        trials = []
-        for variable, (record, is_hidden) in enumerate(zip(records, hidden, strict=True)):
-            in_run = is_hidden[record.rows_of(steps)]
-            noise = (
-                data[variable].noise_of_rows(model.variables[variable]) / data[variable].evidence.precision[:, cells]
-            )
-            prediction = Prediction(
-                mean=with_errors[variable].mean.table.as_read(posterior.means[variable], record)[in_run],
-                variance=variances[variable].of_rows[in_run],
-                noise=noise[is_hidden],
-                exposure=record.exposure[is_hidden],
-            )
-            roughness = record.on_rows(posterior.local_roughness(variable))[in_run]
-            trials.append(Trial(record.values[is_hidden], prediction, roughness, not record.states_errors))
-        return trials
 
-    by_fold = progress.each(list(zip(*folds, strict=False)), try_fold)
-    return [Trial.joined(of_variable) for of_variable in zip(*by_fold, strict=True)]
+        trials = []
+        for variable, (record, own, data) in enumerate(zip(records, model.variables, rest, strict=True)):
+            rows = record.rows_of(fold.steps)
+            is_tested = fold.hidden[variable][rows]
+            own_noise = data.record.domain.own.noise if data.record.domain.own else 1.0
+            noise = data.noise_of_rows(own) / (own.family.evidence(record).precision / own_noise)
+            prediction = Prediction(
+                mean=data.mean.table.as_read(posterior.means[variable], record)[is_tested],
+                variance=variances[variable].of_rows[is_tested],
+                noise=noise[rows][is_tested],
+                exposure=record.exposure[rows][is_tested],
+            )
+            roughness = record.on_rows(posterior.local_roughness(variable))[is_tested]
+            trials.append(Trial(record.values[rows][is_tested], prediction, roughness, not record.states_errors))
+        return trials
 
 
 def _streams(data: Sequence[WorkingData]) -> list[int]:
     """A stream of random numbers for each variable. Those with the same gaps share one, and are hidden together."""
     seen = [each.record.has_value for each in data]
     return [next(number for number, other in enumerate(seen) if np.array_equal(own, other)) for own in seen]
-
-
-def _folds(record: Record, steps: slice, cost: float, rng: np.random.Generator) -> np.ndarray:
-    """For each fold, the values to hide in a run of steps. None are hidden if that would be too few."""
-    rows = record.rows_of(steps)
-    seen = record.has_value[rows]
-    by_step = validation_gaps(seen.reshape(-1, record.rows_a_step * seen.shape[1]), rng, cost)
-    folds = np.zeros((len(by_step), *record.values.shape), bool)
-    if by_step.sum() >= _FEWEST_HIDDEN:
-        folds[:, rows] = by_step.reshape(-1, *seen.shape)
-    return folds
 
 
 def score_trials(output: Output, model: JointModel, trials: Sequence[Trial | None]) -> Scored | None:
@@ -152,6 +184,12 @@ def score_trials(output: Output, model: JointModel, trials: Sequence[Trial | Non
         return None
     predictions = [trial.calibrated(each.calibration) for trial, each in own]
     return score_output(output, model, predictions, truths=[trial.truth for trial, _ in own])
+
+
+def named_scores(validation: Validation, output: int) -> dict[str, float]:
+    """The scores of the output with this number in all tests."""
+    tested = {test: scored for test, of_outputs in validation.items() if (scored := of_outputs[output])}
+    return {test + name: score for test, scored in tested.items() for name, score in scored.scores.items()}
 
 
 def calibrate(trial: Trial, family: Family, *, with_roughness: bool) -> Calibration:

@@ -82,7 +82,7 @@ def _cells_travelled(model: Model, domain: Domain, axis: int, steps: int) -> flo
     ages = np.arange(1, steps + 1)
     variances = [float(field.variances_after(steps)[0]) for field in model.components]
     left = np.average([field.persistence ** (2 * ages) for field in model.components], axis=0, weights=variances)
-    remembered = min(steps, 1 + np.count_nonzero(left > _FORGOTTEN))
+    remembered = min(steps, 1 + int(np.sum(left > _FORGOTTEN)))
     velocity = (model.transport.velocity_y, model.transport.velocity_x)[axis]
     most = max(_MOST_OF_AN_AXIS * domain.grid.shape[axis], _CELLS_ON_ANY_AXIS)
     return float(np.clip(remembered * velocity / domain.cell_size(axis), -most, most))
@@ -121,7 +121,7 @@ def _extended(domain: Domain, axis: int, side: int, count: int) -> tuple[Domain,
 
 
 def _beyond(domain: Domain, edge: np.ndarray, *, inner: np.ndarray, outer: np.ndarray, count: int) -> np.ndarray:
-    """`(count, m, d)`: the locations that continue `m` places on an `edge`, by the nearest step from `inner` to `outer`.
+    """`(count, m, d)`: the locations beyond `m` places on an `edge`, by the nearest step from `inner` to `outer`.
 
     They are NaN where they would fall on the domain itself, as they do beyond a pole.
     """

@@ -30,6 +30,7 @@ from torchffbs.gapfill.fitting.fit import (
     naming,
     notes_on_offsets,
 )
+from torchffbs.gapfill.fitting.holdout import HiddenBoxes
 from torchffbs.gapfill.fitting.learning import earlier_mean, learn_means
 from torchffbs.gapfill.model.components import MOST_FIELDS
 from torchffbs.gapfill.model.estimate import JointEstimate
@@ -37,6 +38,7 @@ from torchffbs.gapfill.model.learned_mean import LearnedMean, LearnedPlaces
 from torchffbs.gapfill.model.mean import MeanTable
 from torchffbs.gapfill.model.outputs import for_variables, outputs_of
 from torchffbs.gapfill.model.stored import estimate_attributes, joint_model_attributes, joint_model_from_attributes
+from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.tiles.large_mean import PlaceArrays, find_place_terms, shared_terms
 from torchffbs.gapfill.tiles.reading import LargeRecord, PartModel, PartReader, blocks_of
 from torchffbs.gapfill.tiles.samples import Samples, read_samples, values_with_extremes
@@ -234,8 +236,15 @@ def _open_and_survey(
         blocks = blocks_of(outlines, domain)
 
     stated = [survey.stated_variance for survey in surveys]
-    reader = PartReader(domain.frame, outputs, stated, holdout=job.settings.holdout, seed=job.settings.seed)
+    settings = job.settings
+    boxes = [] if settings.holdout_by == "value" else [_hidden_boxes(survey, domain, settings) for survey in surveys]
+    reader = PartReader(domain.frame, outputs, stated, holdout=settings.holdout, seed=settings.seed, boxes=boxes)
     return LargeRecord(outlines, domain, blocks, reader, workers), surveys
+
+
+def _hidden_boxes(survey: Survey, domain: Domain, settings: Settings) -> HiddenBoxes:
+    by_step, by_place = survey.by_step.sum(axis=1), survey.by_column.sum(axis=1)
+    return HiddenBoxes.chosen(settings, domain, by_step=by_step, by_place=by_place, seen=None)
 
 
 def _domain_of(outline: Outline) -> Domain:

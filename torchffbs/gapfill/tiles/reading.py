@@ -16,6 +16,7 @@ from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.record import ARRAYS, Record, rows_of_steps
 from torchffbs.gapfill.data.seeds import Use, uniform_at
+from torchffbs.gapfill.fitting.holdout import HiddenBoxes
 from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.outputs import Output, for_variables, records_of_variables
 from torchffbs.gapfill.tiles.tiling import cores_of
@@ -52,6 +53,7 @@ class PartReader(NamedTuple):
         stated_variances: For each, the variance of a value of precision one, if the input states its errors.
         holdout: The share of the values to hide.
         seed: Sets which those are.
+        boxes: For each output, what is hidden in place of single values, if `holdout_by` asks for that.
     """
 
     frame: np.ndarray | None
@@ -59,6 +61,7 @@ class PartReader(NamedTuple):
     stated_variances: Sequence[float | None]
     holdout: float
     seed: int
+    boxes: Sequence[HiddenBoxes] = ()
 
     def complete(self, parts: Sequence[Part]) -> tuple[list[Record], list[np.ndarray]]:
         """The record of each of the model's variables with all its values, and which of them are held out."""
@@ -75,6 +78,8 @@ class PartReader(NamedTuple):
             record = replace(record, precision=precision, stated_variance=stated)
         if not self.holdout:
             return record, np.zeros(seen.shape, bool)
+        if self.boxes:
+            return record, seen & record.on_rows(self.boxes[number].within(part.steps, part.columns))
         rows = rows_of_steps(part.steps, record.rows_a_step)
         return record, seen & (uniform_at((self.seed, Use.HOLD_OUT, number), rows, part.columns) < self.holdout)
 
