@@ -199,6 +199,7 @@ class Config:
     bounds: str = Key("least:greatest possible value, auto or none", example="0:100").default("auto")
     cycles: str = Key("periods of the mean's cycles, auto or none", example="1y+7d+12.42h").default("auto")
     slope: str = Key("a steady change in time: auto, true or false", example="true").default("auto")
+    barrier: str = Key("distances go round masked cells: auto, true or false", example="true").default("auto")
     likelihood: str = _for_each(
         "gaussian, poisson, negative_binomial or binomial", example="poisson", choices=LIKELIHOODS
     ).default("gaussian")

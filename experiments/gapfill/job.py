@@ -103,6 +103,7 @@ def _job(config: Config, names: Sequence[str]) -> Job:
         bounds=config.bounds,
         cycles=config.cycles,
         slope=config.slope,
+        barrier=config.barrier,
     )
     typed = config.neighbours
     neighbours = int(typed) if typed and typed.isdecimal() else typed

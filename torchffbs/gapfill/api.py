@@ -68,6 +68,7 @@ def fill(
     times: str = "given",
     longest_gap: int | None = None,
     holdout_by: str = Settings.holdout_by,
+    barrier: ForEach[bool | str] = "auto",
 ) -> xr.Dataset:
     """Fit a model to data with gaps, and return what the command writes to `posterior.nc`.
 
@@ -136,6 +137,7 @@ def fill(
         longest_gap: The longest run of missing steps at a place that `<name>_filled` fills; by default all.
         holdout_by: What `holdout` is a share of: single values (`"value"`), whole places (`"place"`), blocks in space
             and time (`"block"`), or the steps, of which the last are hidden (`"end"`).
+        barrier: Whether distances go round the masked cells of a grid, as round a coast; `"auto"` lets the data decide.
 
     Returns:
         For each variable `<name>_mean`, `_sd`, `_median`, `_lower`, `_upper`, `_normal`, `_filled`, `_is_filled`
@@ -168,6 +170,7 @@ def fill(
         bounds=bounds,
         cycles=cycles,
         slope=slope,
+        barrier=barrier,
         variable=variable,
         sensor=sensor,
         error_variance=error_variance,

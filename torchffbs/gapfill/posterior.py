@@ -20,7 +20,7 @@ from torchffbs.gapfill.model.mean import MeanErrors, MeanTerms, chunks_of_a_stac
 from torchffbs.gapfill.model.pooling import Pooled
 from torchffbs.gapfill.model.roughness import RoughnessProfile, local_roughness
 from torchffbs.gapfill.model.spectral_sampler import SharedDraws
-from torchffbs.gapfill.model.states import GaussianProblem, gaussian_problem
+from torchffbs.gapfill.model.states import GaussianProblem, gaussian_problem, solver_locations
 from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.settings import Settings
 from torchffbs.inference.crossed_variance import crossed_variance
@@ -229,7 +229,7 @@ def condition(
         y.to(settings.device),
         hierarchy,
         tolerance=settings.tolerance if iterates else None,
-        neighbours=settings.neighbours_for(domain.locations, smoothness) if iterates else None,
+        neighbours=settings.neighbours_for(solver_locations(model, domain), smoothness) if iterates else None,
         low_memory=low_memory,
     )
     departures = [each.cpu().numpy() for each in places.of_each(states.mean, axis=1)]

@@ -51,12 +51,15 @@ class Domain:
         grid: The lattice that transport acts on, or `None` for stations.
         frame: The `headings` that anisotropy is measured in, or `None` if the places span too much of the globe.
         own: The stations' own variances, once they have been found.
+        detours: `(n, k)`: further coordinates that lead round the masked cells of the whole grid, if those part anything
+            and a model may use them. See `detours.py`.
     """
 
     locations: np.ndarray
     grid: Grid | None
     frame: np.ndarray | None
     own: OwnVariances | None = None
+    detours: np.ndarray | None = None
 
     @classmethod
     def from_locations(cls, locations: np.ndarray, grid: Grid | None = None) -> "Domain":
@@ -72,7 +75,8 @@ class Domain:
     def part(self, cells: np.ndarray) -> "Domain":
         """The domain of some locations, which are given in increasing order. It keeps the frame."""
         grid = None if self.grid is None else replace(self.grid, cells=self.grid.cells[cells])
-        return Domain(self.locations[cells], grid, self.frame, own=self.own and self.own.at(cells))
+        detours = None if self.detours is None else self.detours[cells]
+        return Domain(self.locations[cells], grid, self.frame, own=self.own and self.own.at(cells), detours=detours)
 
     def cropped(self, cells: np.ndarray) -> tuple[np.ndarray, Grid]:
         """Some locations in the order of a small lattice that holds them, and that lattice.

@@ -15,7 +15,9 @@ from torchffbs.errors import InputError
 from torchffbs.files.output.results import ResultLayout
 from torchffbs.files.source import Source
 from torchffbs.files.values.angles import is_angle
+from torchffbs.gapfill.data.detours import Detours
 from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.fitting.barriers import find_detours, notes_on_barrier, with_detours
 from torchffbs.gapfill.fitting.bound_notes import notes_on_bounds
 from torchffbs.gapfill.fitting.coupling import OwnFit, couple, with_one_shape_of_maps
 from torchffbs.gapfill.fitting.families import candidate_families
@@ -89,6 +91,7 @@ class RecordFit:
         validation: The values that were hidden to test it, with their predictions.
         families: For each variable, those that its own was chosen from.
         notes: What to tell the user of the fit.
+        detours: Those of the whole grid, if the model has a barrier. Any other record under that model needs them too.
     """
 
     estimate: JointEstimate
@@ -96,6 +99,7 @@ class RecordFit:
     validation: Validation
     families: list[Sequence[Family]]
     notes: list[str]
+    detours: Detours | None
 
 
 class _Variable(NamedTuple):
@@ -130,6 +134,8 @@ def fit_records(
     """
     outputs = outputs_of(sources)
     require_distinct_attributes(outputs)
+    detours = find_detours(results, job.specification)
+    records = with_detours(records, detours)
     variables = list(_variables(records, sources, results, job, values))
     model, errors = _choose_model(variables, variable_names(outputs), job, most_fields)
 
@@ -143,7 +149,7 @@ def fit_records(
         model, validation = _validate(data, model, starts, outputs, job)
 
     estimates = []
-    notes = _notes_on_angles(sources, job, values)
+    notes = _notes_on_angles(sources, job, values) + notes_on_barrier(model, detours)
     for variable, own, learning, own_values in zip(variables, model.variables, learnings, values, strict=True):
         stated = variable.record.stated_variance
         factor = own.noise.noise_variance / own.family.noise_on_scale(stated) if stated else 1.0
@@ -156,7 +162,8 @@ def fit_records(
     kept = job.specification.earlier if job.specification.is_final else None
     scores = kept.validation if kept else tuple(named_scores(validation, number) for number in range(len(outputs)))
     joint = JointEstimate(tuple(estimates), outputs, model.order, model.correlations, scores, standard_errors=errors)
-    return RecordFit(joint, data, validation, families=[variable.families for variable in variables], notes=notes)
+    families = [variable.families for variable in variables]
+    return RecordFit(joint, data, validation, families, notes=notes, detours=detours if model.has_barrier else None)
 
 
 def mean_errors_for(record: Record, settings: Settings) -> ErrorRequest:
@@ -291,7 +298,8 @@ def _fit_alone(variable: _Variable, job: Job, most_fields: int) -> tuple[OwnFit,
         progress=lambda work: job.progress("fitting", f"{work}, for {label}" if label else work),
     )
     errors = standard_errors(search.likelihood, model, search.free) if search and job.with_standard_errors else {}
-    may_replace = specification.is_free and not specification.fixed
+    has_the_others_barrier = all(each.barrier == specification.barrier for each in job.specification.each)
+    may_replace = specification.is_free and not specification.fixed and has_the_others_barrier
     return OwnFit(model, free=search.free if search else [], may_replace=may_replace), errors
 
 

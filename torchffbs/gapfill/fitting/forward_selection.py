@@ -11,6 +11,7 @@ from torchffbs.base.progress import advance
 from torchffbs.gapfill.fitting.first_guess import first_velocity
 from torchffbs.gapfill.fitting.fisher_scoring import maximise
 from torchffbs.gapfill.fitting.search import WORTHWHILE, Search, not_among, price_of
+from torchffbs.gapfill.model.barrier import BarrierWeight
 from torchffbs.gapfill.model.components import FitSoFar, FurtherField
 from torchffbs.gapfill.model.free_parameters import Direction, FreeParameter
 from torchffbs.gapfill.model.mean_form import PlaceTerms
@@ -18,6 +19,7 @@ from torchffbs.gapfill.model.model import Model
 from torchffbs.gapfill.model.transport import Transport
 
 _WORTHWHILE_TRANSPORT = 0.01  # it is slower still, and the solver keeps less of its gain than the groups show
+_WORTHWHILE_BARRIER = 0.001  # only the values near a coast can gain by it, and they gain much
 _USUAL_TRIALS = 3  # after so many, the search is about half done
 
 
@@ -118,6 +120,10 @@ def _proposals(search: Search, has_time: bool, is_one_field: bool) -> list[Propo
             proposals.append(Proposal(f"the {field.label}", start, field.free_parameters(has_time), adds_a_field=True))
     if domain.frame is not None:
         proposals.append(Proposal("anisotropy", lambda model: {}, [Direction()]))
+    if domain.detours is not None and "barrier" not in search.known:
+        proposals.append(
+            Proposal("the barrier", lambda model: {"barrier": 1.0}, [BarrierWeight()], least_gain=_WORTHWHILE_BARRIER)
+        )
     return proposals
 
 

@@ -41,7 +41,7 @@ def _borrowing(
 ) -> tuple[Model, list[FreeParameter]]:
     """A model with another's fields, and with places' constants if that has them; and what is then free in it."""
     fields = [lender.main, *(field for field in lender.further if field.prefix != DriftField.prefix)]
-    lent = [row for part in (*fields, lender.anisotropy, lender.transport) for row in part.all_rows()]
+    lent = [row for part in (*fields, lender.anisotropy, lender.transport, lender.barrier) for row in part.all_rows()]
     total = _variance_of_fields(model) + model.noise.noise_variance
     noise = model.noise.noise_variance
     if _NOISE in free:

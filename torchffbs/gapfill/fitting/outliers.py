@@ -79,16 +79,17 @@ def _peaks(data: WorkingData, model: Model, is_suspect: np.ndarray) -> np.ndarra
     in_peak = np.zeros(is_suspect.shape, bool)
     if not is_suspect.any():
         return in_peak
-    for groups in in_batches(data, _surroundings(data, is_suspect)):
+    for groups in in_batches(data, _surroundings(data, model, is_suspect)):
         in_peak[groups.entries(_peak_members(groups, model))] = True
     return in_peak
 
 
-def _surroundings(data: WorkingData, is_suspect: np.ndarray) -> np.ndarray:
+def _surroundings(data: WorkingData, model: Model, is_suspect: np.ndarray) -> np.ndarray:
     """A group about each suspect, which comes first: the nearest places seen at its step, and the steps either side."""
     num_rows, n = is_suspect.shape
     a_step = data.record.rows_a_step
-    locations = data.record.domain.locations
+    domain = data.record.domain
+    locations = model.barrier.parted(domain.locations, domain)
     is_used = data.sites.is_used
     groups = []
     for row in np.flatnonzero(is_suspect.any(axis=1)):

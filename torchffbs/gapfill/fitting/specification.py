@@ -23,7 +23,7 @@ _LEAST_OUTLIER_LIMIT = 3  # below it, ordinary values would be left out as outli
 _FEWEST_VALUES = 10  # twice the main field's parameters
 _PLACE_VARIANCES = ("place_variance", "place_cycle_variance")
 _TRANSFORM_KEYS = (*TRANSFORMS, "angle")
-_SLOPES = {"auto": None, "true": True, "false": False}
+_SWITCHES = {"auto": None, "true": True, "false": False}
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Specification:
         bounds: Those that the user gave, or `None` if they are to be guessed or taken from `earlier`.
         cycles: Those that the mean must have, or `None` if the data are to say.
         slope: Whether it has a slope, or `None` likewise.
+        barrier: Whether distances go round masked cells, or `None` likewise.
     """
 
     fit_width: int = 30
@@ -49,6 +50,7 @@ class Specification:
     bounds: Bounds | None = None
     cycles: tuple[Cycle, ...] | None = None
     slope: bool | None = None
+    barrier: bool | None = None
 
     def __post_init__(self) -> None:
         require_count(self.fit_width, "fit_width", 1)
@@ -85,6 +87,7 @@ class Specification:
         bounds: BoundsKey = "auto",
         cycles: object = "auto",
         slope: object = "auto",
+        barrier: object = "auto",
     ) -> "Specification":
         """Check the user's keys for one variable."""
         return cls(
@@ -95,7 +98,8 @@ class Specification:
             fixed=checked_parameters(fixed or {}),
             bounds=Bounds.from_key(bounds),
             cycles=parse_cycles(cycles),
-            slope=_parse_slope(slope),
+            slope=_parse_switch("slope", slope),
+            barrier=_parse_switch("barrier", barrier),
         )
 
     def reusing(self, estimate: JointEstimate, number: int, path: object = "The model") -> "Specification":
@@ -205,10 +209,13 @@ class Specification:
             known["noise_variance"] = family.noise_on_scale(stated_variance or 0.0)
         if self.outlier_limit is not None:
             known["outlier_limit"] = self.outlier_limit
+        if self.barrier is not None:
+            weight = known.get("barrier") or 1.0
+            known["barrier"] = weight if self.barrier else 0.0
         return known
 
 
-def _parse_slope(key: object) -> bool | None:
-    if str(key).lower() not in _SLOPES:
-        raise InputError(f"slope is {key!r}; it must be auto, true or false.")
-    return _SLOPES[str(key).lower()]
+def _parse_switch(name: str, key: object) -> bool | None:
+    if str(key).lower() not in _SWITCHES:
+        raise InputError(f"{name} is {key!r}; it must be auto, true or false.")
+    return _SWITCHES[str(key).lower()]

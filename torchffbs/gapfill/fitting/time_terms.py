@@ -134,7 +134,8 @@ def _means_of_fields(record: Record, seen: np.ndarray, model: Model) -> tuple[Au
     """The mean of each field over the places, as a process in time."""
     places = np.flatnonzero(seen.any(axis=0))
     places = places[None, :: math.ceil(len(places) / _SAMPLED_PLACES)]
-    pairs = ValuePairs.between(record.domain, np.zeros_like(places), places).under(model.anisotropy, model.transport)
+    pairs = ValuePairs.between(record.domain, np.zeros_like(places), places)
+    pairs = pairs.under(model.anisotropy, model.transport, model.barrier)
     processes = []
     for component in model.components:
         variances = component.variances()

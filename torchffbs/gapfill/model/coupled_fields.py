@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchffbs.gapfill.model.anisotropy import Anisotropy
+from torchffbs.gapfill.model.barrier import Barrier
 from torchffbs.gapfill.model.component import Component
 from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.gapfill.model.transport import Transport
@@ -45,14 +46,14 @@ class CoupledFields:
     Attributes:
         variables: The numbers of those variables.
         fields: The field of each.
-        geometry: The anisotropy and the transport of each.
+        geometry: The anisotropy, the transport and the barrier of each.
         factor: The rows of the Cholesky factor of the correlations between their innovations.
         level_factor: The same for the shifts of their levels.
     """
 
     variables: tuple[int, ...]
     fields: tuple[Component, ...]
-    geometry: tuple[tuple[Anisotropy, Transport], ...]
+    geometry: tuple[tuple[Anisotropy, Transport, Barrier], ...]
     factor: tuple[tuple[float, ...], ...]
     level_factor: tuple[tuple[float, ...], ...]
 

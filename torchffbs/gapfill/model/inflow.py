@@ -117,7 +117,10 @@ def _extended(domain: Domain, axis: int, side: int, count: int) -> tuple[Domain,
     between_rows, between_columns = (np.pad(np.broadcast_to(step, grid.shape), widths, "edge") for step in grid.spacing)
     wider = Grid((len(numbers), numbers.shape[1]), cells, (between_rows, between_columns), grid.periodic)
     locations = np.concatenate([domain.locations, *added])[order]
-    return replace(domain, locations=locations, grid=wider), np.flatnonzero(order < len(grid.cells))
+    detours = domain.detours
+    if detours is not None:  # no land lies between an added cell and the edge
+        detours = np.concatenate([detours, np.tile(detours[edge], (count, 1))])[order]
+    return replace(domain, locations=locations, grid=wider, detours=detours), np.flatnonzero(order < len(grid.cells))
 
 
 def _beyond(domain: Domain, edge: np.ndarray, *, inner: np.ndarray, outer: np.ndarray, count: int) -> np.ndarray:

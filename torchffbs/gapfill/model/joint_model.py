@@ -69,6 +69,11 @@ class JointModel:
         """Whether any variable has transport."""
         return any(model.transport.moves for model in self.variables)
 
+    @property
+    def has_barrier(self) -> bool:
+        """Whether any variable's distances go round masked cells."""
+        return any(model.barrier.barrier for model in self.variables)
+
     def members(self, kind: str) -> tuple[int, ...]:
         """The variables that have a part of one of the `KINDS`, in their `order`."""
         return tuple(variable for variable in self.order if kind in self._parts[variable])
@@ -114,7 +119,7 @@ class JointModel:
                     CoupledFields(
                         variables=members,
                         fields=tuple(self._parts[variable][kind] for variable in members),
-                        geometry=tuple((model.anisotropy, model.transport) for model in models),
+                        geometry=tuple((model.anisotropy, model.transport, model.barrier) for model in models),
                         factor=self._factor(kind, members),
                         level_factor=self._factor(LEVEL, members),
                     )

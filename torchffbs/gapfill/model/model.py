@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchffbs.blocks.triangles import to_matrices
 from torchffbs.gapfill.model.anisotropy import Anisotropy
+from torchffbs.gapfill.model.barrier import Barrier
 from torchffbs.gapfill.model.calibration import Calibration
 from torchffbs.gapfill.model.component import Component
 from torchffbs.gapfill.model.components import FURTHER_FIELDS, FurtherField, MainField
@@ -48,6 +49,7 @@ class Model:
         further: One of each further field, present or not.
         anisotropy: The direction in which all fields reach farthest.
         transport: What moves all fields.
+        barrier: How far masked cells part all fields.
         noise: The error of a measurement.
         mean: Which terms the mean has. Their values are found from each record that is filled.
         places: How the places' own terms vary, if the mean has any.
@@ -61,6 +63,7 @@ class Model:
     further: tuple[FurtherField, ...] = FURTHER_FIELDS
     anisotropy: Anisotropy = field(default_factory=Anisotropy)
     transport: Transport = field(default_factory=Transport)
+    barrier: Barrier = field(default_factory=Barrier)
     noise: Noise = field(default_factory=Noise)
     own: OwnVarianceSpreads = field(default_factory=OwnVarianceSpreads)
     calibration: Calibration = field(default_factory=Calibration)
@@ -129,7 +132,7 @@ class Model:
 
     def covariance_terms(self, pairs: ValuePairs) -> list[Tensor]:
         """The `(G, P)` covariances of the fields, and of the places' terms if the pairs ask. They are cached."""
-        moved = pairs.under(self.anisotropy, self.transport)
+        moved = pairs.under(self.anisotropy, self.transport, self.barrier)
         terms = [moved.cached(each, functools.partial(each.covariance, moved)) for each in self.components]
         if self.mean.cell_means and pairs.own_waves is not None:
             terms.append(pairs.cached(self.places, functools.partial(self.places.covariance, pairs)))

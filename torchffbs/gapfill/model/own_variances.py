@@ -39,7 +39,10 @@ class OwnScales(Kernel):
     A pickled `StateSpaceProblem` may hold one, so the class keeps its name and its module.
     """
 
+    dimensions = 3  # of the locations, which any further coordinates follow. Older pickles lack it
+
     def __init__(self, locations: np.ndarray, scales: np.ndarray) -> None:
+        self.dimensions = locations.shape[1]
         keys, order = _key(torch.from_numpy(locations)).sort()
         self.borders = (keys[:-1] + keys[1:]) / 2
         self.scales = torch.from_numpy(scales)[order]
@@ -48,7 +51,8 @@ class OwnScales(Kernel):
         return self._scale_at(a) * self._scale_at(b)
 
     def _scale_at(self, points: Tensor) -> Tensor:
-        return self.scales.to(points)[torch.searchsorted(self.borders.to(points), _key(points))]
+        keys = _key(points[:, : self.dimensions])
+        return self.scales.to(points)[torch.searchsorted(self.borders.to(points), keys)]
 
 
 def _key(points: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchffbs.blocks.triangles import pick, to_triangles, triangle_indices
 from torchffbs.gapfill.data.domain import Domain, headings
 from torchffbs.gapfill.model.anisotropy import Anisotropy
+from torchffbs.gapfill.model.barrier import Barrier
 from torchffbs.gapfill.model.transport import Transport
 
 # Tensors, and more for each further variable, so that a change of one parameter leaves most of the work done.
@@ -39,6 +40,7 @@ class ValuePairs:
             places' own terms count as random. It is `None` if they have been taken off the values.
         anisotropy: How distances are stretched.
         transport: The current, which distances follow.
+        barrier: How far they go round masked cells.
     """
 
     domain: Domain
@@ -53,6 +55,7 @@ class ValuePairs:
     own_waves: np.ndarray | None
     anisotropy: Anisotropy = field(default_factory=Anisotropy)
     transport: Transport = field(default_factory=Transport)
+    barrier: Barrier = field(default_factory=Barrier)
     _cache: dict[Hashable, Tensor] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -99,13 +102,13 @@ class ValuePairs:
             self.domain, steps, places, variables, station_scales=self.station_scales, own_waves=self.own_waves
         )
 
-    def under(self, anisotropy: Anisotropy, transport: Transport) -> "ValuePairs":
-        """The same pairs, with their distances as this anisotropy and transport make them. They share one cache."""
-        return replace(self, anisotropy=anisotropy, transport=transport)
+    def under(self, anisotropy: Anisotropy, transport: Transport, barrier: Barrier) -> "ValuePairs":
+        """The same pairs, with their distances as these parts of a model make them. They share one cache."""
+        return replace(self, anisotropy=anisotropy, transport=transport, barrier=barrier)
 
     def cached(self, name: Hashable, make: Callable[[], Tensor]) -> Tensor:
         """What `make` gives for these distances. It is made again only if it has not been used for a while."""
-        return self._recall((name, self.anisotropy, self.transport), make)
+        return self._recall((name, self.anisotropy, self.transport, self.barrier), make)
 
     def forget(self) -> None:
         """Free the cache's memory."""
@@ -132,8 +135,9 @@ class ValuePairs:
             velocity = [self.transport.velocity_x, self.transport.velocity_y] @ self.compass
             elapsed = self.steps - self.steps[:, :1]
             origins = self.offsets - elapsed[..., None] * velocity[:, None]
-            points = torch.from_numpy(self.anisotropy.isotropic(origins, self.domain))
-            distances = _distances(points)
+            points = self.anisotropy.isotropic(origins, self.domain)
+            points = self.barrier.parted(points, self.domain, self.places)
+            distances = _distances(torch.from_numpy(points))
             if self.transport.diffusion:
                 distances.square_().add_(self.lags, alpha=4 * self.transport.diffusion).sqrt_()
             return distances

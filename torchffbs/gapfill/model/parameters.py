@@ -22,6 +22,7 @@ class Units(Enum):
     SHARE_A_STEP = auto()
     DEGREES = auto()
     FACTOR_ON_SD = auto()
+    FACTOR_ON_DETOURS = auto()
     POWER_OF_LOCAL_ERROR = auto()
     USUAL_ERRORS = auto()
     VARIANCE_A_STEP = auto()

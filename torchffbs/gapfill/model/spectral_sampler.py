@@ -60,7 +60,9 @@ class SpectralSampler(NamedTuple):
         for coupled, positions in zip(model.coupled_fields, component_positions(model), strict=True):
             for source, variable in enumerate(coupled.variables):
                 domain = domains[variable]
-                points = model.variables[variable].anisotropy.isotropic(domain.locations, domain)
+                own = model.variables[variable]
+                points = own.anisotropy.isotropic(domain.locations, domain)
+                points = own.barrier.parted(points, domain)
                 for out, draw in zip(states, draws, strict=True):
                     fields = self.fields(coupled, source, points, run, draw=draw, number=int(positions[source]))
                     out[:, positions[source:]] += fields * domain.own.scale if domain.own else fields
@@ -78,7 +80,7 @@ class SpectralSampler(NamedTuple):
         """`(1 + steps, r, n)`: what one source gives to its own field and to the later ones, `r` in all.
 
         That is their state before the first of the steps, and then their innovations. `number` tells the sources of a
-        `draw` apart. The `(n, d)` points have had any anisotropy taken out.
+        `draw` apart. The `(n, d)` points have had any anisotropy taken out, and any detours added.
         """
         key = (self.seed, Use.FIELDS, draw, number)
         dimensions = points.shape[1]

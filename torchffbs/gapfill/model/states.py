@@ -76,7 +76,7 @@ def gaussian_problem(
     is_gap = np.isinf(noise)
     further_states = [(0, 0), (0, len(components) * len(domains[0].locations) - noise.shape[1])]
     state_space = StateSpaceModel(
-        domains[0].locations,
+        solver_locations(model, domains[0]),
         evolution=_evolution(persistence, variables, model, domains[0]),
         initial_covariance=_between_states([term for each in components for term in each.initial], sums),
         innovation_covariance=_between_states([term for each in components for term in each.innovation], sums),
@@ -85,6 +85,22 @@ def gaussian_problem(
     )
     y = np.pad(np.where(is_gap, np.nan, departures), further_states, constant_values=np.nan)
     return GaussianProblem(state_space, torch.from_numpy(y))
+
+
+def solver_locations(model: JointModel, domain: Domain) -> np.ndarray:
+    """The points that the library's kernels take: the locations, and then the detours if any variable goes by them."""
+    if domain.detours is None or not model.has_barrier:
+        return domain.locations
+    return np.hstack([domain.locations, domain.detours])
+
+
+def _metric(model: JointModel, variable: int, domain: Domain) -> np.ndarray | None:
+    """The matrix that makes one variable's distances from the `solver_locations`, unless they are the plain ones."""
+    own = model.variables[variable]
+    metric = own.anisotropy.metric(domain)
+    if domain.detours is None or not model.has_barrier:
+        return metric
+    return own.barrier.metric(metric, domain)
 
 
 def component_positions(model: JointModel) -> list[np.ndarray]:
@@ -102,22 +118,23 @@ def _fields(model: JointModel, domains: Sequence[Domain], elapsed: int) -> list[
     for coupled, positions in zip(model.coupled_fields, component_positions(model), strict=True):
         parts = (coupled.states_after(elapsed), coupled.innovations())
         for source, (variable, field) in enumerate(zip(coupled.variables, coupled.fields, strict=True)):
-            initial, innovation = (_terms_of(coupled, source, part, domains[variable], positions) for part in parts)
+            domain = domains[variable]
+            metric = _metric(model, variable, domain)
+            initial, innovation = (_terms_of(coupled, source, part, domain, positions, metric=metric) for part in parts)
             components[positions[source]] = _Component(variable, field.persistence, initial, innovation)
     return [components[position] for position in sorted(components)]
 
 
 def _terms_of(
-    coupled: CoupledFields, source: int, part: RandomPart, domain: Domain, positions: np.ndarray
+    coupled: CoupledFields, source: int, part: RandomPart, domain: Domain, positions: np.ndarray, *, metric: np.ndarray | None
 ) -> list[_Term]:
     """One source's share of a random part. Its level is a term of its own only if that has other loadings."""
-    anisotropy, _ = coupled.geometry[source]
     loadings = part.loadings[:, source]
     level_loadings = part.level_loadings[:, source]
     level = float(part.level_variances[source])
     is_apart = bool(level) and not np.array_equal(loadings, level_loadings)
     variance = float(part.variances[source])
-    kernel = coupled.fields[source].kernel_with_level(variance, 0.0 if is_apart else level, anisotropy.metric(domain))
+    kernel = coupled.fields[source].kernel_with_level(variance, 0.0 if is_apart else level, metric)
     terms = [_Term(kernel, loadings, positions)]
     if is_apart:
         terms.append(_Term(level * Constant(), level_loadings, positions))

@@ -100,6 +100,7 @@ def _units_in_words(estimate: Estimate) -> dict[Units, str]:
         Units.DIFFUSIVITY: f"{_squared(distance)} a step",
         Units.SHARE_A_STEP: "share left after a step",
         Units.FACTOR_ON_SD: "factor on the sd",
+        Units.FACTOR_ON_DETOURS: "factor on the detours round them",
         Units.POWER_OF_LOCAL_ERROR: "power of the local error, on variances",
         Units.USUAL_ERRORS: "times the usual error",
         Units.DEGREES: "degrees from east toward north",

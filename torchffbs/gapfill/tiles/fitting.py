@@ -19,6 +19,7 @@ from torchffbs.files.notes import counted, once_each
 from torchffbs.files.source import Source
 from torchffbs.files.values.validity import screen_values
 from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.fitting.barriers import with_detours
 from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
 from torchffbs.gapfill.fitting.fit import (
@@ -118,6 +119,7 @@ def fit_in_tiles(
             values.append(sketch.values if output.circle else values_with_extremes(sketch, survey))
     fit = fit_records(samples.patches, sources, record.outline.results, job, values=values, most_fields=MOST_FIELDS)
     fit = replace(fit, estimate=_as_first_found(fit, folder))
+    record = record.with_detours(fit.detours)
 
     job.progress("settling the mean", "")
     means, estimate = _settle_means(record, surveys, samples, fit, job=job, folder=folder)
@@ -149,7 +151,7 @@ def _settle_means(
     if samples.sketch is samples.patches:  # which are then the whole records
         return [data.mean.table for data in fit.data], estimate
 
-    sketches = samples.sketch
+    sketches = with_detours(samples.sketch, fit.detours)
     specifications = job.specification.of_variables(estimate.outputs)
     earlier = list(map(earlier_mean, [each.earlier for each in specifications], estimate.model.variables, sketches))
     # The offsets that the patches gave must not serve as a prior, since the sketch has the same values.
@@ -265,7 +267,7 @@ def _identity(job: Job, sizes: TileSizes, record: LargeRecord, surveys: Sequence
     settings = dataclasses.asdict(job.settings)
     del settings["device"]
     del settings["longest_gap"]  # like `times`, it acts only when the pieces are blended
-    of_model = ("fit_width", "transform", "bounds", "likelihood", "outlier_limit", "fixed", "cycles", "slope")
+    of_model = ("fit_width", "transform", "bounds", "likelihood", "outlier_limit", "fixed", "cycles", "slope", "barrier")
     return {
         **settings,
         **sizes._asdict(),

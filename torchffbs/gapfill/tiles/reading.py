@@ -6,13 +6,14 @@ what those passes find.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchffbs.files.loading.outline import Outline, Part
 from torchffbs.gapfill.data.clock import Clock
+from torchffbs.gapfill.data.detours import Detours
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.data.record import ARRAYS, Record, rows_of_steps
 from torchffbs.gapfill.data.seeds import Use, uniform_at
@@ -44,6 +45,19 @@ def blocks_of(outlines: Sequence[Outline], domain: Domain) -> list[Block]:
     return blocks
 
 
+@dataclass(frozen=True)
+class PartWithDetours(Part):
+    """A part with the `(n, k)` `detours` of its columns. They are the whole grid's, so that all parts agree on them."""
+
+    detours: np.ndarray
+
+    @classmethod
+    def of(cls, part: Part, detours: np.ndarray) -> "PartWithDetours":
+        """The part, with its share of the detours of all columns."""
+        attributes = {entry.name: getattr(part, entry.name) for entry in fields(part)}
+        return cls(**attributes, detours=detours[part.columns])
+
+
 class PartReader(NamedTuple):
     """What the parts of the outputs must know of their whole records, to be loaded alike wherever they are cut.
 
@@ -71,7 +85,8 @@ class PartReader(NamedTuple):
     def _of_output(self, number: int, part: Part) -> tuple[Record, np.ndarray]:
         record = Record.from_observations(part.read())
         seen = record.has_value
-        record = replace(record, domain=replace(record.domain, frame=self.frame))
+        detours = part.detours if isinstance(part, PartWithDetours) else None
+        record = replace(record, domain=replace(record.domain, frame=self.frame, detours=detours))
         stated = self.stated_variances[number]
         if stated and record.stated_variance:
             precision = np.where(seen, record.precision * stated / record.stated_variance, 1)
@@ -127,7 +142,16 @@ class LargeRecord(NamedTuple):
 
     def parts(self, steps: np.ndarray, columns: np.ndarray) -> list[Part]:
         """The part of each output that has these increasing steps of these columns."""
-        return [outline.part(steps, columns) for outline in self.outlines]
+        parts = [outline.part(steps, columns) for outline in self.outlines]
+        if self.domain.detours is None:
+            return parts
+        return [PartWithDetours.of(part, self.domain.detours) for part in parts]
+
+    def with_detours(self, detours: Detours | None) -> "LargeRecord":
+        """The record whose parts all carry their share of these detours."""
+        if detours is None:
+            return self
+        return self._replace(domain=replace(self.domain, detours=detours.at(self.domain.locations)))
 
     def gather(self, steps: slice, columns: np.ndarray) -> list[Record]:
         """Load a run of steps of some increasing columns, wherever they lie, for each of the model's variables."""
