@@ -6,7 +6,18 @@ from typing import Any
 from torchffbs.errors import InputError
 from torchffbs.gapfill.model.estimate import READING_KEYS
 
-MODEL = ("fit_width", "transform", "bounds", "cycles", "slope", "barrier", "likelihood", "outlier_limit", "fixed", "reuse")
+MODEL = (
+    "fit_width",
+    "transform",
+    "bounds",
+    "cycles",
+    "slope",
+    "barrier",
+    "likelihood",
+    "outlier_limit",
+    "fixed",
+    "reuse",
+)
 INPUT = (
     *READING_KEYS,
     "variable",

@@ -105,7 +105,7 @@ def _round_the_land(water: WaterGraph, without_land: WaterGraph) -> np.ndarray:
     is_parted = paths > _LONG_WAY * straight + one_step
     if is_parted.mean() < _LEAST_PARTED:
         return np.empty((len(water.blocks), 0))
-    return _classical_scaling(paths**2 - straight**2, landmarks)
+    return _classical_scaling(paths**2 - straight**2, landmarks, resolution=one_step)
 
 
 def _spread_landmarks(water: WaterGraph) -> tuple[np.ndarray, np.ndarray]:
@@ -120,12 +120,15 @@ def _spread_landmarks(water: WaterGraph) -> tuple[np.ndarray, np.ndarray]:
     return np.array(landmarks), np.stack(paths)
 
 
-def _classical_scaling(squares: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
-    """`(m, k)` points with about these `(landmarks, m)` squared distances, by Nyström's extension to the others."""
+def _classical_scaling(squares: np.ndarray, landmarks: np.ndarray, resolution: float) -> np.ndarray:
+    """`(m, k)` points with about these `(landmarks, m)` squared distances, by Nyström's extension to the others.
+
+    An axis along which the landmarks lie within `resolution` of each other is left out.
+    """
     centred = squares - squares[:, landmarks].mean(axis=1, keepdims=True)
     products = -(centred - centred.mean(axis=0)) / 2
     eigenvalues, vectors = np.linalg.eigh(products[:, landmarks])
-    is_large = eigenvalues > _LEAST_EIGENVALUE * eigenvalues[-1]
+    is_large = eigenvalues > max(_LEAST_EIGENVALUE * eigenvalues[-1], resolution**2)
     kept = np.flatnonzero(is_large)[::-1][:_MOST_COORDINATES]
     points = products.T @ vectors[:, kept] / np.sqrt(eigenvalues[kept])
 

@@ -51,8 +51,8 @@ class Domain:
         grid: The lattice that transport acts on, or `None` for stations.
         frame: The `headings` that anisotropy is measured in, or `None` if the places span too much of the globe.
         own: The stations' own variances, once they have been found.
-        detours: `(n, k)`: further coordinates that lead round the masked cells of the whole grid, if those part anything
-            and a model may use them. See `detours.py`.
+        detours: `(n, k)`: further coordinates that lead round the masked cells of the whole grid, if those part
+            anything and a model may use them. See `detours.py`.
     """
 
     locations: np.ndarray

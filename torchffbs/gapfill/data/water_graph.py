@@ -14,13 +14,13 @@ def neighbouring_cells(is_water: np.ndarray, wraps: bool) -> np.ndarray:
 
     Two that share only a corner count if there is water beside them, so that a diagonal wall is tight.
     """
-    numbers = np.full(is_water.shape, -1)
+    numbers = np.full(is_water.shape, -1, np.int32)
     numbers[is_water] = np.arange(np.count_nonzero(is_water))
     if wraps:
         numbers = np.hstack([numbers, numbers[:, :1]])
     south_west, south_east = numbers[:-1, :-1], numbers[:-1, 1:]
     north_west, north_east = numbers[1:, :-1], numbers[1:, 1:]
-    candidates = [
+    candidates: list[tuple[np.ndarray, np.ndarray, np.ndarray | bool]] = [
         (numbers[:, :-1], numbers[:, 1:], True),
         (numbers[:-1], numbers[1:], True),
         (south_west, north_east, (south_east >= 0) | (north_west >= 0)),
@@ -35,7 +35,7 @@ def neighbouring_cells(is_water: np.ndarray, wraps: bool) -> np.ndarray:
 
 def adjacency(pairs: np.ndarray, size: int) -> csr_array:
     """The symmetric `(size, size)` matrix that counts the `(2, m)` pairs."""
-    rows, columns = np.hstack([pairs, pairs[::-1]]).astype(np.int32)
+    rows, columns = np.hstack([pairs, pairs[::-1]])
     return csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape=(size, size))
 
 

@@ -126,7 +126,13 @@ def _fields(model: JointModel, domains: Sequence[Domain], elapsed: int) -> list[
 
 
 def _terms_of(
-    coupled: CoupledFields, source: int, part: RandomPart, domain: Domain, positions: np.ndarray, *, metric: np.ndarray | None
+    coupled: CoupledFields,
+    source: int,
+    part: RandomPart,
+    domain: Domain,
+    positions: np.ndarray,
+    *,
+    metric: np.ndarray | None,
 ) -> list[_Term]:
     """One source's share of a random part. Its level is a term of its own only if that has other loadings."""
     loadings = part.loadings[:, source]

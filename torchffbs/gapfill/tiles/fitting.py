@@ -267,7 +267,17 @@ def _identity(job: Job, sizes: TileSizes, record: LargeRecord, surveys: Sequence
     settings = dataclasses.asdict(job.settings)
     del settings["device"]
     del settings["longest_gap"]  # like `times`, it acts only when the pieces are blended
-    of_model = ("fit_width", "transform", "bounds", "likelihood", "outlier_limit", "fixed", "cycles", "slope", "barrier")
+    of_model = (
+        "fit_width",
+        "transform",
+        "bounds",
+        "likelihood",
+        "outlier_limit",
+        "fixed",
+        "cycles",
+        "slope",
+        "barrier",
+    )
     return {
         **settings,
         **sizes._asdict(),
