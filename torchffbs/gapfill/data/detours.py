@@ -16,7 +16,9 @@ from torchffbs.gapfill.data.water_graph import WaterGraph, adjacency, neighbouri
 
 _BLOCK_SIDE = 0.2  # over the fourth root of the lattice's cells, at which paths and smoothing both stay cheap
 _SMALLEST_WATER = 4  # cells; fewer are mostly an inlet that the grid has cut off, and count as the nearest water
-_LEVELS = 16  # on the coordinate that tells waters apart. Further waters share those of the others, but for the largest
+_LEVELS = 256  # on the coordinate that tells waters apart; with more, float32 would no longer resolve the cells
+_LEVEL_GAP = 4.0  # diagonals of the domain, which is twice the longest range that a field may have
+_MEASURED_WATERS = 16  # the largest, within which the ways round the land are worth their time
 _LANDMARKS = 48  # of each water, from which paths are measured
 _MOST_COORDINATES = 3  # for the ways round the land; each makes the solver's neighbours a little worse
 _LEAST_EIGENVALUE = 0.1  # over the largest; a lesser coordinate adds more error than it takes away
@@ -74,7 +76,7 @@ def further_coordinates(is_water: np.ndarray, grid: Grid, locations: np.ndarray)
 
     without_land = WaterGraph.without_land(grid, side)
     of_nodes = np.zeros((len(water_of_node), _MOST_COORDINATES))
-    for water in largest_first[:_LEVELS]:
+    for water in largest_first[:_MEASURED_WATERS]:
         nodes = np.flatnonzero(water_of_node == water)
         own = _round_the_land(graph.part(nodes), without_land)
         of_nodes[nodes, : own.shape[1]] = own
@@ -85,7 +87,7 @@ def further_coordinates(is_water: np.ndarray, grid: Grid, locations: np.ndarray)
         levels = np.zeros(len(sizes))
         levels[largest_first[1:]] = 1 + np.arange(len(largest_first) - 1) % (_LEVELS - 1)
         extent = np.linalg.norm(np.ptp(locations, axis=0))
-        coordinates = np.column_stack([coordinates, extent * levels[water_of_cell]])
+        coordinates = np.column_stack([coordinates, _LEVEL_GAP * extent * levels[water_of_cell]])
 
     is_cut_off = sizes[water_of_cell] < _SMALLEST_WATER
     if coordinates.size and is_cut_off.any():

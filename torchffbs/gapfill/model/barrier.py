@@ -9,7 +9,7 @@ from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.model.free_parameters import DataSizes, Logarithmic
 from torchffbs.gapfill.model.parameters import ModelPart, Units, parameter
 
-_WEIGHTS = (0.02, 4.0)  # from land that hardly counts, to detours that are far longer than the mask shows
+_WEIGHTS = (0.2, 4.0)  # a weaker barrier would part little, and would fit chance differences between two shores
 
 
 @dataclass(frozen=True)
