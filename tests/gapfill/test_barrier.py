@@ -85,6 +85,13 @@ def test_waters_that_do_not_meet_lie_far_apart_and_keep_their_own_distances():
     assert points[0, 0, 2] in (points[5, 6, 2], points[6, 5, 2])
 
 
+def test_each_of_many_lakes_is_apart_from_all_others():
+    rows, columns = np.indices((20, 20))
+    is_water = (rows % 3 < 2) & (columns % 3 < 2)
+    one_of_each = parted_points(is_water)[::3, ::3].reshape(49, -1)
+    assert np.sort(cdist(one_of_each, one_of_each))[:, 1].min() > 100
+
+
 def test_a_mask_that_parts_nothing_gives_no_coordinates():
     rows, columns = np.indices((20, 20))
     with_an_islet = (rows != 9) | (columns != 9)
