@@ -179,6 +179,19 @@ class BlockPosterior:
             yield [each.permute(2, 0, 1).contiguous().cpu().numpy() for each in self.places.of_each(errors, axis=1)]
             del errors, in_data  # before the next are made
 
+    def draw_states(
+        self, stacks: Sequence[MeanTerms], generator: torch.Generator, *, roughly: bool = False
+    ) -> tuple[list[np.ndarray], torch.Tensor]:
+        """What `sample_errors` gives for these errors of the means, and the `(T, fields * N, s)` errors of all states.
+
+        If `roughly`, they are drawn on one hierarchy, without iterating.
+        """
+        errors, in_data = self._values_of(stacks)
+        draw = smooth_roughly if roughly else draw_given
+        states = draw(self.states, -in_data, generator).means(slice(None))
+        errors += states[:, : errors.shape[1]]
+        return [each.permute(2, 0, 1).cpu().numpy() for each in self.places.of_each(errors, axis=1)], states.cpu()
+
     def errors_from(self, prior: SharedDraws, draws: slice) -> list[np.ndarray]:
         """The `(s, T, n)` posterior errors of some `draws`, from theirs of the prior.
 

@@ -90,7 +90,7 @@ class SpectralSampler(NamedTuple):
         wavevectors = directions * (spectrum.wavenumbers / np.linalg.norm(directions, axis=1))[:, None]
         shares = np.tile(spectrum.shares, 2)  # of the cosines, and then of the sines
         amplitudes = _amplitudes(key, coupled, source, shares, steps)
-        sums = _sum_of_waves(points, wavevectors, amplitudes.reshape(-1, amplitudes.shape[2]))
+        sums = sum_of_waves(points, wavevectors, amplitudes.reshape(-1, amplitudes.shape[2]))
         return sums.reshape(*amplitudes.shape[:2], len(points))
 
 
@@ -127,7 +127,7 @@ def _amplitudes(
     return amplitudes
 
 
-def _sum_of_waves(points: np.ndarray, wavevectors: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+def sum_of_waves(points: np.ndarray, wavevectors: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
     """`(k, n)` fields, from the `(k, 2 m + 1)` amplitudes of `m` cosines, `m` sines and a level."""
     of_waves = torch.from_numpy(amplitudes)[:, :-1]
     of_cosines, of_sines = (half.T.contiguous() for half in of_waves.chunk(2, dim=1))
