@@ -10,8 +10,8 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torchffbs"
 LAYERS = ["base", "geometry", "models", "blocks", "solvers", "inference", "learning", "files", "gapfill", "experiments"]
 GAP_FILLER_LAYERS = [
-    *("data", "model", "settings", "posterior", "memory", "means", "fitting", "report", "series", "whole", "tiles"),
-    *("diagnostics", "array_sources", "from_arrays", "state_space_problem", "keys", "fitted_model", "api"),
+    *("data", "model", "settings", "posterior", "means", "beyond", "memory", "fitting", "report", "series", "whole"),
+    *("tiles", "diagnostics", "array_sources", "from_arrays", "state_space_problem", "keys", "fitted_model", "api"),
 ]
 
 

@@ -176,11 +176,13 @@ def _plot(run: Run, path: Path, filled: FilledRecord, draws: Sequence[np.ndarray
     panels = []
     for output, own, (_, arrays), draw in zip(fit.estimate.outputs, observations, filled.results, draws, strict=True):
         values, outliers = split_whole(fit, output, own.results)
-        used = dataclasses.replace(own, values=values)
+        beyond = [(0, size - of_input) for size, of_input in zip(own.values.shape, values.shape, strict=True)]
+        used = dataclasses.replace(own, values=np.pad(values, beyond, constant_values=np.nan))
         scale = figure_scale(fit.estimate, output)
         panels.append(PosteriorPanel(used, arrays["mean"], arrays["sd"], draw, arrays, scale, outliers))
     plot_posteriors(path, [with_drawn_targets(panel) for panel in panels])
-    plot_whole_model(run.path("model.png"), fit, observations[0])
+    means = [data.mean.table for data in filled.extension.posterior.data]
+    plot_whole_model(run.path("model.png"), fit, means, observations[0])
     plot_scores(run, observations, filled.report, fit.validation, filled.holdout)
 
 
@@ -189,4 +191,4 @@ def _score_in_gaps(filled: FilledRecord, source: Source, truth: xr.DataArray, co
     true_values = Observations.from_source(dataclasses.replace(source, data=truth), config.at, config.forecast).values
     in_gaps = np.isnan(filled.whole.observations[0].values) & ~np.isnan(true_values)
     family = filled.report.estimate.variables[0].model.family
-    return score(family, where_known(filled.calibrated[0].prediction, in_gaps, precision=np.inf), true_values[in_gaps])
+    return score(family, where_known(filled.extension.predictions[0], in_gaps, precision=np.inf), true_values[in_gaps])

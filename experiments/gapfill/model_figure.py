@@ -18,10 +18,9 @@ from torchffbs.gapfill.model.mean import MeanTable
 from torchffbs.gapfill.tiles.fitting import TiledFit
 
 
-def plot_whole_model(path: Path, fit: RecordFit, observations: Observations) -> None:
-    """Draw the model of a record that is held whole, whose steps and places the `observations` lay out."""
-    means = [data.mean.table for data in fit.data]
-    plot_models(path, model_panels(fit, means, places=observations, results=observations.results))
+def plot_whole_model(path: Path, fit: RecordFit, means: Sequence[MeanTable], observations: Observations) -> None:
+    """Draw the model of a record that is held whole, with its `means` at all steps that the `observations` lay out."""
+    plot_models(path, model_panels(fit, means, places=observations.of_the_input(), results=observations.results))
 
 
 def plot_tiled_model(path: Path, tiled: TiledFit, overview: Overview, places: Observations) -> None:

@@ -39,8 +39,8 @@ def test_the_mean_the_sd_and_the_draws_are_those_of_the_joint_gaussian(monkeypat
     if iterates:
         monkeypatch.setattr(place_maps, "_MOST_FACTORED", 0)
         monkeypatch.setattr(place_maps._IteratedMaps, "most_draws", DRAWS)
-        monkeypatch.setattr(kriging, "_MOST_FOR_ALL", 0)
-        monkeypatch.setattr(kriging, "_NEIGHBOURS", STATIONS - 1)
+        monkeypatch.setattr(kriging, "MOST_FOR_ALL", 0)
+        monkeypatch.setattr(kriging, "NEIGHBOURS", STATIONS - 1)
     made = stations(STATIONS, STEPS)
     height = made.rng.normal(size=STATIONS) + 0.3 * made.rng.normal(size=(STEPS, STATIONS))
     y = made.measured(2 + made.offsets(2) + made.wave(7) - height).values

@@ -96,7 +96,7 @@ class FittedModel:
         settings = Settings(samples=0, **among(keys, SOLVER))
         sources = self._open(data, mask, among(keys, INPUT))
         whole = fit_whole_array(sources, self._job(settings), Extent(**among(keys, BEYOND_THE_DATA)))
-        return state_space_problem(whole, settings.device)
+        return state_space_problem(whole, settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a small NetCDF file, which `load` and the key `reuse` take. It replaces only an earlier saved model."""

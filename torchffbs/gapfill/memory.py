@@ -8,6 +8,7 @@ import torch
 
 from torchffbs.base.memory_guard import available_gpu_memory, available_memory, require_gpu_memory, require_memory
 from torchffbs.errors import InputError
+from torchffbs.gapfill.beyond.other_places import NUMBERS_IN_DRAWS
 from torchffbs.gapfill.model.components import MOST_FIELDS
 from torchffbs.gapfill.posterior import MOST_SD_DRAWS
 from torchffbs.gapfill.settings import Settings
@@ -16,17 +17,26 @@ _NUMBERS_IN_A_CHUNK = 2**25  # of the draws that the library makes at once
 _INDEX_BYTES = 4000  # for each state, in the index lists of transport
 _REMEDY = (
     "solve it in tiles with cluster=local, lower width=, samples= or forecast=, read less with region=, period= "
-    "or mask=, or raise time_step="
+    "or mask=, ask at= for fewer places, or raise time_step="
 )
 
 
 class JobSize(NamedTuple):
-    """A record's steps and places, how many draws the caller holds beyond a chunk, and the model's variables."""
+    """What the memory of a job depends on.
+
+    Attributes:
+        steps: Those that are solved for.
+        places: Likewise.
+        kept_draws: How many draws the caller holds beyond a chunk.
+        variables: The model's.
+        other_places: Those of `at`, which get results but no states.
+    """
 
     steps: int
     places: int
     kept_draws: int = 0
     variables: int = 1
+    other_places: int = 0
 
 
 class _Bytes(NamedTuple):
@@ -60,7 +70,7 @@ def plan_memory(size: JobSize, settings: Settings, fields: int | None = None) ->
 
     fewest_factors = min(size.steps, 2 * math.isqrt(size.steps) + 2)
     needed = _bytes_needed(size, settings, fields, kept_factors=fewest_factors)
-    remedy = f"for {size.steps:,} steps of {size.places:,} cells, {_REMEDY}"
+    remedy = f"for {size.steps:,} steps of {size.places + size.other_places:,} cells, {_REMEDY}"
     require_memory(needed.on_host(has_gpu), remedy)
     if has_gpu:
         require_gpu_memory(device, needed.on_gpu, f"{remedy}; or use device=cpu")
@@ -84,6 +94,10 @@ def _bytes_needed(size: JobSize, settings: Settings, fields: int, kept_factors: 
     in_a_factor = states * fields * settings.tree_width(size.places, fields, size.variables)
     in_factors = 1.1 * in_a_factor * (trees * kept_factors + 5)
     in_results = size.steps * size.places * size.variables * (16 + 2 * size.kept_draws)
+    at_other_places = size.steps * size.other_places * size.variables
+    in_results += at_other_places * (32 + 2 * size.kept_draws) + 2 * min(
+        NUMBERS_IN_DRAWS, at_other_places * settings.samples
+    )
     in_paths = size.steps * states * (18 if is_exact else 10)
     in_a_chunk = min(_NUMBERS_IN_A_CHUNK, size.steps * states * MOST_SD_DRAWS)
     in_draws = in_a_chunk * (6 if is_exact else 4)

@@ -11,6 +11,7 @@ from torchffbs.errors import InputError
 from torchffbs.files.output.results import ResultLayout, joint_dataset
 from torchffbs.gapfill.model.inflow import WithInflow
 from torchffbs.gapfill.posterior import problem_of
+from torchffbs.gapfill.settings import Settings
 from torchffbs.gapfill.whole import WholeFit
 from torchffbs.models.state_space import StateSpaceModel
 
@@ -68,11 +69,12 @@ class StateSpaceProblem:
         return dataset[name] if len(variables) == 1 else dataset.drop_attrs(deep=False)
 
 
-def state_space_problem(whole: WholeFit, device: str | torch.device) -> StateSpaceProblem:
+def state_space_problem(whole: WholeFit, settings: Settings) -> StateSpaceProblem:
     """The problem that the gap filler itself would solve for this fit."""
     estimate = whole.fit.estimate
-    own_places = WithInflow([data.record.domain for data in whole.fit.data])  # its users expect no further cells
-    problem, _ = problem_of(whole.fit.data, estimate.model, own_places)
+    with_forecast = whole.data_at_all_steps(settings.seed)
+    own_places = WithInflow([data.record.domain for data in with_forecast])  # its users expect no further cells
+    problem, _ = problem_of(with_forecast, estimate.model, own_places)
     variables = []
     for output, observations in zip(estimate.outputs, whole.observations, strict=True):
         for name, model in zip(output.variable_names, output.among(estimate.model.variables), strict=True):
@@ -81,8 +83,8 @@ def state_space_problem(whole: WholeFit, device: str | torch.device) -> StateSpa
     (layout, scale), *further = variables
     return StateSpaceProblem(
         model=problem.model,
-        y=problem.y.to(device),
-        mean=torch.tensor(np.hstack([data.mean.normal for data in whole.fit.data]), device=device),
+        y=problem.y.to(settings.device),
+        mean=torch.tensor(np.hstack([data.mean.normal for data in with_forecast]), device=settings.device),
         _layout=layout,
         _scale=scale,
         _further=tuple(further),

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -33,6 +33,9 @@ from torchffbs.files.source import Source
 from torchffbs.files.times.timeline import calendar_position
 from torchffbs.files.values.angles import Circle, require_angles
 from torchffbs.files.values.validity import screen_values
+
+_Arrays = TypeVar("_Arrays", "Observations", Readings)
+_OF_ENTRIES = ("values", "precision", "exposure", "below", "repeats", "scatter")
 
 
 @quiet()
@@ -177,6 +180,22 @@ class Observations:
             circle=source.circle,
         )
 
+    def of_the_input(self) -> "Observations":
+        """Returns what would have been loaded without `at` and `forecast`."""
+        results = self.results
+        steps = results.arrangement.timeline.num_steps
+        n = len(results.cells)
+        if results.targets is None and steps == len(self.values):
+            return self
+        own = replace(
+            _first_entries(self, steps, n),
+            locations=self.locations[:n].copy(),
+            results=replace(results, stamps=results.stamps[:steps], targets=None, target_columns=np.zeros(0, int)),
+            covariates={name: array[:steps, :n].copy() for name, array in self.covariates.items()},
+            readings=self.readings and _first_entries(self.readings, steps, n),
+        )
+        return _with_lattice(_with_calendar(own))
+
     def describe(self) -> str:
         """Returns one line on what was read."""
         num_steps = self.results.arrangement.timeline.num_steps
@@ -259,7 +278,7 @@ def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -
     for source, arrangement, variable in zip(sources, arrangements, loaded, strict=True):
         own_columns = Columns(columns.cells, arrangement.in_own_order(columns.of_input_cell, first))
         measurements = variable.measurements.of_cells(own_columns.of_input_cell[variable.cells] >= 0)
-        notes = variable.notes + _remarks_on_whole(source, arrangement, is_column_seen, len(locations))
+        notes = variable.notes + remarks_on_axes(is_column_seen, arrangement, source)
         notes += targets.notes if targets else []
         results = lay_out_results(
             source, arrangement, own_columns, forecast, targets=targets, target_columns=target_columns
@@ -268,6 +287,13 @@ def load_observations(sources: Sequence[Source], at: At | None, forecast: int) -
         require_varying(observations.covariates)
         variables.append(_with_lattice(_with_calendar(observations)))
     return variables
+
+
+def _first_entries(whole: _Arrays, steps: int, columns: int) -> _Arrays:
+    """Returns a copy in which the arrays that have an entry for each value are cut."""
+    arrays = {name: getattr(whole, name) for name in _OF_ENTRIES}
+    cut = {name: array[:steps, ..., :columns].copy() for name, array in arrays.items() if array is not None}
+    return replace(whole, **cut)
 
 
 def _count_targets(targets: Targets | None) -> int:
@@ -302,14 +328,6 @@ def _load_wanted(source: Source, arrangement: Arrangement, wanted: np.ndarray) -
     require_angles(measurements.values, source.circle, name, source.options)
     require_variation(measurements.values, name, source.tally)
     return _LoadedVariable(measurements, wanted, notes)
-
-
-def _remarks_on_whole(source: Source, arrangement: Arrangement, is_seen: np.ndarray, num_columns: int) -> list[str]:
-    """Returns the notes on a record that is loaded whole. `is_seen` covers the columns that are not targets."""
-    notes = remarks_on_axes(is_seen, arrangement, source)
-    if arrangement.places.x.ndim == 2 and num_columns > len(is_seen):
-        notes.append("With at=, the cells of the grid are modelled as scattered places.")
-    return notes
 
 
 def _with_calendar(observations: Observations) -> Observations:

@@ -1,4 +1,4 @@
-"""Carrying the maps of the places' own terms to places that have no data."""
+"""Carrying a field, such as a map of the places' own terms, to places that have no data."""
 
 from typing import NamedTuple
 
@@ -8,16 +8,16 @@ import torch
 from scipy.spatial import KDTree
 
 from torchffbs.blocks.factor import Factor, hcf
-from torchffbs.blocks.triangles import to_matrices
-from torchffbs.gapfill.data.domain import Domain
+from torchffbs.gapfill.model.component import Component
 from torchffbs.gapfill.model.mean_form import PlaceTerms
-from torchffbs.gapfill.model.pairs import ValuePairs
 from torchffbs.geometry.hierarchy import Hierarchy
+from torchffbs.models.kernels import evaluate_broadcast
 
 PRIOR_WIDTH = 30  # of the hierarchy that stands for the maps' prior on many places
-_MOST_FOR_ALL = 500  # known places, up to which each wanted place uses all
-_NEIGHBOURS = 30  # that it uses otherwise
+MOST_FOR_ALL = 500  # known places, up to which each wanted place uses all
+NEIGHBOURS = 30  # that it uses otherwise
 _PLACES_AT_ONCE = 1000  # whose neighbours' correlations stay in the cache
+_JITTER = 1e-10  # keeps the correlations of a smooth field definite
 
 
 class Kriging(NamedTuple):
@@ -32,13 +32,13 @@ class Kriging(NamedTuple):
     variance: np.ndarray
 
     @classmethod
-    def between(cls, terms: PlaceTerms, known: np.ndarray, wanted: np.ndarray) -> "Kriging":
-        """From `(n, d)` known locations to `(m, d)` wanted ones."""
+    def between(cls, shape: Component, known: np.ndarray, wanted: np.ndarray) -> "Kriging":
+        """From `(n, d)` known locations to `(m, d)` wanted ones, under the correlation of a field's `shape`."""
         if not len(known) or not len(wanted):
             return cls(np.zeros((len(wanted), len(known))), variance=np.ones(len(wanted)))
-        if len(known) <= _MOST_FOR_ALL:
-            return _from_all(terms, known, wanted)
-        return _from_neighbours(terms, known, wanted)
+        if len(known) <= MOST_FOR_ALL:
+            return _from_all(shape, known, wanted)
+        return _from_neighbours(shape, known, wanted)
 
     def predict(self, maps: np.ndarray) -> np.ndarray:
         """`(K, m, s)` predictions from `(K, n, s)` maps."""
@@ -48,28 +48,37 @@ class Kriging(NamedTuple):
         return predictions
 
 
-def _from_all(terms: PlaceTerms, known: np.ndarray, wanted: np.ndarray) -> Kriging:
-    kernel = terms.shape.kernel(1.0, metric=None)
+def definite_correlation(shape: Component, locations: np.ndarray) -> torch.Tensor:
+    """The `(n, n)` correlation of a field between some locations, in a form that can be factored."""
+    correlation = shape.kernel(1.0, metric=None).matrix(locations)
+    correlation.diagonal().add_(_JITTER)
+    return correlation
+
+
+def _from_all(shape: Component, known: np.ndarray, wanted: np.ndarray) -> Kriging:
+    kernel = shape.kernel(1.0, metric=None)
     batches = torch.from_numpy(wanted).split(_PLACES_AT_ONCE)
     cross = torch.cat([kernel._block(batch, torch.from_numpy(known)) for batch in batches])
-    weights = torch.linalg.solve(kernel.matrix(known), cross, left=False)
+    weights = torch.linalg.solve(definite_correlation(shape, known), cross, left=False)
     return Kriging(weights.numpy(), variance=(1 - (weights * cross).sum(dim=1)).clamp_min(0).numpy())
 
 
-def _from_neighbours(terms: PlaceTerms, known: np.ndarray, wanted: np.ndarray) -> Kriging:
-    _, neighbours = KDTree(known).query(wanted, k=_NEIGHBOURS)
-    domain = Domain(np.concatenate([known, wanted]), grid=None, frame=None)
+def _from_neighbours(shape: Component, known: np.ndarray, wanted: np.ndarray) -> Kriging:
+    _, neighbours = KDTree(known).query(wanted, k=NEIGHBOURS)
+    kernel = shape.kernel(1.0, metric=None)
+    coordinates = torch.from_numpy(np.concatenate([known, wanted]).T)
     groups = np.column_stack([len(known) + np.arange(len(wanted)), neighbours])
     weights = np.empty(neighbours.shape)
     variance = np.empty(len(wanted))
     for first in range(0, len(wanted), _PLACES_AT_ONCE):
         some = slice(first, first + _PLACES_AT_ONCE)
-        pairs = ValuePairs.between(domain, np.zeros_like(groups[some]), groups[some])
-        correlation = to_matrices(terms.shape.correlation(pairs))
+        points = coordinates[:, groups[some]]
+        correlation = evaluate_broadcast(kernel, points[..., None], points[:, :, None])
+        correlation.diagonal(dim1=1, dim2=2).add_(_JITTER)
         cross = correlation[:, 1:, 0]
         weights[some] = torch.linalg.solve(correlation[:, 1:, 1:], cross).numpy()
         variance[some] = 1 - (weights[some] * cross.numpy()).sum(axis=1)
-    row_starts = np.arange(len(wanted) + 1) * _NEIGHBOURS
+    row_starts = np.arange(len(wanted) + 1) * NEIGHBOURS
     matrix = scipy.sparse.csr_array((weights.ravel(), neighbours.ravel(), row_starts), shape=(len(wanted), len(known)))
     return Kriging(matrix, variance.clip(min=0))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean_form import PlaceTerms
 
 
@@ -28,3 +29,13 @@ class MapPrior(NamedTuple):
     def project(self, values: np.ndarray) -> np.ndarray:
         """`(K, n, s)`: the inner products of each place's own columns with `(T k, n, s)` values."""
         return np.tensordot(self.basis.T, values, axes=1)
+
+
+def map_correlation(model: JointModel, of_variables: Sequence[slice]) -> np.ndarray:
+    """`(K, K)`: the places' constants are correlated between the variables. Each is the first map of its variable."""
+    members = list(model.members(PlaceTerms.prefix))
+    constants = [of_variables[variable].start for variable in members]
+    correlation = np.eye(of_variables[-1].stop)
+    between_variables = model.correlation_matrix(PlaceTerms.prefix)
+    correlation[np.ix_(constants, constants)] = between_variables[np.ix_(members, members)]
+    return correlation

@@ -16,7 +16,7 @@ import scipy.linalg
 
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.means.kriging import Kriging, prior_maps
-from torchffbs.gapfill.means.map_prior import MapPrior
+from torchffbs.gapfill.means.map_prior import MapPrior, map_correlation
 from torchffbs.gapfill.means.normal_equations import NormalEquations
 from torchffbs.gapfill.means.place_maps import place_maps
 from torchffbs.gapfill.means.prior import MeanPrior
@@ -24,7 +24,6 @@ from torchffbs.gapfill.means.regressors import Regressors, interleaved, of_all_v
 from torchffbs.gapfill.means.weights import DataWeights, generator_from
 from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import MeanErrors, MeanTable, MeanTerms, chunks_of_a_stack
-from torchffbs.gapfill.model.mean_form import PlaceTerms
 from torchffbs.gapfill.model.pooling import Pooled
 
 # A large record shares a few draws of its level among many of the coefficients: the level's error is soon forgotten.
@@ -89,7 +88,7 @@ class MeanPosterior:
         self._centre = of_all_variables([prior.centre for prior in priors])
         self._has_maps = bool(len(map_precision))
         wanted = self._others if self._has_maps else self._others[:0]
-        self._kriging = Kriging.between(model.places, self._locations[self.informed], self._locations[wanted])
+        self._kriging = Kriging.between(model.places.shape, self._locations[self.informed], self._locations[wanted])
 
         records = [record.part(self.informed) for record in records]
         data = [each.at(self.informed) for each in data] if len(self._others) else data
@@ -106,12 +105,7 @@ class MeanPosterior:
         self._solve(np.where(np.isfinite(self._weights.noise)[..., None], departures, 0))
 
     def _prior_of_maps(self, model: JointModel, precision: np.ndarray) -> MapPrior:
-        """The places' constants are correlated between the variables. Each is the first map of its variable."""
-        members = list(model.members(PlaceTerms.prefix))
-        constants = [self._regressors.of_maps[variable].start for variable in members]
-        correlation = np.eye(len(precision))
-        between_variables = model.correlation_matrix(PlaceTerms.prefix)
-        correlation[np.ix_(constants, constants)] = between_variables[np.ix_(members, members)]
+        correlation = map_correlation(model, self._regressors.of_maps)
         return MapPrior(model.places, self._regressors.of_places, self._regressors.of_maps, correlation, precision)
 
     def _solve(self, departures: np.ndarray) -> None:

@@ -51,7 +51,7 @@ class MeanPrior:
         cls, basis: MeanBasis, shared: MeanTerms, record: Record, model: Model, learned: LearnedPlaces | None
     ) -> "MeanPrior":
         """The prior for a part of a large record, whose `shared` terms are known."""
-        maps, precision = _map_prior(basis, record, model, learned)
+        maps, precision = prior_of_maps(basis, record.domain.locations, model, learned)
         root = np.zeros((basis.size, 0))
         return cls(basis, shared._replace(maps=maps), root, np.ones((1, 0)), precision, wanders=False)
 
@@ -116,7 +116,7 @@ def _learned_prior(record: Record, values: np.ndarray, model: Model, learned: Le
     covariance[0, 0] += model.mean.wander_variance * max(time_apart / (clock.step or learned.step or time_apart) - 1, 0)
 
     basis = _basis(replace(learned.design, form=model.mean), record, model)
-    maps, precision = _map_prior(basis, record, model, learned.places)
+    maps, precision = prior_of_maps(basis, record.domain.locations, model, learned.places)
     centre = MeanTerms(coefficients[:, None], maps, level=np.zeros((len(clock.time), 1)))
     change_sd = _vague_sd(basis.design, record, values, model)
     change_sd[0] += abs(np.nanmean(values - basis.values(centre, record)[..., 0]))
@@ -163,11 +163,10 @@ def _root_of(covariance: np.ndarray) -> np.ndarray:
     return sd[:, None] * directions * np.sqrt(variances.clip(min=0))
 
 
-def _map_prior(
-    basis: MeanBasis, record: Record, model: Model, learned: LearnedPlaces | None
+def prior_of_maps(
+    basis: MeanBasis, locations: np.ndarray, model: Model, learned: LearnedPlaces | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The maps' `(K, n, 1)` prior mean, and their `(K, n)` further precision. A new place leans on those it knows."""
-    locations = record.domain.locations
     maps = np.zeros((basis.of_places.shape[1], len(locations), 1))
     precision = np.zeros(maps.shape[:2])
     if learned is None or not len(maps):
@@ -176,6 +175,6 @@ def _map_prior(
     is_known = same >= 0
     maps[:, is_known, 0] = learned.maps[:, same[is_known]]
     precision[:, is_known] = 1 / learned.map_variance[:, same[is_known]].clip(_LEAST_MAP_VARIANCE, 1) - 1
-    kriging = Kriging.between(model.places, learned.locations, locations[~is_known])
+    kriging = Kriging.between(model.places.shape, learned.locations, locations[~is_known])
     maps[:, ~is_known] = kriging.predict(learned.maps[..., None])
     return maps, precision

@@ -30,9 +30,9 @@ class Weighted(NamedTuple):
     level: np.ndarray
 
 
-def generator_from(rng: np.random.Generator) -> torch.Generator:
+def generator_from(rng: np.random.Generator, device: str | torch.device = "cpu") -> torch.Generator:
     """A source of random numbers for the library, seeded by NumPy's."""
-    return torch.Generator().manual_seed(int(rng.integers(2**62)))
+    return torch.Generator(device).manual_seed(int(rng.integers(2**62)))
 
 
 class DataWeights:
