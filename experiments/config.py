@@ -142,9 +142,9 @@ class ScalingConfig:
 class BenchmarkConfig:
     """Keys of `experiment=benchmark`. The sizes are cells along a side; the targets are for their defaults."""
 
-    cases: list[str] = Key("what to measure", choices=(*CASES, "tiles")).default(list(CASES))
+    cases: list[str] = Key("what to measure", choices=(*CASES, "map", "tiles")).default(list(CASES))
     medium: int = Key("of step, gradient_step, passes, memory, exact, wider and counts", at_least=8).default(300)
-    large: int = Key("of large_step, large_memory and large_exact", at_least=8).default(1000)
+    large: int = Key("of large_step, large_memory, large_exact and map", at_least=8).default(1000)
     gradient: int = Key("of gradient", at_least=8).default(127)
     record: int = Key("of tiles, which runs only if it is named", at_least=16).default(548)
     record_steps: int = Key("the steps of that case", at_least=2).default(100)

@@ -13,6 +13,7 @@ from torchffbs.experiments.benchmark import (
     agreement,
     exact,
     frontier,
+    large_map,
     large_record,
     peers,
     several_variables,
@@ -43,6 +44,7 @@ _CASES: dict[str, Callable[[Config], list[Measurement]]] = {
     "counts": partial(call_apart, whole_jobs.counts),
     "two_jobs": sharing.two_jobs,
     "variables": several_variables.against_one_variable,
+    "map": large_map.from_stations,
     "tiles": large_record.in_tiles,
 }
 # The cases that mean nothing on a GPU, with the reasons.
@@ -86,6 +88,8 @@ def _reason_to_leave_out(case: str, device: torch.device) -> str | None:
         return _ONLY_ON_A_CPU[case]
     if case in _PEERS and find_spec(_PEERS[case]) is None:
         return f"it needs {_PEERS[case]}; install torchffbs with its extra [benchmark]"
+    if case == "map" and find_spec("rasterio") is None:
+        return "it needs rasterio, to write and read a GeoTIFF; install that"
     return None
 
 
