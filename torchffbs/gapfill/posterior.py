@@ -198,15 +198,19 @@ class BlockPosterior:
         Each is the smoother's mean for a problem whose start, forcing and data are the draws. `scalable_ffbs` says why;
         it makes its own draws, whereas tiles must share theirs.
         """
+        in_results, states = self.states_from(prior, draws)
+        errors = states[..., : in_results.shape[2]].cpu() + in_results
+        return [each.numpy() for each in self.places.of_each(errors, axis=2)]
+
+    def states_from(self, prior: SharedDraws, draws: slice) -> tuple[torch.Tensor, torch.Tensor]:
+        """The two parts of `errors_from`: the means' `(s, T, k N)` errors, and the states' `(s, T, fields * N)`."""
         drive = torch.from_numpy(prior.states)
         stacks = [each.draws.some(draws) for each in self._mean_errors]
         in_results, in_data = (values.permute(2, 0, 1).cpu() for values in self._values_of(stacks))
         noise_sd = np.sqrt(np.nan_to_num(np.hstack([each.noise for each in self.pooled]), posinf=0))
         noise = self.places.spread(torch.from_numpy(prior.noise * noise_sd), axis=2) - in_data
         noise = torch.nn.functional.pad(noise, (0, drive.shape[2] - noise.shape[2]))
-        errors = smoothed(self.states, start=drive[:, 0], forcing=drive[:, 1:], y=noise)
-        errors = errors[..., : in_results.shape[2]].cpu() + in_results
-        return [each.numpy() for each in self.places.of_each(errors, axis=2)]
+        return in_results, smoothed(self.states, start=drive[:, 0], forcing=drive[:, 1:], y=noise)
 
     def solver_effort(self) -> dict[str, float]:
         """The most iterations, the largest residual and the prior's neighbours of the exact solves so far."""

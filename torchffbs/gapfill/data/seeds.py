@@ -20,6 +20,8 @@ class Task(IntEnum):
 
     PLACE_TERMS = 1
     PIECE = 2
+    TARGETS_OF_A_PIECE = 3
+    TARGETS_OF_A_TILE = 4
 
 
 def task_seed(seed: int, task: Task, number: int) -> int:

@@ -167,10 +167,11 @@ def solve_piece(parts: list[Part], method: PieceMethod, task: PieceTask) -> Tile
     return task.path
 
 
-def _solve(parts: list[Part], method: PieceMethod, task: PieceTask) -> TilePiece:
+def smooth_piece(
+    complete: list[Record], held_out: list[np.ndarray], method: PieceMethod, task: PieceTask, elapsed: int
+) -> tuple[BlockPosterior, list[CalibratedPrediction]]:
+    """The posterior of a piece's records without the values that are held out. `elapsed` steps came before them."""
     settings = method.settings
-    part = parts[0]
-    complete, held_out = method.reader.complete(parts)
     data = []
     for variable, (record, model) in enumerate(zip(complete, method.model.variables, strict=True)):
         outliers = task.outliers.some(task.outliers.variables == variable)
@@ -179,9 +180,15 @@ def _solve(parts: list[Part], method: PieceMethod, task: PieceTask) -> TilePiece
         record = replace(record.without(is_left_out), domain=replace(record.domain, grid=task.grid))
         no_more_outliers = model.with_parameters({"outlier_limit": 0})
         data.append(prepare_part(record, no_more_outliers, task.means[variable], usual_error=None))
-    posterior = condition(data, method.model, settings, elapsed=int(part.steps[0]))
+    posterior = condition(data, method.model, settings, elapsed=elapsed)
     generator = task_generator(settings.seed, Task.PIECE, task.number, device=settings.device)
-    calibrated = predict(posterior, generator, method.profiles)
+    return posterior, predict(posterior, generator, method.profiles)
+
+
+def _solve(parts: list[Part], method: PieceMethod, task: PieceTask) -> TilePiece:
+    part = parts[0]
+    complete, held_out = method.reader.complete(parts)
+    posterior, calibrated = smooth_piece(complete, held_out, method, task, elapsed=int(part.steps[0]))
 
     rows = np.flatnonzero(task.step_weights)
     columns = np.flatnonzero(task.column_weights)
@@ -192,7 +199,7 @@ def _solve(parts: list[Part], method: PieceMethod, task: PieceTask) -> TilePiece
         variables.append(
             VariablePiece(
                 *calibrated[variable].prediction.at(kept),
-                data[variable].mean.normal[kept],
+                posterior.data[variable].mean.normal[kept],
                 errors[variable],
                 record.mean_by_step(record.without(held_out[variable]).values)[kept],
                 *_held_out(record, held_out[variable], model.family, calibrated[variable], part, task),
