@@ -14,6 +14,7 @@ from torchffbs.experiments.gapfill.shown_outliers import split_overview
 from torchffbs.experiments.runner.run import Run
 from torchffbs.files.options import as_typed
 from torchffbs.files.output.labels import record_label
+from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.plots import PosteriorPanel, plot_posteriors
 from torchffbs.files.output.writing import check_not_input
 from torchffbs.files.source import Source
@@ -28,10 +29,13 @@ from torchffbs.gapfill.tiles.workers import Workers, connected
 UNFINISHED = ".unfinished-tiles"
 
 
-def fill_in_tiles(config: Config, run: Run, sources: Sequence[Source], job: Job) -> dict[str, Any]:
+def fill_in_tiles(
+    config: Config, run: Run, sources: Sequence[Source], job: Job, targets: Targets | None
+) -> dict[str, Any]:
     """Fit once, solve the tiles, and write."""
     names = ("posterior.zarr", "posterior.png", "validation.png", "model.png")
-    check_not_input([run.output_dir / name for name in names], sources[0].paths)
+    inputs = [*sources[0].paths, *([Path(config.at).expanduser()] if config.at else [])]
+    check_not_input([run.output_dir / name for name in names], inputs)
     store_path = run.path("posterior.zarr")
     figure_path = run.path("posterior.png")
     folder = WorkFolder(run.output_dir / UNFINISHED)
@@ -43,12 +47,12 @@ def fill_in_tiles(config: Config, run: Run, sources: Sequence[Source], job: Job)
             workers = Workers.of(client, config.device)
             tiled = fit_in_tiles(sources, job, forecast=config.forecast, sizes=sizes, workers=workers, folder=folder)
             solved = solve_in_tiles(tiled, job, sizes=sizes, folder=folder)
-            results = blend_pieces(solved, job, unfinished_store)
+            results = blend_pieces(solved, job, unfinished_store, targets)
         _plot(run, figure_path, tiled, results, solved.outliers)
     except BaseException:
         _keep_or_discard(run, folder)
         raise
-    for note in tiled.reading_notes:
+    for note in results.report.reading_notes:
         run.say(f"Note: {note}")
 
     steps, cells = tiled.record.outline.shape

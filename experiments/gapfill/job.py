@@ -52,7 +52,7 @@ class _OutputPaths(NamedTuple):
 def main(config: Config, run: Run) -> dict[str, Any]:
     """Read, fit, smooth, draw and write."""
     sizes = TileSizes(config.tile, config.window)
-    sizes.check(config.at, config.cluster)
+    sizes.check()
     truth = None
     if run.files:
         options = options_for_each(run.files, config.subset(ReadOptions, angle=False))
@@ -67,10 +67,10 @@ def main(config: Config, run: Run) -> dict[str, Any]:
         job = _job(config, names=[""])
         seen, truth, sea = simulate_scene(run.generator_for("scene"))
         sources = [Source(seen, mask=sea)]
-    if config.cluster or sizes.are_given:
-        return fill_in_tiles(config, run, sources, job)
-
     targets = find_targets(sources, config.at)
+    if config.cluster or sizes.are_given:
+        return fill_in_tiles(config, run, sources, job, targets)
+
     outputs = _outputs(run, sources, targets, config.at)
     observations = load_whole(sources, job.settings, at=targets, forecast=config.forecast)
     _check_disk(outputs, observations, job.settings)

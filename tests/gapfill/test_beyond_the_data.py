@@ -82,6 +82,20 @@ def test_two_variables_with_constants_of_their_places_have_the_dense_posterior()
     assert_posterior(result, list(data), centres + mean, covariance, tolerance=0.03)
 
 
+def test_tiles_have_the_dense_posterior_at_other_places():
+    fields = THREE_FIELDS | {"persistence": 0.5}
+    data = gappy_field(STATIONS, STEPS, fields).data
+    model = as_fitted(JointModel((with_known_mean(fields),), ("v",)))
+    result = model.fill(data, at=TARGETS, forecast=LEAD, samples=30, tile=2, window=2)
+    assert (result.tiles, result.windows) == (3, 2)
+    mean, covariance = conditioned(path_covariance(POINTS, STEPS + LEAD, fields), with_gaps_beyond(data))
+    sd = np.sqrt(covariance.diagonal())
+    assert np.abs((everywhere(result, "v", "mean") - mean) / sd).max() < 0.05
+    assert rms(everywhere(result, "v", "sd") / sd - 1) < 0.03
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (everywhere(result, "v", "samples") - mean).T)
+    assert white.var() == pytest.approx(1, abs=0.1)
+
+
 def test_a_map_from_many_places_has_the_dense_posterior():
     """Each target then uses only its neighbours."""
     shape = (24, 24)

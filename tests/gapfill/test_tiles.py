@@ -270,7 +270,7 @@ def test_a_dask_array_is_read_in_parts_by_the_active_client(client, monkeypatch)
     gc.collect()  # the result alone must keep its chunks on the workers
     xr.testing.assert_identical(too_large.load(), result)
     assert distance(result, torchffbs.fill(data, **keys)) < 1e-3
-    assert "tiles" not in torchffbs.fill(lazy, at=np.array([[0.5, 0.5]]), **keys).attrs
+    assert "tiles" in torchffbs.fill(lazy, at=np.array([[0.5, 0.5]]), **keys).attrs
 
 
 def test_without_a_client_tiles_are_solved_in_this_process():
@@ -302,7 +302,7 @@ def test_default_sizes_and_margins_follow_the_memory_the_model_and_the_gaps(clie
         (lambda a: a, {"mask": np.zeros((8, 30))}, "leaves out every cell"),
         (lambda a: a, {"likelihood": "poisson"}, "2001-01-01 at x ., y 0 is not a count"),
         (lambda a: a, {"covariates": {"c": sea().x * 0}}, "covariate c is constant"),
-        (lambda a: a, {"at": "grid"}, "at= does not work in tiles"),
+        (lambda a: a, {"at": "grid:none"}, "at=grid:CELLS"),
         (lambda a: a, {"window": 0}, "window"),
     ],
 )

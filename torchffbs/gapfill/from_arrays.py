@@ -10,6 +10,7 @@ import xarray as xr
 from torchffbs.base.entry_points import warn_caller
 from torchffbs.base.memory_guard import available_memory
 from torchffbs.errors import DataWarning
+from torchffbs.files.loading.targets import find_targets
 from torchffbs.files.output.other_places import At
 from torchffbs.files.source import Source
 from torchffbs.gapfill.fitting.fit import Job
@@ -32,7 +33,7 @@ class Extent:
     window: int | None = None
 
     def __post_init__(self) -> None:
-        self.sizes.check(self.at)
+        self.sizes.check()
 
     @property
     def sizes(self) -> TileSizes:
@@ -42,7 +43,7 @@ class Extent:
     def takes_tiles(self, sources: Sequence[Source]) -> bool:
         """Whether sources are solved in tiles: if sizes are given, or if one is a Dask array and a client is active."""
         is_lazy = any(source.data.chunks is not None for source in sources) and active_client() is not None
-        return self.sizes.are_given or (is_lazy and self.at is None)
+        return self.sizes.are_given or is_lazy
 
 
 def fit_array(sources: Sequence[Source], job: Job, extent: Extent) -> JointEstimate:
@@ -79,6 +80,7 @@ def fill_array(sources: Sequence[Source], job: Job, extent: Extent) -> xr.Datase
         _warn(filled.report.notes)
         return filled.to_dataset()
 
+    targets = find_targets(sources, extent.at)
     nowhere = WorkFolder(None)
     with _client() as client:
         workers = Workers.of(client, job.settings.device)
@@ -86,7 +88,7 @@ def fill_array(sources: Sequence[Source], job: Job, extent: Extent) -> xr.Datase
             sources, job, forecast=extent.forecast, sizes=extent.sizes, workers=workers, folder=nowhere
         )
         solved = solve_in_tiles(tiled, job, sizes=extent.sizes, folder=nowhere)
-        results = blend_pieces(solved, job, store_path=None)
+        results = blend_pieces(solved, job, store_path=None, targets=targets)
         _warn(results.report.reading_notes + results.report.notes)
         dataset = results.to_dataset()
         stays_on_workers = client is active_client() and 2 * dataset.nbytes > available_memory()

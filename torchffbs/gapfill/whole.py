@@ -31,12 +31,11 @@ from torchffbs.gapfill.fitting.covariates import check_covariates
 from torchffbs.gapfill.fitting.families import count_family
 from torchffbs.gapfill.fitting.fit import Job, RecordFit, fit_records, labelled, labels_of, naming, notes_on_offsets
 from torchffbs.gapfill.fitting.holdout import hold_out
-from torchffbs.gapfill.fitting.learning import earlier_mean
+from torchffbs.gapfill.fitting.learning import earlier_places
 from torchffbs.gapfill.fitting.scoring import Scored, score_output, where_known
 from torchffbs.gapfill.memory import JobSize, most_fields, plan_memory
 from torchffbs.gapfill.model.family import noise_in_units
 from torchffbs.gapfill.model.inflow import with_inflow
-from torchffbs.gapfill.model.learned_mean import LearnedPlaces
 from torchffbs.gapfill.model.outputs import Output, for_variables, outputs_of, records_of_variables, variable_names
 from torchffbs.gapfill.model.working_data import WorkingData
 from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, condition, predict
@@ -247,8 +246,9 @@ def fill_whole(whole: WholeFit, job: Job) -> FilledRecord:
             posterior = _smooth(whole.data_at_all_steps(settings.seed), whole, settings)
         with progress.part(0.45, 0.6):
             at_all_steps = predict(posterior, generator)
+    learned = earlier_places(job.specification, estimate, whole.complete)
     with progress.part(0.6, 1):
-        extension = extend(posterior, calibrated, at_all_steps, whole.at_other_places(), _learned(whole, job), settings)
+        extension = extend(posterior, calibrated, at_all_steps, whole.at_other_places(), learned, settings)
 
     predictions = extension.predictions
     results = []
@@ -284,14 +284,6 @@ def _smooth(data: Sequence[WorkingData], whole: WholeFit, settings: Settings) ->
     other_places = len(whole.observations[0].locations) - whole.size.places
     size = whole.size._replace(steps=steps, places=places.size, other_places=other_places)
     return condition(data, model, settings, low_memory=plan_memory(size, settings, model.field_count))
-
-
-def _learned(whole: WholeFit, job: Job) -> list[LearnedPlaces | None]:
-    """For each variable, what the fit took over of the places that an earlier one had seen."""
-    estimate = whole.fit.estimate
-    earlier = [each.earlier for each in job.specification.of_variables(estimate.outputs)]
-    means = map(earlier_mean, earlier, estimate.model.variables, whole.complete)
-    return [mean.places if mean else None for mean in means]
 
 
 def _score_holdout(output: Output, whole: WholeFit, calibrated: Sequence[CalibratedPrediction]) -> Scored | None:

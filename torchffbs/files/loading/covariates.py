@@ -52,6 +52,21 @@ def read_covariates(
     return covariates, exposure
 
 
+def at_targets_alone(of_cells: np.ndarray, name: str, results: ResultLayout, notes: list[str]) -> np.ndarray:
+    """Returns a covariate at the targets' own columns, as an array that broadcasts against their `(T, m)` entries.
+
+    Args:
+        of_cells: `(T, n)`, its values at the cells of the `results`.
+        name: What the targets call it.
+        results: Gives each target a column after those cells.
+        notes: Gets any that concern the covariate.
+    """
+    num_cells = len(results.cells)
+    num_columns = int(results.target_columns.max()) + 1
+    joined = _with_targets(_without_constant_axes(of_cells), name, results, num_columns, notes)
+    return joined if joined.shape[1] == 1 else joined[:, num_cells:]
+
+
 def exposure_by_instrument(
     source: Source, results: ResultLayout, instrument: np.ndarray, pooled: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
@@ -140,6 +155,11 @@ def _fill_gaps(with_gaps: np.ndarray, measured: np.ndarray, name: str, notes: li
             f"{num_interpolated:,} gaps in {name} are interpolated in time, with the nearest value beyond its ends."
         )
 
+    return _without_constant_axes(filled)
+
+
+def _without_constant_axes(filled: np.ndarray) -> np.ndarray:
+    """Gives the length 1 to each axis along which nothing varies."""
     for axis in (0, 1):
         agreement = _agreement(filled, axis)
         if agreement.is_unanimous and not np.isnan(filled).any():

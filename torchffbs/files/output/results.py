@@ -108,10 +108,15 @@ class ResultLayout:
         input_columns = self.columns.reshape(self.arrangement.space_shape)
         variables = self.on_input(kind, spread(array, steps, input_columns))
         if self.targets and kind not in SERIES:
-            target_columns = self.target_columns.reshape(self.targets.x.shape)
-            variable = self._variable(kind, spread(array, steps, target_columns), self.targets.dims)
-            variables |= self._named(kind, variable, at_targets=True)
+            variables |= self.at_targets(kind, array)
         return variables
+
+    def at_targets(self, kind: str, array: np.ndarray) -> dict[str, xr.Variable]:
+        """Returns the targets' columns of a `(T, n)` result, or of `(S, T, n)` draws, as a named variable."""
+        assert self.targets is not None
+        target_columns = self.target_columns.reshape(self.targets.x.shape)
+        variable = self._variable(kind, spread(array, self.row_steps(), target_columns), self.targets.dims)
+        return self._named(kind, variable, at_targets=True)
 
     def on_input(self, kind: str, values: Any) -> dict[str, xr.Variable]:
         """Returns a NumPy or Dask array as a named variable, whose dimensions are in the input's order.

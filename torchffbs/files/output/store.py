@@ -91,11 +91,18 @@ class Store:
     @classmethod
     @quiet()
     def create(
-        cls, path: Path, layouts: Sequence[ResultLayout], chunk: Chunk, samples: int, dtype: np.dtype
+        cls,
+        path: Path,
+        layouts: Sequence[ResultLayout],
+        chunk: Chunk,
+        samples: int,
+        dtype: np.dtype,
+        at_targets: Mapping[str, xr.Variable] | None = None,
     ) -> "Store":
         """Replaces anything at `path` with the coordinates, and with empty variables chunked in `chunk`'s shape.
 
-        This chunk, and all that are written later, have their axes in the order of the first layout.
+        This chunk, and all that are written later, have their axes in the order of the first layout. The results
+        `at_targets` are written at once.
         """
         import dask.array
 
@@ -110,7 +117,7 @@ class Store:
                 variables |= layout.on_input(kind, empty)
                 names_by_kind[kind] = list(variables)[-1]
             names.append(names_by_kind)
-        dataset, encoding = for_storage(joint_dataset(layouts, variables, {}))
+        dataset, encoding = for_storage(joint_dataset(layouts, {**variables, **(at_targets or {})}, {}))
         del dataset.attrs[FORMAT_ATTRIBUTE]
 
         axes = layouts[0].axis_names()

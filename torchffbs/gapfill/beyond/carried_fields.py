@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchffbs.gapfill.beyond.unit_field import KrigedPart, UnitField
+from torchffbs.gapfill.beyond.unit_field import KrigedPart, Residuals, UnitField
 from torchffbs.gapfill.means.kriging import MOST_FOR_ALL, definite_correlation
 from torchffbs.gapfill.model.coupled_fields import CoupledFields, RandomPart
 
@@ -52,14 +52,14 @@ class CarriedFields:
         sources: The source of each.
         known_scales: `(r, n)`: the stations' own factors on each source.
         wanted_scales: `(r, m)`: those of the wanted places.
-        steps: `T`.
+        steps: The `T` steps, counted from the start of the whole record.
     """
 
     coupled: CoupledFields
     sources: Sequence[UnitField]
     known_scales: np.ndarray
     wanted_scales: Sequence[np.ndarray]
-    steps: int
+    steps: range
 
     def carry(
         self,
@@ -67,8 +67,7 @@ class CarriedFields:
         parts: Sequence[slice],
         is_error: np.ndarray,
         rng: np.random.Generator,
-        *,
-        with_residual: bool,
+        residuals: Residuals | None,
     ) -> list[Iterator[FieldsPart]]:
         """For each source, its parts in turn, from `(n, r, T, s)` states. `is_error` tells their draws from means."""
         added = states.copy()
@@ -81,7 +80,7 @@ class CarriedFields:
         white = rng.standard_normal(evidence.shape) * is_error
         levels = (root @ (root.swapaxes(1, 2) @ evidence + white)).swapaxes(0, 1)
         return [
-            self._parts_of(source, sources[:, source], levels[source], parts, rng if with_residual else None)
+            self._parts_of(source, sources[:, source], levels[source], parts, residuals)
             for source in range(len(self.sources))
         ]
 
@@ -91,9 +90,9 @@ class CarriedFields:
         values: np.ndarray,
         level: np.ndarray,
         parts: Sequence[slice],
-        rng: np.random.Generator | None,
+        residuals: Residuals | None,
     ) -> Iterator[FieldsPart]:
-        """From one source's `(n, T, s)` values and `(T, s)` level. An `rng` adds draws of the residual."""
+        """From one source's `(n, T, s)` values and `(T, s)` level."""
         loadings = self._mixing.to_fields[:, source:, source].T[..., None]
         persistence = self._persistence[source:, None]
 
@@ -103,20 +102,24 @@ class CarriedFields:
         field = self.sources[source]
         departures = paths(values - level)
         kriged: Iterator[KrigedPart]
-        if rng is None:
+        if residuals is None:
             kriged = field.kriged(departures, parts)
         else:
-            kriged = field.drawn(
-                departures, parts, lambda count: paths(rng.standard_normal((count, *level.shape))), rng
-            )
+            rng = residuals.of_fields
+            step_factors = residuals.step_factors[:, None]
+
+            def amplitudes(count: int) -> np.ndarray:
+                return paths(rng.standard_normal((count, *level.shape))) * step_factors
+
+            kriged = field.drawn(departures, parts, amplitudes, rng)
 
         of_level = paths(level[None])
         variance_in_time = _added_up(loadings[None] ** 2, persistence**2)[..., 0]
         for part, (total, variance, residual) in zip(parts, kriged, strict=True):
             scale = self.wanted_scales[source][part]
             total += of_level
-            if residual is not None:
-                total += residual
+            if residuals and residual is not None:
+                total += residual * residuals.place_factors[part, None, None, None]
             total *= scale[:, None, None, None]
             scaled_variance = (variance * scale**2)[:, None, None]
             yield FieldsPart(self.coupled.variables[source:], total, scaled_variance * variance_in_time)
@@ -140,9 +143,9 @@ class CarriedFields:
     @cached_property
     def _mixing(self) -> _Mixing:
         """That of each step, as `(T, r, r)` arrays. The first step adds the whole state."""
-        first = self._mixing_of(self.coupled.states_after(1))
+        first = self._mixing_of(self.coupled.states_after(self.steps.start + 1))
         later = self._mixing_of(self.coupled.innovations())
-        is_later = np.arange(self.steps).clip(max=1)
+        is_later = np.arange(len(self.steps)).clip(max=1)
         return _Mixing._make(np.stack(both)[is_later] for both in zip(first, later, strict=True))
 
     def _mixing_of(self, part: RandomPart) -> _Mixing:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchffbs.gapfill.beyond.unit_field import KrigedPart, UnitField
+from torchffbs.gapfill.beyond.unit_field import KrigedPart, Residuals, UnitField
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.means.map_prior import map_correlation
 from torchffbs.gapfill.means.prior import prior_of_maps
@@ -48,14 +48,15 @@ class CarriedMeans:
         stacks: Sequence[MeanTerms],
         parts: Sequence[slice],
         is_error: np.ndarray,
-        rng: np.random.Generator | None,
+        residuals: Residuals | None,
     ) -> Iterator[list[MeanPart]]:
-        """Each part in turn. `is_error` tells the stacks' draws from estimates, and an `rng` adds the residual."""
+        """Each part in turn. `is_error` tells the stacks' draws from estimates."""
         of_maps = runs([len(stack.maps) for stack in stacks])
         departures = []
         for variable, stack in enumerate(stacks):
             centre, _ = self._prior(variable, self.maps.known)
             departures.append(stack.maps[:, self.known] - centre * ~is_error)
+        rng = residuals.of_maps if residuals else None
         kriged = self._kriged(np.concatenate(departures).swapaxes(0, 1), of_maps, parts, rng)
 
         for part, (values, variance, residual) in zip(parts, kriged, strict=True):
@@ -64,8 +65,9 @@ class CarriedMeans:
                 centre, precision = self._prior(variable, self.maps.wanted[part])
                 kept = 1 / (1 + precision * variance)  # a place that was seen before leans less on its neighbours
                 maps = centre * ~is_error + kept[..., None] * values[:, own].swapaxes(0, 1)
-                if residual is not None:
-                    maps += np.sqrt(kept)[..., None] * residual[:, own].swapaxes(0, 1)
+                if residuals and residual is not None:
+                    factors = np.sqrt(kept) * residuals.place_factors[part]
+                    maps += factors[..., None] * residual[:, own].swapaxes(0, 1)
                 record = self.records[variable].part(np.arange(part.start, part.stop))
                 of_terms = basis.values(stack._replace(maps=maps), record)
                 means.append(MeanPart(of_terms, variance=basis.of_places**2 @ (kept * variance)))

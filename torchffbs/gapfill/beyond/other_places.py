@@ -18,7 +18,7 @@ from torchffbs.base import progress
 from torchffbs.gapfill.beyond.carried_fields import CarriedFields
 from torchffbs.gapfill.beyond.carried_means import CarriedMeans
 from torchffbs.gapfill.beyond.interpolation import shepard_weights
-from torchffbs.gapfill.beyond.unit_field import UnitField
+from torchffbs.gapfill.beyond.unit_field import Residuals, UnitField
 from torchffbs.gapfill.data.domain import Domain, OwnVariances
 from torchffbs.gapfill.data.record import Record
 from torchffbs.gapfill.means.kriging import MOST_FOR_ALL, NEIGHBOURS
@@ -26,6 +26,7 @@ from torchffbs.gapfill.means.weights import generator_from
 from torchffbs.gapfill.model.family import Prediction
 from torchffbs.gapfill.model.learned_mean import LearnedPlaces
 from torchffbs.gapfill.model.mean import MeanErrors, MeanTerms
+from torchffbs.gapfill.model.roughness import RoughnessProfile
 from torchffbs.gapfill.model.states import component_positions
 from torchffbs.gapfill.posterior import BlockPosterior, CalibratedPrediction, draws_for_sd
 from torchffbs.inference.further_data import draws_at_once
@@ -56,6 +57,12 @@ class _Carried(NamedTuple):
     variance: np.ndarray
 
 
+def residuals_at_once(variables: int, steps: int, places: int) -> int:
+    """How many draws at so many other places are made together."""
+    in_memory = NUMBERS_IN_DRAWS // (variables * steps * places)
+    return max(1, min(in_memory, _MOST_STEPS_OF_WAVES // steps, _MOST_SHARING_WAVES))
+
+
 @dataclass(frozen=True)
 class OtherPlaces:
     """The `m` places of `at` that the data lack. Lists have an entry for each variable.
@@ -64,14 +71,21 @@ class OtherPlaces:
         posterior: That at the data's places.
         records: Give the other places, with their covariates and exposure at the posterior's steps.
         learned: What data from other times said of any places.
+        elapsed: How many steps came before the posterior's, if it is of a later part of a record.
     """
 
     posterior: BlockPosterior
     records: Sequence[Record]
     learned: Sequence[LearnedPlaces | None]
+    elapsed: int = 0
 
-    def predict(self, at_data: Sequence[CalibratedPrediction], rng: np.random.Generator) -> list[PlacePrediction]:
-        """The predictions, calibrated as those `at_data` are.
+    def predict(
+        self,
+        at_data: Sequence[CalibratedPrediction],
+        rng: np.random.Generator,
+        profiles: Sequence[RoughnessProfile] | None = None,
+    ) -> list[PlacePrediction]:
+        """The predictions, calibrated as those `at_data` are. A tile gives the `profiles` of its whole record.
 
         The part of the variance that the data's places hand on comes from draws. The same draws give the variance at
         those places, where it is known, and the ratio of the two corrects the estimate nearby.
@@ -84,7 +98,7 @@ class OtherPlaces:
             stacks, states, errors = self._mean_and_errors(some.stop - some.start, rng)
             squares_at_data += [np.einsum("stn,stn->tn", each, each) for each in errors]
             is_error = np.arange(stacks[0].size) > 0
-            for part, of_variables in self._carry(stacks, states, is_error, rng, with_residual=False):
+            for part, of_variables in self._carry(stacks, states, is_error, rng, residuals=None):
                 for variable, carried in enumerate(of_variables):
                     mean[variable, :, part] = carried.values[..., 0]
                     normal[variable, :, part] = carried.normal
@@ -102,8 +116,10 @@ class OtherPlaces:
             variance = handed_on[variable] * ((known / drawn).clip(min=0) @ weights) + residual_variance[variable]
             roughness = np.ones(())
             if model.calibration.roughness:
-                profile = self.posterior.data[variable].roughness_profile()
-                in_space = self.posterior.local_roughness(variable) / profile.at(self.posterior.means[variable])
+                profile = profiles[variable] if profiles else self.posterior.data[variable].roughness_profile()
+                in_space = self.posterior.local_roughness(variable, profile) / profile.at(
+                    self.posterior.means[variable]
+                )
                 roughness = in_space @ weights * profile.at(mean[variable])
             noise = model.noise.noise_variance * self._own_variances[variable].noise
             uncalibrated = Prediction(mean[variable], variance, noise, self.records[variable].usual_exposure)
@@ -118,31 +134,30 @@ class OtherPlaces:
     ) -> Iterator[list[np.ndarray]]:
         """Joint draws less the means, in chunks of `(s, T, n + m)` arrays. The `generator` makes those at the data."""
         steps = self.records[0].steps
-        entries = len(self.records) * steps * len(self._locations)
-        at_once = max(1, min(NUMBERS_IN_DRAWS // entries, _MOST_STEPS_OF_WAVES // steps, _MOST_SHARING_WAVES))
+        m = len(self._locations)
+        at_once = residuals_at_once(len(self.records), steps, m)
+        residuals = Residuals(rng, rng, step_factors=np.ones(steps), place_factors=np.ones(m))
         for some in draws_at_once(self.posterior.states, count):
             stacks = [errors.draws.some(some) for errors in self._mean_errors]
             at_data, states = self.posterior.draw_states(stacks, generator)
             size = some.stop - some.start
             for few in np.array_split(np.arange(size), -(-size // at_once)):
                 own_stacks = [stack.some(few) for stack in stacks]
+                errors = [np.pad(each[few], [(0, 0), (0, 0), (0, m)]) for each in at_data]
                 with progress.part((some.start + few[0]) / count, (some.start + few[-1] + 1) / count):
-                    errors = self._with_draws([each[few] for each in at_data], own_stacks, states[..., few], rng)
+                    self.carry_errors(own_stacks, states[..., few], residuals, out=[each[..., -m:] for each in errors])
                 yield errors
                 del errors  # before the next are made
 
-    def _with_draws(
-        self, at_data: list[np.ndarray], stacks: list[MeanTerms], states: Tensor, rng: np.random.Generator
-    ) -> list[np.ndarray]:
-        """The `(s, T, n)` errors `at_data`, with those at the other places after them."""
-        count, _, n = at_data[0].shape
-        m = len(self._locations)
-        errors = [np.pad(each, [(0, 0), (0, 0), (0, m)]) for each in at_data]
-        for part, of_variables in self._carry(stacks, states, np.ones(count, bool), rng, with_residual=True):
-            for own, carried in zip(errors, of_variables, strict=True):
-                own[..., n + part.start : n + part.stop] = carried.values.transpose(2, 0, 1)
-            progress.advance(part.stop / m)
-        return errors
+    def carry_errors(
+        self, stacks: Sequence[MeanTerms], states: Tensor, residuals: Residuals, out: Sequence[np.ndarray]
+    ) -> None:
+        """Fill `(s, T, m)` arrays with errors, from those of the means' terms and the `(T, fields * N, s)` states."""
+        is_error = np.ones(stacks[0].size, bool)
+        for part, of_variables in self._carry(stacks, states, is_error, residuals.of_fields, residuals):
+            for errors, carried in zip(out, of_variables, strict=True):
+                errors[..., part] = carried.values.transpose(2, 0, 1)
+            progress.advance(part.stop / len(self._locations))
 
     def _draws_for_sd(self) -> int:
         entries = len(self.records) * self.records[0].steps * len(self._locations)
@@ -174,8 +189,7 @@ class OtherPlaces:
         states: Tensor,
         is_error: np.ndarray,
         rng: np.random.Generator,
-        *,
-        with_residual: bool,
+        residuals: Residuals | None,
     ) -> Iterator[tuple[slice, list[_Carried]]]:
         """Each part, from stacks of the means' terms and of `(T, fields * N, s)` states."""
         m = len(self._locations)
@@ -185,9 +199,9 @@ class OtherPlaces:
 
         sources = []
         for fields, own_states in zip(self._fields, self._components(states), strict=True):
-            sources += fields.carry(own_states, parts, is_error, rng, with_residual=with_residual)
-        means = self._means_for_draws if with_residual else self._means_for_variance
-        of_means = means.carry(stacks, parts, is_error, rng if with_residual else None)
+            sources += fields.carry(own_states, parts, is_error, rng, residuals)
+        means = self._means_for_draws if residuals else self._means_for_variance
+        of_means = means.carry(stacks, parts, is_error, residuals)
 
         for part, mean_parts, *field_parts in zip(parts, of_means, *sources, strict=True):
             totals = [_Carried(values, values[..., 0].copy(), variance) for values, variance in mean_parts]
@@ -257,13 +271,14 @@ class OtherPlaces:
             if domain.own:
                 scale[:] = domain.own.scale[self._known]
 
+        steps = range(self.elapsed, self.elapsed + self.records[0].steps)
         carried = []
         for coupled in self.posterior.model.coupled_fields:
             members = list(zip(coupled.variables, coupled.fields, strict=True))
             sources = [UnitField(field, known_points[variable], wanted_points[variable]) for variable, field in members]
             wanted_scales = [self._own_variances[variable].scale for variable in coupled.variables]
             known_scales = scales[list(coupled.variables)]
-            carried.append(CarriedFields(coupled, sources, known_scales, wanted_scales, self.records[0].steps))
+            carried.append(CarriedFields(coupled, sources, known_scales, wanted_scales, steps))
         return carried
 
     @cached_property

@@ -22,6 +22,22 @@ _MOST_FACTORED = 1500  # places, up to which draws of the prior come from a Chol
 Amplitudes: TypeAlias = Callable[[int], np.ndarray]
 
 
+class Residuals(NamedTuple):
+    """How to draw the residuals at `T` steps and `m` places.
+
+    Attributes:
+        of_fields: The source of the passing fields' residuals.
+        of_maps: That of the residuals of the places' own terms.
+        step_factors: `(T,)`: multiply the fields' residuals. They are one, unless independent draws will be averaged.
+        place_factors: `(m,)`: multiply all residuals.
+    """
+
+    of_fields: np.random.Generator
+    of_maps: np.random.Generator
+    step_factors: np.ndarray
+    place_factors: np.ndarray
+
+
 class KrigedPart(NamedTuple):
     """A field at `m` places.
 

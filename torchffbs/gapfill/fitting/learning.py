@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchffbs.gapfill.data.record import Record
+from torchffbs.gapfill.fitting.joint_specification import JointSpecification
 from torchffbs.gapfill.fitting.preparation import prepare
 from torchffbs.gapfill.means.mean_posterior import ErrorRequest
-from torchffbs.gapfill.model.estimate import Estimate
+from torchffbs.gapfill.model.estimate import Estimate, JointEstimate
 from torchffbs.gapfill.model.instruments import Instruments
 from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.learned_mean import LearnedMean, LearnedPlaces
@@ -35,6 +36,14 @@ def earlier_mean(earlier: Estimate | None, model: Model, record: Record) -> Lear
     has_same_covariates = learned.design.covariate_centres.keys() == record.covariates.keys()
     has_same_coordinates = len(learned.design.surface.centre) == record.domain.locations.shape[1]
     return learned if has_same_terms and has_same_covariates and has_same_coordinates else None
+
+
+def earlier_places(
+    specification: JointSpecification, estimate: JointEstimate, records: Sequence[Record]
+) -> list[LearnedPlaces | None]:
+    """For each variable, what its fit to a record took over of the places that an earlier fit had seen."""
+    earlier = [each.earlier for each in specification.of_variables(estimate.outputs)]
+    return [mean.places if mean else None for mean in map(earlier_mean, earlier, estimate.model.variables, records)]
 
 
 def learn_means(

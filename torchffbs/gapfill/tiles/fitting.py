@@ -61,13 +61,8 @@ class TileSizes(NamedTuple):
         """Whether either size asks for tiles."""
         return bool(self.tile or self.window)
 
-    def check(self, at: object, cluster: str | None = None) -> None:
-        """Raise if these sizes, with the keys `at` and `cluster`, ask for tiles that cannot be had."""
-        if at is not None and (cluster or self.are_given):
-            raise InputError(
-                "at= does not work in tiles; add those places to the data with no values, or leave out cluster=, "
-                "tile= and window=."
-            )
+    def check(self) -> None:
+        """Raise if a size is no count."""
         for name, size in self._asdict().items():
             if size is not None:
                 require_count(size, name)

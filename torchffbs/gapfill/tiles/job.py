@@ -13,9 +13,11 @@ import torch
 from torchffbs.base import progress
 from torchffbs.base.memory_guard import require_disk
 from torchffbs.errors import NumericalWarning
+from torchffbs.files.loading.outline import Part
 from torchffbs.files.output.results import SERIES_BYTES, SUMMARIES
 from torchffbs.gapfill.fitting.fit import Job
 from torchffbs.gapfill.fitting.reach import Reach, reach_of
+from torchffbs.gapfill.model.joint_model import JointModel
 from torchffbs.gapfill.model.mean import MeanTable
 from torchffbs.gapfill.model.outputs import for_variables, variable_names
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
@@ -74,6 +76,7 @@ class SolvedPieces:
     Attributes:
         tiled: The fit that they rest on.
         tiling: How the record was cut.
+        method: What all pieces were made with.
         outliers: The values that all pieces left out.
         pieces: A path or a future for each window and tile, the tiles of the first window first.
         reports: How each was reached.
@@ -82,6 +85,7 @@ class SolvedPieces:
 
     tiled: TiledFit
     tiling: Tiling
+    method: PieceMethod
     outliers: Outliers
     pieces: list[Any]
     reports: list[PieceReport]
@@ -124,7 +128,7 @@ def solve_in_tiles(tiled: TiledFit, job: Job, *, sizes: TileSizes, folder: WorkF
         job.progress("solving", f"({len(reports):,} of {tiling.piece_count:,} done)")
         progress.advance(len(reports) / tiling.piece_count)
     _warn_of_short_solves(reports, settings)
-    return SolvedPieces(tiled, tiling, outliers, pieces=pieces, reports=reports, resumed=resumed)
+    return SolvedPieces(tiled, tiling, method, outliers, pieces=pieces, reports=reports, resumed=resumed)
 
 
 def _cut(tiled: TiledFit, settings: Settings, sizes: TileSizes, folder: WorkFolder) -> Tiling:
@@ -183,21 +187,36 @@ def _submit_pieces(
         if path and path.exists():
             yield _SubmittedPiece(kept_at=path, report=workers.submit(report_of, path))
             continue
-        columns, grid = tile.indices, None
-        if method.model.moves:
-            columns, grid = record.domain.cropped(tile.indices)
-        parts = record.parts(window.indices, columns)
-        task = PieceTask(
-            number=number,
-            step_weights=window.weights,
-            column_weights=tile.weights[np.searchsorted(tile.indices, columns)],
-            grid=grid,
-            means=[mean.part(window.indices, columns) for mean in means],
-            outliers=outliers.within(parts[0]),
-            path=path,
-        )
-        piece = workers.submit(solve_piece, parts, method, task)
+        parts, task = piece_task(record, number, window, tile, model=method.model, means=means, outliers=outliers)
+        piece = workers.submit(solve_piece, parts, method, task._replace(path=path))
         yield _SubmittedPiece(kept_at=path or piece, report=workers.submit(report_of, piece))
+
+
+def piece_task(
+    record: LargeRecord,
+    number: int,
+    window: Span,
+    tile: Span,
+    *,
+    model: JointModel,
+    means: Sequence[MeanTable],
+    outliers: Outliers,
+) -> tuple[list[Part], PieceTask]:
+    """The parts of the data that one piece is solved from, and all else that it needs."""
+    columns, grid = tile.indices, None
+    if model.moves:
+        columns, grid = record.domain.cropped(tile.indices)
+    parts = record.parts(window.indices, columns)
+    task = PieceTask(
+        number=number,
+        step_weights=window.weights,
+        column_weights=tile.weights[np.searchsorted(tile.indices, columns)],
+        grid=grid,
+        means=[mean.part(window.indices, columns) for mean in means],
+        outliers=outliers.within(parts[0]),
+        path=None,
+    )
+    return parts, task
 
 
 def _warn_of_short_solves(reports: list[PieceReport], settings: Settings) -> None:

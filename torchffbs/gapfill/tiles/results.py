@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from torchffbs.base import progress
+from torchffbs.files.output.other_places import Targets
 from torchffbs.files.output.overview import Overview
 from torchffbs.files.output.results import ResultLayout, blank, joint_dataset, type_of_result
 from torchffbs.files.output.store import Chunk, Store, chunks_of, kinds_of_results
@@ -24,6 +25,7 @@ from torchffbs.gapfill.tiles.chunk_series import submit_series
 from torchffbs.gapfill.tiles.job import SolvedPieces
 from torchffbs.gapfill.tiles.reading import Block
 from torchffbs.gapfill.tiles.screening import Outliers
+from torchffbs.gapfill.tiles.target_results import results_at_targets
 from torchffbs.gapfill.tiles.tiling import Span
 
 # The least cells along a chunk, and steps in it. Smaller ones would cost more to find than to read.
@@ -44,6 +46,7 @@ class TiledResults:
         layouts: Put each output's arrays on the input's coordinates.
         chunks: The `Chunk`s of the results, with an axis for each of theirs.
         futures: Unless they were written to a store, the arrays of each chunk that has any places, by its number.
+        at_targets: The results at the places of `at`, by name.
     """
 
     report: Report
@@ -53,6 +56,7 @@ class TiledResults:
     layouts: list[ResultLayout]
     chunks: np.ndarray
     futures: dict[int, Any]
+    at_targets: dict[str, xr.Variable]
 
     def to_dataset(self) -> xr.Dataset:
         """The results as Dask arrays of the chunks that the workers hold."""
@@ -75,25 +79,34 @@ class TiledResults:
                 dims = [f"/{axis}" for axis in range(len(leading_shape) + 1)]  # any draws, and the times
                 whole = xr.Variable([*dims, *self.layouts[0].arrangement.space_dims], dask.array.block(nested))
                 variables |= layout.on_input(kind, whole.transpose(..., *layout.arrangement.space_dims).data)
-        return joint_dataset(self.layouts, variables, self.report.attributes)
+        return joint_dataset(self.layouts, variables | self.at_targets, self.report.attributes)
 
 
 def _array_of(arrays: list[dict[str, np.ndarray]], output: int, kind: str) -> np.ndarray:
     return arrays[output][kind]
 
 
-def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> TiledResults:
+def blend_pieces(
+    solved: SolvedPieces, job: Job, store_path: Path | None, targets: Targets | None = None
+) -> TiledResults:
     """Blend the pieces of a record, into a store at `store_path` or, without one, in the workers' memory."""
+    layouts = [outline.results for outline in solved.tiled.record.outlines]
+    at_targets: dict[str, xr.Variable] = {}
+    reading_notes = solved.tiled.reading_notes
+    if targets:
+        job.progress("solving", "for the places of at=")
+        layouts, at_targets, notes_on_targets = results_at_targets(solved, job, targets)
+        reading_notes = reading_notes + notes_on_targets
+
     job.progress("blending and writing", "")
     settings = job.settings
     record = solved.tiled.record
     estimate = solved.tiled.fit.estimate
-    layouts = [outline.results for outline in record.outlines]
     plan = solved.tiling.plan
     chunks = chunks_of(layouts[0], max(plan.window, _LEAST_LENGTH), max(plan.tile, _LEAST_SIDE))
     store = None
     if store_path:
-        store = Store.create(store_path, layouts, chunks.flat[0], settings.samples, settings.numpy_dtype)
+        store = Store.create(store_path, layouts, chunks.flat[0], settings.samples, settings.numpy_dtype, at_targets)
     method = BlendMethod(estimate.model, estimate.outputs, settings, store)
 
     # Two excerpts come back to this process: one for the figure, and one for the note on outliers.
@@ -120,8 +133,8 @@ def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> Til
     for number, output in enumerate(estimate.outputs):
         named = _named(worst[number], at_outliers, number)
         label = labels_of(estimate.outputs)[output.first]
-        notes += labelled(outlier_notes(len(outliers[number].steps), named, layouts[0]), label)
-    report = _report(solved, settings, blended, tiling=tiling, notes_on_outliers=notes)
+        notes += labelled(outlier_notes(len(outliers[number].steps), named, record.outline.results), label)
+    report = _report(solved, settings, blended, tiling=tiling, notes_on_outliers=notes, reading_notes=reading_notes)
     if store:
         store.finish(report.attributes)
     return TiledResults(
@@ -132,6 +145,7 @@ def blend_pieces(solved: SolvedPieces, job: Job, store_path: Path | None) -> Til
         layouts=layouts,
         chunks=chunks,
         futures=futures,
+        at_targets=at_targets,
     )
 
 
@@ -244,6 +258,7 @@ def _report(
     *,
     tiling: dict[str, float],
     notes_on_outliers: list[str],
+    reading_notes: list[str],
 ) -> Report:
     """The report of the whole record, from those of its pieces and chunks."""
     pieces = solved.reports
@@ -268,6 +283,6 @@ def _report(
         holdout=[pooled_scores(own) if own else {} for own in holdouts],
         method={**method, **tiling},
         solver=greatest_effort,
-        reading_notes=solved.tiled.reading_notes,
+        reading_notes=reading_notes,
         notes=notes,
     )
