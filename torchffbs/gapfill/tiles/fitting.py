@@ -18,6 +18,8 @@ from torchffbs.files.loading.remarks import is_observed_mask, remarks_on_axes, r
 from torchffbs.files.notes import counted, once_each
 from torchffbs.files.source import Source
 from torchffbs.files.values.validity import screen_values
+from torchffbs.gapfill.beyond.forecast import continued_means
+from torchffbs.gapfill.data.clock import Clock
 from torchffbs.gapfill.data.domain import Domain
 from torchffbs.gapfill.fitting.barriers import with_detours
 from torchffbs.gapfill.fitting.covariates import check_covariates
@@ -40,6 +42,7 @@ from torchffbs.gapfill.model.mean import MeanTable
 from torchffbs.gapfill.model.outputs import for_variables, outputs_of
 from torchffbs.gapfill.model.stored import estimate_attributes, joint_model_attributes, joint_model_from_attributes
 from torchffbs.gapfill.settings import Settings
+from torchffbs.gapfill.tiles.forecast_steps import with_forecast_steps
 from torchffbs.gapfill.tiles.large_mean import PlaceArrays, find_place_terms, shared_terms
 from torchffbs.gapfill.tiles.reading import LargeRecord, PartModel, PartReader, blocks_of
 from torchffbs.gapfill.tiles.samples import Samples, read_samples, values_with_extremes
@@ -98,8 +101,8 @@ def fit_in_tiles(
 ) -> TiledFit:
     """Survey some records, and fit a model to samples of them. A `folder` with an unfinished run gives its model."""
     job.progress("reading", "")
-    record, surveys = _open_and_survey(sources, job, forecast, workers)
-    folder.begin(_identity(job, sizes, record, surveys))
+    record, surveys = _open_and_survey(sources, job, workers)
+    folder.begin(_identity(job, sizes, with_forecast_steps(record, forecast), surveys))
     if folder.path and not workers.all_see(folder.path):
         raise InputError(f"A worker cannot see {folder.path.parent}; give an output_dir= on a disk that all share.")
 
@@ -120,6 +123,10 @@ def fit_in_tiles(
     means, estimate = _settle_means(record, surveys, samples, fit, job=job, folder=folder)
     has_values = for_variables(outputs, [survey.by_step > 0 for survey in surveys])
     fit = replace(fit, estimate=estimate, notes=fit.notes + notes_on_offsets(estimate, job, has_values))
+    if forecast:
+        record = with_forecast_steps(record, forecast)
+        clock = Clock.from_stamps(record.outline.results.stamps)
+        means = continued_means(means, clock, estimate.model, job.settings.seed)
     return TiledFit(record, surveys, fit=fit, means=means, reading_notes=_reading_notes(record, surveys, sources))
 
 
@@ -202,9 +209,7 @@ def _is_seen(surveys: Sequence[Survey]) -> np.ndarray:
     return np.hstack([survey.by_column for survey in surveys]).sum(axis=1) > 0
 
 
-def _open_and_survey(
-    sources: Sequence[Source], job: Job, forecast: int, workers: Workers
-) -> tuple[LargeRecord, list[Survey]]:
+def _open_and_survey(sources: Sequence[Source], job: Job, workers: Workers) -> tuple[LargeRecord, list[Survey]]:
     """Read every value once, and refuse records that cannot be modelled."""
     outputs = outputs_of(sources)
     specifications = job.specification.each
@@ -212,7 +217,7 @@ def _open_and_survey(
     first = sources[0]
     if first.paths and not first.is_table and not workers.all_see(first.paths[0]):
         raise InputError(f"A worker cannot see {first.paths[0]}; put the input on a disk that all share.")
-    outlines = [Outline.of(source, forecast) for source in sources]
+    outlines = [Outline.of(source) for source in sources]
     domain = _domain_of(outlines[0])
     for specification in specifications:
         specification.transport.check(domain)
