@@ -60,7 +60,7 @@ def test_the_scores_are_those_of_leaving_the_values_out_by_hand(kind):
 
 @pytest.mark.slow
 def test_tiles_hide_the_same_places():
-    result = torchffbs.fill(DATA, holdout=0.2, holdout_by="place", window=10, **KEYS)
+    result = torchffbs.fill(DATA, holdout=0.2, holdout_by="place", window=10, forecast=2, **KEYS)
     whole = torchffbs.fill(DATA, holdout=0.2, holdout_by="place", **KEYS)
     assert result.holdout_values == whole.holdout_values
     assert result.holdout_rmse == pytest.approx(whole.holdout_rmse, rel=0.01)

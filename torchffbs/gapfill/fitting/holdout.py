@@ -70,9 +70,10 @@ class HiddenBoxes(NamedTuple):
         is_hidden.flat[in_turn[: _how_many(settings.holdout, len(boxes))]] = True
         return cls(run_of_step, group_of_place, is_hidden)
 
-    def within(self, steps: np.ndarray | slice, columns: np.ndarray | slice) -> np.ndarray:
-        """Which entries of some steps and columns are hidden."""
-        return self.is_hidden[np.ix_(self.run_of_step[steps], self.group_of_place[columns])]
+    def within(self, steps: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Which entries of some steps and columns are hidden. The steps of a forecast count as the last."""
+        runs = self.run_of_step.take(steps, mode="clip")
+        return self.is_hidden[np.ix_(runs, self.group_of_place[columns])]
 
 
 def _boxes(kind: str, domain: Domain, in_steps: np.ndarray, in_places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,4 +107,4 @@ def hold_out(record: Record, settings: Settings, output: int = 0) -> np.ndarray:
         return hidden
     seen = record.any_by_step(record.has_value)
     boxes = HiddenBoxes.chosen(settings, record.domain, by_step=seen.sum(axis=1), by_place=seen.sum(axis=0), seen=seen)
-    return record.has_value & record.on_rows(boxes.within(slice(None), slice(None)))
+    return record.has_value & record.on_rows(boxes.within(*map(np.arange, seen.shape)))
