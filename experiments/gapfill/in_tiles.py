@@ -81,7 +81,16 @@ def _plot(run: Run, path: Path, tiled: TiledFit, results: TiledResults, outliers
         data, own = split_overview(shown["data"], outliers, output, overview=results.overview, results=outline.results)
         observations = results.overview.observations(outline, data)
         scale = figure_scale(estimate, output)
-        panels.append(PosteriorPanel(observations, shown["mean"], shown["sd"], shown.get("samples"), shown, scale, own))
+        panel = PosteriorPanel(
+            observations,
+            mean=shown["mean"],
+            sd=shown["sd"],
+            draw=shown.get("samples"),
+            quantiles=shown,
+            scale=scale,
+            outliers=own,
+        )
+        panels.append(panel)
     if not all(np.isnan(shown["data"]).all() for shown in results.shown):
         plot_posteriors(path, panels)
     plot_tiled_model(run.path("model.png"), tiled, results.overview, panels[0].observations)

@@ -179,7 +179,10 @@ def _plot(run: Run, path: Path, filled: FilledRecord, draws: Sequence[np.ndarray
         beyond = [(0, size - of_input) for size, of_input in zip(own.values.shape, values.shape, strict=True)]
         used = dataclasses.replace(own, values=np.pad(values, beyond, constant_values=np.nan))
         scale = figure_scale(fit.estimate, output)
-        panels.append(PosteriorPanel(used, arrays["mean"], arrays["sd"], draw, arrays, scale, outliers))
+        panel = PosteriorPanel(
+            used, mean=arrays["mean"], sd=arrays["sd"], draw=draw, quantiles=arrays, scale=scale, outliers=outliers
+        )
+        panels.append(panel)
     plot_posteriors(path, [with_drawn_targets(panel) for panel in panels])
     means = [data.mean.table for data in filled.extension.posterior.data]
     plot_whole_model(run.path("model.png"), fit, means, observations[0])

@@ -14,7 +14,6 @@ from torchffbs.gapfill.fitting.joint_specification import JointSpecification
 from torchffbs.gapfill.model.bounds import Bounds
 from torchffbs.gapfill.model.fixable import FIXABLE
 from torchffbs.gapfill.tiles import large_mean, reading
-from torchffbs.gapfill.tiles.workers import local_cluster
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
 
@@ -40,18 +39,6 @@ def filled(model):
 @pytest.fixture(scope="module")
 def alone():
     return torchffbs.fill(DATA.damp, samples=0, fit_width=10)
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with local_cluster(1, 0, processes=False) as running:
-        yield running
-
-
-@pytest.fixture
-def client(cluster):
-    with cluster.get_client() as active:
-        yield active
 
 
 def crps_in_gaps(result, name="damp"):

@@ -29,25 +29,12 @@ from torchffbs.gapfill.model.fixable import FIXABLE
 from torchffbs.gapfill.model.spectral_sampler import SpectralSampler
 from torchffbs.gapfill.tiles import large_mean, reading, workers
 from torchffbs.gapfill.tiles.tiling import tiles_of
-from torchffbs.gapfill.tiles.workers import local_cluster
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchffbs.errors.DataWarning")
 
 ONE = {name: SUM[name] for name in FIXABLE} | {"persistence": 0.6, "initial_variance": 0.75, "lengthscale": 4.0}
 WEATHER = SUM | ONE | {"slow_variance": 0.0}
 LOCAL = {"local_variance": 0.6, "local_lengthscale": 5.0, "local_persistence": 0.99, "local_nugget": 0.7}
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with local_cluster(1, 0, processes=False) as running:
-        yield running
-
-
-@pytest.fixture
-def client(cluster):
-    with cluster.get_client() as active:
-        yield active
 
 
 def as_result(path, parameters):

@@ -78,7 +78,14 @@ def extend(
     predictions = [each.prediction for each in joined]
     error_factors = [each.error_factor for each in joined]
     rng = np.random.default_rng([settings.seed, _DRAWS_STREAM])
-    return Extension(predictions, error_factors, [each.normal for each in joined], posterior, others, rng)
+    return Extension(
+        predictions,
+        error_factors,
+        normals=[each.normal for each in joined],
+        posterior=posterior,
+        others=others,
+        rng=rng,
+    )
 
 
 def _with_later_steps(own: CalibratedPrediction, longer: CalibratedPrediction, normal: np.ndarray) -> PlacePrediction:

@@ -96,7 +96,8 @@ class ValuePairs:
 
     def regrouped(self, regroup: Callable[[np.ndarray], np.ndarray]) -> "ValuePairs":
         """The pairs of other groups of these values, which a function makes from any `(G, m)` array."""
-        steps, places = regroup(self.steps), regroup(self.places)
+        steps = regroup(self.steps)
+        places = regroup(self.places)
         variables = regroup(np.broadcast_to(self.variables, self.steps.shape))[0].copy()
         return ValuePairs.of_variables(
             self.domain, steps, places, variables, station_scales=self.station_scales, own_waves=self.own_waves

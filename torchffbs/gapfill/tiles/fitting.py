@@ -245,7 +245,8 @@ def _open_and_survey(sources: Sequence[Source], job: Job, workers: Workers) -> t
 
 
 def _hidden_boxes(survey: Survey, domain: Domain, settings: Settings) -> HiddenBoxes:
-    by_step, by_place = survey.by_step.sum(axis=1), survey.by_column.sum(axis=1)
+    by_step = survey.by_step.sum(axis=1)
+    by_place = survey.by_column.sum(axis=1)
     return HiddenBoxes.chosen(settings, domain, by_step=by_step, by_place=by_place, seen=None)
 
 

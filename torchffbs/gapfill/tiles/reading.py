@@ -178,7 +178,8 @@ class LargeRecord(NamedTuple):
 
 def _empty_like(part: Record, domain: Domain, clock: Clock) -> Record:
     """A record of the same kind as a part, at other places and steps, whose arrays are still to be filled."""
-    steps, n = len(clock.time), len(domain.locations)
+    steps = len(clock.time)
+    n = len(domain.locations)
     arrays: dict = {name: np.empty((steps * part.rows_a_step, n)) for name in ARRAYS}
     covariates = {name: np.empty((steps, n)) for name in part.covariates}
     return replace(part, domain=domain, clock=clock, covariates=covariates, **arrays)

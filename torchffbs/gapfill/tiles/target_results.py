@@ -139,7 +139,14 @@ def _blended(solved: SolvedPieces, records: Sequence[Record], learned: Sequence[
             )
             own = [_at_steps(each.part(reached[tile].indices), windows[window].indices) for each in records]
             near = [each.near(own[0].domain.locations) if each and len(each.locations) else None for each in learned]
-            targets = TargetTask(own, near, windows[window].weights, reached[tile].weights, tile, longest_window)
+            targets = TargetTask(
+                records=own,
+                learned=near,
+                step_weights=windows[window].weights,
+                place_weights=reached[tile].weights,
+                tile=tile,
+                longest_window=longest_window,
+            )
             yield record.workers.submit(solve_targets, parts, solved.method, task, targets)
 
     samples = solved.method.settings.samples
